@@ -1,0 +1,35 @@
+"""Time-series models that give the same numbers in a backtest and in production."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dataflow_core import nodes, sources
+    from dataflow_core.engine.dag import Dag
+    from dataflow_core.errors import DataFlowError
+    from dataflow_core.graph.function import node
+    from dataflow_core.graph.node import Node
+
+__all__ = ["Dag", "DataFlowError", "Node", "node", "nodes", "sources"]
+
+# Names load on first use, so that `dataflow --help` and Airflow's parser do not wait for pandas.
+_HOMES = {
+    "Dag": "engine.dag",
+    "DataFlowError": "errors",
+    "Node": "graph.node",
+    "node": "graph.function",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,142 @@
+"""The users' front door: a graph that can be fitted and run."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, NoReturn, Self
+
+import pandas as pd
+
+from dataflow_core.engine import fitting, state
+from dataflow_core.engine.batch import run_batch
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph import windows
+from dataflow_core.graph.config import MissingKeyError
+from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.node import Node
+from dataflow_core.storage import Location
+from dataflow_core.timeline.moments import Duration, Moment
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+class Result(dict[str, pd.DataFrame]):
+    """Frames by node id."""
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise MissingKeyError(
+            f"The result has no {key!r}, only: {listing(self)}. Ask for it with outputs=[{key!r}]."
+        )
+
+
+class Dag:
+    """A graph of nodes that gives the same bits for a bar however it is run.
+
+    Intervals are `start <= label < end`. Naive times are in the zone of the graph's output.
+
+    >>> from dataflow_core import nodes
+    >>> from dataflow_core.sources import Table
+    >>> hours = pd.date_range("2024-01-01", periods=5, freq="1h", tz="UTC")
+    >>> dag = Dag()
+    >>> dag.add("load", Table(pd.DataFrame({"mw": [1.0, 2, 3, 4, 5]}, hours), freq="1h"))
+    'load'
+    >>> dag.add("smooth", nodes.RollingMean(window=3), "load")
+    'smooth'
+    >>> dag.predict(start="2024-01-01 03:00")["smooth"]["mw"].tolist()
+    [3.0, 4.0]
+    """
+
+    def __init__(self) -> None:
+        self._graph = Graph()
+
+    def add(self, id: str, node: Node, /, *inputs: str, **named_inputs: str) -> str:
+        """Add a node after its inputs, which are ids given in order or by the node's own names.
+
+        Returns the id. One output of a node that has several is read as `"id.output"`.
+        """
+        self._graph.add(id, node, inputs, named_inputs)
+        return id
+
+    def __getitem__(self, id: str) -> Node:
+        """A node by its id, for a look at what it learned."""
+        return self._graph.producers[self._graph.streams_named(id)[0]].node
+
+    def __contains__(self, id: object) -> bool:
+        return id in self._graph.steps
+
+    @property
+    def context_window(self) -> int:
+        """The number of source rows that one output row needs, if all streams share a grid."""
+        if not windows.has_one_grid(self._graph):
+            raise DataFlowError(
+                "The graph mixes grids, so no one number of rows is its window. "
+                "dag.lookbacks has one for each source."
+            )
+        return windows.longest_path(self._graph)[0]
+
+    @property
+    def lookbacks(self) -> dict[str, int]:
+        """For each source, the most of its bars that one output row needs."""
+        return windows.lookbacks(self._graph)
+
+    def fit(
+        self, start: Moment | None = None, end: Moment | None = None, as_of: Moment | None = None
+    ) -> Self:
+        """Fit every stateful node on the interval, from the data as known at `as_of`.
+
+        Nothing labelled `end` or later is read. If one node fails, none is changed.
+        """
+        if steps := self._graph.stateful():
+            plan = Plan.open(self._graph, [step.streams[0] for step in steps])
+            fitting.fit(plan.at(plan.moment(as_of, "as_of")), steps, *plan.interval(start, end))
+        return self
+
+    def predict(
+        self,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        *,
+        tile: int | Duration | None = None,
+        as_of: Moment | None = None,
+        outputs: str | Sequence[str] | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """Run the graph on an interval; by default, on all of its data.
+
+        Args:
+            tile: Work through the interval in pieces of so many bars, or of a duration or
+                period such as "7D" or "MS". The result is the same.
+            as_of: Read only what was known at this moment, and give only bars complete by then.
+            outputs: The nodes to return. By default those that feed no other.
+        """
+        graph = self._graph
+        plan = Plan.open(graph, graph.ends() if outputs is None else graph.streams_named(outputs))
+        plan = plan.at(plan.moment(as_of, "as_of"))
+        blocks = run_batch(plan, *plan.interval(start, end), tile)
+        return Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
+
+    def save_state(self, path: str | os.PathLike[str]) -> None:
+        """Write what the nodes learned to a file; in a folder that exists, to `state.zip`."""
+        content = state.dump_state(self._graph)
+        location = _state_file(path)
+        try:
+            location.write(content)
+        except OSError as error:
+            raise DataFlowError(f"Cannot write {location}: {error.strerror or error}.") from error
+
+    def load_state(self, path: str | os.PathLike[str]) -> Self:
+        """Take the state that the same graph saved. If anything is wrong, no node is changed."""
+        location = _state_file(path)
+        try:
+            content = location.read()
+        except OSError as error:
+            raise DataFlowError(f"Cannot read {location}: {error.strerror or error}.") from error
+        state.load_state(self._graph, content, location.uri)
+        return self
+
+
+def _state_file(path: str | os.PathLike[str]) -> Location:
+    location = Location(os.fspath(path))
+    return location / "state.zip" if os.path.isdir(path) else location

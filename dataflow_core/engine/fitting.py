@@ -1,0 +1,65 @@
+"""Fitting a graph's stateful nodes, inputs first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.steps import call_for
+from dataflow_core.engine.tile import run_tile
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.graph import Step, blaming
+from dataflow_core.graph.node import Call, Node
+from dataflow_core.graph.windows import input_spans
+from dataflow_core.timeline.span import EMPTY, Span
+
+
+def fit(plan: Plan, steps: Iterable[Step], start: int | None, end: int | None) -> dict[str, Span]:
+    """Fit these nodes, or none if one fails. Returns the bars that each was given."""
+    before = [(step.node, dict(vars(step.node)), _digests(step.node)) for step in steps]
+    try:
+        return {step.id: _fit_step(plan, step, start, end) for step in steps}
+    except BaseException:
+        for node, attributes, digests in before:
+            vars(node).clear()
+            vars(node).update(attributes)
+            if _digests(node) != digests:
+                # Its fit wrote into an object that the old state shares.
+                node._learned = None
+        raise
+
+
+def _fit_step(plan: Plan, step: Step, start: int | None, end: int | None) -> Span:
+    stream = step.streams[0]
+    grid, extent = plan.grids[stream], plan.extents[stream]
+    span = plan.wanted(stream, start, end) & extent
+    if not span:
+        known = " known by then" if plan.as_of is not None else ""
+        with blaming(step.id):
+            raise DataFlowError(
+                f"The interval to fit on holds no data. The data{known} has "
+                f"{grid.name_bars(extent)}."
+            )
+    wanted: dict[str, Span] = {}
+    for name, need in zip(step.inputs, input_spans(step, plan.grids, span), strict=True):
+        wanted[name] = wanted.get(name, EMPTY) | need
+    streams = run_tile(plan, wanted)
+    with blaming(step.id, f"to fit on {grid.name_bars(span)}"):
+        learn(step.node, call_for(plan, step, span, streams))
+    return span
+
+
+def learn(node: Node, call: Call) -> None:
+    """Fit one node. Its state is what the fit changed, and what is named like `coef_`."""
+    before = _digests(node)
+    node._learn(call)
+    changed = {name for name, digest in _digests(node).items() if before.get(name) != digest}
+    named = {name for name in vars(node) if name.endswith("_") and not name.startswith("__")}
+    node._learned = frozenset((changed | named | (node._learned or set())) & vars(node).keys())
+
+
+def _digests(node: Node) -> dict[str, str]:
+    if node._is_builtin:
+        return {}
+    return {name: fingerprint(value) for name, value in vars(node).items() if name != "_learned"}

@@ -1,0 +1,111 @@
+"""A graph's fitted state as one file.
+
+It is a zip of `manifest.json` and one skops file per stateful node. The manifest has the format's
+version and, for each node, its class, its plain settings and the SHA-256 of its file.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from typing import Any
+
+from dataflow_core.engine import state_values
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.graph import Graph, Step, blaming
+
+FORMAT = 1
+
+
+def dump_state(graph: Graph) -> bytes:
+    nodes = {}
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for number, step in enumerate(graph.stateful()):
+            with blaming(step.id):
+                if step.node._learned is None:
+                    raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
+                member = state_values.dumps(step.node)
+            nodes[step.id] = {
+                "class": step.node._title,
+                "settings": _plain_settings(step, step.node._learned),
+                "file": f"{number}.skops",
+                "sha256": hashlib.sha256(member).hexdigest(),
+            }
+            archive.writestr(f"{number}.skops", member)
+        archive.writestr("manifest.json", json.dumps({"format": FORMAT, "nodes": nodes}, indent=1))
+    return content.getvalue()
+
+
+def load_state(graph: Graph, content: bytes, name: str, exact: bool = True) -> None:
+    """Give every stateful node its state, or none if anything is wrong.
+
+    Unless `exact`, a node may have other settings than when it was saved, and the file may
+    hold nodes that the graph no longer has.
+    """
+    saved = _read(content, name)
+    stateful = {step.id: step for step in graph.stateful()}
+    if absent := [id for id in stateful if id not in saved]:
+        raise DataFlowError(
+            f"{name} has no state for node {listing(map(repr, absent))}. It has: "
+            f"{listing(saved)}. Fit this graph and save again."
+        )
+    if exact and (spare := [id for id in saved if id not in stateful]):
+        raise DataFlowError(
+            f"{name} has state for node {listing(map(repr, spare))}, which this graph does not "
+            "fit. Load it into the graph that saved it."
+        )
+    states = {id: _state_for(step, *saved[id], name, exact) for id, step in stateful.items()}
+    for id, state in states.items():
+        stateful[id].node._restore(state)
+
+
+def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            manifest = json.loads(archive.read("manifest.json"))
+            if manifest["format"] > FORMAT:
+                raise DataFlowError(
+                    f"{name} has state format {manifest['format']}, and this DataFlow reads up "
+                    f"to {FORMAT}. Upgrade DataFlow."
+                )
+            saved = {id: (e, archive.read(e["file"])) for id, e in manifest["nodes"].items()}
+        for entry, member in saved.values():
+            if hashlib.sha256(member).hexdigest() != entry["sha256"]:
+                raise ValueError(f"the checksum of {entry['file']} is wrong")
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
+        raise DataFlowError(
+            f"{name} is damaged or is no DataFlow state ({error}). Restore it or fit again."
+        ) from error
+    return saved
+
+
+def _state_for(
+    step: Step, entry: dict[str, Any], member: bytes, name: str, exact: bool
+) -> dict[str, Any]:
+    with blaming(step.id, f"to load its state from {name}"):
+        if entry["class"] != step.node._title:
+            raise DataFlowError(f"That is a {entry['class']}'s, not a {step.node._title}'s.")
+        state = state_values.loads(member, step.node)
+        for key, value in _plain_settings(step, state).items() if exact else ():
+            if entry["settings"].get(key, value) != value:
+                raise DataFlowError(
+                    f"It was fitted with {key}={entry['settings'][key]}, and now has "
+                    f"{key}={value}. Restore the setting or fit again."
+                )
+    return state
+
+
+def _plain_settings(step: Step, learned: Any) -> dict[str, str]:
+    """Settings whose text is the same in every version of every library."""
+    settings = {}
+    for key, value in vars(step.node).items():
+        if not key.startswith("_") and key not in learned:
+            try:
+                settings[key] = json.dumps(value, sort_keys=True)
+            except (TypeError, ValueError):
+                continue
+    return settings

@@ -1,0 +1,96 @@
+"""Running one node on one span."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError, NodeError, listing
+from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.graph import Step, blaming
+from dataflow_core.graph.node import Call
+from dataflow_core.graph.windows import input_spans
+from dataflow_core.timeline.span import Span
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The part of a stream's columns that a tile holds. None is all of them."""
+
+    entities: Entities = None
+    fields: tuple[str, ...] | None = None
+
+
+WHOLE = Columns()
+
+
+def run_step(
+    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Columns = WHOLE
+) -> dict[str, Block]:
+    """The node's outputs on `span`. Bars that are not complete are missing, not computed."""
+    stop = plan.stops[step.streams[0]]
+    complete = span & Span(span.start, stop) or Span.bar(stop - 1)
+    try:
+        if step.is_source:
+            reader = plan.readers[step.id]
+            entities, fields = columns.entities or reader.entities, columns.fields or reader.kinds
+            blocks: tuple[Block, ...] = (reader.read(complete, plan.as_of, entities, list(fields)),)
+        else:
+            blocks = compute(step, call_for(plan, step, complete, streams, columns), columns)
+    except NodeError:
+        raise
+    except Exception:
+        # The tile is put into words only now, since that costs more than many a node does.
+        with blaming(step.id, f"on {_tile_name(plan, step, complete, columns)}"):
+            raise
+    return {name: block.over(span) for name, block in zip(step.streams, blocks, strict=True)}
+
+
+def call_for(
+    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Columns = WHOLE
+) -> Call:
+    needs = input_spans(step, plan.grids, span)
+    inputs = [streams[name].over(need) for name, need in zip(step.inputs, needs, strict=True)]
+    if step.node.per_entity:
+        entities = columns.entities or step.node._entities([block.entities for block in inputs])
+        inputs = [b if b.entities is None else b.for_entities(entities) for b in inputs]
+    if columns.fields:
+        inputs = [block.select(columns.fields) for block in inputs]
+    return Call(step.id, plan.grids[step.streams[0]], span, tuple(inputs), step.input_names)
+
+
+def compute(step: Step, call: Call, columns: Columns = WHOLE) -> tuple[Block, ...]:
+    blocks = step.node._compute(call)
+    if step.node._is_builtin:
+        return blocks
+    if step.node.per_entity:
+        entities = step.node._entities([block.entities for block in call.inputs])
+        blocks = tuple(_with_entities(block, entities, columns) for block in blocks)
+    for block in blocks if columns.fields else ():
+        if set(block.fields) != set(columns.fields or ()):
+            raise DataFlowError(
+                f"It declares per_field, but returned the fields {listing(block.fields)} for "
+                f"{listing(columns.fields or ())}. Keep the names, or remove per_field."
+            )
+    return blocks
+
+
+def _with_entities(block: Block, entities: Entities, columns: Columns) -> Block:
+    if block.entities is not None and set(block.entities) <= set(entities or ()):
+        return block.for_entities(entities)
+    if columns.entities:
+        raise DataFlowError(
+            f"It declares per_entity, but returned the entities {listing(block.entities or ())} "
+            f"for {listing(columns.entities)}. Keep the entities, or remove per_entity."
+        )
+    return block
+
+
+def _tile_name(plan: Plan, step: Step, span: Span, columns: Columns) -> str:
+    parts = [plan.grids[step.streams[0]].name_bars(span)]
+    if columns.entities:
+        parts.append(f"entities {listing(columns.entities)}")
+    if columns.fields:
+        parts.append(f"fields {listing(columns.fields)}")
+    return ", ".join(parts)

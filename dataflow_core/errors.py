@@ -1,0 +1,49 @@
+"""The errors that a user can cause."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_NAMES_LISTED = 12
+
+
+class DataFlowError(Exception):
+    """Bad input. The message names the node, file or key, and the repair."""
+
+
+class NodeError(DataFlowError):
+    """A node failed. `__cause__` holds the original error with its traceback."""
+
+    def __init__(self, message: str, node: str = "") -> None:
+        super().__init__(message)
+        self.node = node
+
+
+def listing(names: Iterable[object]) -> str:
+    """Join names for a message, cutting a long list short."""
+    texts = [str(name) for name in names]
+    shown = ", ".join(texts[:_MOST_NAMES_LISTED]) or "none"
+    left_out = len(texts) - _MOST_NAMES_LISTED
+    return f"{shown} and {left_out} more" if left_out > 0 else shown
+
+
+def choices(wanted: object, names: Iterable[object]) -> str:
+    """End a message with the names on offer and the nearest one.
+
+    >>> choices("tmp", ["temp", "dewp"])
+    "temp, dewp. Did you mean 'temp'?"
+    """
+    texts = [str(name) for name in names]
+    by_folded = {text.casefold(): text for text in texts}
+    nearest = difflib.get_close_matches(str(wanted).casefold(), by_folded, n=1)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    return f"{listing(texts)}.{hint}"
+
+
+def plural(count: int, noun: str) -> str:
+    """
+    >>> plural(1, "bar"), plural(1200, "bar")
+    ('1 bar', '1,200 bars')
+    """
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

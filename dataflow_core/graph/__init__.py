@@ -1,0 +1,1 @@
+"""The stream frame, the node contract, the graph and its config."""

@@ -1,0 +1,159 @@
+"""`@node`: a node from a plain pandas function."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, overload
+
+import pandas as pd
+
+from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.graph.forms import FORMS, Form
+from dataflow_core.graph.node import Call, Node, Ports, whole_number
+
+Window: TypeAlias = int | Callable[..., int]
+NodeFactory: TypeAlias = Callable[..., Node]
+
+
+@dataclass(frozen=True)
+class _Declaration:
+    function: Callable[..., Any]
+    window: Window
+    per_entity: bool
+    per_field: bool
+    outputs: tuple[str, ...]
+    form: Form
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    @property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(self.function).parameters
+
+
+class FunctionNode(Node):
+    """A declared function with its settings. Its other required parameters are its inputs."""
+
+    def __init__(self, declaration: _Declaration, settings: Mapping[str, Any]) -> None:
+        self._declaration = declaration
+        self._given = dict(settings)
+        parameters = declaration.parameters.values()
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        self._refuse_unknown_settings(named, any(p.kind is p.VAR_KEYWORD for p in parameters))
+        open_ = [p for p in named if p.default is p.empty and p.name not in settings]
+        if unset := [p.name for p in open_ if p.kind is p.KEYWORD_ONLY]:
+            raise DataFlowError(f"{declaration.name}() needs a value for: {listing(unset)}.")
+        more = any(p.kind is p.VAR_POSITIONAL for p in parameters)
+        self._inputs = Ports(tuple(p.name for p in open_), len(open_), more)
+        self._defaults = {p.name: p.default for p in named if p.default is not p.empty}
+        self._positional = tuple(p.name for p in named if p.kind is not p.KEYWORD_ONLY)
+        self.window = self._window(self._defaults | self._given)
+        self.per_entity = declaration.per_entity or declaration.form == "entity"
+        self.per_field = declaration.per_field
+        self.outputs = declaration.outputs
+
+    def _refuse_unknown_settings(self, named: list[inspect.Parameter], takes_any: bool) -> None:
+        names = [p.name for p in named]
+        for name in () if takes_any else self._given:
+            if name not in names:
+                raise DataFlowError(
+                    f"{self._title}() has no parameter {name!r}. It has: {choices(name, names)}"
+                )
+
+    def _window(self, settings: Mapping[str, Any]) -> int:
+        window = self._declaration.window
+        what = f"The window of {self._title}()"
+        if callable(window):
+            wanted = inspect.signature(window).parameters.values()
+            if unset := [p.name for p in wanted if p.name not in settings and p.default is p.empty]:
+                raise DataFlowError(
+                    f"{what} depends on {listing(unset)}, which has no value. "
+                    f"Write {self._title}({unset[0]}=...)."
+                )
+            window = window(**{p.name: settings[p.name] for p in wanted if p.name in settings})
+        return whole_number(window, what)
+
+    @property
+    def _title(self) -> str:
+        return self._declaration.name
+
+    def _settings(self) -> dict[str, Any]:
+        return dict(self._given)
+
+    def _ports(self) -> Ports:
+        return self._inputs
+
+    def _evaluate(self, call: Call) -> object:
+        return FORMS[self._declaration.form](self._invoke, call)
+
+    def _invoke(self, frames: Sequence[pd.DataFrame]) -> object:
+        names = self._inputs.names
+        arguments = self._defaults | self._given | dict(zip(names, frames, strict=False))
+        leading = [arguments.pop(name) for name in self._positional]
+        return self._declaration.function(*leading, *frames[len(names) :], **arguments)
+
+
+@overload
+def node(function: Callable[..., Any], /) -> NodeFactory: ...
+@overload
+def node(
+    *,
+    window: Window = 1,
+    per_entity: bool = False,
+    per_field: bool = False,
+    outputs: Sequence[str] = (),
+    form: Literal["wide", "entity", "long"] = "wide",
+) -> Callable[[Callable[..., Any]], NodeFactory]: ...
+def node(
+    function: Callable[..., Any] | None = None,
+    /,
+    *,
+    window: Window = 1,
+    per_entity: bool = False,
+    per_field: bool = False,
+    outputs: Sequence[str] = (),
+    form: Form = "wide",
+) -> Any:
+    """Declare a pandas function of one or more frames as a node.
+
+    >>> @node(window=lambda lag: lag + 1)
+    ... def change(x, lag=24):
+    ...     return x - x.shift(lag)
+    >>> change(lag=3), change(lag=3).window
+    (change(lag=3), 4)
+
+    Args:
+        window: The number of input rows that the last output row needs, or a function that
+            computes it from the node's settings.
+        per_entity: Each entity's output depends on that entity alone.
+        per_field: Each field's output keeps its name and depends on that field alone.
+        outputs: Names for several outputs. The function then returns a dict or a tuple.
+        form: What the function gets. "wide": columns (field, entity). "entity": one entity's
+            fields, once per entity. "long": an index of (time, entity) and a column per field.
+    """
+    if form not in FORMS:
+        raise DataFlowError(f"form is {form!r}, but must be one of: {choices(form, FORMS)}")
+
+    def declare(function: Callable[..., Any]) -> NodeFactory:
+        if not callable(function):
+            raise DataFlowError(f"@node takes keywords only. Write @node(window={function!r}).")
+        ports = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+        declaration = _Declaration(function, window, per_entity, per_field, ports, form)
+
+        @functools.wraps(function)
+        def build(*frames: object, **settings: Any) -> Node:
+            if frames:
+                raise DataFlowError(
+                    f"{declaration.name}() builds a node and takes settings by keyword only. Its "
+                    f"inputs are named in the graph: dag.add(id, {declaration.name}(), input)."
+                )
+            return FunctionNode(declaration, settings)
+
+        return build
+
+    return declare if function is None else declare(function)

@@ -1,0 +1,139 @@
+"""The contracts of a graph's two ends: sources and sinks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.node import Node, Ports
+from dataflow_core.graph.values import Array, Kind
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Ints
+from dataflow_core.timeline.span import Span
+
+_base_folder: ContextVar[Path] = ContextVar("base_folder", default=Path())
+
+
+@contextmanager
+def paths_relative_to(folder: Path) -> Iterator[None]:
+    """Make the sources and sinks that are built inside resolve their paths against `folder`."""
+    token = _base_folder.set(folder)
+    try:
+        yield
+    finally:
+        _base_folder.reset(token)
+
+
+def resolve_path(path: str | Path) -> str:
+    if "://" in str(path):
+        return str(path)
+    return str((_base_folder.get() / Path(path).expanduser()).absolute())
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A source's rows with their knowledge times, sorted by bar and then entity.
+
+    `entity` counts into `entities`, and is 0 throughout where there are none.
+    """
+
+    grid: Grid
+    entities: Entities
+    position: Ints
+    entity: Ints
+    known_at: Ints
+    fields: Mapping[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, which: Array | slice) -> Rows:
+        fields = {name: array[which] for name, array in self.fields.items()}
+        position, entity, known_at = self.position[which], self.entity[which], self.known_at[which]
+        return Rows(self.grid, self.entities, position, entity, known_at, fields)
+
+    def over(self, span: Span) -> Rows:
+        return self.take(slice(*np.searchsorted(self.position, [span.start, span.stop])))
+
+    def known_by(self, moment: int | None) -> Rows:
+        return self if moment is None else self.take(self.known_at <= moment)
+
+
+class Reader(ABC):
+    """An opened source. It enforces knowledge time, so that no node can get round it."""
+
+    grid: Grid
+    entities: Entities
+    kinds: Mapping[str, Kind]
+
+    @abstractmethod
+    def extent(self, as_of: int | None) -> Span:
+        """From the first bar with a row to the last."""
+
+    @abstractmethod
+    def read(
+        self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
+    ) -> Block:
+        """Exactly these bars, entities and fields, as known at a moment."""
+
+    @abstractmethod
+    def rows(self, span: Span) -> Rows:
+        """Every version of the rows behind these bars."""
+
+    def read_all(self, span: Span, as_of: int | None) -> Block:
+        return self.read(span, as_of, self.entities, list(self.kinds))
+
+    def stamp(self) -> object | None:
+        """A cheap value that changes when the data does, if there is one."""
+        return None
+
+
+class SourceAbsentError(DataFlowError):
+    """The source's data is not there, or not yet."""
+
+
+class Source(Node):
+    """A node without inputs. Building one reads no file; each run opens it anew."""
+
+    per_entity = True
+    per_field = True
+    _is_builtin = True
+    # How long after its bar is complete a row is known; None if each row says so itself.
+    _delay: int | None = 0
+
+    def _ports(self) -> Ports:
+        return Ports((), 0)
+
+    def _open(self) -> Reader:
+        raise NotImplementedError
+
+    def _reader_of(self, rows: Rows) -> Reader:
+        """This source, were `rows` all of its data."""
+        raise NotImplementedError
+
+    def _declared_grid(self) -> Grid | None:
+        """The grid, for checks while the graph is built; None if the data is not there yet."""
+        try:
+            return self._open().grid
+        except SourceAbsentError:
+            return None
+
+
+class Sink(Node):
+    """A node that stores its input. Writing the same bars again replaces them."""
+
+    _is_builtin = True
+
+    def _ports(self) -> Ports:
+        return Ports(("x",), 1)
+
+    def _writer(self) -> Callable[[Block], None]:
+        raise NotImplementedError

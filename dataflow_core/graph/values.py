@@ -1,0 +1,145 @@
+"""The four types of field. Each is a plain numpy array with its own mark for a missing value.
+
+A mark inside the array, not a promotion to float, keeps a field's type independent of its gaps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dataflow_core.errors import DataFlowError
+
+Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Kind: TypeAlias = Literal["float", "integer", "boolean", "text"]
+
+DTYPES: dict[Kind, np.dtype[Any]] = {
+    "float": np.dtype(np.float64),
+    "integer": np.dtype(np.int64),
+    "boolean": np.dtype(np.int8),
+    "text": np.dtype(object),
+}
+MISSING: dict[Kind, Any] = {
+    "float": np.nan,
+    "integer": np.iinfo(np.int64).min,
+    "boolean": -1,
+    "text": None,
+}
+_KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
+_INFERRED: dict[str, Kind] = {
+    "string": "text",
+    "empty": "text",
+    "boolean": "boolean",
+    "integer": "integer",
+    "floating": "float",
+    "mixed-integer-float": "float",
+    "decimal": "float",
+}
+
+
+def kind_of(values: Array) -> Kind:
+    return _KINDS[values.dtype]
+
+
+def blank(shape: int | tuple[int, ...], kind: Kind) -> Array:
+    return np.full(shape, MISSING[kind], DTYPES[kind])
+
+
+def is_missing(values: Array) -> Mask:
+    kind = kind_of(values)
+    if kind == "float":
+        return np.asarray(np.isnan(values))
+    return np.asarray(pd.isna(values) if kind == "text" else values == MISSING[kind])
+
+
+def keep_where(keep: Mask, values: Array) -> Array:
+    return np.where(keep, values, blank((), kind_of(values)))
+
+
+def as_floats(values: Array) -> Floats:
+    if values.dtype == np.float64:
+        return values
+    return np.where(is_missing(values), np.nan, values).astype(np.float64, copy=False)
+
+
+def as_kind(values: Array, kind: Kind) -> Array:
+    """Widen values to the kind that `common_kind` chose."""
+    if kind_of(values) == kind:
+        return values
+    present = ~is_missing(values)
+    widened = blank(values.shape, kind)
+    widened[present] = values[present]
+    return widened
+
+
+def common_kind(arrays: Iterable[Array], field: str) -> Kind:
+    """The kind that holds all the pieces of one field. An empty piece has no say."""
+    pieces = list(arrays)
+    kinds = {kind_of(piece) for piece in pieces}
+    if len(kinds) > 1:
+        kinds = {kind_of(piece) for piece in pieces if not is_missing(piece).all()} or {"float"}
+    if len(kinds) > 1 and "text" in kinds:
+        raise DataFlowError(f"Field {field!r} mixes text and numbers. Give it one type.")
+    return min(kinds, key=list(DTYPES).index)
+
+
+def concatenate(pieces: Sequence[Array], axis: int, field: str) -> Array:
+    kind = common_kind(pieces, field)
+    return np.concatenate([as_kind(piece, kind) for piece in pieces], axis=axis)
+
+
+def from_pandas(column: pd.Series, field: str) -> Array:
+    """One column as an array of its kind; float64 comes without a copy."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    inferred = pd.api.types.infer_dtype(column, skipna=True)
+    kind = _INFERRED.get(inferred)
+    if column.dtype == object and column.isna().all():
+        kind = "text"
+    if kind is None:
+        raise DataFlowError(
+            f"Field {field!r} holds {inferred} values, but a field holds numbers, booleans or "
+            "text. Convert it or leave it out."
+        )
+    if column.dtype == np.float64:
+        return np.asarray(column.to_numpy())
+    present = column.notna().to_numpy()
+    values = blank(len(column), kind)
+    if kind == "integer" and present.any():
+        _refuse_oversized(column[present], field)
+    values[present] = column[present].to_numpy(DTYPES[kind])
+    return values
+
+
+def _refuse_oversized(integers: pd.Series, field: str) -> None:
+    if max(int(integers.max()), -int(integers.min())) >= 2**63:
+        raise DataFlowError(
+            f"Field {field!r} holds an integer beyond 64 bits. Convert it to float or text."
+        )
+
+
+def to_pandas(values: Array) -> Any:
+    """A private copy of one column, in pandas' nullable type for its kind."""
+    kind = kind_of(values)
+    if kind == "integer":
+        return pd.arrays.IntegerArray(values.copy(), is_missing(values))
+    if kind == "boolean":
+        return pd.arrays.BooleanArray(values == 1, is_missing(values))
+    return pd.array(values, dtype="str") if kind == "text" else values.copy()
+
+
+def to_python(values: Array, *where: int) -> float | int | bool | str | None:
+    """One cell as a plain value, None where it is missing."""
+    kind, cell = kind_of(values), values[where]
+    if kind == "text":
+        return None if cell is None else str(cell)
+    if cell != cell or cell == MISSING[kind]:
+        return None
+    plain: float | int = cell.item()
+    return bool(plain) if kind == "boolean" else plain

@@ -1,0 +1,40 @@
+"""Linear algebra in a fixed order. BLAS picks its order by the shape of the batch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dataflow_core.kernels.compiling import (
+    FLOAT,
+    INDICES,
+    PANEL,
+    VECTOR,
+    Floats,
+    Ints,
+    kernel,
+    tidy,
+)
+
+
+@kernel(PANEL, VECTOR, FLOAT)
+def dot(samples: Floats, weights: Floats, intercept: float) -> Floats:
+    """Each row of (samples, features) times the weights, summed in feature order."""
+    out = np.empty(samples.shape[0])
+    for sample in range(samples.shape[0]):
+        total = 0.0
+        for feature in range(samples.shape[1]):
+            total += samples[sample, feature] * weights[feature]
+        out[sample] = tidy(total + intercept)
+    return out
+
+
+@kernel(PANEL, INDICES)
+def sum_and_count(x: Floats, order: Ints) -> Floats:
+    """Per bar, the sum of the values present, added in the given order of rows, and their count."""
+    out = np.zeros((2, x.shape[1]))
+    total, present = out[0], out[1]
+    for entity in order:
+        for bar, value in enumerate(x[entity]):
+            total[bar] += value if value == value else 0.0
+            present[bar] += value == value
+    return out

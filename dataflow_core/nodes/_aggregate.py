@@ -1,0 +1,40 @@
+"""The aggregates that turn many values into one bar."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph import values
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.values import Array, Kind
+from dataflow_core.timeline.moments import Ints
+
+HOWS = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")
+
+
+def refuse_unknown(how: object) -> None:
+    if how not in HOWS:
+        raise DataFlowError(f"There is no aggregate {how!r}. There are: {choices(how, HOWS)}")
+
+
+def aggregated_kind(kind: Kind, how: str) -> Kind:
+    return kind if how in ("first", "last") else "float"
+
+
+def aggregate(block: Block, field: str, edges: Ints, how: str, min_periods: int) -> Array:
+    """Bin i holds columns `edges[i]` up to `edges[i + 1]`. With too few values it is missing."""
+    from dataflow_core.kernels import bins
+
+    if how not in ("count", "first", "last"):
+        return bins.aggregate(block.floats(field), edges, bins.AGGREGATES[how], min_periods)
+    array = block.field(field)
+    columns = np.where(values.is_missing(array), np.nan, np.arange(array.shape[1], dtype=float))
+    pick = {"count": bins.COUNT, "first": bins.MIN, "last": bins.MAX}[how]
+    picked = bins.aggregate(columns, edges, pick, min_periods)
+    if how == "count":
+        return picked
+    result = values.blank(picked.shape, values.kind_of(array))
+    found = np.nonzero(~np.isnan(picked))
+    result[found] = array[found[0], picked[found].astype(np.intp)]
+    return result

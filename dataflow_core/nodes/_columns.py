@@ -1,0 +1,60 @@
+"""Nodes that pick, name and gather fields. Values pass through unchanged, missing ones too."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.node import Builtin, Call, Ports
+from dataflow_core.graph.values import Array
+
+
+def field_names(fields: str | Sequence[str], what: str) -> list[str]:
+    names = [fields] if isinstance(fields, str) else list(fields)
+    if not names or len(set(names)) < len(names) or not all(isinstance(n, str) for n in names):
+        raise DataFlowError(f"{what} is {fields!r}, but must name one or more fields, each once.")
+    return names
+
+
+def gather(named_fields: Sequence[tuple[str, Array]], repair: str) -> dict[str, Array]:
+    fields: dict[str, Array] = {}
+    for name, array in named_fields:
+        if name in fields:
+            raise DataFlowError(f"Its output would have the field {name!r} twice. {repair}")
+        fields[name] = array
+    return fields
+
+
+class Select(Builtin):
+    """The named fields, in this order."""
+
+    per_entity = True
+
+    def __init__(self, fields: str | Sequence[str]) -> None:
+        self.fields = field_names(fields, "Select's fields")
+
+    def _apply(self, call: Call) -> Block:
+        return call.inputs[0].select(self.fields)
+
+
+class Join(Builtin):
+    """The fields of several streams on one grid, side by side.
+
+    An input given by name has that name put before its fields: with
+    `dag.add("both", Join(), "weather", mean="smooth")` they are `temp` and `mean_temp`.
+    An entity that an input lacks is missing there, and an input without entities serves all.
+    """
+
+    per_entity = True
+    _inputs = Ports((), 0, more=True, more_by_name=True)
+
+    def _apply(self, call: Call) -> Block:
+        entities = self._entities([block.entities for block in call.inputs])
+        named_fields = [
+            (f"{prefix}_{name}" if prefix else name, array)
+            for prefix, block in zip(call.input_names, call.inputs, strict=True)
+            for name, array in block.for_entities(entities).fields.items()
+        ]
+        repair = "Name the inputs, as in dag.add(id, Join(), fast='a', slow='b')."
+        return Block(call.grid, call.span, entities, gather(named_fields, repair))

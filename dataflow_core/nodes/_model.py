@@ -1,0 +1,187 @@
+"""A forecast from a scikit-learn regressor or classifier."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph import values
+from dataflow_core.graph.block import Block, Entity, width
+from dataflow_core.graph.node import Call, Forecast, Ports, whole_number
+from dataflow_core.graph.values import Array, Kind, Mask
+from dataflow_core.nodes import _estimators
+from dataflow_core.nodes._learning import Cells, Learning, Missing, cells_of
+
+
+class Model(Learning):
+    """Forecast a target `horizon` bars ahead. The forecast stands at the bar that made it.
+
+    Inputs are the features and the target; with one input, `target` names one of its fields.
+    A sample is one entity at one bar. Training pairs the features at t with the target at
+    t + horizon, for every t + horizon before the fit's end: the only way to look ahead.
+
+    The output field has the target's name, or `temp+6` for each of several horizons. Linear
+    models are bit-exact across tilings, and other estimators agree within tolerance.
+
+    Args:
+        estimator: A regressor, a classifier or a Pipeline. It is cloned, not changed.
+        horizon: Bars ahead; a list fits one estimator for each.
+        target: The field to forecast. Needless if the target input has only one.
+        features: The fields to use. By default all, and predict refuses any other set.
+        pooled: One estimator for all entities. If False, one each, and an entity that had no
+            training samples gets NaN.
+        half_life: Halve a sample's weight for every so many bars of age.
+        missing: "drop": a sample with a missing feature is not trained on and gets NaN.
+            "keep": the estimator gets it, unless all its features are missing. A sample with
+            an infinite feature is dropped either way.
+        probabilities: Give a classifier's probabilities, as fields such as `state=up`.
+
+    Attributes:
+        estimators_: The fitted estimators by (horizon, entity); the entity is None if pooled.
+    """
+
+    _inputs = Ports(("features", "target"), 1)
+
+    estimators_: dict[tuple[int, Entity | None], Any]
+    target_: str
+    kind_: Kind
+    classes_: list[Any]
+
+    def __init__(
+        self,
+        estimator: Any,
+        horizon: int | Sequence[int],
+        *,
+        target: str | None = None,
+        features: str | Sequence[str] | None = None,
+        pooled: bool = True,
+        half_life: float | None = None,
+        missing: Missing = "drop",
+        probabilities: bool = False,
+    ) -> None:
+        method = "predict_proba" if probabilities else "predict"
+        self._set_estimator(estimator, method, features, pooled, missing)
+        self.horizon, self.target = horizon, target
+        self.half_life, self.probabilities = half_life, probabilities
+        self._several = isinstance(horizon, Sequence) and not isinstance(horizon, str)
+        listed = horizon if isinstance(horizon, Sequence) and self._several else [horizon]
+        self._horizons = sorted({whole_number(h, "Model's horizon", least=0) for h in listed})
+        if not self._horizons:
+            raise DataFlowError("Model's horizon is empty. Give the bars to look ahead.")
+        if half_life is not None:
+            if not isinstance(half_life, numbers.Real) or not half_life > 0:
+                raise DataFlowError(f"Model's half_life is {half_life!r}; give a number of bars.")
+            if _estimators.weight_argument(estimator) is None:
+                raise DataFlowError(f"half_life needs sample weights, which {estimator!r} lacks.")
+
+    def _learn(self, call: Call) -> None:
+        from sklearn.base import is_classifier
+
+        entities = self._entities([block.entities for block in call.inputs])
+        x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
+        self.features_ = list(self.features or x.fields)
+        self.target_ = self._target_of(y)
+        if len(call.inputs) == 1 and 0 in self._horizons and self.target_ in self.features_:
+            raise DataFlowError(
+                f"With horizon 0 its target {self.target_!r} is one of its own features. "
+                "Name the others with features=."
+            )
+        classifies = is_classifier(self.estimator)
+        target = y.field(self.target_) if classifies else y.floats(self.target_)
+        self.kind_ = values.kind_of(target)
+        known = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
+        usable = self._usable(x)
+        self.estimators_ = {}
+        for horizon in self._horizons:
+            labelled = usable[:, : max(len(x.span) - horizon, 0)] & known[:, horizon:]
+            if not labelled.any():
+                raise DataFlowError(self._why_no_samples(x, known, horizon))
+            for entity, rows in self._groups(x):
+                cells = cells_of(labelled, rows)
+                if len(cells[0]):
+                    labels = target[cells[0], cells[1] + horizon]
+                    self.estimators_[horizon, entity] = self._fit_one(x, cells, labels)
+        fitted = self.estimators_.values() if classifies else ()
+        self.classes_ = sorted({label for one in fitted for label in one.classes_.tolist()})
+
+    def _target_of(self, y: Block) -> str:
+        if self.target is None and len(y.fields) > 1:
+            raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
+        return self.target or next(iter(y.fields))
+
+    def _why_no_samples(self, x: Block, known: Mask, horizon: int) -> str:
+        empty = [name for name in self.features_ if values.is_missing(x.fields[name]).all()]
+        empty += [] if known.any() else [self.target_]
+        reason = f" These fields have no value: {listing(empty)}." if empty else ""
+        return (
+            f"No bar has its features and a target {horizon} bars later.{reason} "
+            "Fit on a longer interval that holds data."
+        )
+
+    def _fit_one(self, x: Block, cells: Cells, labels: Array) -> Any:
+        from sklearn.base import clone
+
+        weights = {}
+        if self.half_life is not None:
+            age = cells[1].max() - cells[1]
+            weights[str(_estimators.weight_argument(self.estimator))] = 0.5 ** (
+                age / self.half_life
+            )
+        estimator = clone(self.estimator)
+        labels = labels.astype(bool) if self.kind_ == "boolean" else labels
+        estimator.fit(self._samples(x, cells), labels, **weights)
+        return estimator
+
+    def _apply(self, call: Call) -> Block:
+        entities = self._entities([block.entities for block in call.inputs])
+        x = call.inputs[0].for_entities(entities)
+        self._refuse_other_features(x)
+        usable = self._usable(x)
+        shape = (width(entities), len(call.span))
+        kind: Kind = "float" if self.probabilities else self.kind_
+        fields: dict[str, Array] = {}
+        for horizon in self._fitted_horizons():
+            names = self._field_names(horizon)
+            fields |= {name: values.blank(shape, kind) for name in names}
+            for entity, rows in self._groups(x):
+                cells = cells_of(usable, rows)
+                if (horizon, entity) in self.estimators_ and len(cells[0]):
+                    results = self._evaluate_one(horizon, entity, self._samples(x, cells))
+                    for name, result in zip(names, results, strict=True):
+                        fields[name][cells] = result
+        return x.with_fields(fields)
+
+    def _evaluate_one(self, horizon: int, entity: Entity | None, samples: pd.DataFrame) -> Any:
+        estimator = self.estimators_[horizon, entity]
+        if not self.probabilities:
+            return [_estimators.predict(estimator, samples)]
+        chances = _estimators.predict_proba(estimator, samples)
+        by_class = dict(zip(estimator.classes_.tolist(), chances, strict=True))
+        return [by_class.get(label, 0.0) for label in self.classes_]
+
+    def _fitted_horizons(self) -> list[int]:
+        fitted = sorted({horizon for horizon, _ in self.estimators_})
+        if fitted != self._horizons:
+            raise DataFlowError(
+                f"It was fitted for horizon {listing(fitted)}, not {listing(self._horizons)}. "
+                "Fit it again."
+            )
+        return fitted
+
+    def _field_names(self, horizon: int) -> list[str]:
+        name = f"{self.target_}+{horizon}" if self._several else self.target_
+        return [f"{name}={label}" for label in self.classes_] if self.probabilities else [name]
+
+    def _forecasts(self) -> Mapping[str, Forecast]:
+        if self._learned is None:
+            return {}
+        return {
+            name: Forecast(-1, None if self.probabilities else self.target_, horizon)
+            for horizon in self._horizons
+            for name in self._field_names(horizon)
+        }

@@ -1,0 +1,111 @@
+"""From shorter bars to longer ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.node import Builtin, Call, whole_number
+from dataflow_core.graph.values import Array
+from dataflow_core.nodes._aggregate import aggregate, refuse_unknown
+from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
+from dataflow_core.timeline.moments import Duration, Ints, zone_name
+from dataflow_core.timeline.span import Span
+
+
+class _Binning(Builtin):
+    per_entity = True
+    _changes_grid = True
+    _aggregates = True
+
+    def _set_bins(
+        self,
+        freq: Duration,
+        min_periods: int,
+        tz: str | None,
+        calendar: str | None,
+        offset: Duration | None,
+    ) -> None:
+        self.freq, self.tz, self.calendar, self.offset = freq, tz, calendar, offset
+        self.min_periods = whole_number(min_periods, f"{self._title}'s min_periods")
+        self._frequency = Frequency.parse(freq, calendar, offset)
+        self._zone = zone_name(tz) if tz else None
+
+    def _grid(self, grids: Sequence[Grid]) -> Grid:
+        (fine,) = grids
+        coarse = self._frequency.bins(self._zone or self._frequency.zone or fine.tz)
+        if _typical_length(coarse) < 0.9 * _typical_length(fine):
+            raise DataFlowError(
+                f"It would resample {fine} to {coarse}, which are shorter. "
+                "Use nodes.AsOfJoin to carry slow data onto a faster grid."
+            )
+        return coarse
+
+    def _needs(self, span: Span, grid: Grid, input_grids: Sequence[Grid]) -> list[Span]:
+        first, last = np.array([span.start]), np.array([span.stop - 1])
+        moments = np.concatenate([grid.beginnings(first), grid.completions(last)])
+        start, stop = input_grids[0].completed_by(moments) + 1
+        return [Span(int(start), int(stop))]
+
+    def _apply(self, call: Call) -> Block:
+        (x,) = call.inputs
+        bars = call.span.positions()
+        # A bin has two edges of its own, since a night or a weekend may lie between two bins.
+        moments = np.column_stack([call.grid.beginnings(bars), call.grid.completions(bars)])
+        edges = x.grid.completed_by(moments.ravel()) + 1 - x.span.start
+        with np.errstate(all="ignore"):
+            fields = {name: array[:, ::2] for name, array in self._fields(x, edges).items()}
+        return Block(call.grid, call.span, x.entities, fields)
+
+    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+        raise NotImplementedError
+
+
+def _typical_length(grid: Grid) -> float:
+    """A bar's length in nanoseconds, or 0 where bars have none."""
+    if isinstance(grid, FixedGrid):
+        return grid.step
+    if isinstance(grid, OwnGrid):
+        return 0
+    bars = np.arange(1, 13)
+    return float(np.median(grid.completions(bars) - grid.beginnings(bars)))
+
+
+class Resample(_Binning):
+    """Aggregate into longer bars, labelled and closed on the right.
+
+    A bar goes to the bin in which it is completed, and a bin is emitted only once it is complete.
+    Missing values are skipped; a bin with fewer than `min_periods` values, or none, is NaN.
+
+    Args:
+        freq: The new bars: "15min", "1D", "W-FRI", "MS"...
+        how: "sum", "mean", "median", "min", "max", "std", "var", "count", "first" or "last";
+            or a mapping from field to one of these, which leaves other fields out.
+        tz: The zone whose days count. By default the input's.
+        calendar: An exchange's code, such as "XNYS". Bars outside its sessions are left out.
+        offset: Shifts bars shorter than a day, as "30min" does to hours.
+    """
+
+    def __init__(
+        self,
+        freq: Duration,
+        how: str | Mapping[str, str] = "mean",
+        min_periods: int = 1,
+        *,
+        tz: str | None = None,
+        calendar: str | None = None,
+        offset: Duration | None = None,
+    ) -> None:
+        self._set_bins(freq, min_periods, tz, calendar, offset)
+        self.how = dict(how) if isinstance(how, Mapping) else how
+        self.per_field = not isinstance(how, Mapping)
+        for one in how.values() if isinstance(how, Mapping) else [how]:
+            refuse_unknown(one)
+
+    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+        hows = self.how if isinstance(self.how, dict) else dict.fromkeys(x.fields, self.how)
+        return {f: aggregate(x, f, edges, how, self.min_periods) for f, how in hows.items()}

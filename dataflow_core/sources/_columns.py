@@ -1,0 +1,120 @@
+"""Which column of a user's table means what, and its rows in our terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph import values
+from dataflow_core.graph.block import Entities, Entity, sorted_entities
+from dataflow_core.graph.frames import entity_names
+from dataflow_core.graph.source import Rows
+from dataflow_core.graph.values import Array, Mask
+from dataflow_core.sources._origin import Origin
+from dataflow_core.timeline.moments import Ints, format_moment
+
+
+@dataclass(frozen=True)
+class Columns:
+    time: tuple[str, ...]
+    entity: str | None
+    known_at: str | None
+    fields: tuple[str, ...] | None
+
+    @classmethod
+    def named(
+        cls,
+        time: str | Sequence[str] | None,
+        entity: str | None,
+        known_at: str | None,
+        fields: str | Sequence[str] | None,
+    ) -> Columns:
+        times = (time,) if isinstance(time, str) else tuple(time or ())
+        if len(times) > 2:
+            raise DataFlowError(f"time is {time!r}. Name one column, or a date and a time column.")
+        if fields is not None:
+            fields = (fields,) if isinstance(fields, str) else tuple(dict.fromkeys(fields))
+            if not fields:
+                raise DataFlowError("fields is empty. Name a column, or leave fields= out.")
+        return cls(times, entity, known_at, fields)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(c for c in (*self.time, self.entity, self.known_at) if c))
+
+    def fields_among(self, present: Sequence[str], origin: Origin) -> list[str]:
+        """The columns to read as fields, once every named column is known to be there."""
+        if not self.time:
+            raise origin.error(f"name the time column with time=: {choices('time', present)}")
+        fields = list(self.fields or [name for name in present if name not in self.keys])
+        for name in (*self.keys, *fields):
+            if name not in present:
+                raise origin.error(f"no column is named {name!r}. It has: {choices(name, present)}")
+            if present.count(name) > 1:
+                raise origin.error(f"two columns are named {name!r}. Rename one.")
+        if not fields:
+            raise origin.error("no column is left to be a field.")
+        return fields
+
+
+def entities_in(column: pd.Series, origin: Origin) -> tuple[Ints, tuple[Entity, ...]]:
+    """Each row's entity, as a count into the names."""
+    codes, names = pd.factorize(column)
+    entities = entity_names(names)
+    nameless = (codes < 0) | np.array([name == "" for name in (*entities, "")])[codes]
+    if nameless.any():
+        raise origin.error(f"column {column.name!r} is empty. Fill it in.", int(nameless.argmax()))
+    return codes, entities
+
+
+def entity_codes(
+    column: pd.Series, origin: Origin, entities: Entities = None
+) -> tuple[Ints, tuple[Entity, ...]]:
+    """Each row's place among the given entities, or among the column's own, sorted."""
+    codes, names = entities_in(column, origin)
+    entities = sorted_entities(set(names)) if entities is None else entities
+    place_of = {entity: place for place, entity in enumerate(entities)}
+    return np.array([place_of.get(name, -1) for name in names], np.int64)[codes], entities
+
+
+def field_arrays(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:
+    return {name: values.from_pandas(frame[name], name) for name in names}
+
+
+def differing(fields: Mapping[str, Array], a: Array | slice, b: Array | slice) -> Mask:
+    """Whether any field differs between two selections along the last axis."""
+    unequal = [
+        (x[..., a] != x[..., b]) & ~(values.is_missing(x[..., a]) & values.is_missing(x[..., b]))
+        for x in fields.values()
+    ]
+    return np.asarray(np.any([np.atleast_2d(mask).any(axis=0) for mask in unequal], axis=0))
+
+
+def in_order(rows: Rows, stamped: bool, origin: Origin) -> Rows:
+    """Sort rows, keeping one of exact repeats. Two values with one knowledge time are refused."""
+    order = np.lexsort((rows.known_at, rows.entity, rows.position))
+    rows = rows.take(order)
+    same_key = [np.diff(key) == 0 for key in (rows.position, rows.entity, rows.known_at)]
+    repeats = np.flatnonzero(np.all(same_key, axis=0)) + 1
+    if not len(repeats):
+        return rows
+    if (clash := differing(rows.fields, repeats - 1, repeats)).any():
+        at = repeats[clash][0]
+        whose = f" of {rows.entities[rows.entity[at]]!r}" if rows.entities else ""
+        bar = rows.grid.name_bar(rows.position[at])
+        if stamped:
+            known = format_moment(rows.known_at[at], rows.grid.tz)
+            repair = f"Both are known at {known}; give the correction a later time."
+        else:
+            repair = "Set known_at= if one revises the other" + (
+                "." if rows.entities else ", or entity= if they belong to different series."
+            )
+        raise origin.error(
+            f"the bar {bar}{whose} has another value in {origin.place(order[at - 1])}. {repair}",
+            int(order[at]),
+        )
+    return rows.take(np.delete(np.arange(len(rows)), repeats))

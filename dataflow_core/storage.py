@@ -1,0 +1,96 @@
+"""Files on a local disk or on S3, behind one interface."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote, urlsplit
+
+from dataflow_core.errors import DataFlowError
+
+if TYPE_CHECKING:
+    from pyarrow import fs
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path or an `s3://bucket/key`. S3 is set up by the usual `AWS_*` variables."""
+
+    uri: str
+
+    def __post_init__(self) -> None:
+        scheme, marked, rest = self.uri.partition("://")
+        if marked and scheme not in ("s3", "file"):
+            raise DataFlowError(
+                f"Cannot open a {scheme}:// address. Give a path or s3://bucket/key."
+            )
+        if self.is_s3 and "@" in rest.partition("/")[0]:
+            raise DataFlowError(
+                "An s3:// address holds credentials. Set AWS_ACCESS_KEY_ID and "
+                "AWS_SECRET_ACCESS_KEY instead."
+            )
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.uri.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.uri
+
+    @property
+    def is_s3(self) -> bool:
+        return self.uri.startswith("s3://")
+
+    @property
+    def path(self) -> str:
+        if self.uri.startswith("file://"):
+            return unquote(urlsplit(self.uri).path)
+        return self.uri.removeprefix("s3://").rstrip("/")
+
+    @property
+    def filesystem(self) -> fs.FileSystem:
+        from pyarrow import fs
+
+        if not self.is_s3:
+            return fs.LocalFileSystem()
+        environ = os.environ
+        return fs.S3FileSystem(
+            endpoint_override=environ.get("AWS_ENDPOINT_URL_S3") or environ.get("AWS_ENDPOINT_URL"),
+            region=environ.get("AWS_REGION") or environ.get("AWS_DEFAULT_REGION"),
+        )
+
+    def info(self) -> Any:
+        return self.filesystem.get_file_info(self.path)
+
+    def read(self) -> bytes:
+        if not self.is_s3:
+            return Path(self.path).read_bytes()
+        with self.filesystem.open_input_file(self.path) as stream:
+            return bytes(stream.read())
+
+    def write(self, content: bytes) -> None:
+        """Replace the file, so that a reader or a crash finds the old one or the new, whole."""
+        if self.is_s3:
+            # An object appears only when its upload is finished.
+            with self.filesystem.open_output_stream(self.path, compression=None) as stream:
+                stream.write(content)
+            return
+        path = Path(self.path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def delete(self) -> None:
+        try:
+            self.filesystem.delete_file(self.path)
+        except FileNotFoundError:
+            return

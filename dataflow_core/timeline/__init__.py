@@ -1,0 +1,1 @@
+"""Grids, spans, moments and clocks. Times are int64 nanoseconds since the Unix epoch."""
