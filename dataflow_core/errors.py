@@ -20,6 +20,10 @@ class NodeError(DataFlowError):
         self.node = node
 
 
+class ServiceError(DataFlowError):
+    """The ledger, MLflow, the artifact store or the mail server failed. A retry may work."""
+
+
 def listing(names: Iterable[object]) -> str:
     """Join names for a message, cutting a long list short."""
     texts = [str(name) for name in names]

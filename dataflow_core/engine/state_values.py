@@ -17,7 +17,7 @@ from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.node import Node
 from dataflow_core.timeline.moments import zone_name
 
-# A system's modules are loaded under a package named like this, one per version of their code.
+# A system's modules are loaded under a package named like this, one each time it is built.
 SYSTEM_PACKAGE = "_dataflow_system_"
 
 _TAG = "__dataflow__"

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, Entities
@@ -63,8 +64,31 @@ class Rows:
     def over(self, span: Span) -> Rows:
         return self.take(slice(*np.searchsorted(self.position, [span.start, span.stop])))
 
+    def of_entities(self, entities: Entities) -> tuple[Rows, Ints]:
+        """The rows of these entities, and each row's place among them."""
+        if entities == self.entities or entities is None:
+            return self, self.entity
+        place_of = {entity: place for place, entity in enumerate(entities)}
+        places = np.array([place_of.get(e, -1) for e in self.entities or ()], np.int64)[self.entity]
+        return self.take(places >= 0), places[places >= 0]
+
+    @classmethod
+    def joined(cls, parts: Sequence[Rows]) -> Rows:
+        """Rows of one shape, one part after another."""
+        first = parts[0]
+        return cls(
+            first.grid,
+            first.entities,
+            position=np.concatenate([part.position for part in parts]),
+            entity=np.concatenate([part.entity for part in parts]),
+            known_at=np.concatenate([part.known_at for part in parts]),
+            fields={f: np.concatenate([part.fields[f] for part in parts]) for f in first.fields},
+        )
+
     def known_by(self, moment: int | None) -> Rows:
-        return self if moment is None else self.take(self.known_at <= moment)
+        if moment is None or (known := self.known_at <= moment).all():
+            return self
+        return self.take(known)
 
 
 class Reader(ABC):
@@ -118,6 +142,10 @@ class Source(Node):
     def _reader_of(self, rows: Rows) -> Reader:
         """This source, were `rows` all of its data."""
         raise NotImplementedError
+
+    def _reader_for(self, table: pd.DataFrame) -> Reader:
+        """This source, were `table` what its file holds."""
+        raise DataFlowError(f"{self._title} cannot take its data from a frame.")
 
     def _declared_grid(self) -> Grid | None:
         """The grid, for checks while the graph is built; None if the data is not there yet."""

@@ -58,6 +58,13 @@ def is_missing(values: Array) -> Mask:
     return np.asarray(pd.isna(values) if kind == "text" else values == MISSING[kind])
 
 
+def same_cells(a: Array, b: Array) -> Mask:
+    """Where two arrays of one kind hold the same bits, or are both missing."""
+    if a.dtype != np.float64:
+        return np.asarray(a == b)
+    return np.asarray((a.view(np.int64) == b.view(np.int64)) | (np.isnan(a) & np.isnan(b)))
+
+
 def keep_where(keep: Mask, values: Array) -> Array:
     return np.where(keep, values, blank((), kind_of(values)))
 

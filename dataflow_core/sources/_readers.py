@@ -19,15 +19,6 @@ def extent_of(positions: Ints) -> Span:
     return Span(int(positions[0]), int(positions[-1]) + 1) if len(positions) else EMPTY
 
 
-def rows_for(rows: Rows, entities: Entities) -> tuple[Rows, Ints]:
-    """The rows of these entities, and each row's place among them."""
-    if entities == rows.entities or entities is None:
-        return rows, rows.entity
-    place_of = {entity: place for place, entity in enumerate(entities)}
-    places = np.array([place_of.get(e, -1) for e in rows.entities or ()], np.int64)[rows.entity]
-    return rows.take(places >= 0), places[places >= 0]
-
-
 class VersionsReader(Reader):
     """Long rows. The versions of one cell stand together, the latest known last."""
 
@@ -43,7 +34,7 @@ class VersionsReader(Reader):
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        rows, places = rows_for(self._rows.over(span).known_by(as_of), entities)
+        rows, places = self._rows.over(span).known_by(as_of).of_entities(entities)
         cells = places * len(span) + (rows.position - span.start)
         latest = np.ones(len(cells), bool)
         latest[:-1] = cells[1:] != cells[:-1]
@@ -109,3 +100,7 @@ class PanelReader(Reader):
         )
         # A wide table marks an absent row with an empty cell.
         return rows.take(~np.all([values.is_missing(a) for a in rows.fields.values()], axis=0))
+
+
+def reader_of(block: Block) -> Reader:
+    return PanelReader(block.grid, block.span.positions(), block.entities, block.fields, 0)

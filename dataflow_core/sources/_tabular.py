@@ -73,6 +73,9 @@ class Tabular(Source):
         assert self._opened is not None
         return self._opened[1]
 
+    def _reader_for(self, table: pd.DataFrame) -> Reader:
+        return self._read_frame(table, Origin("the frame"))
+
     def _read_frame(self, frame: pd.DataFrame, origin: Origin) -> Reader:
         raise NotImplementedError
 

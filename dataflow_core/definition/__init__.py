@@ -1,0 +1,1 @@
+"""A system as its owner wrote it: `system.yaml` and its Python."""

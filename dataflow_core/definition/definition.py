@@ -1,0 +1,115 @@
+"""A config and its code, from which a graph is built."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import traceback
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from dataflow_core.definition import spec
+from dataflow_core.definition.code import Code
+from dataflow_core.definition.importing import Package
+from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.state_values import SYSTEM_PACKAGE
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.config import Config, flatten
+from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.source import paths_relative_to
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`path` is where `system.yaml` stands today. `label` names a registered version."""
+
+    path: Path
+    content: Mapping[str, Any]
+    code: Code
+    label: str = ""
+
+    @classmethod
+    def load(cls, path: str | Path) -> Definition:
+        file = spec.system_file(path)
+        content = spec.read_content(file)
+        builder = spec.validate(content, str(file)).builder
+        return cls(file, content, Code.gather(builder, file.parent))
+
+    @cached_property
+    def spec(self) -> spec.Spec:
+        return spec.validate(dict(self.content), self.label or str(self.path))
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keys that decide what is computed, by their whole paths."""
+        outputs = self.spec.production.outputs
+        chosen = {} if outputs is None else {"production.outputs": outputs}
+        return flatten(self.spec.dag, "dag.") | chosen
+
+    @property
+    def config_fingerprint(self) -> str:
+        return _digest(sorted(self.settings.items()))
+
+    @property
+    def code_fingerprint(self) -> str:
+        return _digest([self.code.module, self.code.function, self.code.files])
+
+    def build(self) -> Dag:
+        package = Package(self.code, self.label)
+        try:
+            with paths_relative_to(self.path.parent):
+                dag = self._builder(package)(Config(self.spec.dag, "dag"))
+        except (Exception, SystemExit) as error:
+            package.forget()
+            raise DataFlowError(self._why_not_built(error)) from error
+        if not isinstance(dag, Dag):
+            package.forget()
+            raise DataFlowError(
+                f"The builder {self.spec.builder} returned {type(dag).__name__}. Return the Dag."
+            )
+        weakref.finalize(dag._graph, package.forget)
+        return dag
+
+    def outputs(self, graph: Graph) -> list[str]:
+        """The streams that production publishes."""
+        chosen = self.spec.production.outputs
+        if chosen is None:
+            return graph.ends()
+        streams = graph.streams_named(chosen)
+        if sinks := [name for name in streams if graph.producers[name].is_sink]:
+            raise DataFlowError(f"production.outputs names the sink {sinks[0]!r}. Name its input.")
+        return streams
+
+    def _builder(self, package: Package) -> Any:
+        members = vars(package.load(self.code.module))
+        if not callable(members.get(self.code.function)):
+            own = [
+                name
+                for name, member in members.items()
+                if str(getattr(member, "__module__", "")).startswith(SYSTEM_PACKAGE)
+            ]
+            raise DataFlowError(
+                f"There is no function {self.code.function!r}. "
+                f"The module has: {choices(self.code.function, own)}"
+            )
+        return members[self.code.function]
+
+    def _why_not_built(self, error: BaseException) -> str:
+        place = self.spec.builder
+        for frame, line in traceback.walk_tb(error.__traceback__):
+            if str(frame.f_globals.get("__name__")).startswith(SYSTEM_PACKAGE):
+                place = f"{frame.f_code.co_filename}, line {line}"
+        ours = isinstance(error, DataFlowError)
+        return f"In {place}: {error if ours else f'{type(error).__name__}: {error}'}"
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, default=repr).encode()).hexdigest()[:16]

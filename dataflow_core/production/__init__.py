@@ -1,0 +1,32 @@
+"""The four jobs that run a system: `fit`, `save_state`, `predict` and `reconcile`."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dataflow_core.production.fitting import fit, save_state
+    from dataflow_core.production.predicting import predict
+    from dataflow_core.production.reconciling import reconcile
+    from dataflow_core.production.scheduled import ScheduledRun
+    from dataflow_core.production.settings import Settings, Smtp
+
+__all__ = ["ScheduledRun", "Settings", "Smtp", "fit", "predict", "reconcile", "save_state"]
+
+# Names load on first use, so that Airflow can parse a DAG file without pandas or MLflow.
+_HOMES = {
+    "ScheduledRun": "scheduled",
+    "Settings": "settings",
+    "Smtp": "settings",
+    "fit": "fitting",
+    "predict": "predicting",
+    "reconcile": "reconciling",
+    "save_state": "fitting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,215 @@
+"""Production against research, for each model version that published in an interval."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from dataflow_core.definition.changes import code_changes, config_changes
+from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.deciding import lanes
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError, ServiceError, listing
+from dataflow_core.graph.block import Block
+from dataflow_core.production.bundle import Bundle
+from dataflow_core.production.covered import Covered
+from dataflow_core.production.forecast_errors import ForecastError, forecast_errors, pooled
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger import predictions
+from dataflow_core.production.ledger.schema import runs
+from dataflow_core.production.libraries import changed_libraries, library_versions
+from dataflow_core.production.registry import Version
+from dataflow_core.timeline.moments import Ints
+from dataflow_core.timeline.span import Span
+from dataflow_core.verify.compare import BLANK, Comparison, compare_results
+from dataflow_core.verify.findings import EXPLAINED, Findings, differ
+from dataflow_core.verify.replaying import Decision, PastRun, Replay
+from dataflow_core.verify.system_causes import Outcome, SystemSwap, run_research
+
+Bars = Sequence[sa.Row[Any]]
+
+
+@dataclass
+class Audit:
+    """`today` is the system as its files stand now, and `plan` its graph, not fitted."""
+
+    job: Job
+    today: Definition
+    plan: Plan
+    covered: Covered
+    findings: Findings = field(default_factory=Findings)
+    # Production on the left, research on the right; one for each model version.
+    comparisons: dict[str, list[Comparison]] = field(default_factory=lambda: defaultdict(list))
+    published: Bars = ()
+    due: int = 0
+    notes: list[str] = field(default_factory=list)
+    errors: list[ForecastError] = field(default_factory=list)
+
+    def run(self) -> Audit:
+        with self.job.database.reading() as connection:
+            found = predictions.bars_between(
+                connection, self.job.name, self.covered.start, self.covered.end
+            )
+        self.published = [bar for bar in found if self._covers(bar)]
+        by_version: dict[Version, list[sa.Row[Any]]] = defaultdict(list)
+        for bar in self.published:
+            by_version[Version(bar.model_version, bar.mlflow_run)].append(bar)
+        production, research = self.plan, None
+        for version, bars in by_version.items():
+            production, research = self._audit_version(version, bars)
+        self._find_missing(production, research)
+        self.errors = pooled(self.errors)
+        return self
+
+    @property
+    def _tolerance(self) -> float:
+        return self.job.spec.production.tolerance
+
+    def _covers(self, bar: sa.Row[Any]) -> bool:
+        grid = self.plan.grids.get(bar.output)
+        return grid is None or bool(self.covered.bars(grid) & Span.bar(grid.first_from(bar.time)))
+
+    def _research(self, definition: Definition, bundle: Bundle) -> Outcome:
+        assert self.plan.as_of is not None
+        return run_research(definition, bundle.state, self.plan.as_of, self.covered.bars)
+
+    def _audit_version(self, version: Version, bars: Bars) -> tuple[Plan, Outcome]:
+        bundle = self.job.registry.bundle_of(version, self.job.path)
+        changes = config_changes(bundle.definition, self.today)
+        changes += code_changes(bundle.definition, self.today)
+        research = self._research(self.today, bundle)
+        plan = self._production_plan(bundle, research if not changes else None)
+        outputs = {name: [bar for bar in bars if bar.output == name] for name in plan.outputs}
+        outputs = {name: own for name, own in outputs.items() if own}
+        with self.job.database.reading() as connection:
+            published = {
+                name: predictions.read_block(connection, own, plan.grids[name].tz)
+                for name, own in outputs.items()
+            }
+        labels = {name: np.array([bar.time for bar in own]) for name, own in outputs.items()}
+        times = np.unique([bar.time for bar in bars])
+        labels |= {name: times for name in research.results if name not in plan.outputs}
+        before = research
+        if changes:
+            before = self._research(bundle.definition, bundle)
+        if research.error and str(research.error) == str(before.error):
+            raise research.error
+        reference = before if research.error else research
+        if reference.plan:
+            self.errors += forecast_errors(reference.plan, published)
+        comparisons = compare_results(published, reference.results, labels, self._tolerance)
+        if not research.error:
+            for name, comparison in comparisons.items():
+                self.comparisons[name].append(comparison)
+        noisy: set[str] = set()
+        for lane in lanes(plan) if differ(comparisons) else ():
+            noisy |= self._replay(lane, bundle, bars, published, comparisons)
+        if changes and (research.error or differ(comparisons)):
+            run = partial(self._research, bundle=bundle)
+            SystemSwap(run, labels, noisy, self._tolerance, self.findings).explain(before, research)
+        self._account_for(comparisons, noisy)
+        named = {name for finding in self.findings for name in finding.changes}
+        if unnamed := [change.name for change in changes if change.name not in named]:
+            self.notes.append(
+                f"Research differs from version {version.number} in {listing(unnamed)}. "
+                "No difference in these bars comes from that."
+            )
+        return plan, research
+
+    def _production_plan(self, bundle: Bundle, same: Outcome | None) -> Plan:
+        graph = bundle.fitted()._graph
+        outputs = bundle.definition.outputs(graph)
+        try:
+            plan = Plan.open(graph, outputs, same.plan.readers if same and same.plan else None)
+        except DataFlowError:
+            # Its file may have moved since, and today's config knows where to.
+            plan = Plan.open(graph, outputs, self.plan.readers)
+        return plan.at(self.plan.as_of)
+
+    def _replay(
+        self,
+        lane: Plan,
+        bundle: Bundle,
+        bars: Bars,
+        published: Mapping[str, Block],
+        comparisons: Mapping[str, Comparison],
+    ) -> set[str]:
+        own = {name: comparisons[name] for name in lane.outputs if name in comparisons}
+        differing = {int(at) for c in own.values() for at in c.differing_labels()}
+        suspect = [b for b in bars if b.output == lane.outputs[0] and b.time in differing]
+        if not suspect:
+            return set()
+        span = self.covered.bars(lane.grids[lane.outputs[0]])
+        past = partial(past_runs, self.job, bundle, suspect)
+        try:
+            return Replay(lane, span, past, self._tolerance, self.findings).explain(published)
+        except ServiceError:
+            raise
+        except DataFlowError as error:
+            detail = f"Production could not be replayed. {error}"
+            self.findings.of("unexplained", getattr(error, "node", None), detail).count(own)
+            return set()
+
+    def _account_for(self, comparisons: Mapping[str, Comparison], noisy: set[str]) -> None:
+        for finding in self.findings:
+            if finding.node in noisy and finding.cause == "nondeterministic" and not finding.cells:
+                finding.count(comparisons)
+        if any(finding.cause not in EXPLAINED for finding in self.findings):
+            return
+        explained = {label for finding in self.findings for label in finding.labels}
+        left = {
+            name: comparison.only(np.setdiff1d(comparison.differing_labels(), list(explained)))
+            for name, comparison in comparisons.items()
+        }
+        if differ(left):
+            self.findings.of("unexplained", None, "No experiment changes these cells.").count(left)
+
+    def _find_missing(self, production: Plan, research: Outcome | None) -> None:
+        published = [bar.time for bar in self.published]
+        for lane in lanes(production):
+            grid = lane.grids[lane.outputs[0]]
+            due: Ints = grid.labels(self.covered.bars(grid).positions())
+            self.due += len(due)
+            others = set(production.outputs) - set(lane.outputs)
+            own = (
+                [b.time for b in self.published if b.output not in others] if others else published
+            )
+            if len(absent := np.setdiff1d(due, own)):
+                finding = self.findings.of("missing_output", lane.outputs[0])
+                finding.labels.update(absent.tolist())
+                finding.outputs.update(lane.outputs)
+                labels = dict.fromkeys(lane.outputs, absent)
+                lacking = compare_results({}, research.results if research else {}, labels, 0)
+                finding.count(lacking)
+                for name, comparison in lacking.items():
+                    self.comparisons[name].append(comparison)
+        compared = itertools.chain.from_iterable(self.comparisons.values())
+        if not len(self.findings) and not any(c.counts[BLANK + 1 :].any() for c in compared):
+            why = "every cell is empty on both sides" if self.due else "no bar in it is due"
+            detail = f"The interval holds nothing to compare: {why}."
+            self.findings.of("missing_output", production.outputs[0], detail)
+
+
+def past_runs(job: Job, bundle: Bundle, bars: Bars) -> Iterator[PastRun]:
+    """The runs that published these bars of one output, each with the rows that it saw."""
+    ids = list(dict.fromkeys(bar.run_id for bar in bars))
+    entries = job.captures.of_runs(ids)
+    query = sa.select(runs.c.id, runs.c.details).where(
+        runs.c.system == job.name, runs.c.id.between(min(ids), max(ids))
+    )
+    with job.database.reading() as connection:
+        details = {row.id: row.details for row in connection.execute(query)}
+    libraries = library_versions(bundle.definition.code.imported_packages())
+    for id, own in itertools.groupby(bars, lambda bar: bar.run_id):
+        yield PastRun(
+            [Decision(bar.time, bar.decided_at, bar.digests) for bar in own],
+            {entry.source: job.captures.read(entry) for entry in entries[id]},
+            changed_libraries(details[id]["libraries"], libraries),
+        )

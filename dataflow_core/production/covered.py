@@ -1,0 +1,74 @@
+"""Which bars a reconciliation covers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dataflow_core.engine.deciding import decided_by
+from dataflow_core.engine.plan import Plan
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.scheduled import NothingDueError
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import (
+    DAY,
+    Moment,
+    format_moment,
+    local_days,
+    midnights,
+    moment_ns,
+)
+from dataflow_core.timeline.span import Span
+
+
+@dataclass(frozen=True)
+class Covered:
+    """The bars with `start <= label < end` and `after < decision time <= until`."""
+
+    start: int
+    end: int
+    after: int | None
+    until: int
+    embargo: int
+    tz: str
+
+    def bars(self, grid: Grid) -> Span:
+        labelled = grid.span(self.start, self.end)
+        first = labelled.start if self.after is None else decided_by(grid, self.after, self.embargo)
+        return labelled & Span(first, decided_by(grid, self.until, self.embargo))
+
+
+def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> Covered:
+    now, embargo = WallClock().now(), plan.embargo(job.spec.production.embargo)
+    first, last = plan.interval(start, end)
+    if first is not None or last is not None:
+        last = now if last is None else last
+        return Covered(last - DAY if first is None else first, last, None, now, embargo, plan.tz)
+    after, until = _decided_between(job, plan.tz, now)
+    grids = [plan.grids[name] for name in plan.outputs]
+    spans = [Span(*(decided_by(grid, at, embargo) for at in (after, until))) for grid in grids]
+    edges = [(g.label(s.start), g.label(s.stop)) for g, s in zip(grids, spans, strict=True) if s]
+    when = f"between {format_moment(after, plan.tz)} and {format_moment(until, plan.tz)}"
+    if not edges:
+        raise NothingDueError(f"No bar of {job.name!r} was due {when}.")
+    covered = Covered(min(edges)[0], max(e for _, e in edges), after, until, embargo, plan.tz)
+    with job.database.reading() as connection:
+        began = edge_bar(connection, job.name, "first")
+    # Bars from before a system's first are not missing.
+    if began is None or began.time <= covered.start:
+        return covered
+    if began.time >= covered.end:
+        raise NothingDueError(f"The system {job.name!r} was not yet in production {when}.")
+    return replace(covered, start=began.time)
+
+
+def _decided_between(job: Job, tz: str, now: int) -> tuple[int, int]:
+    scheduled = job.scheduled
+    moment = min(now, moment_ns(scheduled.moment, tz, "the run")) if scheduled else now
+    if scheduled and scheduled.previous and scheduled.previous < scheduled.moment:
+        return moment_ns(scheduled.previous, tz, "the last run"), moment
+    after, until = midnights(local_days(np.array([moment]), tz) + np.array([-1, 0]), tz)
+    return int(after), int(until)

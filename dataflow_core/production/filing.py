@@ -1,0 +1,149 @@
+"""Storing a reconciliation's report and verdict, and seeing that its mail goes out once."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.production.captures import write_artifact
+from dataflow_core.production.covered import Covered
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger import reconciliations
+from dataflow_core.production.ledger.runs import Run, record_run
+from dataflow_core.production.mail import compose, recipients_of, send
+from dataflow_core.production.report.content import content_of_failure
+from dataflow_core.production.report.rendering import Report, render
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import DAY, timestamp
+from dataflow_core.verify.compare import Comparison
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Reconciliation:
+    """`content` is what `report.json` holds. `mail_error` says why a mail is still waiting."""
+
+    id: int
+    content: dict[str, Any]
+    report: str
+    mail: str
+    mailed_to: tuple[str, ...] = ()
+    mail_error: str | None = None
+
+    @property
+    def verdict(self) -> str:
+        return str(self.content["verdict"])
+
+    @property
+    def findings(self) -> list[dict[str, Any]]:
+        return list(self.content["findings"])
+
+    def mailed(self, job: Job) -> Reconciliation:
+        sent, error = send_waiting(job)
+        return replace(self, mailed_to=tuple(sent.get(self.id, ())), mail_error=error)
+
+
+def file_report(
+    job: Job,
+    run: Run | None,
+    covered: Covered,
+    content: dict[str, Any],
+    comparisons: Mapping[str, Sequence[Comparison]],
+    mail: bool,
+) -> Reconciliation:
+    """Without `run`, it belongs to a failure that the ledger already has."""
+    key = _key(content)
+    folder = f"reports/{job.name}/{timestamp(covered.start, covered.tz):%Y-%m-%d}-{key}"
+    report = render(content, comparisons)
+    recipients = recipients_of(job)
+    files = report.files() | {"mail.eml": compose(report, job.settings.mail_from, recipients)}
+    for name, part in files.items():
+        write_artifact(job.settings.store / f"{folder}/{name}", part)
+    row = {
+        "system": job.name,
+        "key": key,
+        "start_time": covered.start,
+        "end_time": covered.end,
+        "verdict": content["verdict"],
+        "cells": content["cells"],
+        "differing": content["differing"],
+        "folder": folder,
+    }
+    with job.database.writing(f"reconcile {job.name}") as connection:
+        told = reconciliations.already_addressed(connection, row)
+        row["recipients"] = [r for r in recipients if mail and job.settings.smtp and r not in told]
+        row["run_id"] = (
+            record_run(connection, run) if run else reconciliations.last_run(connection, job.name)
+        )
+        id = reconciliations.record_reconciliation(connection, row, content["findings"])
+    store = job.settings.store / folder
+    return Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
+
+
+def file_failure(job: Job, covered: Covered | None, error: Exception, mail: bool) -> None:
+    """Tell the recipients that there is no verdict. It raises nothing, to keep `error` in view."""
+    if covered is None:
+        now = WallClock().now()
+        end = (int(job.scheduled.moment.timestamp()) * 10**9 if job.scheduled else now) // DAY * DAY
+        covered = Covered(end - DAY, end, None, now, 0, "UTC")
+    reason = str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"
+    content = content_of_failure(job, covered, job.settings.redact(reason))
+    try:
+        try:
+            filed = file_report(job, None, covered, content, {}, mail)
+        except DataFlowError:
+            # The ledger or the store is what failed, so nothing can remember this mail.
+            _send_unrecorded(job, render(content, {}), mail)
+        else:
+            if mail and (unsent := filed.mailed(job).mail_error):
+                raise ServiceError(unsent)
+    except DataFlowError as second:
+        _log.warning("The failure could not be mailed: %s", second)
+
+
+def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
+    """Send every mail of the system that is still owed. Returns who got which, and any failure."""
+    sent: dict[int, list[str]] = {}
+    failure = None
+    smtp = job.settings.smtp
+    if smtp is None:
+        return sent, None
+    with job.database.alone(f"mail {job.name}"):
+        with job.database.reading() as connection:
+            waiting = reconciliations.undelivered(connection, job.name)
+        for row, recipients in waiting:
+            try:
+                message = (job.settings.store / row.folder / "mail.eml").read()
+                refused = send(smtp, job.settings.mail_from, recipients, message)
+            except (OSError, ServiceError) as error:
+                refused = dict.fromkeys(recipients, (False, str(error)))
+            with job.database.writing() as connection:
+                for address in recipients:
+                    final, reason = refused.get(address, (True, None))
+                    reason = reason and job.settings.redact(reason)
+                    status = "sent" if reason is None else "refused" if final else "failed"
+                    reconciliations.record_delivery(connection, row.id, address, status, reason)
+                    failure = reason or failure
+            sent[row.id] = [address for address in recipients if address not in refused]
+    return sent, failure
+
+
+def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
+    settings, recipients = job.settings, recipients_of(job)
+    message = compose(report, settings.mail_from, recipients)
+    (settings.folder("outbox") / f"{job.name}-{_key(report.content)}.eml").write_bytes(message)
+    if mail and settings.smtp and recipients:
+        send(settings.smtp, settings.mail_from, recipients, message)
+
+
+def _key(content: Mapping[str, Any]) -> str:
+    """Equal for a retry that found the same, so that it is not mailed again."""
+    found = [(f["cause"], f["node"], f["bars"], len(f["rows"])) for f in content["findings"]]
+    said = [content["start"], content["end"], content["verdict"], content["bars"], found]
+    return hashlib.sha256(json.dumps([*said, "error" in content]).encode()).hexdigest()[:10]

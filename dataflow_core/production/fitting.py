@@ -1,0 +1,145 @@
+"""The jobs `fit` and `save_state`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dataflow_core.definition.definition import Definition
+from dataflow_core.engine import fitting
+from dataflow_core.engine.deciding import refuse_own_grids
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.state import dump_state
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.config import flatten
+from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.graph import Graph
+from dataflow_core.production.bundle import Bundle, Training
+from dataflow_core.production.display import describe_training, display_of
+from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.libraries import library_versions
+from dataflow_core.production.scheduled import ScheduledRun
+from dataflow_core.production.settings import Settings
+from dataflow_core.redaction import has_url_password, names_a_secret
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import Moment, moment_ns
+from dataflow_core.timeline.span import Span
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`run_id` names the MLflow run that holds the fit."""
+
+    system: str
+    run_id: str
+    training: str
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Saved:
+    system: str
+    run_id: str
+    version: int
+    promoted: bool
+
+
+def fit(
+    system: str | Path,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    *,
+    as_of: Moment | None = None,
+    settings: Settings | None = None,
+    scheduled: ScheduledRun | None = None,
+) -> Fitted:
+    """Fit a system on the data known at `as_of`, and keep state, config and code in MLflow.
+
+    `as_of` is by default the scheduled run's moment, or else now.
+    """
+    job = Job.open("fit", system, settings, scheduled)
+    with job.recording_failure() as run:
+        definition = Definition.load(job.path)
+        note_model(run, definition)
+        _refuse_secrets(definition)
+        graph = definition.build()._graph
+        plan = _plan(definition, graph)
+        moments = [WallClock().now(), plan.moment(as_of, "as_of")]
+        moments += [moment_ns(scheduled.moment, "UTC", "the run's moment")] if scheduled else []
+        run.as_of = min(moment for moment in moments if moment is not None)
+        plan = plan.at(run.as_of)
+        spans = fitting.fit(plan, graph.stateful(), *plan.interval(start, end))
+        wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
+        bundle = Bundle(definition, dump_state(graph), _training(definition, plan, wanted))
+        display = display_of(job, bundle, plan, wanted)
+        run.mlflow_run = job.registry.log_fit(bundle, display)
+        job.record(run)
+    return Fitted(job.name, run.mlflow_run, describe_training(bundle.training), {**display.metrics})
+
+
+def save_state(
+    system: str | Path,
+    run_id: str,
+    *,
+    promote: bool = True,
+    settings: Settings | None = None,
+    scheduled: ScheduledRun | None = None,
+) -> Saved:
+    """Register a fit as a model version and make it the champion. A retry adds no version."""
+    job = Job.open("save_state", system, settings, scheduled)
+    with job.recording_failure() as run:
+        bundle = job.registry.bundle(run_id, job.path, f"the fit {run_id}")
+        if bundle.definition.name != job.name:
+            raise DataFlowError(
+                f"The fit {run_id} is of the system {bundle.definition.name!r}, not {job.name!r}."
+            )
+        bundle.fitted()
+        with job.database.alone(f"registry {job.name}"):
+            version = job.registry.register(run_id)
+            note_model(run, bundle.definition, version)
+            if promote:
+                job.registry.promote(version)
+        run.details = {"promoted": promote}
+        job.record(run)
+    return Saved(job.name, run_id, version.number, promote)
+
+
+def _plan(definition: Definition, graph: Graph) -> Plan:
+    """What production cannot run is refused now, and not at its first bar."""
+    outputs = definition.outputs(graph)
+    published = Plan.open(graph, outputs)
+    refuse_own_grids(published.readers)
+    published.embargo(definition.spec.production.embargo)
+    learners = [step.streams[0] for step in graph.stateful()]
+    return Plan.open(graph, list(dict.fromkeys([*outputs, *learners])), published.readers)
+
+
+def _training(definition: Definition, plan: Plan, wanted: dict[str, Span]) -> Training:
+    assert plan.as_of is not None
+    read = {id: span for id, span in plan.spans(wanted).items() if id in plan.readers}
+    blocks = [plan.readers[id].read_all(span, plan.as_of) for id, span in read.items()]
+    edges = [(plan.grids[name], span.start, span.stop - 1) for name, span in wanted.items()]
+    return Training(
+        as_of=plan.as_of,
+        first_bar=min((grid.label(first) for grid, first, _ in edges), default=None),
+        last_bar=max((grid.label(last) for grid, _, last in edges), default=None),
+        complete_at=max((grid.completion(last) for grid, _, last in edges), default=None),
+        tz=plan.tz,
+        data_fingerprint=fingerprint([(b.span, b.entities, b.fields) for b in blocks])[:16],
+        libraries=library_versions(definition.code.imported_packages()),
+    )
+
+
+def _refuse_secrets(definition: Definition) -> None:
+    places = [
+        f"The key {key!r}"
+        for key, value in flatten(definition.content).items()
+        if has_url_password(str(value))
+        or (names_a_secret(key) and isinstance(value, str) and value)
+    ]
+    places += [name for name, text in definition.code.files.items() if has_url_password(text)]
+    if places:
+        raise DataFlowError(
+            f"{places[0]} holds a secret, and a model version stores its config and code in "
+            "MLflow. Read the secret from an environment variable in the builder."
+        )

@@ -1,0 +1,216 @@
+"""The job `predict`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from dataflow_core.engine import deciding
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.block import Block, join_in_time, width
+from dataflow_core.graph.graph import blaming
+from dataflow_core.production.bundle import Bundle
+from dataflow_core.production.due import Due, Request, due_bars
+from dataflow_core.production.forecast_errors import target_times
+from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.ledger import predictions
+from dataflow_core.production.ledger.runs import record_run
+from dataflow_core.production.libraries import library_versions
+from dataflow_core.production.registry import Version
+from dataflow_core.production.scheduled import ScheduledRun
+from dataflow_core.production.settings import Settings
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import Moment, format_moment
+from dataflow_core.timeline.span import Span
+from dataflow_core.verify.replaying import replay_plan
+
+# A long catch-up is several runs, so that memory is bounded and a kill loses little.
+_MOST_BARS_A_RUN = 2_000
+_MOST_CELLS_A_RUN = 250_000
+
+
+@dataclass
+class Published:
+    """What a predict job did. `bars` counts by mode; `skipped` ones were published before."""
+
+    system: str
+    version: int
+    bars: Counter[str] = field(default_factory=Counter)
+    skipped: int = 0
+    first: str | None = None
+    last: str | None = None
+    runs: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Decided:
+    """Bars that are computed, and whose rows are stored, but which are not yet published."""
+
+    bars: Span
+    decisions: list[int]
+    digests: list[dict[str, str]]
+    columns: dict[str, list[Block]]
+    captures: list[dict[str, Any]]
+
+
+def predict(
+    system: str | Path,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    *,
+    replay: bool = False,
+    allow_in_sample: bool = False,
+    settings: Settings | None = None,
+    scheduled: ScheduledRun | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Published:
+    """Publish every bar that is due, each once, from what was known at its decision time.
+
+    Without `start` it goes on from the last live bar. With one, past bars are a backfill.
+
+    Args:
+        replay: Run on a replayed clock: each bar counts as published at its decision time.
+        allow_in_sample: Also publish bars that lie before the end of the model's training.
+        progress: Called with the number of bars done and of bars to do.
+    """
+    job = Job.open("predict", system, settings, scheduled)
+    with job.recording_failure() as run:
+        publisher = Publisher(job, job.registry.require_champion())
+        note_model(run, publisher.bundle.definition, publisher.version)
+        return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+
+
+class Publisher:
+    """One model version, ready to publish."""
+
+    def __init__(self, job: Job, version: Version) -> None:
+        self.job, self.version = job, version
+        self._run = job.begin()
+        self.bundle: Bundle = job.registry.bundle_of(version, job.path)
+        self._graph = self.bundle.fitted()._graph
+        self._libraries = library_versions(self.bundle.definition.code.imported_packages())
+
+    def publish(
+        self, request: Request, progress: Callable[[int, int], None] | None = None
+    ) -> Published:
+        # Taken before the sources are opened, so that no bar is decided on an older read.
+        now = WallClock().now()
+        plan = Plan.open(self._graph, self.bundle.definition.outputs(self._graph))
+        deciding.refuse_own_grids(plan.readers)
+        embargo = plan.embargo(self.job.spec.production.embargo)
+        result = Published(self.job.name, self.version.number)
+        work = []
+        for lane in deciding.lanes(plan):
+            due = due_bars(self.job, lane, request, embargo, now, self.bundle.training)
+            with self.job.database.reading() as connection:
+                bars = self._unpublished(connection, lane, due.bars)
+            result.skipped += len(due.bars) - len(bars)
+            if bars and not request.allow_in_sample:
+                self._refuse_in_sample(lane, bars[0])
+            work += [(lane, due, chunk) for chunk in _chunks(lane, bars)]
+        done, total = 0, sum(len(chunk) for _, _, chunk in work)
+        for lane, due, chunk in work:
+            self._commit(lane, due, self._decide(lane, chunk, embargo), result)
+            self._run = self.job.begin()
+            done += len(chunk)
+            if progress:
+                progress(done, total)
+        return result
+
+    def _unpublished(self, connection: sa.Connection, lane: Plan, bars: Span) -> list[int]:
+        if not bars:
+            return []
+        grid = lane.grids[lane.outputs[0]]
+        if grid.unit != "us":
+            raise DataFlowError(f"The ledger keeps whole microseconds, so it cannot hold {grid}.")
+        labels = grid.labels(bars.positions()).tolist()
+        done = predictions.published_times(
+            connection, self.job.name, lane.outputs, labels[0], labels[-1]
+        )
+        return [bars.start + at for at, label in enumerate(labels) if label not in done]
+
+    def _refuse_in_sample(self, lane: Plan, bar: int) -> None:
+        grid, training = lane.grids[lane.outputs[0]], self.bundle.training
+        if training.complete_at is not None and grid.completion(bar) < training.complete_at:
+            raise DataFlowError(
+                f"Version {self.version.number} of {self.job.name!r} was trained on data up to "
+                f"{format_moment(training.complete_at, grid.tz)}, later than the bar "
+                f"{grid.name_bar(bar)}: it has seen that bar's future. Start later, or allow it "
+                "with --allow-in-sample."
+            )
+
+    def _decide(self, lane: Plan, bars: Span, embargo: int) -> _Decided:
+        grid = lane.grids[lane.outputs[0]]
+        decisions = (grid.completions(bars.positions()) + embargo).tolist()
+        spans = deciding.source_spans(lane, bars)
+        rows = {}
+        for id, span in spans.items():
+            with blaming(id):
+                rows[id] = lane.readers[id].rows(span).known_by(decisions[-1])
+        # Computed from the very rows that are stored, so the record cannot differ from them.
+        captured = replay_plan(lane.graph, lane.outputs, rows)
+        columns: dict[str, list[Block]] = {name: [] for name in lane.outputs}
+        digests = []
+        for bar, decided_at in enumerate(decisions, bars.start):
+            streams = deciding.decide(captured, bar, decided_at)
+            digests.append(deciding.stream_digests(streams, list(streams)))
+            for name, blocks in columns.items():
+                blocks.append(streams[name].over(Span.bar(bar)).map(np.copy))
+        entries = [
+            self.job.captures.write(lane.outputs[0], id, rows[id], spans[id]) for id in spans
+        ]
+        return _Decided(bars, decisions, digests, columns, entries)
+
+    def _commit(self, lane: Plan, due: Due, decided: _Decided, result: Published) -> None:
+        """The run, its captures and its bars go in together, less those that another run took."""
+        job, grid = self.job, lane.grids[lane.outputs[0]]
+        details = {"libraries": self._libraries, "outputs": lane.outputs}
+        run = replace(self._run, as_of=decided.decisions[-1], details=details)
+        note_model(run, self.bundle.definition, self.version)
+        with job.database.writing(f"publish {job.name}") as connection:
+            bars = self._unpublished(connection, lane, decided.bars)
+            result.skipped += len(decided.bars) - len(bars)
+            if not bars:
+                return
+            run.details["bars"] = len(bars)
+            run_id = record_run(connection, run)
+            for entry in decided.captures:
+                job.captures.record(connection, run_id, entry)
+            places = [bar - decided.bars.start for bar in bars]
+            labels, now = grid.labels(np.array(bars)).tolist(), WallClock().now()
+            published = [
+                predictions.Bar(
+                    time=label,
+                    decided_at=decided.decisions[at],
+                    known_at=decided.decisions[at] if due.replay else now,
+                    mode=due.mode(bar),
+                    digests=decided.digests[at],
+                )
+                for at, bar, label in zip(places, bars, labels, strict=True)
+            ]
+            for name, blocks in decided.columns.items():
+                block = join_in_time([blocks[at] for at in places])
+                targets = target_times(lane, name, np.array(bars))
+                predictions.publish(connection, run_id, job.name, name, published, block, targets)
+        result.runs.append(run_id)
+        result.bars.update(bar.mode for bar in published)
+        result.first, result.last = result.first or grid.name_bar(bars[0]), grid.name_bar(bars[-1])
+
+
+def _chunks(lane: Plan, bars: Sequence[int]) -> list[Span]:
+    entities = max(width(reader.entities) for reader in lane.readers.values())
+    size = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // entities), 1)
+    chunks: list[Span] = []
+    for bar in bars:
+        if chunks and len(chunks[-1]) < size and chunks[-1].stop == bar:
+            chunks[-1] |= Span.bar(bar)
+        else:
+            chunks.append(Span.bar(bar))
+    return chunks

@@ -1,0 +1,59 @@
+"""What `mlflow.pyfunc.load_model` loads. Stored models name this module, so it never moves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dataflow_core.engine.batch import run_batch
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.source import Source
+from dataflow_core.production.bundle import Bundle, read_folder
+
+
+class FittedSystem:
+    def __init__(self, bundle: Bundle) -> None:
+        self._graph = bundle.fitted()._graph
+        self._outputs = bundle.definition.outputs(self._graph)
+
+    def predict(
+        self, data: pd.DataFrame | Mapping[str, pd.DataFrame], params: Any = None
+    ) -> pd.DataFrame:
+        """`data` stands for the source's table or, as a dict by id, for each source's."""
+        steps = self._graph.above(self._outputs)
+        sources = {step.id: step.node for step in steps if isinstance(step.node, Source)}
+        tables = data if isinstance(data, Mapping) else {next(iter(sources)): data}
+        if set(tables) != set(sources):
+            raise DataFlowError(f"Give a dict with a frame for each source: {listing(sources)}.")
+        readers = {}
+        for id, source in sources.items():
+            with blaming(id):
+                readers[id] = source._reader_for(tables[id])
+        return long_table(run_batch(Plan.open(self._graph, self._outputs, readers), None, None))
+
+
+def long_table(results: Mapping[str, Block]) -> pd.DataFrame:
+    """A row for each time and entity. With several outputs, columns are `output.field`."""
+    frames = []
+    for name, block in results.items():
+        wide = to_frame(block)
+        frame = (wide.stack("entity") if block.entities else wide).rename_axis(columns=None)
+        frames.append(frame.add_prefix(f"{name}." if len(results) > 1 else "").reset_index())
+    table = frames[0]
+    for frame in frames[1:]:
+        keys = [key for key in ("time", "entity") if key in table and key in frame]
+        table = table.merge(frame, "outer", keys)
+    return table
+
+
+def _load_pyfunc(path: str) -> FittedSystem:
+    folder = Path(path)
+    files = read_folder(folder)
+    return FittedSystem(Bundle.from_files(files, Path.cwd() / "system.yaml", "the model"))

@@ -1,0 +1,80 @@
+"""The job `reconcile`."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.deciding import lanes, refuse_own_grids
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError
+from dataflow_core.production.audit import Audit
+from dataflow_core.production.covered import Covered, covered_by
+from dataflow_core.production.filing import Reconciliation, file_failure, file_report
+from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.report.content import content_of
+from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
+from dataflow_core.production.settings import Settings
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
+
+
+def reconcile(
+    system: str | Path,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    *,
+    mail: bool = True,
+    patience: Duration = "0s",
+    settings: Settings | None = None,
+    scheduled: ScheduledRun | None = None,
+) -> Reconciliation:
+    """Compare what production published with research, find each cause, and mail the report.
+
+    Without an interval it covers the bars decided in the day up to the last midnight. If it
+    cannot run, it mails that, and raises.
+
+    Args:
+        patience: How long after its decision time to wait for the newest bar's predict job.
+    """
+    job = Job.open("reconcile", system, settings, scheduled)
+    waiting = duration_ns(patience, "patience")
+    stated = [m and moment_ns(m, "UTC", what) for m, what in ((start, "start"), (end, "end"))]
+    if start and end and stated[0] >= stated[1]:  # type: ignore[operator]
+        raise DataFlowError(f"start ({start}) must lie before end ({end}).")
+    covered = None
+    try:
+        with job.recording_failure() as run:
+            definition = Definition.load(job.path)
+            note_model(run, definition)
+            graph = definition.build()._graph
+            plan = Plan.open(graph, definition.outputs(graph))
+            refuse_own_grids(plan.readers)
+            covered = covered_by(job, plan, start, end)
+            _wait_for_newest(job, plan, covered, waiting)
+            run.as_of = WallClock().now()
+            audit = Audit(job, definition, plan.at(run.as_of), covered).run()
+            content = content_of(audit)
+            filed = file_report(job, run, covered, content, audit.comparisons, mail)
+    except NothingDueError:
+        raise
+    except Exception as error:
+        file_failure(job, covered, error, mail)
+        raise
+    return filed.mailed(job) if mail else filed
+
+
+def _wait_for_newest(job: Job, plan: Plan, covered: Covered, patience: int) -> None:
+    """At midnight, this job and the one that predicts the day's last bar start together."""
+    for lane in lanes(plan):
+        grid = lane.grids[lane.outputs[0]]
+        bars = covered.bars(grid)
+        deadline = grid.completion(bars.stop - 1) + covered.embargo + patience
+        while bars and WallClock().now() < deadline:
+            with job.database.reading() as connection:
+                last = edge_bar(connection, job.name, "last", lane.outputs)
+            if last and last.time >= grid.label(bars.stop - 1):
+                break
+            time.sleep(1)

@@ -1,0 +1,205 @@
+"""MLflow, which keeps each fit and says which is production's."""
+
+from __future__ import annotations
+
+import functools
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.production.bundle import Bundle, read_folder, write_folder
+from dataflow_core.production.locks import file_lock
+from dataflow_core.production.settings import Settings
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+CHAMPION = "champion"
+_MODEL, _BUNDLE = "model", "system"
+_NOT_FOUND = "RESOURCE_DOES_NOT_EXIST"
+
+
+@dataclass(frozen=True)
+class Version:
+    number: int
+    run_id: str
+
+
+@dataclass(frozen=True)
+class Display:
+    """What MLflow's pages show of a fit."""
+
+    description: str
+    params: Mapping[str, object]
+    metrics: Mapping[str, float]
+    tags: Mapping[str, str]
+    files: Mapping[str, bytes]
+    signature: Any = None
+
+
+class Registry:
+    def __init__(self, settings: Settings, system: str) -> None:
+        self._settings, self.system = settings, system
+        settings.confine_libraries()
+
+    def log_fit(self, bundle: Bundle, display: Display) -> str:
+        """Store a fit as an MLflow run, which is finished only once it is whole."""
+        from mlflow.entities import Metric, Param
+
+        tags = {**display.tags, "mlflow.note.content": display.description}
+        # MLflow restricts keys and lengths; config.yaml is the true copy.
+        params = {_key(key): str(value)[:500] for key, value in display.params.items()}
+        metrics = [Metric(_key(key), value, 0, 0) for key, value in display.metrics.items()]
+        with self.client() as client, self._scratch() as scratch:
+            run_id: str = client.create_run(
+                self.experiment(), tags=tags, run_name="fit"
+            ).info.run_id
+            client.log_batch(run_id, metrics, [Param(*pair) for pair in params.items()])
+            write_folder(scratch / _BUNDLE, bundle.files())
+            write_folder(scratch / "run", display.files)
+            _save_model(scratch / "run" / _MODEL, scratch / _BUNDLE, bundle, display.signature)
+            client.log_artifacts(run_id, str(scratch / "run"))
+            client.set_terminated(run_id)
+        return run_id
+
+    def register(self, run_id: str) -> Version:
+        """The run's model version, made unless an earlier try made it."""
+        with self.client() as client:
+            run = client.get_run(run_id)
+            if run.info.status != "FINISHED":
+                raise DataFlowError(f"The fit {run_id} did not finish. Fit again.")
+            if self._model() is None:
+                client.create_registered_model(self.system)
+            made = [v for v in self.versions() if v.run_id == run_id]
+            tags = {k: v for k, v in run.data.tags.items() if k.startswith("dataflow.")}
+            version = (
+                made[0]
+                if made
+                else client.create_model_version(
+                    self.system,
+                    f"{run.info.artifact_uri}/{_MODEL}",
+                    run_id,
+                    tags,
+                    description=run.data.tags.get("mlflow.note.content"),
+                )
+            )
+        return Version(int(version.version), run_id)
+
+    def promote(self, version: Version) -> None:
+        with self.client() as client:
+            client.set_registered_model_alias(self.system, CHAMPION, str(version.number))
+
+    def champion(self) -> Version | None:
+        with self.client():
+            model = self._model()
+        number = model and model.aliases.get(CHAMPION)
+        return self.version(int(number)) if number else None
+
+    def require_champion(self) -> Version:
+        if champion := self.champion():
+            return champion
+        raise DataFlowError(
+            f"The system {self.system!r} has no champion in MLflow at "
+            f"{self._settings.redact(self._settings.mlflow)}. Run `dataflow fit` first."
+        )
+
+    def version(self, number: int) -> Version:
+        with self.client() as client:
+            return Version(number, client.get_model_version(self.system, str(number)).run_id or "")
+
+    def versions(self) -> Sequence[Any]:
+        """MLflow's records, newest first."""
+        with self.client() as client:
+            found = client.search_model_versions(f"name = '{self.system}'")
+        return sorted(found, key=lambda version: -int(version.version))
+
+    def bundle(self, run_id: str, path: Path, label: str) -> Bundle:
+        return Bundle.from_files(_download(self._settings, self.system, run_id), path, label)
+
+    def bundle_of(self, version: Version, path: Path) -> Bundle:
+        return self.bundle(version.run_id, path, f"{self.system} version {version.number}")
+
+    def experiment(self) -> str:
+        from mlflow.exceptions import MlflowException
+
+        settings = self._settings
+        served = settings.mlflow.startswith("http") and not settings.artifacts
+        root = None if served else (settings.store / "mlflow" / self.system).uri
+        with self.client() as client:
+            if client.get_experiment_by_name(self.system) is None:
+                try:
+                    client.create_experiment(self.system, root)
+                except MlflowException as error:
+                    if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                        raise
+            return str(client.get_experiment_by_name(self.system).experiment_id)  # type: ignore[union-attr]
+
+    @contextmanager
+    def client(self) -> Iterator[MlflowClient]:
+        try:
+            yield _client(self._settings.mlflow, self._settings.folder("locks"))
+        except DataFlowError:
+            raise
+        except Exception as error:
+            # Its stores raise the errors of requests, boto3 and SQLAlchemy as well as its own.
+            reason = " ".join(str(error).split())
+            message = self._settings.redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
+            absent = getattr(error, "error_code", None) == _NOT_FOUND
+            raise (DataFlowError if absent else ServiceError)(message) from None
+
+    def _model(self) -> Any:
+        from mlflow.exceptions import MlflowException
+
+        with self.client() as client:
+            try:
+                return client.get_registered_model(self.system)
+            except MlflowException as error:
+                if error.error_code != _NOT_FOUND:
+                    raise
+        return None
+
+    @contextmanager
+    def _scratch(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(dir=self._settings.folder("tmp")) as folder:
+            yield Path(folder)
+
+
+@functools.lru_cache(maxsize=8)
+def _client(uri: str, locks: Path) -> MlflowClient:
+    from mlflow import MlflowClient
+
+    # Two processes that create MLflow's tables at once leave them broken.
+    with file_lock(locks / "mlflow"):
+        return MlflowClient(uri, uri)
+
+
+@functools.lru_cache(maxsize=8)
+def _download(settings: Settings, system: str, run_id: str) -> Mapping[str, bytes]:
+    registry = Registry(settings, system)
+    with registry.client() as client, registry._scratch() as scratch:
+        folder = client.download_artifacts(run_id, f"{_MODEL}/data/{_BUNDLE}", str(scratch))
+        return read_folder(Path(folder))
+
+
+def _save_model(path: Path, bundle_folder: Path, bundle: Bundle, signature: Any) -> None:
+    import mlflow.pyfunc
+
+    # Not DataFlow itself: an installer would fetch whatever a package index has by that name.
+    libraries = bundle.training.libraries.items()
+    pins = [f"{n}=={version}" for n, version in libraries if n not in ("python", "dataflow-mlops")]
+    mlflow.pyfunc.save_model(
+        str(path),
+        loader_module="dataflow_core.production.pyfunc",
+        data_path=str(bundle_folder),
+        pip_requirements=pins,
+        signature=signature or False,
+    )
+
+
+def _key(name: str) -> str:
+    return re.sub(r"\.{2,}|^\.|[^\w. -]", "_", name)[:250]

@@ -1,0 +1,1 @@
+"""A reconciliation as people read it."""

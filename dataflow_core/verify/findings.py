@@ -1,0 +1,90 @@
+"""The causes that a reconciliation finds, and the evidence for each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from dataflow_core.verify.compare import Cell, Comparison, Value
+
+Cause: TypeAlias = Literal[
+    "late_data",
+    "revised_data",
+    "rounding",
+    "missing_output",
+    "config_changed",
+    "code_changed",
+    "environment_changed",
+    "future_peeking",
+    "short_window",
+    "nondeterministic",
+    "unexplained",
+]
+EXPLAINED: tuple[Cause, ...] = ("late_data", "revised_data", "rounding")
+
+
+@dataclass(frozen=True)
+class StaleRow:
+    """A source row that production saw otherwise than it stands today.
+
+    `needed_at` is the first decision that it would have changed. `known_at` is None if the row
+    is gone. Each field has the value that production saw, and today's.
+    """
+
+    label: int
+    entity: str | None
+    needed_at: int
+    known_at: int | None
+    fields: Mapping[str, tuple[Value, Value]]
+
+
+@dataclass
+class Finding:
+    cause: Cause
+    node: str | None
+    detail: str = ""
+    labels: set[int] = field(default_factory=set)
+    entities: set[str] = field(default_factory=set)
+    outputs: set[str] = field(default_factory=set)
+    cells: int = 0
+    largest: float | None = None
+    example: tuple[str, Cell] | None = None
+    rows: dict[tuple[int, str | None], StaleRow] = field(default_factory=dict)
+    # Rows beyond those that are listed.
+    more_rows: int = 0
+    # A key, a piece of code or a library: what it was in production, and is in research.
+    changes: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
+
+    def count(self, comparisons: Mapping[str, Comparison]) -> Finding:
+        """Add the cells that this cause changed."""
+        for output, comparison in comparisons.items():
+            if comparison.differing:
+                self.outputs.add(output)
+                self.labels.update(comparison.differing_labels().tolist())
+                self.entities.update(comparison.differing_entities())
+                self.cells += comparison.differing
+                self.example = self.example or (output, next(comparison.cells()))
+                if (largest := comparison.largest()) is not None:
+                    self.largest = max(self.largest or 0.0, largest)
+        return self
+
+
+class Findings:
+    """One finding for each cause and node. Those that fail a verdict come first."""
+
+    def __init__(self) -> None:
+        self._found: dict[tuple[Cause, str | None], Finding] = {}
+
+    def of(self, cause: Cause, node: str | None, detail: str = "") -> Finding:
+        return self._found.setdefault((cause, node), Finding(cause, node, detail))
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(sorted(self._found.values(), key=lambda finding: finding.cause in EXPLAINED))
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+
+def differ(comparisons: Mapping[str, Comparison]) -> bool:
+    return any(comparison.differing for comparison in comparisons.values())
