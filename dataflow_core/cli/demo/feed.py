@@ -21,7 +21,7 @@ class Staged:
     known_at: pd.Timestamp
 
 
-LATE = Staged("JFK", pd.Timestamp("2013-07-02 12:00Z"), pd.Timestamp("2013-07-02 15:20Z"))
+LATE = Staged("EWR", pd.Timestamp("2013-07-02 12:00Z"), pd.Timestamp("2013-07-02 15:20Z"))
 CORRECTED = Staged("LGA", pd.Timestamp("2013-07-02 16:00Z"), pd.Timestamp("2013-07-02 20:30Z"))
 MISREAD_BY = 9.0
 

@@ -79,7 +79,7 @@ def headline_of(content: Mapping[str, Any], most_explained: float | None) -> str
     return f"{amount}. Found: {why}." if differing else f"Production is not proven. Found: {why}."
 
 
-def brief(value: object) -> str:
+def brief(value: object, digits: int = 6) -> str:
     """
     >>> brief(None), brief(71.0599999), brief(1234567), brief("up")
     ('missing', '71.06', '1,234,567', 'up')
@@ -87,7 +87,7 @@ def brief(value: object) -> str:
     if value is None:
         return "missing"
     if isinstance(value, float):
-        return f"{value:,.6g}"
+        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:,.{digits}g}"
     return f"{value:,}" if type(value) is int else str(value)
 
 

@@ -1,0 +1,32 @@
+import email
+import email.policy
+import os
+import sqlite3
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.slow
+def test_the_demo_runs_twice_through_airflow_and_stays_inside_its_home(tmp_path):
+    home, outside = tmp_path / "data flow", tmp_path / "outside"
+    outside.mkdir()
+    inherited = {name: value for name, value in os.environ.items() if name != "MPLCONFIGDIR"}
+    environment = inherited | {"DATAFLOW_HOME": str(home), "HOME": str(outside)}
+    for new_bars in (24, 0):
+        command = [sys.executable, "-m", "dataflow_core", "demo"]
+        run = subprocess.run(command, env=environment, cwd=outside, capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr
+        assert run.stdout.count(f"  {new_bars} new bars published") == 2
+        assert "Day 1   match: Production matched research in all 72 values, bit" in run.stdout
+        assert "Day 2   explained" in run.stdout
+        assert "late_data: EWR at 2013-07-02 12:00" in run.stdout
+        assert "revised_data: LGA at 2013-07-02 16:00" in run.stdout
+        with sqlite3.connect(home / "ledger.db") as ledger:
+            assert ledger.execute("SELECT count(*) FROM dataflow_predictions").fetchone() == (144,)
+    assert list(outside.iterdir()) == []
+    (saved,) = home.glob("artifacts/reports/*/2013-07-02-*/mail.eml")
+    message = email.message_from_bytes(saved.read_bytes(), policy=email.policy.default)
+    assert message["Subject"].startswith("[explained] airport-temperature, 2013-07-02")
+    assert "image/png" in [part.get_content_type() for part in message.walk()]
