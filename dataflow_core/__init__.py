@@ -8,17 +8,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dataflow_core import nodes, sources
     from dataflow_core.engine.dag import Dag
+    from dataflow_core.engine.tiling import Tile
     from dataflow_core.errors import DataFlowError
     from dataflow_core.graph.function import node
     from dataflow_core.graph.node import Node
+    from dataflow_core.verify.checking import check
 
-__all__ = ["Dag", "DataFlowError", "Node", "node", "nodes", "sources"]
+__all__ = ["Dag", "DataFlowError", "Node", "Tile", "check", "node", "nodes", "sources"]
 
 # Names load on first use, so that `dataflow --help` and Airflow's parser do not wait for pandas.
 _HOMES = {
     "Dag": "engine.dag",
     "DataFlowError": "errors",
     "Node": "graph.node",
+    "Tile": "engine.tiling",
+    "check": "verify.checking",
     "node": "graph.function",
 }
 

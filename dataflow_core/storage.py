@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import uuid
 from dataclasses import dataclass
@@ -55,11 +56,7 @@ class Location:
 
         if not self.is_s3:
             return fs.LocalFileSystem()
-        environ = os.environ
-        return fs.S3FileSystem(
-            endpoint_override=environ.get("AWS_ENDPOINT_URL_S3") or environ.get("AWS_ENDPOINT_URL"),
-            region=environ.get("AWS_REGION") or environ.get("AWS_DEFAULT_REGION"),
-        )
+        return _s3(os.getpid(), *sorted(i for i in os.environ.items() if i[0].startswith("AWS_")))
 
     def info(self) -> Any:
         return self.filesystem.get_file_info(self.path)
@@ -94,3 +91,15 @@ class Location:
             self.filesystem.delete_file(self.path)
         except FileNotFoundError:
             return
+
+
+@functools.lru_cache(maxsize=4)
+def _s3(process: int, *variables: tuple[str, str]) -> fs.FileSystem:
+    """Kept, with its connections, until the process forks or its settings change."""
+    from pyarrow import fs
+
+    environ = dict(variables)
+    return fs.S3FileSystem(
+        endpoint_override=environ.get("AWS_ENDPOINT_URL_S3") or environ.get("AWS_ENDPOINT_URL"),
+        region=environ.get("AWS_REGION") or environ.get("AWS_DEFAULT_REGION"),
+    )

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from dataflow_core.cli import jobs, trying
+from dataflow_core.cli import graphs, jobs, trying
 from dataflow_core.errors import DataFlowError
 from dataflow_core.redaction import redact
 
@@ -20,7 +20,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (trying.demo, jobs.fit, jobs.save_state, jobs.predict, jobs.reconcile, jobs.replay):
+for command in (
+    trying.demo,
+    graphs.show,
+    graphs.check,
+    jobs.fit,
+    jobs.save_state,
+    jobs.predict,
+    jobs.reconcile,
+    jobs.replay,
+):
     app.command()(command)
 
 

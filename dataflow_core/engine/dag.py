@@ -10,12 +10,14 @@ import pandas as pd
 from dataflow_core.engine import fitting, state
 from dataflow_core.engine.batch import run_batch
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph import windows
+from dataflow_core.engine.tiling import Tile, as_tile
+from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.graph import picture, windows
 from dataflow_core.graph.config import MissingKeyError
 from dataflow_core.graph.frames import to_frame
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node
+from dataflow_core.graph.outline import Outline
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import Duration, Moment
 
@@ -60,6 +62,31 @@ class Dag:
         self._graph.add(id, node, inputs, named_inputs)
         return id
 
+    def include(self, prefix: str, other: Dag, /, **feeds: str) -> None:
+        """Add a copy of another graph, whose nodes become `"prefix/id"`.
+
+        Each keyword names a source of `other`, such as an `Input`, and the stream to use instead.
+        """
+        self._graph.include(prefix, other._graph, feeds)
+
+    def draw(self, format: str = "text") -> str:
+        """The graph as "text", "mermaid", "dot" or "svg", with each node's window."""
+        forms = {
+            "text": Outline.text,
+            "mermaid": Outline.mermaid,
+            "dot": Outline.dot,
+            "svg": picture.svg,
+        }
+        if format not in forms:
+            raise DataFlowError(f"There is no format {format!r}. See: {choices(format, forms)}")
+        return forms[format](Outline.of(self._graph))
+
+    def __repr__(self) -> str:
+        return f"<Dag of {listing(self._graph.steps)}>"
+
+    def _repr_svg_(self) -> str | None:
+        return self.draw("svg") if self._graph.steps else None
+
     def __getitem__(self, id: str) -> Node:
         """A node by its id, for a look at what it learned."""
         return self._graph.producers[self._graph.streams_named(id)[0]].node
@@ -99,22 +126,27 @@ class Dag:
         start: Moment | None = None,
         end: Moment | None = None,
         *,
-        tile: int | Duration | None = None,
+        tile: Tile | int | Duration | None = None,
         as_of: Moment | None = None,
         outputs: str | Sequence[str] | None = None,
+        progress: bool | None = None,
     ) -> dict[str, pd.DataFrame]:
         """Run the graph on an interval; by default, on all of its data.
 
         Args:
             tile: Work through the interval in pieces of so many bars, or of a duration or
-                period such as "7D" or "MS". The result is the same.
+                period such as "7D" or "MS"; a `Tile` also splits columns. The result is the same.
             as_of: Read only what was known at this moment, and give only bars complete by then.
-            outputs: The nodes to return. By default those that feed no other.
+            outputs: The nodes to return. By default those that feed no other. A sink among them
+                writes its input and returns nothing. If all are sinks, a run in tiles that was
+                killed goes on at its unfinished tiles.
+            progress: Show a bar. By default a long run shows one in a terminal or a notebook.
         """
         graph = self._graph
-        plan = Plan.open(graph, graph.ends() if outputs is None else graph.streams_named(outputs))
+        streams = graph.ends(sinks=True) if outputs is None else graph.streams_named(outputs)
+        plan = Plan.open(graph, streams)
         plan = plan.at(plan.moment(as_of, "as_of"))
-        blocks = run_batch(plan, *plan.interval(start, end), tile)
+        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress)
         return Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
 
     def save_state(self, path: str | os.PathLike[str]) -> None:

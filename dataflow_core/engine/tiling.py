@@ -1,12 +1,16 @@
-"""Cutting a run into tiles of time."""
+"""Cutting a run into tiles."""
 
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from dataflow_core.engine.splitting import Axis
+from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.node import whole_number
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
@@ -14,6 +18,44 @@ from dataflow_core.timeline.moments import Duration
 from dataflow_core.timeline.span import Span
 
 Spans = Mapping[str, Span]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """How to cut a run into pieces. Every way gives the same bits.
+
+    >>> Tile("MS", entities=100, fields=[["bid", "ask"], ["volume"]]).entities
+    100
+
+    Attributes:
+        time: A number of bars, a duration such as "7D", or a period such as "MS" for months.
+        entities: How many run together, or the groups by name.
+        fields: How many run together, or the groups by name.
+    """
+
+    time: int | Duration | None = None
+    entities: int | Sequence[Sequence[str | int]] | None = None
+    fields: int | Sequence[Sequence[str]] | None = None
+
+    @property
+    def _axes(self) -> tuple[Axis, ...]:
+        axes = []
+        kinds: tuple[Literal["entities", "fields"], ...] = ("entities", "fields")
+        for kind in kinds:
+            given = getattr(self, kind)
+            if isinstance(given, list | tuple):
+                if not all(isinstance(group, list | tuple) for group in given):
+                    raise DataFlowError(
+                        f"A tile's {kind} are a number, or lists such as [['a'], ['b']]."
+                    )
+                axes.append(Axis(kind, tuple(map(tuple, given))))
+            elif given is not None:
+                axes.append(Axis(kind, whole_number(given, f"A tile's number of {kind}")))
+        return tuple(axes)
+
+
+def as_tile(tile: Tile | int | Duration | None) -> Tile:
+    return tile if isinstance(tile, Tile) else Tile(tile)
 
 
 def time_tiles(

@@ -13,7 +13,7 @@ from dataflow_core.graph.source import Sink, Source
 from dataflow_core.timeline.grid import Grid
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """A node in its place. A stream is named by its node's id, or `id.output` if it has several."""
 

@@ -14,6 +14,7 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.block import Block, Entities, all_entities
 from dataflow_core.graph.frames import from_frame, to_frame
+from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
@@ -110,6 +111,7 @@ class Node:
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self._settings().items())
+        settings = redact(settings).replace("path_or_frame=", "")
         return f"{self._title}({settings})"
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, Entities
-from dataflow_core.graph.node import Node, Ports
+from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.node import Call, Node, Ports
 from dataflow_core.graph.values import Array, Kind
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
@@ -115,9 +116,10 @@ class Reader(ABC):
     def read_all(self, span: Span, as_of: int | None) -> Block:
         return self.read(span, as_of, self.entities, list(self.kinds))
 
-    def stamp(self) -> object | None:
-        """A cheap value that changes when the data does, if there is one."""
-        return None
+    def stamp(self, span: Span, as_of: int | None) -> object:
+        """A value that changes when these bars do."""
+        block = self.read_all(span, as_of)
+        return fingerprint([str(self.grid), self.grid.tz, block.entities, block.fields])
 
 
 class SourceAbsentError(DataFlowError):
@@ -132,6 +134,8 @@ class Source(Node):
     _is_builtin = True
     # How long after its bar is complete a row is known; None if each row says so itself.
     _delay: int | None = 0
+    # Its rows are events, several to a cell, and not versions of one another.
+    _of_events = False
 
     def _ports(self) -> Ports:
         return Ports((), 0)
@@ -163,5 +167,13 @@ class Sink(Node):
     def _ports(self) -> Ports:
         return Ports(("x",), 1)
 
-    def _writer(self) -> Callable[[Block], None]:
+    def _compute(self, call: Call) -> tuple[Block, ...]:
+        return call.inputs
+
+    def _write(self, block: Block) -> str:
+        """Returns what `_stored` will, while nothing else writes these bars."""
+        raise NotImplementedError
+
+    def _stored(self, grid: Grid, span: Span) -> str | None:
+        """A digest of what it holds for these bars."""
         raise NotImplementedError

@@ -1,33 +1,74 @@
 """The node library. Each node states what it does with missing values."""
 
-from dataflow_core.nodes._across import Demean
-from dataflow_core.nodes._columns import Join, Select
-from dataflow_core.nodes._filters import Ewma
+from dataflow_core.nodes._across import Demean, FactorResiduals, GaussianRank, Rank, ZScore
+from dataflow_core.nodes._arithmetic import Add, Divide, Multiply, Subtract
+from dataflow_core.nodes._asof import AsOfJoin
+from dataflow_core.nodes._calendar import Calendar, Universe
+from dataflow_core.nodes._columns import Join, Rename, Select, Split
+from dataflow_core.nodes._filters import Ewma, EwVolatility, Fir, VolatilityAdjusted
 from dataflow_core.nodes._model import Model
-from dataflow_core.nodes._pointwise import Log
+from dataflow_core.nodes._pointwise import Clip, Log
+from dataflow_core.nodes._prices import Ohlcv, Twap, Vwap
 from dataflow_core.nodes._resample import Resample
 from dataflow_core.nodes._rolling import (
+    RollingCorr,
+    RollingCov,
     RollingMax,
     RollingMean,
+    RollingMedian,
     RollingMin,
+    RollingQuantile,
     RollingStd,
     RollingSum,
+    RollingVar,
+    RollingZScore,
 )
-from dataflow_core.nodes._shifts import Diff, Lag
+from dataflow_core.nodes._shifts import Diff, ForwardFill, Lag, Lags, Returns
+from dataflow_core.nodes._transform import Transform
 
 __all__ = [
+    "Add",
+    "AsOfJoin",
+    "Calendar",
+    "Clip",
     "Demean",
     "Diff",
+    "Divide",
+    "EwVolatility",
     "Ewma",
+    "FactorResiduals",
+    "Fir",
+    "ForwardFill",
+    "GaussianRank",
     "Join",
     "Lag",
+    "Lags",
     "Log",
     "Model",
+    "Multiply",
+    "Ohlcv",
+    "Rank",
+    "Rename",
     "Resample",
+    "Returns",
+    "RollingCorr",
+    "RollingCov",
     "RollingMax",
     "RollingMean",
+    "RollingMedian",
     "RollingMin",
+    "RollingQuantile",
     "RollingStd",
     "RollingSum",
+    "RollingVar",
+    "RollingZScore",
     "Select",
+    "Split",
+    "Subtract",
+    "Transform",
+    "Twap",
+    "Universe",
+    "VolatilityAdjusted",
+    "Vwap",
+    "ZScore",
 ]

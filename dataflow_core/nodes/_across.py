@@ -6,7 +6,7 @@ import numpy as np
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, sorted_entities
-from dataflow_core.graph.node import Builtin, Call
+from dataflow_core.graph.node import Builtin, Call, Ports
 from dataflow_core.graph.values import Floats
 from dataflow_core.nodes._fieldwise import tidy
 from dataflow_core.timeline.moments import Ints
@@ -48,3 +48,83 @@ class Demean(_Across):
 
     def _field(self, x: Floats, order: Ints) -> Floats:
         return _demean(x, order)
+
+
+class ZScore(_Across):
+    """The demeaned value over the sample deviation across entities. NaN unless two differ."""
+
+    def _field(self, x: Floats, order: Ints) -> Floats:
+        from dataflow_core.kernels import linear
+
+        centred = _demean(x, order)
+        squares, count = linear.sum_and_count(centred * centred, order)
+        varies = np.fmax.reduce(x) > np.fmin.reduce(x)
+        return np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan)
+
+
+class Rank(_Across):
+    """The rank from 1 among the entities that have a value; with `share`, over their number.
+
+    Ties get their mean rank. A missing value stays NaN.
+    """
+
+    def __init__(self, share: bool = False) -> None:
+        self.share = share
+
+    def _field(self, x: Floats, order: Ints) -> Floats:
+        from dataflow_core.kernels.order import rank
+
+        return rank(x) / (x == x).sum(axis=0) if self.share else rank(x)
+
+
+class GaussianRank(_Across):
+    """The normal quantile of `(rank - 0.5) / count`. A missing value stays NaN."""
+
+    def _field(self, x: Floats, order: Ints) -> Floats:
+        from scipy.special import ndtri
+
+        from dataflow_core.kernels.order import rank
+
+        return np.asarray(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
+
+
+class FactorResiduals(Builtin):
+    """What is left of each field of `x` after a regression, in each bar, on `exposures`' fields.
+
+    An entity that lacks the value or an exposure is NaN and has no say. A factor that the others
+    already explain is passed over.
+    """
+
+    _inputs = Ports(("x", "exposures"), 2)
+    # What is left of a factor, as a share of its sum of squares, when it is only rounding.
+    _DEPENDENT = 1e-22
+
+    def __init__(self, intercept: bool = True) -> None:
+        self.intercept = intercept
+
+    def _apply(self, call: Call) -> Block:
+        x = call.inputs[0]
+        order = entity_order(x)
+        exposures = call.inputs[1].for_entities(x.entities)
+        factors = [exposures.floats(name) for name in exposures.fields]
+        factors = [np.ones_like(factors[0])] * self.intercept + factors
+        with np.errstate(all="ignore"):
+            return x.with_fields(
+                {f: self._residuals(x.floats(f), factors, order) for f in x.fields}
+            )
+
+    def _residuals(self, y: Floats, factors: list[Floats], order: Ints) -> Floats:
+        """Gram-Schmidt, whose every sum runs in entity order."""
+        from dataflow_core.kernels import linear
+
+        def inner(a: Floats, b: Floats) -> Floats:
+            return np.asarray(linear.sum_and_count(a * b, order)[0])
+
+        usable = np.isfinite([y, *factors]).all(axis=0)
+        left = [np.where(usable, column, np.nan) for column in (*factors, y)]
+        for size in [inner(column, column) for column in left[:-1]]:
+            factor, *left = left
+            norm = inner(factor, factor)
+            counts = norm > self._DEPENDENT * size
+            left = [c - factor * np.where(counts, inner(c, factor) / norm, 0.0) for c in left]
+        return tidy(left[0])

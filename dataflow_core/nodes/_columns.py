@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block
@@ -58,3 +59,40 @@ class Join(Builtin):
         ]
         repair = "Name the inputs, as in dag.add(id, Join(), fast='a', slow='b')."
         return Block(call.grid, call.span, entities, gather(named_fields, repair))
+
+
+class Rename(Builtin):
+    """The same fields under other names: by a mapping from old to new, or a `prefix` for all."""
+
+    per_entity = True
+
+    def __init__(self, names: Mapping[str, str] | None = None, prefix: str = "") -> None:
+        self.names, self.prefix = dict(names or {}), prefix
+
+    def _apply(self, call: Call) -> Block:
+        (x,) = call.inputs
+        x.select(self.names)
+        named = [(f"{self.prefix}{self.names.get(f, f)}", array) for f, array in x.fields.items()]
+        return x.with_fields(gather(named, "Give each field its own name."))
+
+
+class Split(Builtin):
+    """One output for each group of fields.
+
+    After `dag.add("parts", Split(prices=["bid", "ask"], sizes="volume"), "quotes")`, nodes read
+    `"parts.prices"` and `"parts.sizes"`.
+    """
+
+    per_entity = True
+
+    def __init__(self, **groups: str | Sequence[str]) -> None:
+        if not groups:
+            raise DataFlowError("Split needs its outputs, as in Split(prices=['bid', 'ask']).")
+        self.groups = {name: field_names(fields, name) for name, fields in groups.items()}
+        self.outputs = tuple(groups)
+
+    def _settings(self) -> dict[str, Any]:
+        return dict(self.groups)
+
+    def _compute(self, call: Call) -> tuple[Block, ...]:
+        return tuple(call.inputs[0].select(fields) for fields in self.groups.values())

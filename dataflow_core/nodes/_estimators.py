@@ -17,6 +17,7 @@ _LINEAR_REGRESSORS = frozenset(
     OrthogonalMatchingPursuitCV PassiveAggressiveRegressor QuantileRegressor Ridge RidgeCV
     SGDRegressor TheilSenRegressor""".split()
 )
+_PROJECTIONS = frozenset({"PCA", "TruncatedSVD"})
 _LOGISTIC = frozenset({"LogisticRegression", "LogisticRegressionCV"})
 _LINEAR_CLASSIFIERS = _LOGISTIC | frozenset(
     """LinearSVC PassiveAggressiveClassifier Perceptron RidgeClassifier RidgeClassifierCV
@@ -49,6 +50,33 @@ def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
     return np.asarray(odds / linear.sum_and_count(odds, np.arange(len(odds)))[0])
 
 
+def transform(estimator: Any, samples: pd.DataFrame) -> Floats:
+    """(samples, features)."""
+    last, features = _through_pipeline(estimator, samples)
+    return _dense(_transform([("", last)], features)).reshape(len(samples), -1)
+
+
+def names_out(transformer: Any, samples: pd.DataFrame) -> list[str]:
+    try:
+        return list(map(str, transformer.get_feature_names_out()))
+    except AttributeError:
+        count = transform(transformer, samples).shape[1]
+        return list(samples) if count == samples.shape[1] else [f"x{at}" for at in range(count)]
+
+
+def takes_nan(estimator: Any) -> bool:
+    """Whether missing values may go in. A Pipeline takes them if an imputer comes in time."""
+    from sklearn.pipeline import Pipeline
+
+    for step in [s for _, s in estimator.steps] if isinstance(estimator, Pipeline) else [estimator]:
+        if type(step).__module__.startswith("sklearn.impute"):
+            return True
+        tags = None if isinstance(step, type) else getattr(step, "__sklearn_tags__", None)
+        if not (tags and tags().input_tags.allow_nan):
+            return False
+    return True
+
+
 def weight_argument(estimator: Any) -> str | None:
     """The keyword under which `fit` takes sample weights; None if it does not."""
     from sklearn.pipeline import Pipeline
@@ -74,8 +102,20 @@ def _through_pipeline(estimator: Any, samples: Any) -> tuple[Any, Any]:
 def _transform(steps: Sequence[tuple[str, Any]], samples: Any) -> Any:
     for _, step in steps:
         if step not in (None, "passthrough"):
-            samples = step.transform(samples)
+            is_projection = _is_one_of(step, _PROJECTIONS) and not getattr(step, "whiten", False)
+            samples = _project(step, samples) if is_projection else step.transform(samples)
     return samples
+
+
+def _project(step: Any, features: Any) -> Floats:
+    from dataflow_core.kernels import linear
+
+    centred = _dense(features) - getattr(step, "mean_", 0.0)
+    return np.column_stack([linear.dot(centred, axis, 0.0) for axis in step.components_])
+
+
+def _dense(features: Any) -> Floats:
+    return np.asarray(features.toarray() if hasattr(features, "toarray") else features, np.float64)
 
 
 def _is_one_of(estimator: Any, names: frozenset[str]) -> bool:
@@ -85,8 +125,7 @@ def _is_one_of(estimator: Any, names: frozenset[str]) -> bool:
 def _scores(model: Any, features: Any) -> Floats:
     from dataflow_core.kernels import linear
 
-    dense = features.toarray() if hasattr(features, "toarray") else features
-    samples = np.asarray(dense, np.float64)
+    samples = _dense(features)
     weights = np.atleast_2d(np.asarray(model.coef_, np.float64))
     intercepts = np.broadcast_to(np.asarray(model.intercept_, np.float64), len(weights))
     return np.array([linear.dot(samples, w, b) for w, b in zip(weights, intercepts, strict=True)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,3 +53,40 @@ class Ewma(_Decaying):
 
     def _field(self, x: Floats) -> Floats:
         return self._average(x)
+
+
+class EwVolatility(_Decaying):
+    """The root of the `Ewma` of squares, for returns whose mean is taken as 0. NaN as `Ewma`."""
+
+    def _field(self, x: Floats) -> Floats:
+        return tidy(np.sqrt(self._average(x * x)))
+
+
+class VolatilityAdjusted(_Decaying):
+    """A return over the `EwVolatility` of the bar before. NaN if either is, or if that is 0."""
+
+    def __init__(self, alpha: float, tolerance: float = 1e-6, min_periods: int = 1) -> None:
+        super().__init__(alpha, tolerance, min_periods)
+        self.window += 1
+
+    def _field(self, x: Floats) -> Floats:
+        volatility = np.sqrt(self._average(x[:, :-1] * x[:, :-1]))
+        return tidy(np.where(volatility > 0, x[:, self._horizon :] / volatility, np.nan))
+
+
+class Fir(Fieldwise):
+    """The sum of `taps[age] * value`; `taps[0]` weighs the current bar. NaN if any is missing."""
+
+    def __init__(self, taps: Sequence[float]) -> None:
+        try:
+            self._taps = np.array(taps, np.float64)
+        except (TypeError, ValueError):
+            self._taps = np.zeros(0)
+        if self._taps.ndim != 1 or not len(self._taps) or not np.isfinite(self._taps).all():
+            raise DataFlowError(f"Fir's taps are {taps!r}, but must be a list of numbers.")
+        self.taps, self.window = self._taps.tolist(), len(self._taps)
+
+    def _field(self, x: Floats) -> Floats:
+        from dataflow_core.kernels import rolling
+
+        return rolling.convolve(x, self._taps)

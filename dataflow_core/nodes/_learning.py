@@ -72,8 +72,8 @@ class Learning(Builtin):
                 "features with features=."
             )
 
-    def _usable(self, x: Block) -> Mask:
-        """The cells that make a sample. An entity with no value at all in a bar makes none."""
+    def _usable(self, x: Block, empty_too: bool = False) -> Mask:
+        """The cells that make a sample; as a rule, not those without any value."""
         present = np.zeros((width(x.entities), len(x.span)), np.int64)
         infinite = np.zeros(present.shape, bool)
         for name in self.features_:
@@ -81,7 +81,7 @@ class Learning(Builtin):
             present += ~values.is_missing(array)
             if array.dtype == np.float64:
                 infinite |= np.isinf(array)
-        least = len(self.features_) if self.missing == "drop" else 1
+        least = len(self.features_) if self.missing == "drop" else int(not empty_too)
         return np.asarray((present >= least) & ~infinite)
 
     def _samples(self, x: Block, cells: Cells) -> pd.DataFrame:

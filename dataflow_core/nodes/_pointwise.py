@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
+
+import numpy as np
+
+from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.values import Floats
 from dataflow_core.nodes._fieldwise import Fieldwise
 
@@ -13,3 +18,21 @@ class Log(Fieldwise):
         from dataflow_core.kernels import pointwise
 
         return pointwise.log(x)
+
+
+class Clip(Fieldwise):
+    """The value, held between `lower` and `upper`. A missing value stays NaN."""
+
+    def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
+        self.lower, self.upper = lower, upper
+        self._bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        numeric = all(isinstance(bound, numbers.Real) for bound in self._bounds)
+        if not numeric or not self._bounds[0] <= self._bounds[1]:
+            raise DataFlowError(
+                f"Clip's bounds are {lower!r} and {upper!r}: give numbers, in order."
+            )
+
+    def _field(self, x: Floats) -> Floats:
+        lower, upper = self._bounds
+        # Not np.clip, whose vector and scalar loops may differ in the sign of a zero.
+        return np.where(x < lower, lower, np.where(x > upper, upper, x))

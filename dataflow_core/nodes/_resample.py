@@ -17,7 +17,7 @@ from dataflow_core.timeline.moments import Duration, Ints, zone_name
 from dataflow_core.timeline.span import Span
 
 
-class _Binning(Builtin):
+class Binning(Builtin):
     per_entity = True
     _changes_grid = True
     _aggregates = True
@@ -75,7 +75,7 @@ def _typical_length(grid: Grid) -> float:
     return float(np.median(grid.completions(bars) - grid.beginnings(bars)))
 
 
-class Resample(_Binning):
+class Resample(Binning):
     """Aggregate into longer bars, labelled and closed on the right.
 
     A bar goes to the bin in which it is completed, and a bin is emitted only once it is complete.

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
+
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.values import Floats
+from dataflow_core.nodes._arithmetic import Pairwise
 from dataflow_core.nodes._fieldwise import Fieldwise, tidy
 
 
@@ -89,3 +92,75 @@ class RollingMax(_Rolling):
 
     def _field(self, x: Floats) -> Floats:
         return self._extreme(x, 1.0)
+
+
+class RollingVar(_Rolling):
+    """The sample variance. NaN unless the window is full, or holds `min_periods` values and 2."""
+
+    _least_window = 2
+
+    def _field(self, x: Floats) -> Floats:
+        return self._variance(x)
+
+
+class RollingZScore(_Rolling):
+    """The value less the window's mean, over its sample deviation.
+
+    NaN where the value is missing, where the deviation is 0, and where `RollingStd` is NaN.
+    """
+
+    _least_window = 2
+
+    def _field(self, x: Floats) -> Floats:
+        deviation = np.sqrt(self._variance(x))
+        score = (x[:, self.window - 1 :] - self._mean(x)) / deviation
+        return tidy(np.where(deviation > 0, score, np.nan))
+
+
+class RollingQuantile(_Rolling):
+    """The quantile `q`, linear between values. NaN unless full, or with `min_periods` values."""
+
+    def __init__(self, window: int, q: float, min_periods: int | None = None) -> None:
+        super().__init__(window, min_periods)
+        if not isinstance(q, numbers.Real) or not 0 <= q <= 1:
+            raise DataFlowError(f"RollingQuantile's q is {q!r}, but must be from 0 to 1.")
+        self.q: float = q
+
+    def _field(self, x: Floats) -> Floats:
+        from dataflow_core.kernels import order
+
+        return order.rolling_quantile(x, self.window, self._needed, float(self.q))
+
+
+class RollingMedian(RollingQuantile):
+    """The median. NaN unless the window is full, or holds `min_periods` values."""
+
+    def __init__(self, window: int, min_periods: int | None = None) -> None:
+        super().__init__(window, 0.5, min_periods)
+
+
+class RollingCov(Pairwise):
+    """The sample covariance of `x` and `y`, over the bars that have both.
+
+    NaN unless all the window's bars do, or `min_periods` and 2. `y` may have one field for all.
+    """
+
+    def __init__(self, window: int, min_periods: int | None = None) -> None:
+        self.window = whole_number(window, f"{self._title}'s window", 2)
+        self.min_periods = min_periods
+        self._needed = values_needed(self.window, min_periods, self._title)
+
+    def _pair(self, x: Floats, y: Floats) -> Floats:
+        from dataflow_core.kernels import moments
+
+        return moments.covariance(x, y, self.window, self._needed)
+
+
+class RollingCorr(RollingCov):
+    """The correlation of `x` and `y`. NaN where `RollingCov` is, or where either is constant."""
+
+    def _pair(self, x: Floats, y: Floats) -> Floats:
+        covariance = super()._pair
+        x, y = np.where(np.isnan(y), np.nan, x), np.where(np.isnan(x), np.nan, y)
+        ratio = covariance(x, y) / (np.sqrt(covariance(x, x)) * np.sqrt(covariance(y, y)))
+        return tidy(np.where(abs(ratio) > 1, np.sign(ratio), ratio))

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.node import Builtin, Call, whole_number
-from dataflow_core.graph.values import Floats
+from dataflow_core.graph.values import Array, Floats
 from dataflow_core.nodes._fieldwise import Fieldwise, tidy
+from dataflow_core.timeline.moments import Ints
 
 
 class Lag(Builtin):
@@ -31,3 +38,67 @@ class Diff(Fieldwise):
 
     def _field(self, x: Floats) -> Floats:
         return tidy(x[:, self.n :] - x[:, : -self.n])
+
+
+class Returns(Fieldwise):
+    """The relative change over `n` bars, or its logarithm. NaN where either value is missing."""
+
+    def __init__(self, n: int = 1, log: bool = False) -> None:
+        self.n, self.log = whole_number(n, "Returns' n"), log
+        self.window = self.n + 1
+
+    def _field(self, x: Floats) -> Floats:
+        from dataflow_core.kernels import pointwise
+
+        ratio = x[:, self.n :] / x[:, : -self.n]
+        return pointwise.log(ratio) if self.log else tidy(ratio - 1)
+
+
+class Lags(Builtin):
+    """Several lags side by side, as fields such as `load_lag24`. Missing where that value is."""
+
+    per_entity = True
+
+    def __init__(self, lags: Sequence[int]) -> None:
+        listed = lags if isinstance(lags, Iterable) else [lags]
+        self.lags = list(dict.fromkeys(whole_number(n, "A lag", least=0) for n in listed))
+        if not self.lags:
+            raise DataFlowError("Lags needs one or more, as in Lags([1, 24]).")
+        self.window = max(self.lags) + 1
+
+    def _apply(self, call: Call) -> Block:
+        (x,) = call.inputs
+        fields = {
+            f"{name}_lag{n}": array[:, self.window - 1 - n : array.shape[1] - n]
+            for name, array in x.fields.items()
+            for n in self.lags
+        }
+        return x.with_fields(fields, call.span)
+
+
+class ForwardFill(Builtin):
+    """A missing value takes its entity's last one, of any type, up to `limit` bars back."""
+
+    per_entity = True
+    per_field = True
+
+    def __init__(self, limit: int) -> None:
+        self.limit = whole_number(limit, "ForwardFill's limit")
+        self.window = self.limit + 1
+
+    def _apply(self, call: Call) -> Block:
+        oldest = np.arange(len(call.span))
+        return call.inputs[0].map(
+            lambda x: latest_present(x, oldest, oldest + self.limit), call.span
+        )
+
+
+def latest_present(x: Array, oldest: Ints, newest: Ints) -> Array:
+    """For each pair of columns, the last value from the one to the other that is not missing."""
+    if not x.shape[1]:
+        return values.blank((len(x), len(newest)), values.kind_of(x))
+    columns = np.where(values.is_missing(x), -1, np.arange(x.shape[1]))
+    found = np.maximum.accumulate(columns, axis=1)[:, newest]
+    return values.keep_where(
+        (found >= oldest) & (newest >= oldest), np.take_along_axis(x, found, 1)
+    )

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.home import home
 from dataflow_core.redaction import redact
 from dataflow_core.storage import Location
 
@@ -61,7 +62,7 @@ class Settings:
             security = (get("SMTP_SECURITY") or ("tls" if port == "465" else "starttls")).lower()
             smtp = Smtp(host, int(port or 0), security, get("SMTP_USER"), get("SMTP_PASSWORD"))
         return cls(
-            home=Path(get("HOME") or "~/.dataflow").expanduser().absolute(),
+            home=home(environ),
             ledger_url=get("LEDGER_URL"),
             mlflow_uri=get("MLFLOW_URI") or environ.get("MLFLOW_TRACKING_URI") or None,
             artifacts=get("ARTIFACTS"),

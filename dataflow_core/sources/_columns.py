@@ -10,7 +10,7 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph import values
-from dataflow_core.graph.block import Entities, Entity, sorted_entities
+from dataflow_core.graph.block import Entities, Entity, sorted_entities, width
 from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Rows
 from dataflow_core.graph.values import Array, Mask
@@ -77,8 +77,8 @@ def entity_codes(
     """Each row's place among the given entities, or among the column's own, sorted."""
     codes, names = entities_in(column, origin)
     entities = sorted_entities(set(names)) if entities is None else entities
-    place_of = {entity: place for place, entity in enumerate(entities)}
-    return np.array([place_of.get(name, -1) for name in names], np.int64)[codes], entities
+    place_of = {str(entity): place for place, entity in enumerate(entities)}
+    return np.array([place_of.get(str(name), -1) for name in names], np.int64)[codes], entities
 
 
 def field_arrays(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:
@@ -96,7 +96,12 @@ def differing(fields: Mapping[str, Array], a: Array | slice, b: Array | slice) -
 
 def in_order(rows: Rows, stamped: bool, origin: Origin) -> Rows:
     """Sort rows, keeping one of exact repeats. Two values with one knowledge time are refused."""
-    order = np.lexsort((rows.known_at, rows.entity, rows.position))
+    cells = rows.position * width(rows.entities) + rows.entity
+    wanted = rows.entity >= 0
+    if wanted.all() and (cells[1:] > cells[:-1]).all():
+        return rows
+    order = np.lexsort((rows.known_at, cells))
+    order = order[wanted[order]]
     rows = rows.take(order)
     same_key = [np.diff(key) == 0 for key in (rows.position, rows.entity, rows.known_at)]
     repeats = np.flatnonzero(np.all(same_key, axis=0)) + 1

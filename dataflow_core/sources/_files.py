@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.source import SourceAbsentError
 from dataflow_core.sources._origin import Origin
 from dataflow_core.storage import Location
@@ -16,7 +17,48 @@ from dataflow_core.storage import Location
 if TYPE_CHECKING:
     import pyarrow as pa
 
+PARQUET_SUFFIXES = (".parquet", ".pq", ".parq")
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
+
+
+def files_at(location: Location) -> list[Any]:
+    """What the filesystem says of the file, or of each file in the folder, in order."""
+    from pyarrow import fs
+
+    try:
+        info = location.info()
+        if info.type != fs.FileType.Directory:
+            found = [info] if info.is_file else []
+        else:
+            inside = location.filesystem.get_file_info(
+                fs.FileSelector(location.path, recursive=True)
+            )
+            # Names like .draft and _SUCCESS are writers' own notes.
+            found = [
+                i
+                for i in inside
+                if i.is_file and not re.search("/[._]", i.path[len(info.path.rstrip("/")) :])
+            ]
+    except OSError as error:
+        raise ServiceError(f"Cannot read {location}: {error.strerror or error}.") from error
+    if not found:
+        raise SourceAbsentError(
+            f"There is no file {'in ' * (info.type == fs.FileType.Directory)}{location}."
+        )
+    return sorted(found, key=lambda info: info.path)
+
+
+def locations_of(found: Sequence[Any], root: Location) -> list[Location]:
+    return [Location("s3://" * root.is_s3 + info.path) for info in found]
+
+
+def parse_files(
+    root: Location, files: Mapping[Location, bytes], as_text: Sequence[str]
+) -> tuple[pd.DataFrame, Origin]:
+    parsed = [parse_file(file, content, as_text) for file, content in files.items()]
+    if len(parsed) == 1:
+        return parsed[0]
+    return pd.concat([frame for frame, _ in parsed]), Origin(root.uri, first=None)
 
 
 def read_bytes(location: Location) -> bytes:

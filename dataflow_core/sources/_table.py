@@ -9,24 +9,27 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.block import Block, Entities
 from dataflow_core.graph.frames import split_columns
-from dataflow_core.graph.source import Reader, Rows, SourceAbsentError
+from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.sources._bars import Bars
-from dataflow_core.sources._columns import entity_codes, field_arrays, in_order
+from dataflow_core.sources._columns import Columns, field_arrays, in_order
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._readers import PanelReader, VersionsReader
-from dataflow_core.sources._tabular import Data, Tabular, is_times
+from dataflow_core.sources._tabular import Data, Layout, Tabular, is_times
 from dataflow_core.sources._times import Times, read_times
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints
+from dataflow_core.timeline.span import Span
 
 
 class Table(Tabular):
     """Bars from a CSV, Parquet or Feather file, or from a DataFrame; long or wide.
 
     A read as of a moment sees, for each bar and entity, the latest row known by then. A bar
-    without a row is missing. A frame that is indexed by time is used without a copy.
+    without a row is missing. A frame that is indexed by time is used without a copy, and
+    Parquet with a typed time column is read a tile at a time.
 
     Args:
         path_or_frame: In a system, a relative path starts at the folder of `system.yaml`.
@@ -42,6 +45,7 @@ class Table(Tabular):
             names the period that begins on it or, with "end", the one that ends with it.
         calendar: An exchange's code, such as "XNYS": bars exist only in its sessions.
         offset: Shifts bars shorter than a day, as "30min" does to hours.
+        entities: Read only these. One that the data lacks is missing throughout.
     """
 
     def __init__(
@@ -58,15 +62,24 @@ class Table(Tabular):
         *,
         calendar: str | None = None,
         offset: Duration | None = None,
+        entities: Sequence[str | int] | None = None,
+    ) -> None:
+        self._set_bars(freq, label, calendar, offset)
+        self._set_columns(time, entity, fields, known_at, tz, delay, entities)
+        self._set_data(path_or_frame)
+
+    def _set_bars(
+        self,
+        freq: Duration | None,
+        label: str | None,
+        calendar: str | None,
+        offset: Duration | None,
     ) -> None:
         if freq is None and (calendar or offset):
             raise DataFlowError("calendar= and offset= need freq=.")
-        self.fields, self.freq, self.label = fields, freq, label
-        self.calendar, self.offset = calendar, offset
+        self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
         self._bars = Bars(self._frequency, label)
-        self._set_columns(time, entity, fields, known_at, tz, delay)
-        self._set_data(path_or_frame)
 
     def _reader_of(self, rows: Rows) -> Reader:
         return VersionsReader(rows)
@@ -83,27 +96,30 @@ class Table(Tabular):
     def _read_frame(self, frame: pd.DataFrame, origin: Origin) -> Reader:
         if self._is_panel(frame):
             return self._read_panel(frame, origin)
-        frame, columns = self._flattened(frame, origin)
-        fields = columns.fields_among(list(frame.columns), origin)
-        tz = self._zone_for(frame[columns.time[0]])
-        times = read_times([frame[name] for name in columns.time], tz, origin)
-        grid, positions = self._place(times, tz, origin)
-        codes, entities = np.zeros(len(frame), np.int64), None
-        if columns.entity:
-            codes, entities = entity_codes(frame[columns.entity], origin)
-        if columns.known_at:
-            stamps = read_times([frame[columns.known_at]], tz, origin)
-            known_at = stamps.dates_at_their_end(tz, stamps.all_dates)
-        else:
-            known_at = grid.completions(positions) + (self._delay or 0)
-        rows = Rows(grid, entities, positions, codes, known_at, field_arrays(frame, fields))
-        return VersionsReader(in_order(rows, bool(columns.known_at), origin))
+        return super()._read_frame(frame, origin)
 
-    def _place(self, times: Times, tz: str, origin: Origin) -> tuple[Grid, Ints]:
-        if not len(times.ns):
-            raise SourceAbsentError(f"There are no rows in {origin.name}.")
-        grid = self._bars.grid(times.ns, times.all_dates, tz)
-        return grid, self._bars.positions(grid, times.ns, origin)
+    def _grid_for(self, times: Times, tz: str) -> Grid:
+        return self._bars.grid(times.ns, times.all_dates, tz)
+
+    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
+        return self._bars.positions(
+            layout.grid, read_times(times, layout.grid.tz, origin).ns, origin
+        )
+
+    def _rows(
+        self,
+        frame: pd.DataFrame,
+        columns: Columns,
+        layout: Layout,
+        entities: Entities,
+        origin: Origin,
+    ) -> Rows:
+        positions = self._positions([frame[name] for name in columns.time], layout, origin)
+        codes, entities = self._entity_codes(frame, entities, origin)
+        known_at = self._known_at(frame, layout, layout.grid.completions(positions), origin)
+        fields = field_arrays(frame, columns.fields or ())
+        rows = Rows(layout.grid, entities, positions, codes, known_at, fields)
+        return in_order(rows, bool(columns.known_at), origin)
 
     def _is_panel(self, frame: pd.DataFrame) -> bool:
         indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
@@ -111,9 +127,9 @@ class Table(Tabular):
         return indexed and self.known_at is None and is_times(frame.index) and unique
 
     def _read_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
-        tz = self._zone_for(frame.index)
-        times = read_times([frame.index.to_series(name="(index)")], tz, origin)
-        grid, positions = self._place(times, tz, origin)
+        times = [frame.index.to_series(name="(index)")]
+        layout = self._layout(times, None, origin)
+        grid, positions = layout.grid, self._positions(times, layout, origin)
         if frame.index.has_duplicates:
             row = int(frame.index.duplicated().argmax())
             raise origin.error(f"the bar {grid.name_bar(positions[row])} appears twice.", row)
@@ -128,6 +144,13 @@ class Table(Tabular):
         if not fields:
             raise origin.error("there is no column.")
         fields = {name: fields[name] for name in wanted or fields}
+        if self._chosen:
+            if entities is None:
+                raise origin.error("entities= needs columns of (field, entity).")
+            block = Block(grid, Span(0, len(positions)), entities, fields).for_entities(
+                self._chosen
+            )
+            entities, fields = self._chosen, dict(block.fields)
         if (np.diff(positions) < 0).any():
             order = np.argsort(positions)
             positions, fields = positions[order], {f: a[:, order] for f, a in fields.items()}

@@ -3,25 +3,46 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 import xxhash
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.source import Reader, Source, resolve_path
-from dataflow_core.sources._columns import Columns
-from dataflow_core.sources._files import parse_file, read_bytes
+from dataflow_core.graph.block import Entities, sorted_entities
+from dataflow_core.graph.frames import entity_names
+from dataflow_core.graph.source import Reader, Rows, Source, SourceAbsentError, resolve_path
+from dataflow_core.graph.values import Kind
+from dataflow_core.sources._columns import Columns, entity_codes
+from dataflow_core.sources._files import (
+    PARQUET_SUFFIXES,
+    files_at,
+    locations_of,
+    parse_files,
+    read_bytes,
+)
 from dataflow_core.sources._origin import Origin
-from dataflow_core.sources._times import own_zone
+from dataflow_core.sources._scanning import ScanReader
+from dataflow_core.sources._times import Times, own_zone, read_times
 from dataflow_core.storage import Location
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.moments import Duration, duration_ns, zone_name
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Duration, Ints, duration_ns, zone_name
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 _INDEX = "(index)"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is settled once for a whole table, so that no tile can read it another way."""
+
+    grid: Grid
+    times_are_dates: bool
+    stamps_are_dates: bool
 
 
 class Tabular(Source):
@@ -35,19 +56,23 @@ class Tabular(Source):
         known_at: str | None,
         tz: str | None,
         delay: Duration | None,
+        entities: Sequence[str | int] | None,
     ) -> None:
         if known_at is not None and delay is not None:
             raise DataFlowError(
                 "Give known_at= or delay=, not both: each says when a row is known."
             )
-        self.time, self.entity, self.known_at = time, entity, known_at
-        self.tz, self.delay = tz, delay
+        if entities is not None and (isinstance(entities, str) or not len(entities)):
+            raise DataFlowError(f"entities is {entities!r}, but must list one or more names.")
+        self.time, self.entity, self.fields, self.known_at = time, entity, fields, known_at
+        self.tz, self.delay, self.entities = tz, delay, entities
         self._columns = Columns.named(time, entity, known_at, fields)
+        self._chosen = None if entities is None else sorted_entities(set(entity_names(entities)))
         self._zone = zone_name(tz) if tz else None
         self._delay = None if known_at else duration_ns(delay or 0, "delay")
 
     def _set_data(self, data: Data) -> None:
-        self._opened: tuple[str, Reader] | None = None
+        self._opened: tuple[object, Reader] | None = None
         self._location: Location | None = None
         if isinstance(data, pd.DataFrame | pd.Series):
             frame = data if isinstance(data, pd.DataFrame) else data.to_frame(data.name or "value")
@@ -64,12 +89,18 @@ class Tabular(Source):
 
     def _open(self) -> Reader:
         if self._location is not None:
+            found = files_at(self._location)
+            if all(info.path.lower().endswith(PARQUET_SUFFIXES) for info in found):
+                from dataflow_core.sources._parquet import ParquetScan
+
+                if scan := ParquetScan.open(self._location, found, self._columns):
+                    return ScanReader(self, scan)
+            files = {file: read_bytes(file) for file in locations_of(found, self._location)}
             # By content: a file can be rewritten with the same size and time stamp.
-            content = read_bytes(self._location)
-            digest = xxhash.xxh3_128_hexdigest(content)
-            if self._opened is None or self._opened[0] != digest:
-                frame, origin = parse_file(self._location, content, self._columns.keys)
-                self._opened = digest, self._read_frame(frame, origin)
+            digests = [(file, xxhash.xxh3_128_digest(content)) for file, content in files.items()]
+            if self._opened is None or self._opened[0] != digests:
+                frame, origin = parse_files(self._location, files, self._columns.keys)
+                self._opened = digests, self._read_frame(frame, origin)
         assert self._opened is not None
         return self._opened[1]
 
@@ -77,7 +108,57 @@ class Tabular(Source):
         return self._read_frame(table, Origin("the frame"))
 
     def _read_frame(self, frame: pd.DataFrame, origin: Origin) -> Reader:
+        frame, columns = self._flattened(frame, origin)
+        columns = replace(columns, fields=tuple(columns.fields_among(list(frame.columns), origin)))
+        stamps = frame[columns.known_at] if columns.known_at else None
+        layout = self._layout([frame[name] for name in columns.time], stamps, origin)
+        if self._chosen and not columns.entity:
+            raise origin.error("entities= needs an entity= column.")
+        return self._reader_of(self._rows(frame, columns, layout, self._chosen, origin))
+
+    def _layout(self, times: list[pd.Series], stamps: pd.Series | None, origin: Origin) -> Layout:
+        if times[0].empty:
+            raise SourceAbsentError(f"There are no rows in {origin.name}.")
+        tz = self._zone_for(times[0])
+        read = read_times(times, tz, origin)
+        dated = stamps is not None and read_times([stamps], tz, origin).all_dates
+        return Layout(self._grid_for(read, tz), read.all_dates, dated)
+
+    def _entity_codes(
+        self, frame: pd.DataFrame, entities: Entities, origin: Origin
+    ) -> tuple[Ints, Entities]:
+        """Each row's place among the entities; -1 for a row of some other."""
+        if self._columns.entity is None:
+            return np.zeros(len(frame), np.int64), None
+        return entity_codes(frame[self._columns.entity], origin, entities)
+
+    def _known_at(self, frame: pd.DataFrame, layout: Layout, ready: Ints, origin: Origin) -> Ints:
+        if self._columns.known_at is None:
+            return ready + (self._delay or 0)
+        stamps = read_times([frame[self._columns.known_at]], layout.grid.tz, origin)
+        return stamps.dates_at_their_end(layout.grid.tz, layout.stamps_are_dates)
+
+    def _grid_for(self, times: Times, tz: str) -> Grid:
         raise NotImplementedError
+
+    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
+        raise NotImplementedError
+
+    def _rows(
+        self,
+        frame: pd.DataFrame,
+        columns: Columns,
+        layout: Layout,
+        entities: Entities,
+        origin: Origin,
+    ) -> Rows:
+        raise NotImplementedError
+
+    def _columns_behind(self, fields: Sequence[str]) -> list[str]:
+        return list(fields)
+
+    def _kinds(self, stored: Mapping[str, Kind]) -> dict[str, Kind]:
+        return dict(stored)
 
     def _zone_for(self, times: pd.Series | pd.Index) -> str:
         exchange = self._frequency.zone if self._frequency else None

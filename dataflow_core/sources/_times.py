@@ -33,7 +33,7 @@ class Times:
         return bool((self.written_as_date | self.naive_midnight).all())
 
     def dates_at_their_end(self, tz: str, all_dates: bool) -> Ints:
-        dates = self.written_as_date | all_dates
+        dates = self.written_as_date | (self.naive_midnight & all_dates)
         if not dates.any():
             return self.ns
         return np.where(dates, midnights(local_days(self.ns, tz) + 1, tz), self.ns)
@@ -47,6 +47,8 @@ def own_zone(column: pd.Series | pd.Index) -> str | None:
 def read_times(columns: list[pd.Series], tz: str, origin: Origin) -> Times:
     """From one column of times, or from a date and a time of day. Naive times are in `tz`."""
     column = columns[0]
+    if column.empty:
+        return Times(np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     ns, naive, written_as_date = _parse(column, origin)

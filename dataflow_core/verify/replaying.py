@@ -81,7 +81,9 @@ class Replay:
     def _trials(self, streams: Results) -> list[Trial]:
         spans = self.lane.spans(dict.fromkeys(self.lane.outputs, self.span))
         steps = [step for step in self.lane.steps if step.id in spans and not step.is_source]
-        return [Trial(self.lane, step, spans[step.id], streams, self.tolerance) for step in steps]
+        return [
+            Trial.of(self.lane, step, spans[step.id], streams, self.tolerance) for step in steps
+        ]
 
     def _noisy_nodes(self) -> set[str]:
         trials = self._trials(self._on_today)

@@ -7,11 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import call_for, compute
+from dataflow_core.errors import NodeError
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
+from dataflow_core.graph.values import to_python
 from dataflow_core.graph.windows import input_spans
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
@@ -21,6 +25,7 @@ Kind: TypeAlias = Literal[
     "future_peeking", "short_window", "nondeterministic", "mutates_input", "not_separable"
 ]
 
+_NUDGE, _NUDGES, _MOST_NOISE = 1e-13, 4, 1e-3
 _WHAT_IT_DID: dict[Kind, tuple[str, str, str]] = {
     "future_peeking": ("reads later bars", "with them", "without"),
     "short_window": ("reads further back than its window", "with all history", "with its window"),
@@ -62,14 +67,21 @@ class Breach:
 
 
 class Trial:
-    """A node and the inputs of a batch run over `span`."""
+    """A node and the inputs of a batch run. `rounded` says if it ever differed within tolerance."""
 
-    def __init__(
-        self, plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], tolerance: float
-    ) -> None:
-        self.plan, self.step, self.span, self.tolerance = plan, step, span, tolerance
-        self.call = call_for(plan, step, span, streams)
+    def __init__(self, plan: Plan, step: Step, call: Call, tolerance: float) -> None:
+        self.plan, self.step, self.call, self.tolerance = plan, step, call, tolerance
+        self.span = call.span
         self.rounded = False
+
+    @classmethod
+    def of(
+        cls, plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], tolerance: float
+    ) -> Trial:
+        return cls(plan, step, call_for(plan, step, span, streams), tolerance)
+
+    def on(self, call: Call) -> Trial:
+        return Trial(self.plan, self.step, call, self.tolerance)
 
     @cached_property
     def whole(self) -> tuple[Block, ...]:
@@ -89,12 +101,21 @@ class Trial:
         """A cell of these bars in which `got` is not the batch run's result."""
         labels = self.call.grid.labels(span.positions())
         for actual, expected in zip(got, self.whole, strict=True):
-            if cell := self._first(compare(actual, expected, labels, self.tolerance)):
+            if cell := self.first(compare(actual, expected, labels, self.tolerance)):
                 return cell
         return None
 
     def differs_on(self, span: Span) -> Cell | None:
-        return self.difference(self.run(self.cut(span)), span)
+        try:
+            return self.difference(self.run(self.cut(span)), span)
+        except NodeError as error:
+            return self.failed_cell(span, error)
+
+    def differs_without_future(self, span: Span) -> Cell | None:
+        try:
+            return self.difference(self.run(self.cut(Span(self.span.start, span.stop))), span)
+        except NodeError:
+            return None
 
     def judge(self, span: Span) -> Breach | None:
         """Run these bars alone and, if that changes them, find out why."""
@@ -103,9 +124,11 @@ class Trial:
             return None
         if breach := self.repeat():
             return breach
-        past = self.run(self.cut(Span(self.span.start, span.stop)))
-        if peeked := self.difference(past, span):
-            return self.breach("future_peeking", peeked, "Use only the current and earlier rows.")
+        if peeked := self.differs_without_future(span):
+            return self.peeking(peeked)
+        if self._is_rounding(cell, span):
+            self.rounded = True
+            return None
         window = self._window_that_does(int(self.call.grid.first_from(cell.label)))
         advice = (
             f"Declare window={window}."
@@ -113,6 +136,18 @@ class Trial:
             else "No window would do: it depends on where its input begins."
         )
         return replace(self.breach("short_window", cell, advice), window=window)
+
+    def peeking(self, cell: Cell) -> Breach:
+        return self.breach("future_peeking", cell, "Use only the current and earlier rows.")
+
+    def failed_cell(self, span: Span, error: NodeError) -> Cell:
+        """An example for a run that raised where the batch run did not."""
+        block = self.whole[0].over(Span.bar(span.stop - 1))
+        field, array = next(iter(block.fields.items()))
+        entity = str(block.entities[0]) if block.entities else None
+        cause = error.__cause__
+        raised = f"{type(cause).__name__}: {cause}"
+        return Cell(block.grid.label(span.stop - 1), entity, field, raised, to_python(array, 0, 0))
 
     def repeat(self) -> Breach | None:
         expected = self.whole
@@ -125,7 +160,32 @@ class Trial:
         time = format_moment(cell.label, self.call.grid.tz)
         return Breach(self.step.id, kind, Example(time, column, cell.right, cell.left), advice)
 
-    def _first(self, comparison: Comparison) -> Cell | None:
+    def _is_rounding(self, cell: Cell, span: Span) -> bool:
+        """Whether a difference is noise that a running sum has carried, and a root has enlarged.
+
+        Nudging the last digits of the rows before the window redraws such noise. A real
+        dependence on those rows hardly notices.
+        """
+        if not (isinstance(cell.left, float) and isinstance(cell.right, float)):
+            return False
+        random, needs = np.random.default_rng(0), self.cut(span).inputs
+        for _ in range(_NUDGES):
+            inputs = [
+                _nudged(b, need.span, random)
+                for b, need in zip(self.call.inputs, needs, strict=True)
+            ]
+            got = self.run(replace(self.call, inputs=tuple(inputs)))
+            for actual, expected in zip(got, self.whole, strict=True):
+                for moved in compare(actual, expected, np.array([cell.label]), 0).cells():
+                    same_cell = (moved.field, moved.entity) == (cell.field, cell.entity)
+                    if same_cell and isinstance(moved.left, float):
+                        scale = max(abs(cell.left), abs(cell.right), _typical(expected, cell.field))
+                        gap = abs(cell.left - cell.right)
+                        if gap < _MOST_NOISE * scale and abs(moved.left - cell.right) > gap / 20:
+                            return True
+        return False
+
+    def first(self, comparison: Comparison) -> Cell | None:
         self.rounded |= bool(comparison.counts[CLOSE])
         return next(comparison.cells(), None) if comparison.differing else None
 
@@ -136,9 +196,12 @@ class Trial:
 
         def does(extra: int) -> bool:
             spans = (Span(max(at - extra, self.span.start), at + 1) for at in (example, *late))
-            return not any(
-                self.difference(self.run(self.cut(span)), Span.bar(span.stop - 1)) for span in spans
-            )
+            try:
+                return not any(
+                    self.difference(self.run(self.cut(s)), Span.bar(s.stop - 1)) for s in spans
+                )
+            except NodeError:
+                return False
 
         if self.step.node._changes_grid or not does(most):
             return None
@@ -147,3 +210,14 @@ class Trial:
             middle = (too_few + enough) // 2
             too_few, enough = (too_few, middle) if does(middle) else (middle, enough)
         return self.step.node.window + enough
+
+
+def _nudged(block: Block, window: Span, random: np.random.Generator) -> Block:
+    older = block.span.positions() < window.start
+    factors = 1 + _NUDGE * older * random.normal(size=len(older))
+    return block.map(lambda array: array * factors if array.dtype == np.float64 else array)
+
+
+def _typical(block: Block, field: str) -> float:
+    sizes = abs(block.floats(field))
+    return float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else 0.0

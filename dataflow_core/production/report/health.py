@@ -37,7 +37,7 @@ def lateness(plan: Plan, covered: Covered) -> list[dict[str, Any]]:
         if isinstance(step.node, Source) and step.node._delay is None:
             grid = plan.grids[step.id]
             rows = plan.readers[step.id].rows(covered.bars(grid)).known_by(plan.as_of)
-            if not step.node._aggregates:
+            if not step.node._of_events:
                 first = np.ones(len(rows), bool)
                 first[1:] = (np.diff(rows.position) != 0) | (np.diff(rows.entity) != 0)
                 rows = rows.take(first)

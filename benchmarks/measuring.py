@@ -1,0 +1,39 @@
+"""What the benchmarks share."""
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import time
+
+
+def peak_megabytes():
+    """This process's own peak. `getrusage` would also count the parent that started it."""
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    except FileNotFoundError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_new_process(script, *arguments, python=sys.executable):
+    """What the script prints last, as JSON."""
+    command = [python, script, *map(str, arguments)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def seconds(work):
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def medians(works, rounds=5):
+    """Taking turns, so that a noisy spell hits all alike."""
+    times = {name: [] for name in works}
+    for _ in range(rounds):
+        for name, work in works.items():
+            times[name].append(seconds(work))
+    return {name: statistics.median(each) for name, each in times.items()}

@@ -1,0 +1,65 @@
+"""The commands that look at a system's graph."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from dataflow_core.cli.options import End, Json, Start, System
+from dataflow_core.cli.printing import quiet_stdout, say, say_json
+
+
+class Drawing(enum.StrEnum):
+    TEXT = "text"
+    MERMAID = "mermaid"
+    DOT = "dot"
+    SVG = "svg"
+
+
+def show(
+    system: System,
+    format: Annotated[Drawing, typer.Option(help="How to draw it.")] = Drawing.TEXT,
+    json: Json = False,
+) -> None:
+    """Draw a system's graph, with each node's window.
+
+    The path that sets the graph's window is marked.
+
+    Example: dataflow show system.yaml --format dot | dot -Tpng > graph.png
+    """
+    from dataflow_core.definition.definition import Definition
+    from dataflow_core.graph.outline import Outline
+
+    with quiet_stdout():
+        dag = Definition.load(system).build()
+    say_json(asdict(Outline.of(dag._graph))) if json else say(dag.draw(format.value))
+
+
+def check(
+    system: System,
+    start: Start = None,
+    end: End = None,
+    seed: Annotated[int, typer.Option(min=0, help="Another seed tries other bars.")] = 0,
+    effort: Annotated[int, typer.Option(help="About how many bars to try for each node.")] = 200,
+    json: Json = False,
+) -> None:
+    """Test that no node sees the future or reaches past its window.
+
+    It exits with 1 if one does.
+
+    Example: dataflow check system.yaml --start 2024-01-01
+    """
+    from dataflow_core.definition.definition import Definition
+    from dataflow_core.verify import checking
+
+    with quiet_stdout():
+        definition = Definition.load(system)
+        tolerance = definition.spec.production.tolerance
+        report = checking.check(
+            definition.build(), start, end, seed=seed, effort=effort, tolerance=tolerance
+        )
+    say_json({"ok": report.ok, **asdict(report)}) if json else say(str(report))
+    raise typer.Exit(0 if report.ok else 1)

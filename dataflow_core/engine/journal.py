@@ -1,0 +1,69 @@
+"""Which tiles of a run its sinks already hold, so that a killed run can go on."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.tiling import Tile
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.source import Sink
+from dataflow_core.home import home
+from dataflow_core.timeline.span import Span
+
+FORMAT = 1
+
+
+class Journal:
+    """A tile is skipped only if the graph, its sources' rows and the sinks' content are the same.
+
+    The file goes when the run ends, so that the next one computes everything.
+    """
+
+    def __init__(self, plan: Plan, wanted: Mapping[str, Span], tile: Tile) -> None:
+        self._plan = plan
+        # A source counts by its rows, tile by tile.
+        steps = [
+            (s.id, s.inputs, s.input_names, None if s.is_source else s.node) for s in plan.steps
+        ]
+        key = fingerprint([FORMAT, steps, wanted, tile.time, plan.as_of])
+        self._path = home() / "unfinished" / f"{key}.jsonl"
+        self._done: dict[str, dict[str, str]] = {}
+        self._stamp = ""
+        for line in self._path.read_text().splitlines() if self._path.exists() else ():
+            try:
+                self._done |= json.loads(line)
+            except ValueError:
+                # The kill cut it short.
+                continue
+
+    def has(self, spans: Mapping[str, Span]) -> bool:
+        plan = self._plan
+        read = plan.spans(spans)
+        stamps = [r.stamp(read[id], plan.as_of) for id, r in plan.readers.items() if id in read]
+        self._stamp = fingerprint([spans, stamps])
+        if self._stamp not in self._done:
+            return False
+        sinks = {name: plan.graph.producers[name].node for name in spans}
+        return self._done[self._stamp] == {
+            name: sink._stored(plan.grids[name], spans[name])
+            for name, sink in sinks.items()
+            if isinstance(sink, Sink)
+        }
+
+    def add(self, digests: Mapping[str, str]) -> None:
+        """Note the tile that `has` was last asked about."""
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("a") as file:
+                file.write(f"\n{json.dumps({self._stamp: digests})}")
+        except OSError as error:
+            raise DataFlowError(
+                f"Cannot note progress in {self._path.parent}: {error.strerror}. Set DATAFLOW_HOME "
+                "to a folder that you can write to."
+            ) from error
+
+    def close(self) -> None:
+        self._path.unlink(missing_ok=True)

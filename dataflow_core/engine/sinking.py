@@ -1,0 +1,20 @@
+"""Handing finished bars to the sinks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from dataflow_core.engine.plan import Plan
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.source import Sink
+
+
+def store(plan: Plan, blocks: Mapping[str, Block]) -> dict[str, str]:
+    """Write the blocks that belong to sinks. Returns a digest of what each now holds."""
+    digests = {}
+    for name, block in blocks.items():
+        if isinstance(sink := plan.graph.producers[name].node, Sink) and block.span:
+            with blaming(name, f"to write {block.grid.name_bars(block.span)}"):
+                digests[name] = sink._write(block)
+    return digests

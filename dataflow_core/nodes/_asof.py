@@ -1,0 +1,63 @@
+"""Carrying values onto another grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.node import Builtin, Call, Ports
+from dataflow_core.nodes._columns import gather
+from dataflow_core.nodes._shifts import latest_present
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Duration, Ints, duration_ns
+from dataflow_core.timeline.span import Span
+
+
+class AsOfJoin(Builtin):
+    """The fields of `left`, and beside them the latest value of each field of `right`.
+
+    A value counts once its bar is complete, and for `tolerance` after that; then the field is
+    missing. Missing values are passed over. The result has the grid and entities of `left`, and
+    a `right` without entities serves all of them.
+
+    Args:
+        prefix: Put before the names of `right`'s fields.
+    """
+
+    per_entity = True
+    _changes_grid = True
+    _inputs = Ports(("left", "right"), 2)
+
+    def __init__(self, tolerance: Duration, prefix: str = "") -> None:
+        self.tolerance, self.prefix = tolerance, prefix
+        self._tolerance = duration_ns(tolerance, "AsOfJoin's tolerance")
+
+    def _grid(self, grids: Sequence[Grid]) -> Grid:
+        return grids[0]
+
+    def _entities(self, inputs: Sequence[Entities]) -> Entities:
+        return inputs[0] or inputs[1]
+
+    def _reach(self, bars: Ints, grid: Grid, right: Grid) -> tuple[Ints, Ints]:
+        """The oldest and the newest bar of `right` that each bar may take."""
+        moments = grid.completions(bars)
+        return right.completed_by(moments - self._tolerance - 1) + 1, right.completed_by(moments)
+
+    def _needs(self, span: Span, grid: Grid, input_grids: Sequence[Grid]) -> list[Span]:
+        oldest, newest = self._reach(np.array([span.start, span.stop - 1]), grid, input_grids[1])
+        return [span, Span(int(oldest[0]), int(newest[1]) + 1)]
+
+    def _apply(self, call: Call) -> Block:
+        entities = self._entities([block.entities for block in call.inputs])
+        left, right = call.inputs
+        oldest, newest = self._reach(call.span.positions(), call.grid, right.grid)
+        first = right.span.start
+        carried = {
+            f"{self.prefix}{name}": latest_present(array, oldest - first, newest - first)
+            for name, array in right.fields.items()
+        }
+        blocks = left, Block(call.grid, call.span, right.entities, carried)
+        named = [pair for block in blocks for pair in block.for_entities(entities).fields.items()]
+        return Block(call.grid, call.span, entities, gather(named, "Set prefix=."))

@@ -1,0 +1,129 @@
+"""Nodes that depend on the date."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.block import Block, Entity
+from dataflow_core.graph.node import Builtin, Call
+from dataflow_core.graph.values import Array, keep_where
+from dataflow_core.nodes._columns import field_names
+from dataflow_core.timeline.moments import Moment, moment_ns
+
+_COUNTS: Mapping[str, Callable[[Any], Any]] = {
+    "minute": lambda times: times.minute,
+    "hour": lambda times: times.hour,
+    "weekday": lambda times: times.day_of_week,
+    "weekend": lambda times: times.day_of_week >= 5,
+    "day": lambda times: times.day,
+    "day_of_year": lambda times: times.day_of_year,
+    "month": lambda times: times.month,
+}
+
+
+def _of_day(times: Any) -> Any:
+    return (times.hour * 3600 + times.minute * 60 + times.second) / 86_400
+
+
+_TURNS: Mapping[str, Callable[[Any], Any]] = {
+    "day": _of_day,
+    "week": lambda times: (times.day_of_week + _of_day(times)) / 7,
+    "year": lambda times: (times.day_of_year - 1 + _of_day(times)) / (365 + times.is_leap_year),
+}
+_FEATURES = (*_COUNTS, *(f"{cycle}_{wave}" for cycle in _TURNS for wave in ("sin", "cos")))
+
+
+class Calendar(Builtin):
+    """Features of each bar's label, in the stream's zone. They are never missing.
+
+    The result has no entities, so `Join` gives it to each.
+
+    Args:
+        features: Whole numbers: "minute", "hour", "weekday" (Monday is 0), "weekend", "day",
+            "day_of_year", "month". Waves: "day_sin", "day_cos", and the same of "week" and "year".
+    """
+
+    def __init__(self, features: str | Sequence[str] = ("hour", "weekday")) -> None:
+        self.features = field_names(features, "Calendar's features")
+        for name in self.features:
+            if name not in _FEATURES:
+                raise DataFlowError(
+                    f"There is no feature {name!r}. See: {choices(name, _FEATURES)}"
+                )
+
+    def _apply(self, call: Call) -> Block:
+        times = call.grid.index(call.span)
+        return Block(call.grid, call.span, None, {f: _feature(f, times) for f in self.features})
+
+
+def _feature(name: str, times: pd.DatetimeIndex) -> Array:
+    if name in _COUNTS:
+        return np.asarray(_COUNTS[name](times), np.int64)[np.newaxis]
+    from dataflow_core.kernels import pointwise
+
+    cycle, _, wave = name.partition("_")
+    turns = np.asarray(_TURNS[cycle](times), np.float64)[np.newaxis]
+    return pointwise.wave(turns, 0.25 if wave == "cos" else 0.0)
+
+
+Membership = tuple[Moment | None, Moment | None]
+
+
+class Universe(Builtin):
+    """Keep an entity's values only while it is a member. At other times they are missing.
+
+    Args:
+        members: For each entity `(start, end)`, or a list of them, with `start <= label < end`
+            and None for an open side; or a frame with the columns entity, start and end.
+    """
+
+    per_entity = True
+    per_field = True
+
+    def __init__(
+        self, members: Mapping[Entity, Membership | Sequence[Membership]] | pd.DataFrame
+    ) -> None:
+        self.members = members
+        self._periods: dict[str, list[Membership]] = {}
+        for entity, start, end in _rows_of(members):
+            period = (None if pd.isna(start) else start), (None if pd.isna(end) else end)
+            first, last = (
+                m if m is None else moment_ns(m, "UTC", f"A date of {entity!r}") for m in period
+            )
+            if first is not None and last is not None and first > last:
+                raise DataFlowError(f"{entity!r} leaves the universe before it joins.")
+            self._periods.setdefault(str(entity), []).append(period)
+
+    def _apply(self, call: Call) -> Block:
+        (x,) = call.inputs
+        if x.entities is None:
+            raise DataFlowError("Its input has no entities to keep or leave out.")
+        member = np.zeros((len(x.entities), len(x.span)), bool)
+        for row, entity in enumerate(x.entities):
+            for period in self._periods.get(str(entity), ()):
+                start, end = (m if m is None else moment_ns(m, x.grid.tz, "A date") for m in period)
+                member[row, (x.grid.span(start, end) & x.span).within(x.span)] = True
+        return x.map(lambda array: keep_where(member, array))
+
+
+def _rows_of(members: Any) -> list[tuple[Any, ...]]:
+    if isinstance(members, pd.DataFrame) and {"entity", "start", "end"} <= set(members.columns):
+        return list(members[["entity", "start", "end"]].itertuples(index=False))
+    rows = []
+    for entity, given in members.items() if isinstance(members, Mapping) else ():
+        several = isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple)
+        rows += [
+            (entity, *p) if isinstance(p, list | tuple) else ()
+            for p in (given if several else [given])
+        ]
+    if not rows or any(len(row) != 3 for row in rows):
+        raise DataFlowError(
+            "Universe takes {entity: (start, end)}, or a frame with the columns entity, start "
+            "and end."
+        )
+    return rows

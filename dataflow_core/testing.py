@@ -1,0 +1,45 @@
+"""For the tests of your own nodes."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from dataflow_core.engine.dag import Dag
+from dataflow_core.graph.node import Node
+from dataflow_core.graph.source import Source
+from dataflow_core.sources import Synthetic, Table
+from dataflow_core.verify.checking import check
+
+__all__ = ["assert_keeps_contract"]
+
+
+def assert_keeps_contract(
+    subject: Node | Dag, *inputs: pd.DataFrame | Source, seed: int = 0
+) -> None:
+    """Fail the test unless `check` passes a graph, or one node on these inputs.
+
+    Without inputs, a node gets 100 days of made-up hourly prices, `close` of three entities.
+
+    >>> from dataflow_core import node
+    >>> @node(window=2, per_entity=True)
+    ... def change(x):
+    ...     return x.diff()
+    >>> assert_keeps_contract(change())
+    """
+    __tracebackhide__ = True
+    dag = subject if isinstance(subject, Dag) else _around(subject, inputs, seed)
+    if not (report := check(dag, seed=seed)).ok:
+        raise AssertionError(str(report))
+
+
+def _around(node: Node, inputs: tuple[pd.DataFrame | Source, ...], seed: int) -> Dag:
+    if not inputs and isinstance(node, Node):
+        end = pd.Timestamp("2024-01-01") + pd.Timedelta(hours=max(2400, 4 * node.window))
+        count = max(node._ports().required, 1)
+        inputs = tuple(Synthetic("2024-01-01", end, seed=seed + at) for at in range(count))
+    dag = Dag()
+    for number, data in enumerate(inputs):
+        dag.add(f"input {number}", data if isinstance(data, Source) else Table(data))
+    name = getattr(node, "_title", "node")
+    dag.add(name, node, *(f"input {number}" for number in range(len(inputs))))
+    return dag
