@@ -7,22 +7,47 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dataflow_core import nodes, sources
+    from dataflow_core.definition.definition import load_system
     from dataflow_core.engine.dag import Dag
+    from dataflow_core.engine.recording import Recording
+    from dataflow_core.engine.system import System
     from dataflow_core.engine.tiling import Tile
     from dataflow_core.errors import DataFlowError
     from dataflow_core.graph.function import node
     from dataflow_core.graph.node import Node
+    from dataflow_core.timeline.clocks import ReplayClock, StaticClock, WallClock
     from dataflow_core.verify.checking import check
 
-__all__ = ["Dag", "DataFlowError", "Node", "Tile", "check", "node", "nodes", "sources"]
+__all__ = [
+    "Dag",
+    "DataFlowError",
+    "Node",
+    "Recording",
+    "ReplayClock",
+    "StaticClock",
+    "System",
+    "Tile",
+    "WallClock",
+    "check",
+    "load_system",
+    "node",
+    "nodes",
+    "sources",
+]
 
 # Names load on first use, so that `dataflow --help` and Airflow's parser do not wait for pandas.
 _HOMES = {
     "Dag": "engine.dag",
     "DataFlowError": "errors",
     "Node": "graph.node",
+    "Recording": "engine.recording",
+    "ReplayClock": "timeline.clocks",
+    "StaticClock": "timeline.clocks",
+    "System": "engine.system",
     "Tile": "engine.tiling",
+    "WallClock": "timeline.clocks",
     "check": "verify.checking",
+    "load_system": "definition.definition",
     "node": "graph.function",
 }
 

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
+
 import pandas as pd
 
 from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.recording import Recording
 from dataflow_core.graph.node import Node
 from dataflow_core.graph.source import Source
 from dataflow_core.sources import Synthetic, Table
 from dataflow_core.verify.checking import check
+from dataflow_core.verify.recordings import replay_and_compare
 
-__all__ = ["assert_keeps_contract"]
+__all__ = ["assert_keeps_contract", "assert_replays"]
 
 
 def assert_keeps_contract(
@@ -30,6 +35,16 @@ def assert_keeps_contract(
     dag = subject if isinstance(subject, Dag) else _around(subject, inputs, seed)
     if not (report := check(dag, seed=seed)).ok:
         raise AssertionError(str(report))
+
+
+def assert_replays(
+    dag: Dag, capture: str | os.PathLike[str], cut: str | Sequence[str] | None = None
+) -> None:
+    """Fail the test unless the graph, fed from a capture, gives the recorded bits."""
+    __tracebackhide__ = True
+    result = replay_and_compare(dag, Recording(capture), cut)
+    if result.differing or not result.values:
+        raise AssertionError(str(result) if result.values else "The capture holds no value.")
 
 
 def _around(node: Node, inputs: tuple[pd.DataFrame | Source, ...], seed: int) -> Dag:

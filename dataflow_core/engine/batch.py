@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
+from dataflow_core.engine.carries import Carries
 from dataflow_core.engine.journal import Journal
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
+from dataflow_core.engine.simulating import simulate_tile
 from dataflow_core.engine.sinking import store
+from dataflow_core.engine.splitting import Axis
 from dataflow_core.engine.tile import run_tile
 from dataflow_core.engine.tiling import Tile, time_tiles
 from dataflow_core.graph.block import Block, join_in_time
 from dataflow_core.graph.graph import blaming
+from dataflow_core.timeline.span import Span
 
 
 def run_batch(
@@ -18,20 +24,26 @@ def run_batch(
     end: int | None,
     tile: Tile | None = None,
     progress: bool | None = False,
+    embargo: int | None = None,
 ) -> dict[str, Block]:
-    """The outputs that are not sinks. Those that are get each tile as it is done."""
+    """The outputs that are not sinks. Those that are get each tile as it is done.
+
+    With an embargo, each bar is computed from what was known at its decision time.
+    """
     plan.refuse_unfitted()
     tile = tile or Tile()
     wanted = {name: plan.wanted(name, start, end) for name in plan.outputs}
     pieces: dict[str, list[Block]] = {
         name: [] for name in wanted if not plan.graph.producers[name].is_sink
     }
-    journal = None if pieces or tile.time is None else Journal(plan, wanted, tile)
+    resumable = not pieces and tile.time is not None and embargo is None
+    journal = Journal(plan, wanted, tile) if resumable else None
+    run = tile_runner(plan, embargo, tile._axes)
     done, total = 0, sum(map(len, wanted.values()))
     with progress_bar("Tiles", progress) as advance:
         for spans in time_tiles(wanted, plan.grids, tile.time):
             if not (journal and journal.has(spans)):
-                blocks = run_tile(plan, spans, tile._axes)
+                blocks = run(spans)
                 digests = store(plan, blocks)
                 for name in pieces.keys() & blocks.keys():
                     pieces[name].append(blocks[name])
@@ -44,6 +56,23 @@ def run_batch(
     results = {}
     for name in list(pieces):
         with blaming(name):
-            tiles = pieces.pop(name) or [run_tile(plan, {name: wanted[name]})[name]]
+            tiles = pieces.pop(name) or [run({name: wanted[name]})[name]]
             results[name] = join_in_time(tiles)
     return results
+
+
+def tile_runner(
+    plan: Plan, embargo: int | None = None, axes: tuple[Axis, ...] = ()
+) -> Callable[[Mapping[str, Span]], dict[str, Block]]:
+    """A function that runs tiles, and keeps the carries from each for the next."""
+    carries = Carries(plan, embargo or 0)
+
+    def compute(plan: Plan, wanted: Mapping[str, Span]) -> dict[str, Block]:
+        if embargo is None:
+            return run_tile(plan, wanted, axes)
+        return simulate_tile(plan, wanted, embargo, axes)
+
+    def supply(id: str, above: Plan, span: Span) -> dict[str, Block]:
+        return compute(above, dict.fromkeys(above.outputs, span))
+
+    return lambda wanted: compute(carries.advance(plan, wanted, supply), wanted)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NoReturn, Self
 
 import pandas as pd
@@ -10,6 +12,8 @@ import pandas as pd
 from dataflow_core.engine import fitting, state
 from dataflow_core.engine.batch import run_batch
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.simulating import delayed
+from dataflow_core.engine.stream import Stream
 from dataflow_core.engine.tiling import Tile, as_tile
 from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph import picture, windows
@@ -19,14 +23,21 @@ from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node
 from dataflow_core.graph.outline import Outline
 from dataflow_core.storage import Location
-from dataflow_core.timeline.moments import Duration, Moment
+from dataflow_core.timeline.clocks import Clock
+from dataflow_core.timeline.moments import Duration, Moment, time_index
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
 
 class Result(dict[str, pd.DataFrame]):
-    """Frames by node id."""
+    """Frames by node id.
+
+    Attributes:
+        known_at: After `simulate`, each row's knowledge time, as a Series by node id.
+    """
+
+    known_at: Mapping[str, pd.Series] = MappingProxyType({})
 
     def __missing__(self, key: str) -> NoReturn:
         raise MissingKeyError(
@@ -97,6 +108,7 @@ class Dag:
     @property
     def context_window(self) -> int:
         """The number of source rows that one output row needs, if all streams share a grid."""
+        windows.refuse_unbounded(self._graph)
         if not windows.has_one_grid(self._graph):
             raise DataFlowError(
                 "The graph mixes grids, so no one number of rows is its window. "
@@ -107,18 +119,27 @@ class Dag:
     @property
     def lookbacks(self) -> dict[str, int]:
         """For each source, the most of its bars that one output row needs."""
+        windows.refuse_unbounded(self._graph)
         return windows.lookbacks(self._graph)
 
     def fit(
-        self, start: Moment | None = None, end: Moment | None = None, as_of: Moment | None = None
+        self,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        as_of: Moment | None = None,
+        *,
+        embargo: Duration | None = None,
     ) -> Self:
         """Fit every stateful node on the interval, from the data as known at `as_of`.
 
-        Nothing labelled `end` or later is read. If one node fails, none is changed.
+        Nothing labelled `end` or later is read. If one node fails, none is changed. With `embargo`,
+        each bar's features are as they were known that long after it, as `simulate` has them.
         """
         if steps := self._graph.stateful():
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])
-            fitting.fit(plan.at(plan.moment(as_of, "as_of")), steps, *plan.interval(start, end))
+            plan = plan.at(plan.moment(as_of, "as_of"))
+            wait = None if embargo is None else plan.embargo(embargo)
+            fitting.fit(plan, steps, *plan.interval(start, end), wait)
         return self
 
     def predict(
@@ -142,12 +163,73 @@ class Dag:
                 killed goes on at its unfinished tiles.
             progress: Show a bar. By default a long run shows one in a terminal or a notebook.
         """
-        graph = self._graph
-        streams = graph.ends(sinks=True) if outputs is None else graph.streams_named(outputs)
-        plan = Plan.open(graph, streams)
+        plan = self._plan(outputs)
         plan = plan.at(plan.moment(as_of, "as_of"))
         blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress)
         return Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
+
+    def simulate(
+        self,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        *,
+        embargo: Duration | None = None,
+        delays: Mapping[str, Duration] | None = None,
+        tile: Tile | int | Duration | None = None,
+        outputs: str | Sequence[str] | None = None,
+        progress: bool | None = None,
+    ) -> Result:
+        """The honest backtest: each bar from what was known at its decision time.
+
+        It gives what a stream would have. The other arguments are those of `predict`.
+
+        Args:
+            embargo: How long after a bar is complete it is decided. By default the largest
+                delay of a source; with a `known_at` column it must be given.
+            delays: What if these sources were later by so much? The embargo stays as it is.
+        """
+        plan = delayed(self._plan(outputs), delays)
+        wait = plan.embargo(embargo)
+        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, wait)
+        result = Result({name: to_frame(block) for name, block in blocks.items()})
+        result.known_at = {
+            name: pd.Series(time_index(moments, block.grid.tz), result[name].index, name="known_at")
+            for name, block in blocks.items()
+            for moments in [block.grid.completions(block.span.positions()) + wait]
+        }
+        return result
+
+    def stream(
+        self,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        *,
+        embargo: Duration | None = None,
+        clock: Clock | None = None,
+        outputs: str | Sequence[str] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        capture: str | os.PathLike[str] | None = None,
+        record: str | Sequence[str] | None = None,
+    ) -> Stream:
+        """Warm up from the sources' history, and then decide bar after bar.
+
+        Without `start` it begins at the clock's next decision, or at the first bar pushed.
+
+        Args:
+            clock: An iteration waits on it for each decision time. By default the real one.
+            checkpoint: A file that keeps the carries and the pushed rows, at most a second old.
+                If it is there, the stream goes on where it stood.
+            capture: A new folder in which to record, for a `Recording` to replay.
+            record: The nodes whose inputs and outputs are recorded. By default the sources.
+        """
+        plan = self._plan(outputs)
+        interval = plan.interval(start, end)
+        return Stream(plan, interval, plan.embargo(embargo), clock, checkpoint, capture, record)
+
+    def _plan(self, outputs: str | Sequence[str] | None) -> Plan:
+        graph = self._graph
+        streams = graph.ends(sinks=True) if outputs is None else graph.streams_named(outputs)
+        return Plan.open(graph, streams)
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Write what the nodes learned to a file; in a folder that exists, to `state.zip`."""

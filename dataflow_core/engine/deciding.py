@@ -12,7 +12,7 @@ from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.graph import blaming
-from dataflow_core.graph.source import Reader
+from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.span import Span
 
@@ -48,6 +48,16 @@ def decided_by(grid: Grid, moment: int, embargo: int) -> int:
 def source_spans(lane: Plan, bars: Span) -> dict[str, Span]:
     spans = lane.spans(dict.fromkeys(lane.outputs, bars))
     return {id: spans[id] for id in lane.readers if id in spans}
+
+
+def rows_behind(lane: Plan, bars: Span, embargo: int) -> tuple[dict[str, Span], dict[str, Rows]]:
+    """Each source's bars that these need, and its rows for them as known by the last decision."""
+    last = lane.grids[lane.outputs[0]].completion(bars.stop - 1) + embargo
+    spans, rows = source_spans(lane, bars), {}
+    for id, span in spans.items():
+        with blaming(id):
+            rows[id] = lane.readers[id].rows(span).known_by(last)
+    return spans, rows
 
 
 def decide(lane: Plan, bar: int, decided_at: int) -> dict[str, Block]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
+from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import call_for
-from dataflow_core.engine.tile import run_tile
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.graph import Step, blaming
@@ -15,11 +16,20 @@ from dataflow_core.graph.windows import input_spans
 from dataflow_core.timeline.span import EMPTY, Span
 
 
-def fit(plan: Plan, steps: Iterable[Step], start: int | None, end: int | None) -> dict[str, Span]:
-    """Fit these nodes, or none if one fails. Returns the bars that each was given."""
+def fit(
+    plan: Plan,
+    steps: Iterable[Step],
+    start: int | None,
+    end: int | None,
+    embargo: int | None = None,
+) -> dict[str, Span]:
+    """Fit these nodes, or none if one fails. Returns the bars that each was given.
+
+    With an embargo, each bar of a node's first input is as it was at its decision time.
+    """
     before = [(step.node, dict(vars(step.node)), _digests(step.node)) for step in steps]
     try:
-        return {step.id: _fit_step(plan, step, start, end) for step in steps}
+        return {step.id: _fit_step(plan, step, start, end, embargo) for step in steps}
     except BaseException:
         for node, attributes, digests in before:
             vars(node).clear()
@@ -30,7 +40,9 @@ def fit(plan: Plan, steps: Iterable[Step], start: int | None, end: int | None) -
         raise
 
 
-def _fit_step(plan: Plan, step: Step, start: int | None, end: int | None) -> Span:
+def _fit_step(
+    plan: Plan, step: Step, start: int | None, end: int | None, embargo: int | None
+) -> Span:
     stream = step.streams[0]
     grid, extent = plan.grids[stream], plan.extents[stream]
     span = plan.wanted(stream, start, end) & extent
@@ -44,9 +56,15 @@ def _fit_step(plan: Plan, step: Step, start: int | None, end: int | None) -> Spa
     wanted: dict[str, Span] = {}
     for name, need in zip(step.inputs, input_spans(step, plan.grids, span), strict=True):
         wanted[name] = wanted.get(name, EMPTY) | need
-    streams = run_tile(plan, wanted)
+    call = call_for(plan, step, span, tile_runner(plan)(wanted))
+    if embargo is not None:
+        name = step.inputs[0]
+        features = tile_runner(plan, embargo)({name: call.inputs[0].span})[name]
+        # A target is the truth, so it is taken as last known, even from among the features.
+        targets = call.inputs[1:] or call.inputs * step.node._has_target
+        call = replace(call, inputs=(features.for_entities(call.inputs[0].entities), *targets))
     with blaming(step.id, f"to fit on {grid.name_bars(span)}"):
-        learn(step.node, call_for(plan, step, span, streams))
+        learn(step.node, call)
     return span
 
 

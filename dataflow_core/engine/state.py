@@ -11,11 +11,13 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Collection
 from typing import Any
 
 from dataflow_core.engine import state_values
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.graph import Graph, Step, blaming
+from dataflow_core.graph.node import Node
 
 FORMAT = 1
 
@@ -28,10 +30,10 @@ def dump_state(graph: Graph) -> bytes:
             with blaming(step.id):
                 if step.node._learned is None:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
-                member = state_values.dumps(step.node)
+                member = state_values.dumps(step.node, step.node._state())
             nodes[step.id] = {
                 "class": step.node._title,
-                "settings": _plain_settings(step, step.node._learned),
+                "settings": plain_settings(step.node),
                 "file": f"{number}.skops",
                 "sha256": hashlib.sha256(member).hexdigest(),
             }
@@ -90,7 +92,7 @@ def _state_for(
         if entry["class"] != step.node._title:
             raise DataFlowError(f"That is a {entry['class']}'s, not a {step.node._title}'s.")
         state = state_values.loads(member, step.node)
-        for key, value in _plain_settings(step, state).items() if exact else ():
+        for key, value in plain_settings(step.node, state).items() if exact else ():
             if entry["settings"].get(key, value) != value:
                 raise DataFlowError(
                     f"It was fitted with {key}={entry['settings'][key]}, and now has "
@@ -99,11 +101,11 @@ def _state_for(
     return state
 
 
-def _plain_settings(step: Step, learned: Any) -> dict[str, str]:
+def plain_settings(node: Node, learned: Collection[str] = ()) -> dict[str, str]:
     """Settings whose text is the same in every version of every library."""
     settings = {}
-    for key, value in vars(step.node).items():
-        if not key.startswith("_") and key not in learned:
+    for key, value in (vars(node) | getattr(node, "_given", {})).items():
+        if not key.startswith("_") and key not in (*learned, *(node._learned or ())):
             try:
                 settings[key] = json.dumps(value, sort_keys=True)
             except (TypeError, ValueError):

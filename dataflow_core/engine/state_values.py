@@ -24,16 +24,16 @@ _TAG = "__dataflow__"
 _TRUSTED_PACKAGES = ("sklearn", "scipy", "numpy", "collections")
 
 
-def dumps(node: Node) -> bytes:
+def dumps(node: Node, state: dict[str, Any]) -> bytes:
     import skops.io
 
     try:
-        content = skops.io.dumps(_pack(node._state()))
+        content = skops.io.dumps(_pack(state))
         content = _rename_modules(content, _without_package)
         loads(content, node)
     except Exception as error:
         raise DataFlowError(
-            f"Its state ({listing(node._state())}) cannot be saved: {error}. Keep it in numbers, "
+            f"Its state ({listing(state)}) cannot be saved: {error}. Keep it in numbers, "
             "text, lists, dicts, arrays, frames and scikit-learn estimators, without lambdas."
         ) from error
     return content

@@ -90,6 +90,27 @@ class Graph:
             twin._place(replace(step, node=(nodes or {}).get(step.id, step.node)))
         return twin
 
+    def with_own_state(self) -> Graph:
+        """A copy that can be fitted without changing this one."""
+        return self.copy({step.id: copy.deepcopy(step.node) for step in self.stateful()})
+
+    def only(self, steps: Iterable[Step]) -> Graph:
+        part = Graph()
+        for step in steps:
+            part._place(step)
+        return part
+
+    def cut_at(self, sources: Mapping[str, Source]) -> Graph:
+        """The graph with these sources in the place of the streams with their names."""
+        twin = Graph()
+        for step in self.steps.values():
+            replaced = [
+                Step(name, sources[name], (), ()) for name in step.streams if name in sources
+            ]
+            for one in replaced or [step]:
+                twin._place(one)
+        return twin
+
     def _refuse_unusable(self, id: str, node: object) -> None:
         if not isinstance(node, Node):
             if isinstance(node, type) or hasattr(node, "__wrapped__"):

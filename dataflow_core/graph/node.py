@@ -108,6 +108,8 @@ class Node:
     _changes_grid: ClassVar[bool] = False
     # Its bars aggregate others, so the last may be unfinished where the data ends.
     _aggregates: ClassVar[bool] = False
+    # It learns a field of its last input.
+    _has_target: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self._settings().items())

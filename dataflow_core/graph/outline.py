@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph import windows
-from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.graph import Graph, Step
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Outline:
             Box(
                 step.id,
                 repr(step.node),
-                "" if step.is_source or step.is_sink else _window(sizes.get(step.id)),
+                _window(step, sizes.get(step.id)),
                 step.inputs,
                 step.is_source or step.is_sink,
             )
@@ -67,7 +68,7 @@ class Outline:
             ("*" * (b.id in self.path), b.id, b.window, ", ".join(b.inputs), b.title)
             for b in self.boxes
         ]
-        widths = [min(max(map(len, column)), 32) for column in zip(*rows, strict=True)]
+        widths = [min(max(map(len, column)), 60) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([*lines, "", self.caption])
 
@@ -110,11 +111,19 @@ def lines_of(box: Box, longest: int = 44) -> list[str]:
     return [box.id, title, *[f"window {box.window}"] * bool(box.window)]
 
 
-def _window(sizes: tuple[int, ...] | None) -> str:
+def _window(step: Step, sizes: tuple[int, ...] | None) -> str:
+    if step.is_source or step.is_sink:
+        return ""
+    if isinstance(step.node, Carrying):
+        return "unbounded"
     return " and ".join(map(str, dict.fromkeys(sizes))) if sizes else "?"
 
 
 def _longest(graph: Graph) -> tuple[list[str], str]:
+    try:
+        windows.refuse_unbounded(graph)
+    except DataFlowError as unbounded:
+        return [], str(unbounded)
     if windows.has_one_grid(graph):
         window, path = windows.longest_path(graph)
         return path, f"Window: {plural(window, 'bar')}, set by {' -> '.join(path)}"

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph import values
+from dataflow_core.graph.block import Block, Entities, all_entities
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.node import Call, Node, Ports
 from dataflow_core.graph.values import Array, Kind
@@ -73,6 +74,11 @@ class Rows:
         places = np.array([place_of.get(e, -1) for e in self.entities or ()], np.int64)[self.entity]
         return self.take(places >= 0), places[places >= 0]
 
+    def of_entity(self, name: str | None) -> Rows:
+        if self.entities is None:
+            return self
+        return self.take(np.array([str(entity) == name for entity in self.entities])[self.entity])
+
     @classmethod
     def joined(cls, parts: Sequence[Rows]) -> Rows:
         """Rows of one shape, one part after another."""
@@ -85,6 +91,35 @@ class Rows:
             known_at=np.concatenate([part.known_at for part in parts]),
             fields={f: np.concatenate([part.fields[f] for part in parts]) for f in first.fields},
         )
+
+    @classmethod
+    def merged(cls, parts: Sequence[Rows]) -> Rows:
+        """Rows of one grid and any shapes, sorted. Of equal keys, the later part's stand last."""
+        entities = all_entities(part.entities for part in parts)
+        kinds = {f: values.kind_of(array) for part in parts for f, array in part.fields.items()}
+        fields = {
+            name: values.concatenate(
+                [part.fields.get(name, values.blank(len(part), kind)) for part in parts], 0, name
+            )
+            for name, kind in kinds.items()
+        }
+        position = np.concatenate([part.position for part in parts])
+        entity = np.concatenate([part.of_entities(entities)[1] for part in parts])
+        known_at = np.concatenate([part.known_at for part in parts])
+        rows = cls(parts[0].grid, entities, position, entity, known_at, fields)
+        return rows.take(np.lexsort((known_at, entity, position)))
+
+    def latest_by_bar(self) -> tuple[Ints, Ints]:
+        """The bars that have rows, and when the last row of each was known."""
+        if not len(self):
+            return self.position, self.known_at
+        firsts = np.append(0, np.flatnonzero(self.position[1:] != self.position[:-1]) + 1)
+        return self.position[firsts], np.maximum.reduceat(self.known_at, firsts)
+
+    def at_bars(self, bars: Ints) -> Rows:
+        firsts, stops = np.searchsorted(self.position, [bars, bars + 1])
+        counts = stops - firsts
+        return self.take(np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum()))
 
     def known_by(self, moment: int | None) -> Rows:
         if moment is None or (known := self.known_at <= moment).all():

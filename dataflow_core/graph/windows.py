@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.carrying import Carrying
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import moment_ns
@@ -48,6 +49,14 @@ def node_windows(graph: Graph) -> dict[str, tuple[int, ...]]:
         else:
             windows[step.id] = (step.node.window,) * len(step.inputs)
     return windows
+
+
+def refuse_unbounded(graph: Graph) -> None:
+    for step in graph.steps.values():
+        if isinstance(step.node, Carrying):
+            raise DataFlowError(
+                f"The graph has no window: {step.id!r} remembers all since {step.node.origin}."
+            )
 
 
 def has_one_grid(graph: Graph) -> bool:

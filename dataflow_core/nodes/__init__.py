@@ -25,17 +25,20 @@ from dataflow_core.nodes._rolling import (
 )
 from dataflow_core.nodes._shifts import Diff, ForwardFill, Lag, Lags, Returns
 from dataflow_core.nodes._transform import Transform
+from dataflow_core.nodes._unbounded import CumSum, ExactEwma, OnlineModel
 
 __all__ = [
     "Add",
     "AsOfJoin",
     "Calendar",
     "Clip",
+    "CumSum",
     "Demean",
     "Diff",
     "Divide",
     "EwVolatility",
     "Ewma",
+    "ExactEwma",
     "FactorResiduals",
     "Fir",
     "ForwardFill",
@@ -47,6 +50,7 @@ __all__ = [
     "Model",
     "Multiply",
     "Ohlcv",
+    "OnlineModel",
     "Rank",
     "Rename",
     "Resample",

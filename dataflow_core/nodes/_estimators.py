@@ -25,7 +25,7 @@ _LINEAR_CLASSIFIERS = _LOGISTIC | frozenset(
 )
 
 
-def predict(estimator: Any, samples: pd.DataFrame) -> Array:
+def predict(estimator: Any, samples: pd.DataFrame | Floats) -> Array:
     last, features = _through_pipeline(estimator, samples)
     if _is_one_of(last, _LINEAR_REGRESSORS):
         return np.asarray(_scores(last, features)[0])

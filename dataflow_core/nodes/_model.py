@@ -46,6 +46,7 @@ class Model(Learning):
     """
 
     _inputs = Ports(("features", "target"), 1)
+    _has_target = True
 
     estimators_: dict[tuple[int, Entity | None], Any]
     target_: str
@@ -86,7 +87,7 @@ class Model(Learning):
         x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
         self.features_ = list(self.features or x.fields)
         self.target_ = self._target_of(y)
-        if len(call.inputs) == 1 and 0 in self._horizons and self.target_ in self.features_:
+        if len(call.input_names) == 1 and 0 in self._horizons and self.target_ in self.features_:
             raise DataFlowError(
                 f"With horizon 0 its target {self.target_!r} is one of its own features. "
                 "Name the others with features=."

@@ -53,7 +53,10 @@ class Ohlcv(_OfPrices):
 
 
 class Twap(_OfPrices):
-    """The field `twap`: the mean of `price`, weighted by the length of each bar that has one."""
+    """The field `twap`: the mean of `price`, weighted by the length of each bar that has one.
+
+    A bin without a price is NaN.
+    """
 
     def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
         bars = x.span.positions()

@@ -56,6 +56,9 @@ def parse_files(
     root: Location, files: Mapping[Location, bytes], as_text: Sequence[str]
 ) -> tuple[pd.DataFrame, Origin]:
     parsed = [parse_file(file, content, as_text) for file, content in files.items()]
+    if "(file)" in as_text:
+        for file, (frame, _) in zip(files, parsed, strict=True):
+            frame["(file)"] = PurePosixPath(file.path).stem
     if len(parsed) == 1:
         return parsed[0]
     return pd.concat([frame for frame, _ in parsed]), Origin(root.uri, first=None)

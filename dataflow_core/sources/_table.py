@@ -63,7 +63,10 @@ class Table(Tabular):
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
+        entity_from_name: bool = False,
     ) -> None:
+        self.entity_from_name = entity_from_name
+        entity = "(file)" if entity_from_name else entity
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
         self._set_data(path_or_frame)

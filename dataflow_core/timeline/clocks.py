@@ -1,11 +1,91 @@
-"""What time it is."""
+"""What time it is. `now()` counts nanoseconds since 1970, as `pandas.Timestamp.value` does."""
 
 from __future__ import annotations
 
+import numbers
 import time
 
+from dataflow_core.errors import DataFlowError
+from dataflow_core.timeline.moments import SECOND, Moment, moment_ns
 
-class WallClock:
+
+class Clock:
+    _moves = True
+
+    def now(self) -> int:
+        raise NotImplementedError
+
+    def _reach(self, moment: int) -> float | None:
+        """Jump there if time is simulated. Returns the seconds still to wait; None is for ever."""
+        raise NotImplementedError
+
+    def _begin(self, tz: str) -> int | None:
+        """Settle the zone of a naive time. Returns the time, if the clock has one yet."""
+        return self.now()
+
+
+class WallClock(Clock):
+    """Real time."""
+
     def now(self) -> int:
         # The ledger keeps microseconds.
         return time.time_ns() // 1000 * 1000
+
+    def _reach(self, moment: int) -> float:
+        return max(moment - self.now(), 0) / SECOND
+
+
+class StaticClock(Clock):
+    """Time stands still, so a stream gives the bars decided by then, and ends."""
+
+    _moves = False
+
+    def __init__(self, moment: Moment) -> None:
+        self._moment = moment
+        self._begin("UTC")
+
+    def now(self) -> int:
+        return self._now
+
+    def _reach(self, moment: int) -> float | None:
+        return 0 if moment <= self._now else None
+
+    def _begin(self, tz: str) -> int:
+        self._now = moment_ns(self._moment, tz, "The clock's time")
+        return self._now
+
+
+class ReplayClock(Clock):
+    """Past time, from `start` or else from the first decision.
+
+    It jumps from one decision to the next, and never sleeps. With `speed`, it runs at that
+    multiple of real time instead.
+    """
+
+    def __init__(self, start: Moment | None = None, speed: float | None = None) -> None:
+        if speed is not None and not (isinstance(speed, numbers.Real) and speed > 0):
+            raise DataFlowError(f"speed is {speed!r}, but must be a number above 0, such as 60.")
+        self._start, self._speed = start, speed
+        self._time: int | None = None
+        self._running_since: int | None = None
+        self._begin("UTC")
+
+    def now(self) -> int:
+        if self._time is None:
+            raise DataFlowError("This clock has no time until its stream starts. Give it start=.")
+        if self._speed is None or self._running_since is None:
+            return self._time
+        return self._time + int((time.monotonic_ns() - self._running_since) * self._speed)
+
+    def _reach(self, moment: int) -> float:
+        if self._running_since is None:
+            self._running_since = time.monotonic_ns()
+        if self._time is None or self._speed is None:
+            self._time = moment if self._time is None else max(moment, self._time)
+            return 0
+        return max(moment - self.now(), 0) / SECOND / self._speed
+
+    def _begin(self, tz: str) -> int | None:
+        if self._running_since is None and self._start is not None:
+            self._time = moment_ns(self._start, tz, "The clock's start")
+        return None if self._time is None else self.now()

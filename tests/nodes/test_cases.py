@@ -157,8 +157,8 @@ def test_the_nist_reference_figures(name, mean, deviation, digits):
 def test_the_grid_demand_errors():
     dag = Dag()
     path = public_data("grid_demand.csv.gz")
-    time, region, demand = pd.read_csv(path, nrows=1).columns
-    dag.add("demand", Table(path, time, region, freq="1h"))
+    time, region, demand, _ = pd.read_csv(path, nrows=1).columns
+    dag.add("demand", Table(path, time, region, demand, freq="1h"))
     dag.add("lags", nodes.Lags([0, 1, 23, 24, 25, 167, 168]), "demand")
     dag.add("model", nodes.Model(LinearRegression(), 1, pooled=False), "lags", "demand")
     result = dag.fit(end="2019-01-01").predict(outputs=["model", "demand"])

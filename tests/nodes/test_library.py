@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 from sklearn.decomposition import PCA
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Ridge, SGDRegressor
 
 from dataflow_core import Dag, Tile, check, nodes
 from dataflow_core.sources import Table
@@ -69,6 +70,19 @@ def pca(known):
     train = known[known.index.get_level_values(0) < pd.Timestamp(END, tz="UTC")]
     scores = PCA(2).fit(train[["p", "volume"]]).transform(known[["p", "volume"]])
     return pd.DataFrame(scores, known.index, ["pca0", "pca1"])
+
+
+LEARNER = SGDRegressor(learning_rate="constant", eta0=1e-5, shuffle=False)
+
+
+def online(x):
+    model, out = clone(LEARNER), x[["p"]] * np.nan
+    bars = [row.unstack(0).sort_index()[["p", "volume"]] for _, row in x["2024-01-12":].iterrows()]
+    for then, now, time in zip(bars, bars[2:], x["2024-01-12":].index[2:], strict=False):
+        known = then.assign(target=now["p"]).dropna()
+        model.partial_fit(known[["p", "volume"]], known["target"])
+        out.loc[time, [("p", e) for e in now.dropna().index]] = model.predict(now.dropna())
+    return out
 
 
 def ohlcv(x):
@@ -147,6 +161,9 @@ CASES = [
     (nodes.Model(Ridge(), 2, target="p"), lambda x: learned(x, ridge)),
     (nodes.Multiply(), lambda x, y: x * y),
     (nodes.Ohlcv("6h"), ohlcv),
+    (nodes.CumSum("2024-01-02"), lambda x: x["2024-01-02":].cumsum().reindex(x.index)),
+    (nodes.ExactEwma(0.02, "2024-01-01"), lambda x: x.ewm(alpha=0.02).mean()),
+    (nodes.OnlineModel(LEARNER, 2, "2024-01-12", target="p"), online),
     (nodes.Rank(), by_field(lambda x: x.rank(axis=1))),
     (nodes.Rank(share=True), by_field(lambda x: x.rank(axis=1, pct=True))),
     (nodes.Rename({"p": "q"}), lambda x: x.rename(columns={"p": "q"}, level=0)),

@@ -1,0 +1,129 @@
+"""`Recording`: a capture, opened to be read or replayed."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dataflow_core.engine.capturing import FORMAT, MANIFEST, part_name
+from dataflow_core.engine.checkpoint import Checkpoint
+from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.rows_file import load_rows
+from dataflow_core.engine.state import load_state
+from dataflow_core.engine.stream import Stream
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph import values
+from dataflow_core.graph.config import MissingKeyError
+from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.source import Rows
+from dataflow_core.sources._feed import Given
+from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.storage import Location
+from dataflow_core.timeline.clocks import ReplayClock
+from dataflow_core.timeline.moments import time_index
+
+
+class Recording(Mapping[str, pd.DataFrame]):
+    """What `Dag.stream(capture=folder)` wrote.
+
+    `recording[id]` is a long frame of time, entity, known_at and the fields. A value that a late
+    row changed has one row for each version.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._folder = Location(os.fspath(folder))
+        try:
+            self._manifest = json.loads(self._read(MANIFEST))
+            found = self._manifest["format"]
+            if found > FORMAT:
+                raise DataFlowError(
+                    f"{self._folder} has capture format {found}, and this DataFlow reads up to "
+                    f"{FORMAT}. Upgrade DataFlow."
+                )
+            self._parts: dict[str, int] = dict(self._manifest["streams"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise DataFlowError(f"{self._folder / MANIFEST} is damaged ({error}).") from error
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, parts in self._parts.items() if parts)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __getitem__(self, id: str) -> pd.DataFrame:
+        rows = self._rows(id)
+        grid = rows.grid
+        columns = {"time": time_index(grid.labels(rows.position), grid.tz, grid.unit)}
+        if rows.entities is not None:
+            columns["entity"] = np.array(rows.entities, object)[rows.entity]
+        columns["known_at"] = time_index(rows.known_at, grid.tz)
+        fields = {name: values.to_pandas(array) for name, array in rows.fields.items()}
+        return pd.concat([pd.DataFrame(columns), pd.DataFrame(fields)], axis=1)
+
+    def replay(
+        self, dag: Dag, cut: str | Sequence[str] | None = None, *, speed: float | None = None
+    ) -> Stream:
+        """The recorded decisions again, with the recording in the place of all above the cut.
+
+        A node that is not fitted gets the recorded state, and sinks are off.
+
+        Args:
+            cut: Recorded nodes. By default the topmost.
+            speed: Keep the original timing, at this multiple of it. By default nothing waits.
+        """
+        graph = dag._graph.with_own_state()
+        outputs = [
+            self._unsunk(graph, name) for name in graph.streams_named(self._manifest["outputs"])
+        ]
+        names = self._topmost(graph) if cut is None else graph.streams_named(cut)
+        ports = (port for name in names for port in graph.producers[name].streams)
+        graph = graph.cut_at(
+            {name: Given(VersionsReader(self._rows(name)), None) for name in ports}
+        )
+        plan = Plan.open(graph, list(dict.fromkeys(outputs)))
+        unfitted = [
+            step for step in plan.steps if step.node._stateful and step.node._learned is None
+        ]
+        state = self._folder / "state.zip"
+        load_state(graph.only(unfitted), self._read("state.zip"), state.uri, exact=False)
+        embargo, first, last = (self._manifest[key] for key in ("embargo", "first", "last"))
+        stream = Stream(plan, (None, None), embargo, ReplayClock(speed=speed))
+        saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)
+        stream._replay(Checkpoint(saved.name, first - 1, saved.nodes), last)
+        return stream
+
+    @staticmethod
+    def _unsunk(graph: Graph, name: str) -> str:
+        return graph.producers[name].inputs[0] if graph.producers[name].is_sink else name
+
+    def _topmost(self, graph: Graph) -> list[str]:
+        """The recorded streams that cannot be computed from other recorded ones."""
+        given: set[str] = set()
+        cut: list[str] = []
+        for step in graph.steps.values():
+            if step.inputs and given.issuperset(step.inputs):
+                given.update(step.streams)
+            elif self._parts.get(step.streams[0]):
+                given.update(step.streams)
+                cut += step.streams
+        return cut
+
+    def _rows(self, id: str) -> Rows:
+        if not self._parts.get(id):
+            raise MissingKeyError(f"{id!r} was not recorded. These were: {choices(id, self)}")
+        number = list(self._parts).index(id)
+        files = [part_name(number, part) for part in range(self._parts[id])]
+        return Rows.merged([load_rows(self._read(f), (self._folder / f).uri)[0] for f in files])
+
+    def _read(self, name: str) -> bytes:
+        try:
+            return (self._folder / name).read()
+        except OSError as error:
+            raise DataFlowError(
+                f"{self._folder} is no whole capture. Cannot read {name}: {error}"
+            ) from error

@@ -1,0 +1,120 @@
+"""Each bar from what was known at its decision time, in as few batch runs as that allows.
+
+A batch as of its last decision is right for all of its bars, unless a row that one of them reads
+arrives after that bar's decision. So time is cut at just those arrivals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dataflow_core.engine.deciding import lanes, source_spans
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.splitting import Axis
+from dataflow_core.engine.tile import run_tile
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.block import Block, Entities, join_in_time
+from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.timeline.moments import Duration, Ints, duration_ns
+from dataflow_core.timeline.span import Span
+
+
+def simulate_tile(
+    plan: Plan, wanted: Mapping[str, Span], embargo: int, axes: tuple[Axis, ...] = ()
+) -> dict[str, Block]:
+    """The plan has no node with a carry. Its `as_of` caps every decision time."""
+    blocks: dict[str, Block] = {}
+    for lane in lanes(replace(plan, outputs=tuple(wanted))):
+        for span in dict.fromkeys(wanted[name] for name in lane.outputs):
+            outputs = tuple(name for name in lane.outputs if wanted[name] == span)
+            blocks |= _simulate_lane(replace(lane, outputs=outputs), span, embargo, axes)
+    return {name: blocks[name] for name in wanted}
+
+
+def _simulate_lane(
+    lane: Plan, bars: Span, embargo: int, axes: tuple[Axis, ...]
+) -> dict[str, Block]:
+    if not bars:
+        return run_tile(lane, dict.fromkeys(lane.outputs, bars))
+    grid, readers = lane.grids[lane.outputs[0]], dict(lane.readers)
+    arrivals: dict[int, dict[str, int]] = {}
+    for id, span in source_spans(lane, bars).items():
+        source, reader = lane.graph.steps[id].node, lane.readers[id]
+        assert isinstance(source, Source)
+        if source._delay is None or source._delay > embargo or isinstance(reader, Delayed):
+            with blaming(id):
+                rows = reader.rows(span)
+            # In memory, since each stretch reads it again.
+            readers[id] = source._reader_of(rows)
+            for bar, newest in zip(*_late_arrivals(rows, lane, embargo), strict=True):
+                arrivals.setdefault(int(bar), {})[id] = int(newest)
+    lane, pieces = replace(lane, readers=readers), []
+    for stretch in _stretches(lane, bars, arrivals):
+        moment = grid.completion(stretch.stop - 1) + embargo
+        as_of = moment if lane.as_of is None else min(moment, lane.as_of)
+        pieces.append(run_tile(lane.at(as_of), dict.fromkeys(lane.outputs, stretch), axes))
+    blocks = {}
+    for name in lane.outputs:
+        with blaming(name):
+            blocks[name] = join_in_time([piece[name] for piece in pieces])
+    return blocks
+
+
+def _late_arrivals(rows: Rows, lane: Plan, embargo: int) -> tuple[Ints, Ints]:
+    """The bars that are the first to see some late rows, and the newest such row of each."""
+    grid = lane.grids[lane.outputs[0]]
+    bars, known_at = rows.latest_by_bar()
+    suspects = bars[known_at - embargo > rows.grid.completions(bars)]
+    rows = rows.at_bars(suspects)
+    needed_by = grid.completed_by(rows.grid.completions(rows.position) - 1) + 1
+    seen_by = grid.completed_by(rows.known_at - embargo - 1) + 1
+    late = np.flatnonzero(seen_by > needed_by)[::-1]
+    arrivals, newest = np.unique(seen_by[late], return_index=True)
+    return arrivals, rows.position[late[newest]]
+
+
+def _stretches(lane: Plan, bars: Span, arrivals: Mapping[int, Mapping[str, int]]) -> list[Span]:
+    starts = [bars.start]
+    windows = source_spans(lane, Span.bar(bars.start))
+    for bar in sorted(arrivals):
+        reaches = any(newest >= windows[id].start for id, newest in arrivals[bar].items())
+        if bars.start < bar < bars.stop and reaches:
+            starts.append(bar)
+            windows = source_spans(lane, Span.bar(bar))
+    return [Span(*edges) for edges in zip(starts, [*starts[1:], bars.stop], strict=True)]
+
+
+class Delayed(Reader):
+    """A source whose every row is known so much later."""
+
+    def __init__(self, reader: Reader, delay: int) -> None:
+        self._reader, self._delay = reader, delay
+        self.grid, self.entities, self.kinds = reader.grid, reader.entities, reader.kinds
+
+    def extent(self, as_of: int | None) -> Span:
+        return self._reader.extent(None if as_of is None else as_of - self._delay)
+
+    def read(
+        self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
+    ) -> Block:
+        earlier = None if as_of is None else as_of - self._delay
+        return self._reader.read(span, earlier, entities, fields)
+
+    def rows(self, span: Span) -> Rows:
+        rows = self._reader.rows(span)
+        return replace(rows, known_at=rows.known_at + self._delay)
+
+
+def delayed(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
+    readers = dict(plan.readers)
+    for id, delay in (delays or {}).items():
+        if id not in readers:
+            raise DataFlowError(
+                f"delays names {id!r}, which is no source of these outputs: {choices(id, readers)}"
+            )
+        readers[id] = Delayed(readers[id], duration_ns(delay, f"The delay of {id!r}"))
+    return replace(plan, readers=readers)

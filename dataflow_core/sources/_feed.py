@@ -1,0 +1,70 @@
+"""Sources whose rows come from the program, and not from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph import values
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.frames import entity_names
+from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.values import Kind
+from dataflow_core.nodes._columns import field_names
+from dataflow_core.sources._readers import VersionsReader, reader_of
+from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.moments import Duration, zone_name
+from dataflow_core.timeline.span import EMPTY
+
+
+class Feed(Source):
+    """A source without history, for `Stream.push` or a `System` to fill.
+
+    Args:
+        fields: The names of float fields, or each field's type: "float", "integer", "boolean"
+            or "text".
+        entities: Their order is that of a pushed array. None for a single series.
+    """
+
+    def __init__(
+        self,
+        freq: Duration,
+        fields: str | Sequence[str] | Mapping[str, Kind],
+        entities: Sequence[str | int] | None = None,
+        *,
+        tz: str | None = None,
+        calendar: str | None = None,
+    ) -> None:
+        self.freq, self.fields, self.entities = freq, fields, entities
+        self.tz, self.calendar = tz, calendar
+        names = field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
+        kinds: Mapping[str, Kind] = dict.fromkeys(names, "float")
+        kinds = fields if isinstance(fields, Mapping) else kinds
+        for kind in kinds.values():
+            if kind not in values.DTYPES:
+                raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
+        if entities is not None and (isinstance(entities, str) or not len(entities)):
+            raise DataFlowError(f"entities is {entities!r}, but must list one or more names.")
+        frequency = Frequency.parse(freq, calendar)
+        grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
+        listed = None if entities is None else entity_names(dict.fromkeys(entities))
+        self._empty = Block.blank(grid, EMPTY, listed, kinds)
+
+    def _open(self) -> Reader:
+        return reader_of(self._empty)
+
+    def _reader_of(self, rows: Rows) -> Reader:
+        return VersionsReader(rows)
+
+
+class Given(Source):
+    """It stands where a node stood, and gives what that node gave."""
+
+    def __init__(self, reader: Reader, delay: int | None) -> None:
+        self._reader, self._delay = reader, delay
+
+    def _open(self) -> Reader:
+        return self._reader
+
+    def _reader_of(self, rows: Rows) -> Reader:
+        return VersionsReader(rows)

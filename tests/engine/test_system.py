@@ -1,0 +1,75 @@
+import asyncio
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dataflow_core import DataFlowError, ReplayClock, System, examples, load_system, nodes
+from dataflow_core.examples.flight_delays import run as flights
+from dataflow_core.examples.trading import run as trading
+from dataflow_core.sources import Feed
+from tests.frames import assert_same_bits, chain, public_data, series
+
+EXAMPLES = Path(examples.__file__).parent
+
+
+def every_way(system, *interval):
+    result = system.run(*interval)
+    assert_same_bits(system.run(*interval, clock=ReplayClock()), result)
+    assert_same_bits(asyncio.run(system.run_async(*interval, clock=ReplayClock())), result)
+    return result
+
+
+def test_a_loop_closes_through_a_graph_and_an_async_component():
+    async def add(time, data, before):
+        await asyncio.sleep(0)
+        return data + before.fillna(0)
+
+    system = System()
+    system.add("source", chain(series([1.0, 2, 3, 4])))
+    system.add(
+        "memory", chain(Feed("1h", "x"), nodes.RollingSum(2, 1)), data=system.previous("add")
+    )
+    system.add("add", add, data="source.data", before="memory.n0")
+    assert every_way(system)["add"]["x"].tolist() == [1, 3, 7, 14]
+
+
+def test_mistakes_are_named():
+    system = System()
+    system.add("source", chain(series([1.0, 2])))
+    with pytest.raises(DataFlowError, match=r"system.previous\('later'\)"):
+        system.add("early", print, x="later")
+    system.add("broken", lambda time: 1 / 0)
+    with pytest.raises(DataFlowError, match="'broken' failed at 2024-01-01.*ZeroDivisionError"):
+        system.run()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["synthetic", "real"])
+def test_the_trading_system_makes_the_same_trades_every_way_and_its_books_balance(data):
+    folder = str(public_data("ohlcv_5m")) if data == "real" else None
+    dag = load_system(EXAMPLES / "trading", {"dag.bars.folder": folder})
+    start = dag.predict(outputs="close")["close"].index[-500 if folder else -100]
+    result = every_way(trading.trading_system(dag.fit(end=start)), start)
+    fills, book, bars = result["broker"], result["portfolio"], result["model.bars"]
+    assert len(fills) > 200
+    np.testing.assert_array_equal(fills["price"], bars["open"].stack()[fills.index])
+    last = book.loc[book.index[-1][0]]
+    np.testing.assert_allclose(fills["shares"].groupby("entity").sum(), last["shares"], atol=1e-3)
+    closes = bars["close"].ffill().iloc[-1]
+    gains = fills["shares"] * (closes[fills.index.get_level_values(1)].to_numpy() - fills["price"])
+    assert last["equity"].iloc[0] == pytest.approx(trading.CASH + gains.sum() - fills["fee"].sum())
+
+
+@pytest.mark.slow
+def test_on_flight_delays_the_naive_backtest_flatters():
+    dag = load_system(EXAMPLES / "flight_delays")
+    final = dag.predict(outputs="flights")["flights"]
+    for embargo, share in (("1h", 0.41), ("3h", 0.09)):
+        seen = dag.simulate(embargo=embargo, outputs="flights")["flights"]
+        changed = (
+            (seen != final) & final.notna()
+        ).to_numpy().sum() / final.notna().to_numpy().sum()
+        assert round(changed, 2) == share
+    naive, honest, retrained = flights.errors().values()
+    assert naive < retrained < honest
