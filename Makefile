@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv
 
-.PHONY: setup demo test lint lock
+.PHONY: setup demo up test quick bench lint lock
 
 setup: .venv/.installed
 
@@ -18,8 +18,14 @@ setup: .venv/.installed
 demo: setup
 	@$(BIN)/dataflow demo
 
+up: setup
+	@$(BIN)/dataflow up
+
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2
+
+quick: setup
+	$(BIN)/pytest -n 2 -m "not slow"
 
 lint: setup
 	$(BIN)/ruff check .

@@ -43,8 +43,8 @@ def main():
             for tile in tiles:
                 results[days, tile] = in_new_process(__file__, folder, tile)
     for (days, tile), result in results.items():
-        rows = days * 1440 * ENTITIES
-        print(f"{rows:>11,} rows, tile {tile:5}: {result['megabytes']:6.0f} MB, {result['seconds']:.1f} s")
+        rows, (megabytes, took) = days * 1440 * ENTITIES, result.values()
+        print(f"{rows:>11,} rows, tile {tile:5}: {megabytes:6.0f} MB, {took:.1f} s")
     ratio = results[10 * DAYS, "1D"]["megabytes"] / results[DAYS, "1D"]["megabytes"]
     print(f"Ten times the history takes {ratio:.2f} times the memory.")
 

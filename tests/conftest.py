@@ -1,8 +1,9 @@
 import pytest
 
 from tests import servers
+from tests.site import Site
 
-_NEED_A_SERVER = {"postgres", "s3"}
+_NEED_A_SERVER = {"postgres", "s3", "mlflow_server", "site"}
 
 
 def pytest_collection_modifyitems(items):
@@ -41,3 +42,38 @@ def folder_uri(request, tmp_path):
     if request.param == "local":
         return str(tmp_path / "folder")
     return request.getfixturevalue("s3").new_bucket() + "/folder"
+
+
+@pytest.fixture(scope="session")
+def mlflow_server(tmp_path_factory):
+    server = servers.Mlflow(tmp_path_factory.mktemp("mlflow-server"))
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def smtp():
+    server = servers.Smtp()
+    yield server
+    server.stop()
+
+
+@pytest.fixture(scope="session")
+def mlflow_file(tmp_path_factory):
+    """One store for all tests, since making its tables takes seconds."""
+    return f"sqlite:///{tmp_path_factory.mktemp('mlflow')}/mlflow.db"
+
+
+@pytest.fixture
+def site(tmp_path, mlflow_file, monkeypatch):
+    """A system's folder and a home of its own, with a SQLite ledger."""
+    monkeypatch.setenv("DATAFLOW_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("DATAFLOW_MLFLOW_URI", mlflow_file)
+    return Site(tmp_path / "system", monkeypatch)
+
+
+@pytest.fixture
+def ledger(site, database_url):
+    """The same, once on each kind of ledger."""
+    site.set(LEDGER_URL=database_url)
+    return site

@@ -1,12 +1,16 @@
 """Throwaway servers on loopback: Postgres, S3, MLflow and SMTP."""
 
+import email
+import email.policy
 import glob
 import importlib.util
 import os
 import pwd
 import shutil
+import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
@@ -94,10 +98,14 @@ class Postgres:
 
 class S3:
     def __init__(self):
-        from moto.server import ThreadedMotoServer
-
         self.port = free_port()
         self.endpoint = f"http://127.0.0.1:{self.port}"
+        self.start()
+
+    def start(self):
+        """It still has its buckets after a stop."""
+        from moto.server import ThreadedMotoServer
+
         self._server = ThreadedMotoServer("127.0.0.1", self.port, verbose=False)
         self._server.start()
 
@@ -110,3 +118,74 @@ class S3:
         name = f"test-{uuid.uuid4().hex}"
         boto3.client("s3", endpoint_url=self.endpoint).create_bucket(Bucket=name)
         return f"s3://{name}"
+
+
+class Mlflow:
+    """A tracking server that also keeps the artifacts."""
+
+    def __init__(self, folder):
+        self.port, self._folder = free_port(), folder
+        self.uri = f"http://127.0.0.1:{self.port}"
+        self.start()
+
+    def start(self):
+        command = [
+            sys.executable,
+            "-m",
+            "mlflow",
+            "server",
+            "--workers",
+            "1",
+            "--host",
+            "127.0.0.1",
+        ]
+        command += ["--port", str(self.port), "--artifacts-destination", "artifacts"]
+        command += ["--backend-store-uri", f"sqlite:///{self._folder}/mlflow.db"]
+        with (self._folder / "log").open("a") as log:
+            self._process = subprocess.Popen(
+                command,
+                cwd=self._folder,
+                env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        wait_until(lambda: is_listening(self.port), what="MLflow")
+
+    def stop(self):
+        os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+        wait_until(lambda: not is_listening(self.port))
+
+
+class Smtp:
+    def __init__(self, **options):
+        self.port, self._options = free_port(), options
+        self.mails, self.refused = [], set()
+        self.start()
+
+    def start(self):
+        from aiosmtpd.controller import Controller
+
+        options = {"server_hostname": "localhost", **self._options}
+        self._controller = Controller(self, "127.0.0.1", self.port, **options)
+        self._controller.start()
+
+    def stop(self):
+        self._controller.stop()
+
+    @property
+    def settings(self):
+        return {"SMTP_HOST": "127.0.0.1", "SMTP_PORT": self.port, "SMTP_SECURITY": "none"}
+
+    async def handle_RCPT(self, server, session, envelope, address, options):  # noqa: N802
+        if address in self.refused:
+            return "550 no such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
+
+    async def handle_DATA(self, server, session, envelope):  # noqa: N802
+        message = email.message_from_bytes(envelope.content, policy=email.policy.default)
+        message.delivered_to = envelope.rcpt_tos
+        self.mails.append(message)
+        return "250 OK"

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from dataflow_core.cli import graphs, jobs, trying
+from dataflow_core.cli import graphs, jobs, records, replaying, trying
 from dataflow_core.errors import DataFlowError
 from dataflow_core.redaction import redact
 
@@ -28,9 +28,17 @@ for command in (
     jobs.save_state,
     jobs.predict,
     jobs.reconcile,
-    jobs.replay,
+    jobs.live,
+    replaying.replay,
+    records.runs,
+    records.predictions,
+    records.models,
+    records.prune,
 ):
     app.command()(command)
+_database = typer.Typer(help="Keep the ledger's database.", no_args_is_help=True)
+_database.command()(records.upgrade)
+app.add_typer(_database, name="db")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from dataflow_core import production
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.printing import quiet_stdout, say, say_json
 from dataflow_core.errors import ServiceError, plural
 
 Promote = Annotated[bool, typer.Option(help="Make the new version the champion.")]
+
+Force = Annotated[bool, typer.Option("--force", help="Promote it even if a gate refuses.")]
 
 
 def fit(
@@ -24,28 +26,38 @@ def fit(
         str | None, typer.Option(metavar="TIME", help="Train on the data as known then.")
     ] = None,
     promote: Promote = True,
+    force: Force = False,
     json: Json = False,
 ) -> None:
     """Fit a system, register it in MLflow and promote it.
+
+    It exits with 1 if a gate refuses the version, which is then registered but not promoted.
 
     Example: dataflow fit system.yaml --start 2024-01-01 --end 2024-07-01
     """
     with quiet_stdout():
         fitted = production.fit(system, start, end, as_of=as_of)
-        saved = production.save_state(system, fitted.run_id, promote=promote)
-    if json:
-        return say_json(asdict(fitted) | asdict(saved))
-    role = "is the champion" if saved.promoted else "is registered"
-    say(f"Version {saved.version} of {saved.system} {role}: {fitted.training}.")
-    for name, value in fitted.metrics.items():
-        say(f"  {name}: {value:.4g}")
-    return None
+        saved = production.save_state(system, fitted.run_id, promote=promote, force=force)
+    lines = [f"  {fitted.training}", *(f"  {name}: {v:.4g}" for name, v in fitted.metrics.items())]
+    _say_saved(saved, asdict(fitted) if json else None, lines)
+
+
+def _say_saved(saved: Any, as_json: dict[str, Any] | None, lines: list[str]) -> None:
+    if as_json is not None:
+        say_json(as_json | asdict(saved))
+    else:
+        role = "is the champion" if saved.promoted else "is registered, and not promoted"
+        refused = [saved.refusal.reason, "--force promotes it even so."] if saved.refusal else []
+        say("\n".join([f"Version {saved.version} of {saved.system} {role}.", *lines, *refused]))
+    if saved.refusal:
+        raise typer.Exit(1)
 
 
 def save_state(
     system: System,
     run: Annotated[str, typer.Option(metavar="ID", help="The MLflow run of a finished fit.")],
     promote: Promote = True,
+    force: Force = False,
     json: Json = False,
 ) -> None:
     """Register and promote a fit that is already in MLflow.
@@ -53,9 +65,8 @@ def save_state(
     Example: dataflow save-state system.yaml --run 5f0c1b2a9d3e4f6081a7c2d4e6f80913
     """
     with quiet_stdout():
-        saved = production.save_state(system, run, promote=promote)
-    role = "is the champion" if saved.promoted else "is registered"
-    say_json(asdict(saved)) if json else say(f"Version {saved.version} of {saved.system} {role}.")
+        saved = production.save_state(system, run, promote=promote, force=force)
+    _say_saved(saved, {} if json else None, [])
 
 
 def predict(
@@ -81,7 +92,7 @@ def predict(
             system, start, end, replay=replay, allow_in_sample=allow_in_sample, progress=progress
         )
     if json:
-        return say_json(vars(done))
+        return say_json({key: value for key, value in vars(done).items() if key != "next_due"})
     before = f" {plural(done.skipped, 'bar')} had been published before." if done.skipped else ""
     if not done.bars:
         return say(f"No new bar of {done.system} is due.{before}")
@@ -125,34 +136,29 @@ def reconcile(
         raise ServiceError(unsent)
 
 
-def replay(
-    system: System,
-    bar: Annotated[str, typer.Option(metavar="TIME", help="The label of a published bar.")],
-    json: Json = False,
-) -> None:
-    """Compute a published bar again from what production saw.
+def live(system: System) -> None:
+    """Publish each bar as it is due, in a process that stays.
 
-    Each node's values are set beside research's.
+    It is for bars too fast for a scheduler. It takes up a new champion between bars, rides out
+    outages, stops on SIGTERM or Ctrl-C, and catches up when it is started again.
 
-    Example: dataflow replay system.yaml --bar 2024-07-01T14:00
+    Example: dataflow live system.yaml
     """
-    from dataflow_core.production.bar_replay import replay_bar
+    import logging
+    import signal
+    import threading
 
-    with quiet_stdout():
-        done = replay_bar(system, bar)
-    if json:
-        return say_json(done)
-    how = "gives the published bits" if done["reproduced"] else "does NOT give the published bits"
-    say(f"Bar {done['bar']}, decided at {done['decided_at']} by version {done['model_version']}.")
-    say(f"The replay {how}. Against research:\n")
-    keys = ("time", "entity", "field", "production", "research")
-    rows = [
-        [node["node"], node["differing"], *((node["example"] or {}).get(key) for key in keys)]
-        for node in done["nodes"]
-    ]
-    say_table(["node", "differing", "last at", *keys[1:]], rows)
-    return (
-        say(f"\nResearch does not run: {done['research_error']}")
-        if done["research_error"]
-        else None
-    )
+    from dataflow_core.production import living
+
+    def report(done: Any) -> None:
+        bars = done.bars.total()
+        behind = f", catching up {plural(bars - 1, 'overrun bar')}" if bars > 1 else ""
+        say(f"Version {done.version} published {done.last}{behind}.")
+
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        # In a thread, since the handler may interrupt code that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    living.live(system, stop, on_published=report)
+    say("Stopped.")

@@ -15,6 +15,7 @@ from typing import Any
 from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code
 from dataflow_core.definition.importing import Package
+from dataflow_core.definition.overrides import overridden
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.state_values import SYSTEM_PACKAGE
 from dataflow_core.errors import DataFlowError, choices
@@ -33,9 +34,9 @@ class Definition:
     label: str = ""
 
     @classmethod
-    def load(cls, path: str | Path) -> Definition:
+    def load(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> Definition:
         file = spec.system_file(path)
-        content = spec.read_content(file)
+        content = overridden(spec.read_content(file), overrides or {})
         builder = spec.validate(content, str(file)).builder
         return cls(file, content, Code.gather(builder, file.parent))
 
@@ -109,6 +110,15 @@ class Definition:
                 place = f"{frame.f_code.co_filename}, line {line}"
         ours = isinstance(error, DataFlowError)
         return f"In {place}: {error if ours else f'{type(error).__name__}: {error}'}"
+
+
+def load_system(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Dag:
+    """Build the graph of a `system.yaml`, or of the folder that holds one. It is not fitted.
+
+    Args:
+        overrides: Values by the whole paths of their keys, as in `{"dag.smooth.window": 12}`.
+    """
+    return Definition.load(path, overrides).build()
 
 
 def _digest(value: object) -> str:

@@ -55,12 +55,25 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
+class Schedules(Section):
+    """Cron lines in `tz`. None leaves a job to be started by hand."""
+
+    train: str | None = "@weekly"
+    predict: str | None = "@hourly"
+    reconcile: str | None = "@daily"
+    tz: str = "UTC"
+
+
 class Production(Section):
     embargo: Text | None = None
     outputs: Names | None = None
     tolerance: float = Field(default=1e-9, ge=0, lt=1)
     max_explained_share: float | None = Field(default=None, ge=0, le=1)
     recipients: Addresses = []
+    train_on: Text | None = None
+    train_as_known: bool = False
+    holdout: Text | None = None
+    schedules: Annotated[Schedules, BeforeValidator(_or_empty)] = Schedules()
 
 
 class Spec(Section):

@@ -6,21 +6,37 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dataflow_core.production.browsing import published
     from dataflow_core.production.fitting import fit, save_state
+    from dataflow_core.production.observations import Observations, ingest
     from dataflow_core.production.predicting import predict
     from dataflow_core.production.reconciling import reconcile
     from dataflow_core.production.scheduled import ScheduledRun
     from dataflow_core.production.settings import Settings, Smtp
 
-__all__ = ["ScheduledRun", "Settings", "Smtp", "fit", "predict", "reconcile", "save_state"]
+__all__ = [
+    "Observations",
+    "ScheduledRun",
+    "Settings",
+    "Smtp",
+    "fit",
+    "ingest",
+    "predict",
+    "published",
+    "reconcile",
+    "save_state",
+]
 
 # Names load on first use, so that Airflow can parse a DAG file without pandas or MLflow.
 _HOMES = {
+    "Observations": "observations",
     "ScheduledRun": "scheduled",
     "Settings": "settings",
     "Smtp": "settings",
     "fit": "fitting",
+    "ingest": "observations",
     "predict": "predicting",
+    "published": "browsing",
     "reconcile": "reconciling",
     "save_state": "fitting",
 }

@@ -14,13 +14,15 @@ import sqlalchemy as sa
 
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.carries import Carries, supply_in_batch
 from dataflow_core.engine.deciding import lanes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.graph.block import Block
 from dataflow_core.production.bundle import Bundle
+from dataflow_core.production.captures import CARRIED
+from dataflow_core.production.carrying import consumed_up_to
 from dataflow_core.production.covered import Covered
-from dataflow_core.production.forecast_errors import ForecastError, forecast_errors, pooled
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.schema import runs
@@ -28,10 +30,13 @@ from dataflow_core.production.libraries import changed_libraries, library_versio
 from dataflow_core.production.registry import Version
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.carry_causes import CarrySwap
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 from dataflow_core.verify.findings import EXPLAINED, Findings, differ
+from dataflow_core.verify.forecast_errors import ForecastError, forecast_errors, pooled
 from dataflow_core.verify.replaying import Decision, PastRun, Replay
 from dataflow_core.verify.system_causes import Outcome, SystemSwap, run_research
+from dataflow_core.verify.views import without_absent
 
 Bars = Sequence[sa.Row[Any]]
 
@@ -105,6 +110,9 @@ class Audit:
         if reference.plan:
             self.errors += forecast_errors(reference.plan, published)
         comparisons = compare_results(published, reference.results, labels, self._tolerance)
+        if reference.plan:
+            sources = {id: b for id, b in reference.streams.items() if id in reference.plan.readers}
+            comparisons = without_absent(comparisons, reference.plan, sources)
         if not research.error:
             for name, comparison in comparisons.items():
                 self.comparisons[name].append(comparison)
@@ -149,7 +157,18 @@ class Audit:
         span = self.covered.bars(lane.grids[lane.outputs[0]])
         past = partial(past_runs, self.job, bundle, suspect)
         try:
-            return Replay(lane, span, past, self._tolerance, self.findings).explain(published)
+            carries, wanted = Carries(lane, self.covered.embargo), dict.fromkeys(lane.outputs, span)
+            below = carries.advance(lane, wanted, supply_in_batch)
+            noisy = Replay(below, span, past, self._tolerance, self.findings).explain(published)
+            for id in carries.nodes:
+                if symptom := self.findings.withdraw(id):
+                    last = [bar for bar in suspect if bar.time in symptom.labels][-1]
+                    (run,) = past_runs(self.job, bundle, [last])
+                    swap = CarrySwap(
+                        lane, span, self.covered.embargo, self._tolerance, self.findings
+                    )
+                    swap.explain(symptom, consumed_up_to(self.job, last.run_id), run.rows[id])
+            return noisy
         except ServiceError:
             raise
         except DataFlowError as error:
@@ -210,6 +229,10 @@ def past_runs(job: Job, bundle: Bundle, bars: Bars) -> Iterator[PastRun]:
     for id, own in itertools.groupby(bars, lambda bar: bar.run_id):
         yield PastRun(
             [Decision(bar.time, bar.decided_at, bar.digests) for bar in own],
-            {entry.source: job.captures.read(entry) for entry in entries[id]},
+            {
+                entry.source: job.captures.read(entry)
+                for entry in entries[id]
+                if not entry.lane.startswith(CARRIED)
+            },
             changed_libraries(details[id]["libraries"], libraries),
         )

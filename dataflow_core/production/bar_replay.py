@@ -12,7 +12,6 @@ from dataflow_core.production.audit import past_runs
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.registry import Version
-from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
@@ -25,10 +24,8 @@ from dataflow_core.verify.system_causes import run_research
 _MARGIN = 200
 
 
-def replay_bar(
-    system: str | Path, time: Moment, settings: Settings | None = None
-) -> dict[str, Any]:
-    job = Job.open("replay", system, settings)
+def replay_bar(system: str | Path, time: Moment) -> dict[str, Any]:
+    job = Job.open("replay", system)
     today = Definition.load(job.path)
     champion = job.registry.bundle_of(job.registry.require_champion(), job.path)
     label = moment_ns(time, champion.training.tz, "--bar")

@@ -25,6 +25,8 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
 
 LONGEST_CHAIN = 100
+# How the lane of a capture begins if a node with a carry consumed its rows.
+CARRIED = "(carried) "
 
 
 class LostCaptureError(DataFlowError):

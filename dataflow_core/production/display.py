@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
+from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_tile
+from dataflow_core.graph import picture
+from dataflow_core.graph.outline import Outline
 from dataflow_core.production.bundle import Bundle, Training
-from dataflow_core.production.forecast_errors import forecast_errors
 from dataflow_core.production.job import Job
+from dataflow_core.production.pyfunc import long_table
 from dataflow_core.production.registry import Display
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.forecast_errors import forecast_errors
 
 
 def describe_training(training: Training) -> str:
@@ -24,14 +28,16 @@ def describe_training(training: Training) -> str:
     return f"trained on {first} to {last}, as known at {as_of}"
 
 
-def display_of(job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span]) -> Display:
+def display_of(
+    job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span], gates: Mapping[str, str]
+) -> Display:
     definition, training = bundle.definition, bundle.training
     forecasts = {
         n: span for n, span in trained.items() if plan.graph.producers[n].node._forecasts()
     }
     stops = {name: span.stop for name, span in forecasts.items()}
     metrics = {}
-    for error in forecast_errors(plan, run_tile(plan, forecasts), stops):
+    for error in forecast_errors(plan, tile_runner(plan)(forecasts), stops):
         name = f"{error.output}.{error.field}".replace("+", "_")
         metrics[f"{name}.training_mae"] = error.mae
         metrics[f"{name}.training_persistence_mae"] = error.persistence_mae
@@ -41,10 +47,44 @@ def display_of(job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span]
         "dataflow.code_fingerprint": definition.code_fingerprint,
         "dataflow.data_fingerprint": training.data_fingerprint,
         "dataflow.ledger": str(job.database),
+        **gates,
     }
+    if training.last_bar is not None:
+        tags["dataflow.trained_until"] = format_moment(training.last_bar, training.tz)
     if job.scheduled:
         tags["dataflow.airflow_run"] = job.scheduled.id
+    outline = Outline.of(plan.graph)
     description = (
-        f"{job.spec.description or job.name}\n\nThis version: {describe_training(training)}."
+        f"{job.spec.description or job.name}\n\nThis version: {describe_training(training)}. "
+        f"{outline.caption}.\n\nIts predictions are in the ledger's view `dataflow_predictions`, "
+        f"under `system = '{job.name}'` and its `model_version`. The run's artifacts have the "
+        "graph's picture, and under `model` the config and the code."
     )
-    return Display(description, definition.settings, metrics, tags, {})
+    files = {"graph.svg": picture.svg(outline).encode(), "graph.txt": outline.text().encode()}
+    signature = _signature(plan, definition.outputs(plan.graph))
+    return Display(description, definition.settings, metrics, tags, files, signature)
+
+
+def _signature(plan: Plan, outputs: list[str]) -> Any:
+    """MLflow enforces it, and would strip a time's zone. So inputs are named but not typed."""
+    from mlflow.models import ModelSignature
+    from mlflow.types.schema import AnyType, ColSpec, Schema
+
+    nothing = {
+        name: Span(at, at) for name in outputs for at in [plan.wanted(name, None, None).stop]
+    }
+    kinds = {"f": "double", "i": "long", "b": "boolean", "M": "datetime"}
+    table = long_table(tile_runner(plan)(nothing))
+    results = Schema(
+        [ColSpec(kinds.get(t.kind, "string"), str(n)) for n, t in table.dtypes.items()]
+    )
+    (id, reader), *others = plan.readers.items()
+    columns = getattr(plan.graph.steps[id].node, "_columns", None)
+    if others or columns is None or not columns.time:
+        return ModelSignature(outputs=results)
+    fields = columns.fields or list(reader.kinds)
+    specs = [
+        ColSpec(AnyType(), name)  # type: ignore[no-untyped-call]
+        for name in dict.fromkeys([*columns.keys, *fields])
+    ]
+    return ModelSignature(Schema(list(specs)), results)

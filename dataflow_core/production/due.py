@@ -64,6 +64,12 @@ def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit
         return Due(Span(first, stop), following, request.replay)
     if request.replay and scheduled is None:
         return Due(Span(_first_unseen(lane, fit, stop), stop), stop, True)
+    if (
+        fit.complete_at is not None
+        and (unseen := grid.first_incomplete(fit.complete_at - 1)) < stop
+    ):
+        # A system's first run begins where its training ended.
+        own = max(own, unseen)
     if not request.replay:
         _refuse_dead_sources(job, lane, Span(own, stop), now)
     on_time = end is None and now - moment < DAY

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine import fitting
-from dataflow_core.engine.deciding import refuse_own_grids
+from dataflow_core.engine.deciding import decided_by, refuse_own_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import dump_state
 from dataflow_core.errors import DataFlowError
@@ -16,13 +16,15 @@ from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.graph import Graph
 from dataflow_core.production.bundle import Bundle, Training
 from dataflow_core.production.display import describe_training, display_of
+from dataflow_core.production.gates import Refusal, gate_tags
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.libraries import library_versions
+from dataflow_core.production.promoting import crown
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.redaction import has_url_password, names_a_secret
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import Moment, moment_ns
+from dataflow_core.timeline.moments import Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import Span
 
 
@@ -42,6 +44,7 @@ class Saved:
     run_id: str
     version: int
     promoted: bool
+    refusal: Refusal | None = None
 
 
 def fit(
@@ -62,16 +65,20 @@ def fit(
         definition = Definition.load(job.path)
         note_model(run, definition)
         _refuse_secrets(definition)
-        graph = definition.build()._graph
+        dag = definition.build()
+        graph = dag._graph
         plan = _plan(definition, graph)
         moments = [WallClock().now(), plan.moment(as_of, "as_of")]
         moments += [moment_ns(scheduled.moment, "UTC", "the run's moment")] if scheduled else []
         run.as_of = min(moment for moment in moments if moment is not None)
         plan = plan.at(run.as_of)
-        spans = fitting.fit(plan, graph.stateful(), *plan.interval(start, end))
+        embargo = plan.embargo(job.spec.production.embargo)
+        interval = _interval(job, plan, *plan.interval(start, end), embargo)
+        as_known = embargo if job.spec.production.train_as_known else None
+        spans = fitting.fit(plan, graph.stateful(), *interval, as_known)
         wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
         bundle = Bundle(definition, dump_state(graph), _training(definition, plan, wanted))
-        display = display_of(job, bundle, plan, wanted)
+        display = display_of(job, bundle, plan, wanted, gate_tags(dag, bundle, plan))
         run.mlflow_run = job.registry.log_fit(bundle, display)
         job.record(run)
     return Fitted(job.name, run.mlflow_run, describe_training(bundle.training), {**display.metrics})
@@ -82,10 +89,15 @@ def save_state(
     run_id: str,
     *,
     promote: bool = True,
+    force: bool = False,
     settings: Settings | None = None,
     scheduled: ScheduledRun | None = None,
 ) -> Saved:
-    """Register a fit as a model version and make it the champion. A retry adds no version."""
+    """Register a fit as a model version and make it the champion. A retry adds no version.
+
+    Unless `force` is set, it is promoted only if it passes the gates; `refusal` says which it
+    did not.
+    """
     job = Job.open("save_state", system, settings, scheduled)
     with job.recording_failure() as run:
         bundle = job.registry.bundle(run_id, job.path, f"the fit {run_id}")
@@ -97,11 +109,26 @@ def save_state(
         with job.database.alone(f"registry {job.name}"):
             version = job.registry.register(run_id)
             note_model(run, bundle.definition, version)
-            if promote:
-                job.registry.promote(version)
-        run.details = {"promoted": promote}
+            refusal = crown(job, run, version, force) if promote else None
         job.record(run)
-    return Saved(job.name, run_id, version.number, promote)
+    return Saved(job.name, run_id, version.number, promote and not refusal, refusal)
+
+
+def _interval(
+    job: Job, plan: Plan, start: int | None, end: int | None, embargo: int
+) -> tuple[int | None, int]:
+    """An open end stops at the last bar decided, so that no bar still due is trained on."""
+    production, name = job.spec.production, plan.outputs[0]
+    assert plan.as_of is not None
+    if end is None:
+        grid = plan.grids[name]
+        end = grid.label(
+            min(decided_by(grid, plan.as_of, embargo), plan.extents[name].stop or grid.stop)
+        )
+        end -= duration_ns(production.holdout or 0, "production.holdout")
+    if start is None and production.train_on is not None:
+        start = end - duration_ns(production.train_on, "production.train_on")
+    return start, end
 
 
 def _plan(definition: Definition, graph: Graph) -> Plan:

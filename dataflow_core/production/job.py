@@ -70,7 +70,8 @@ class Job:
         run = self.begin()
         database = self.database
         try:
-            yield run
+            with self.settings.in_use():
+                yield run
         except NothingDueError:
             raise
         except Exception as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,12 @@ import sqlalchemy as sa
 
 from dataflow_core.engine import deciding
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.sinking import store
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, join_in_time, width
-from dataflow_core.graph.graph import blaming
 from dataflow_core.production.bundle import Bundle
+from dataflow_core.production.carrying import advance_carries
 from dataflow_core.production.due import Due, Request, due_bars
-from dataflow_core.production.forecast_errors import target_times
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.runs import record_run
@@ -27,8 +28,9 @@ from dataflow_core.production.registry import Version
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import Moment, format_moment
+from dataflow_core.timeline.moments import Moment, format_moment, timestamp
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.forecast_errors import target_times
 from dataflow_core.verify.replaying import replay_plan
 
 # A long catch-up is several runs, so that memory is bounded and a kill loses little.
@@ -47,6 +49,7 @@ class Published:
     first: str | None = None
     last: str | None = None
     runs: list[int] = field(default_factory=list)
+    next_due: int = field(default=0, repr=False)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class _Decided:
     digests: list[dict[str, str]]
     columns: dict[str, list[Block]]
     captures: list[dict[str, Any]]
+    details: dict[str, Any]
 
 
 def predict(
@@ -92,14 +96,17 @@ class Publisher:
 
     def __init__(self, job: Job, version: Version) -> None:
         self.job, self.version = job, version
-        self._run = job.begin()
         self.bundle: Bundle = job.registry.bundle_of(version, job.path)
         self._graph = self.bundle.fitted()._graph
         self._libraries = library_versions(self.bundle.definition.code.imported_packages())
 
     def publish(
-        self, request: Request, progress: Callable[[int, int], None] | None = None
+        self,
+        request: Request,
+        progress: Callable[[int, int], None] | None = None,
+        stop: threading.Event | None = None,
     ) -> Published:
+        self._run = self.job.begin()
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
         plan = Plan.open(self._graph, self.bundle.definition.outputs(self._graph))
@@ -113,10 +120,16 @@ class Publisher:
                 bars = self._unpublished(connection, lane, due.bars)
             result.skipped += len(due.bars) - len(bars)
             if bars and not request.allow_in_sample:
-                self._refuse_in_sample(lane, bars[0])
+                bars = self._hand_back_seen(lane, bars, request, result)
             work += [(lane, due, chunk) for chunk in _chunks(lane, bars)]
+        grids = [plan.grids[name] for name in plan.outputs]
+        result.next_due = embargo + min(
+            g.completion(deciding.decided_by(g, now, embargo)) for g in grids
+        )
         done, total = 0, sum(len(chunk) for _, _, chunk in work)
         for lane, due, chunk in work:
+            if stop and stop.is_set():
+                break
             self._commit(lane, due, self._decide(lane, chunk, embargo), result)
             self._run = self.job.begin()
             done += len(chunk)
@@ -136,42 +149,58 @@ class Publisher:
         )
         return [bars.start + at for at, label in enumerate(labels) if label not in done]
 
-    def _refuse_in_sample(self, lane: Plan, bar: int) -> None:
-        grid, training = lane.grids[lane.outputs[0]], self.bundle.training
-        if training.complete_at is not None and grid.completion(bar) < training.complete_at:
+    def _hand_back_seen(
+        self, lane: Plan, bars: list[int], request: Request, result: Published
+    ) -> list[int]:
+        """The bars that this version was not trained on. The version before catches up the rest."""
+        grid, seen_until = lane.grids[lane.outputs[0]], self.bundle.training.complete_at
+        if seen_until is None or bars[0] >= (unseen := grid.first_incomplete(seen_until - 1)):
+            return bars
+        with self.job.database.reading() as connection:
+            before = predictions.version_before(connection, self.job.name, grid.label(bars[0]))
+        if request.start is not None or before is None or Version(*before) == self.version:
             raise DataFlowError(
                 f"Version {self.version.number} of {self.job.name!r} was trained on data up to "
-                f"{format_moment(training.complete_at, grid.tz)}, later than the bar "
-                f"{grid.name_bar(bar)}: it has seen that bar's future. Start later, or allow it "
-                "with --allow-in-sample."
+                f"{format_moment(seen_until, grid.tz)}, later than the bar "
+                f"{grid.name_bar(bars[0])}: it has seen that bar's future. Start later, or allow "
+                "it with --allow-in-sample."
             )
+        end = timestamp(grid.label(min(unseen, bars[-1] + 1)))
+        earlier = Publisher(self.job, Version(*before)).publish(replace(request, end=end))
+        result.bars.update(earlier.bars)
+        result.runs += earlier.runs
+        result.first, result.last = result.first or earlier.first, earlier.last or result.last
+        return [bar for bar in bars if bar >= unseen]
 
     def _decide(self, lane: Plan, bars: Span, embargo: int) -> _Decided:
         grid = lane.grids[lane.outputs[0]]
         decisions = (grid.completions(bars.positions()) + embargo).tolist()
-        spans = deciding.source_spans(lane, bars)
-        rows = {}
-        for id, span in spans.items():
-            with blaming(id):
-                rows[id] = lane.readers[id].rows(span).known_by(decisions[-1])
+        carried = advance_carries(self.job, self.version, lane, bars, embargo)
+        spans, rows = deciding.rows_behind(carried.lane, bars, embargo)
         # Computed from the very rows that are stored, so the record cannot differ from them.
         captured = replay_plan(lane.graph, lane.outputs, rows)
-        columns: dict[str, list[Block]] = {name: [] for name in lane.outputs}
+        sunk = [name for name in _sinks(lane).values() if name in captured.grids]
+        columns: dict[str, list[Block]] = {name: [] for name in (*lane.outputs, *sunk)}
         digests = []
         for bar, decided_at in enumerate(decisions, bars.start):
             streams = deciding.decide(captured, bar, decided_at)
             digests.append(deciding.stream_digests(streams, list(streams)))
             for name, blocks in columns.items():
-                blocks.append(streams[name].over(Span.bar(bar)).map(np.copy))
+                edges = (grid.completion(at) for at in (bar - 1, bar))
+                new = Span(*map(streams[name].grid.first_incomplete, edges))
+                blocks.append(streams[name].over(new).map(np.copy))
         entries = [
             self.job.captures.write(lane.outputs[0], id, rows[id], spans[id]) for id in spans
         ]
-        return _Decided(bars, decisions, digests, columns, entries)
+        return _Decided(
+            bars, decisions, digests, columns, entries + carried.captures, carried.details
+        )
 
     def _commit(self, lane: Plan, due: Due, decided: _Decided, result: Published) -> None:
         """The run, its captures and its bars go in together, less those that another run took."""
         job, grid = self.job, lane.grids[lane.outputs[0]]
-        details = {"libraries": self._libraries, "outputs": lane.outputs}
+        details = {"libraries": self._libraries, "outputs": lane.outputs, "tz": grid.tz}
+        details |= decided.details
         run = replace(self._run, as_of=decided.decisions[-1], details=details)
         note_model(run, self.bundle.definition, self.version)
         with job.database.writing(f"publish {job.name}") as connection:
@@ -195,13 +224,23 @@ class Publisher:
                 )
                 for at, bar, label in zip(places, bars, labels, strict=True)
             ]
-            for name, blocks in decided.columns.items():
-                block = join_in_time([blocks[at] for at in places])
+            for sink, name in () if due.replay else _sinks(lane).items():
+                # A sink replaces what it holds, so a retry after a failure here does no harm.
+                for span in _chunks(lane, bars) if name in decided.columns else ():
+                    store(
+                        lane, {sink: join_in_time(decided.columns[name][span.within(decided.bars)])}
+                    )
+            for name in lane.outputs:
+                block = join_in_time([decided.columns[name][at] for at in places])
                 targets = target_times(lane, name, np.array(bars))
                 predictions.publish(connection, run_id, job.name, name, published, block, targets)
         result.runs.append(run_id)
         result.bars.update(bar.mode for bar in published)
         result.first, result.last = result.first or grid.name_bar(bars[0]), grid.name_bar(bars[-1])
+
+
+def _sinks(lane: Plan) -> dict[str, str]:
+    return {step.id: step.inputs[0] for step in lane.graph.steps.values() if step.is_sink}
 
 
 def _chunks(lane: Plan, bars: Sequence[int]) -> list[Span]:

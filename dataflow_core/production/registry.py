@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -112,6 +113,10 @@ class Registry:
         with self.client() as client:
             return Version(number, client.get_model_version(self.system, str(number)).run_id or "")
 
+    def tags(self, run_id: str) -> Mapping[str, str]:
+        with self.client() as client:
+            return dict(client.get_run(run_id).data.tags)
+
     def versions(self) -> Sequence[Any]:
         """MLflow's records, newest first."""
         with self.client() as client:
@@ -192,13 +197,16 @@ def _save_model(path: Path, bundle_folder: Path, bundle: Bundle, signature: Any)
     # Not DataFlow itself: an installer would fetch whatever a package index has by that name.
     libraries = bundle.training.libraries.items()
     pins = [f"{n}=={version}" for n, version in libraries if n not in ("python", "dataflow-mlops")]
-    mlflow.pyfunc.save_model(
-        str(path),
-        loader_module="dataflow_core.production.pyfunc",
-        data_path=str(bundle_folder),
-        pip_requirements=pins,
-        signature=signature or False,
-    )
+    with warnings.catch_warnings():
+        # It asks for an example, which would copy the user's data into MLflow.
+        warnings.filterwarnings("ignore", ".*An input example was not provided")
+        mlflow.pyfunc.save_model(
+            str(path),
+            loader_module="dataflow_core.production.pyfunc",
+            data_path=str(bundle_folder),
+            pip_requirements=pins,
+            signature=signature or False,
+        )
 
 
 def _key(name: str) -> str:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
@@ -14,6 +16,7 @@ from dataflow_core.redaction import redact
 from dataflow_core.storage import Location
 
 _PORTS = {"starttls": 587, "tls": 465, "none": 25}
+_in_use: ContextVar[Settings | None] = ContextVar("settings", default=None)
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,19 @@ class Settings:
             mail_from=get("MAIL_FROM") or cls.mail_from,
             mail_to=tuple((get("MAIL_TO") or "").replace(",", " ").split()),
         )
+
+    @classmethod
+    def current(cls) -> Settings:
+        """Those of the job that is running, else the environment's."""
+        return _in_use.get() or cls.from_environment()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _in_use.set(self)
+        try:
+            yield
+        finally:
+            _in_use.reset(token)
 
     @property
     def ledger(self) -> str:

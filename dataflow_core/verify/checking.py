@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -15,7 +14,7 @@ from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError, NodeError, listing, plural
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, width
-from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.carrying import Carrying
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.source import Source
 from dataflow_core.timeline.moments import Moment
@@ -88,7 +87,7 @@ def check(
     """
     if not isinstance(dag, Dag):
         raise DataFlowError("check takes a Dag. For one node, see dataflow_core.testing.")
-    graph = _with_copies(dag._graph)
+    graph = dag._graph.with_own_state()
     plan = Plan.open(graph, graph.ends())
     wanted = _interval(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
@@ -105,7 +104,7 @@ def check(
         inherited = any(_is_empty((n,), streams, streams[n].span) for n in step.inputs)
         if _is_empty(step.streams, streams, spans[step.id]) and not inherited:
             report.unchecked.append(step.id)
-        if step.is_source:
+        if step.is_source or isinstance(step.node, Carrying):
             continue
         trial = Trial.of(plan, step, spans[step.id], streams, tolerance)
         own = whole_number(effort, "effort", 16) // (4 if step.node._is_builtin else 1)
@@ -139,10 +138,6 @@ def _runs(trial: Trial) -> bool:
         return bool(trial.whole)
     except NodeError:
         return False
-
-
-def _with_copies(graph: Graph) -> Graph:
-    return graph.copy({step.id: copy.deepcopy(step.node) for step in graph.stateful()})
 
 
 def _interval(plan: Plan, start: int | None, end: int | None) -> dict[str, Span]:

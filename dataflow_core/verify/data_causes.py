@@ -29,14 +29,14 @@ class Suspects:
 
 
 def suspects_in(stretch: Stretch) -> list[Suspects]:
-    """A row is late if production had none of the values that differ, and else revised."""
+    """A row is late if production had none of the values that differ, or fewer of its events."""
     suspects = []
     for id, today in stretch.today.items():
         changed, revised = [], []
         for name, seen in stretch.seen[id].fields.items():
             changed.append(~values.same_cells(seen, today.fields[name]))
             revised.append(changed[-1] & ~values.is_missing(seen))
-        is_revised = np.any(revised, axis=0)
+        is_revised = np.any(revised, axis=0) & ~stretch.grown.get(id, np.False_)
         suspects.append(Suspects(id, "late_data", np.any(changed, axis=0) & ~is_revised))
         suspects.append(Suspects(id, "revised_data", is_revised))
     return [group for group in suspects if group.cells.any()]
@@ -150,9 +150,7 @@ class DataSwap:
             for name in today.fields
         }
         rows = self.lane.readers[source].rows(Span.bar(today.span.start + column))
-        rows = rows.known_by(self.lane.as_of)
-        if rows.entities is not None:
-            rows = rows.take(np.array(list(map(str, rows.entities)))[rows.entity] == key[1])
+        rows = rows.known_by(self.lane.as_of).of_entity(key[1])
         needed_at = self.stretch.decided_at[bar]
         missed = rows.known_at[rows.known_at > needed_at]
         stamps = missed[:1] if finding.cause == "late_data" and len(missed) else rows.known_at[-1:]

@@ -69,6 +69,15 @@ class Finding:
                     self.largest = max(self.largest or 0.0, largest)
         return self
 
+    def take_effect_of(self, other: Finding) -> None:
+        self.labels |= other.labels
+        self.entities |= other.entities
+        self.outputs |= other.outputs
+        self.cells += other.cells
+        self.example = self.example or other.example
+        sizes = [size for size in (self.largest, other.largest) if size is not None]
+        self.largest = max(sizes, default=None)
+
 
 class Findings:
     """One finding for each cause and node. Those that fail a verdict come first."""
@@ -78,6 +87,14 @@ class Findings:
 
     def of(self, cause: Cause, node: str | None, detail: str = "") -> Finding:
         return self._found.setdefault((cause, node), Finding(cause, node, detail))
+
+    def withdraw(self, node: str) -> Finding | None:
+        """Take back what was found of a node's rows, as one finding."""
+        causes: tuple[Cause, ...] = ("late_data", "revised_data")
+        found = [f for cause in causes if (f := self._found.pop((cause, node), None))]
+        for other in found[1:]:
+            found[0].take_effect_of(other)
+        return found[0] if found else None
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(sorted(self._found.values(), key=lambda finding: finding.cause in EXPLAINED))

@@ -14,12 +14,14 @@ from dataflow_core.errors import NodeError
 from dataflow_core.graph.block import Block, join_in_time
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows, Source
+from dataflow_core.sources._feed import Given
+from dataflow_core.sources._readers import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Comparison, Results, compare, compare_results
 from dataflow_core.verify.data_causes import DataSwap, suspects_in
 from dataflow_core.verify.findings import Findings, differ
 from dataflow_core.verify.trial import Trial
-from dataflow_core.verify.views import Stretch, run_on
+from dataflow_core.verify.views import Stretch, run_on, without_absent
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class PastRun:
 
 
 def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
+    """A node with a carry that `rows` has is replayed as a source."""
+    if carried := [id for id in rows if not graph.producers[id].is_source]:
+        graph = graph.cut_at({id: Given(VersionsReader(rows[id]), None) for id in carried})
     sources = {s.id: s.node for s in graph.above(outputs) if isinstance(s.node, Source)}
     readers = {id: source._reader_of(rows[id]) for id, source in sources.items()}
     return Plan.open(graph, outputs, readers)
@@ -122,6 +127,11 @@ class Replay:
                     stretch = Stretch.begin(self._today, view)
                 outputs = {name: streams[name].over(Span.bar(bar)) for name in self.lane.outputs}
                 stretch.add(bar, decision.decided_at, view, outputs)
+                for id, block in view.items():
+                    if getattr(self.lane.graph.steps[id].node, "_of_events", False):
+                        then = run.rows[id].over(block.span).known_by(decision.decided_at)
+                        now = self.lane.readers[id].rows(block.span).known_by(self.lane.as_of)
+                        stretch.count_events(id, block.span, then, now)
         self._explain_stretch(stretch)
 
     def _replay(
@@ -171,6 +181,7 @@ class Replay:
         replayed = {name: _with_gaps(stretch, name) for name in self.lane.outputs}
         labels = dict.fromkeys(self.lane.outputs, grid.labels(np.array(bars)))
         effect = compare_results(replayed, on_seen, labels, self.tolerance)
+        effect = without_absent(effect, self.lane, stretch.seen)
         if differ(effect):
             self._blame_nodes(replayed, on_seen, effect)
         if suspects:

@@ -7,13 +7,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dataflow_core.engine.deciding import source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, all_entities, width
+from dataflow_core.graph.source import Rows
+from dataflow_core.graph.values import Mask
 from dataflow_core.sources._readers import reader_of
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.compare import BLANK, ONLY_RIGHT, Comparison
 
 Data = Mapping[str, Block]
 
@@ -22,6 +26,39 @@ def run_on(lane: Plan, data: Data, bars: Span) -> dict[str, Block]:
     """A batch run with these blocks for its sources. Returns every stream."""
     plan = replace(lane, readers={**lane.readers, **{id: reader_of(b) for id, b in data.items()}})
     return run_warm(plan, dict.fromkeys(lane.outputs, bars), keep=plan.grids)
+
+
+def without_absent(
+    comparisons: Mapping[str, Comparison], plan: Plan, data: Data
+) -> dict[str, Comparison]:
+    """An entity that has no value in a bar's window is no difference, whatever a node makes of it.
+
+    The left side lacks such an entity if its first row came later. `data` is the right side's.
+    """
+    kept = dict(comparisons)
+    for name, comparison in comparisons.items():
+        entities = comparison.left.entities
+        if entities is None or name not in plan.grids or not comparison.counts[ONLY_RIGHT]:
+            continue
+        lane, absent = replace(plan, outputs=(name,)), comparison.where(ONLY_RIGHT)
+        named = {
+            id: replace(b, entities=tuple(map(str, b.entities)))
+            for id, b in data.items()
+            if b.entities
+        }
+        sourced = {entity for block in named.values() for entity in block.entities or ()}
+        absent &= np.array([[entity in sourced] for entity in entities])
+        for column in np.flatnonzero(absent.any(axis=0)):
+            bar = plan.grids[name].first_from(int(comparison.labels[column]))
+            for id, span in source_spans(lane, Span.bar(bar)).items():
+                window = named[id].over(span).for_entities(entities).fields if id in named else {}
+                for array in window.values():
+                    absent[:, column] &= values.is_missing(array).all(axis=1)
+        states = {
+            f: np.where(absent & (s == ONLY_RIGHT), BLANK, s) for f, s in comparison.states.items()
+        }
+        kept[name] = replace(comparison, states=states)
+    return kept
 
 
 @dataclass
@@ -35,6 +72,8 @@ class Stretch:
     seen: dict[str, Block]
     decided_at: dict[int, int] = field(default_factory=dict)
     replayed: dict[int, dict[str, Block]] = field(default_factory=dict)
+    # For a source of events: the cells that hold more of them today than production saw.
+    grown: dict[str, Mask] = field(default_factory=dict)
     _last_view: Data | None = None
 
     @classmethod
@@ -52,6 +91,15 @@ class Stretch:
             if not all(values.same_cells(old[name], new[name]).all() for name in new):
                 return False
         return True
+
+    def count_events(self, id: str, span: Span, then: Rows, now: Rows) -> None:
+        block = self.today[id]
+        counts = np.zeros((width(block.entities), len(span)), np.int64)
+        for sign, rows in ((-1, then), (1, now)):
+            rows, places = rows.of_entities(block.entities)
+            np.add.at(counts, (places, rows.position - span.start), sign)
+        grown = self.grown.setdefault(id, np.zeros((len(counts), len(block.span)), bool))
+        grown[:, span.within(block.span)] |= counts > 0
 
     def add(self, bar: int, decided_at: int, view: Data, replayed: dict[str, Block]) -> None:
         for id, seen in self.seen.items():

@@ -19,10 +19,10 @@ from dataflow_core.cli.printing import say
 from dataflow_core.engine.batch import run_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import plural
-from dataflow_core.production.forecast_errors import ForecastError, forecast_errors
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
 from dataflow_core.storage import Location
+from dataflow_core.verify.forecast_errors import ForecastError, forecast_errors
 
 SYSTEM = "airport-temperature"
 FIRST_DAY = pd.Timestamp("2013-07-01", tz="UTC")

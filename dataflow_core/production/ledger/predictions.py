@@ -116,6 +116,21 @@ def edge_bar(
     return connection.execute(query).first()
 
 
+def version_before(connection: sa.Connection, system: str, time: int) -> tuple[int, str] | None:
+    """The model version and MLflow run behind the last bar published before this one."""
+    query = sa.select(runs.c.model_version, runs.c.mlflow_run).join(bars).limit(1)
+    query = query.where(bars.c.system == system, bars.c.time < time).order_by(bars.c.time.desc())
+    found = connection.execute(query).first()
+    return found and (found.model_version, found.mlflow_run)
+
+
+def zone_of(connection: sa.Connection, system: str) -> str:
+    if (last := edge_bar(connection, system, "last")) is None:
+        return "UTC"
+    details = connection.execute(sa.select(runs.c.details).filter_by(id=last.run_id)).scalar_one()
+    return str(details["tz"])
+
+
 def bars_between(
     connection: sa.Connection,
     system: str,

@@ -146,3 +146,30 @@ deliveries = sa.Table(
     sa.Column("error", sa.Text),
     sa.Index("dataflow_deliveries_by_reconciliation", "reconciliation_id"),
 )
+
+batches = sa.Table(
+    "dataflow_batches",
+    metadata,
+    sa.Column("id", Id, primary_key=True),
+    _required("run_id", Id, sa.ForeignKey(runs.c.id)),
+    _required("dataset", sa.Text),
+    _required("shape", sa.JSON),
+    sa.Index("dataflow_batches_by_dataset", "dataset", "id"),
+)
+
+# One row for each field of each version. Values are kept as in `cells`.
+observations = sa.Table(
+    "dataflow_observations",
+    metadata,
+    _required("batch_id", sa.BigInteger),
+    _required("dataset", sa.Text),
+    _required("time", Moment),
+    _required("known_at", Moment),
+    _required("field", sa.Text),
+    _required("kind", sa.Text),
+    sa.Column("entity", sa.Text),
+    sa.Column("bits", sa.BigInteger),
+    sa.Column("value", sa.Double),
+    sa.Column("text", sa.Text),
+    sa.Index("dataflow_observations_by_time", "dataset", "time"),
+)

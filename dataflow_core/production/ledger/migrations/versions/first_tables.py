@@ -135,6 +135,19 @@ def upgrade() -> None:
         optional={"error": sa.Text},
     )
     _index("deliveries", "reconciliation", "reconciliation_id")
+    _table("batches", _key(), _belongs_to("run"), dataset=sa.Text, shape=sa.JSON, optional={})
+    _index("batches", "dataset", "dataset", "id")
+    _table(
+        "observations",
+        batch_id=sa.BigInteger,
+        dataset=sa.Text,
+        time=_TIME,
+        known_at=_TIME,
+        field=sa.Text,
+        kind=sa.Text,
+        optional={"entity": sa.Text, "bits": sa.BigInteger, "value": sa.Double, "text": sa.Text},
+    )
+    _index("observations", "time", "dataset", "time")
     op.execute(
         """
         CREATE VIEW dataflow_predictions AS

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_tile
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import as_floats
+from dataflow_core.graph.values import Floats
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import compare, labels_of
@@ -28,16 +28,28 @@ class ForecastError:
     persistence_mae: float
 
 
+@dataclass(frozen=True)
+class Scored:
+    """One forecast, what happened, and the value at the bar that made it. All have one shape."""
+
+    output: str
+    field: str
+    horizon: int
+    like: Block
+    forecast: Floats
+    truth: Floats
+    naive: Floats
+
+
 def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
     forecasts = plan.graph.producers[output].node._forecasts()
     return {f: plan.grids[output].labels(bars + ahead.horizon) for f, ahead in forecasts.items()}
 
 
-def forecast_errors(
+def scored_cells(
     plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
-) -> list[ForecastError]:
-    """For each numeric forecast in `results`, where its truth is in and lies `before` a bar."""
-    errors = []
+) -> Iterator[Scored]:
+    """Each numeric forecast in `results`. A truth that does not lie `before` a bar is NaN."""
     for output, block in results.items():
         if output not in plan.grids or not block.span:
             continue
@@ -49,19 +61,30 @@ def forecast_errors(
                 continue
             stream = step.inputs[ahead.input]
             stop = min(int(bars[-1]) + ahead.horizon + 1, (before or {}).get(output, grid.stop))
-            truth = run_tile(plan, {stream: Span(int(bars[0]), stop)})[stream]
+            above = Plan.open(plan.graph, [stream], plan.readers).at(plan.as_of)
+            truth = tile_runner(above)({stream: Span(int(bars[0]), stop)})[stream]
             truth = truth.with_fields({field: truth.floats(ahead.field)})
             truth = truth.for_entities(block.entities) if truth.entities is None else truth
-            aligned = compare(block.select([field]), truth, labels, 0)
+            now = compare(block.select([field]), truth, labels, 0)
             later = compare(block.select([field]), truth, grid.labels(bars + ahead.horizon), 0)
-            said, then = (as_floats(side.fields[field]) for side in (aligned.left, aligned.right))
-            happened = as_floats(later.right.fields[field])
-            scored = np.isfinite(said) & np.isfinite(then) & np.isfinite(happened)
-            if scored.any():
-                mae, naive = (float(abs(x[scored] - happened[scored]).mean()) for x in (said, then))
-                errors.append(
-                    ForecastError(output, field, ahead.horizon, int(scored.sum()), mae, naive)
-                )
+            arrays = (side.floats(field) for side in (now.left, later.right, now.right))
+            yield Scored(output, field, ahead.horizon, now.left, *arrays)
+
+
+def forecast_errors(
+    plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
+) -> list[ForecastError]:
+    errors = []
+    for cells in scored_cells(plan, results, before):
+        known = np.isfinite([cells.forecast, cells.truth, cells.naive]).all(axis=0)
+        if known.any():
+            truth = cells.truth[known]
+            mae, naive = (
+                float(abs(x[known] - truth).mean()) for x in (cells.forecast, cells.naive)
+            )
+            errors.append(
+                ForecastError(cells.output, cells.field, cells.horizon, len(truth), mae, naive)
+            )
     return errors
 
 

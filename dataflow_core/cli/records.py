@@ -1,0 +1,169 @@
+"""The commands that read and keep the ledger and the registry."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataflow_core.cli.options import End, Json, Start, System
+from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.errors import DataFlowError, plural
+
+_MOST_ROWS_SHOWN = 40
+
+
+def runs(
+    system: Annotated[
+        Path | None, typer.Argument(metavar="[SYSTEM.yaml]", help="By default every system.")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, help="How many to list.")] = 20,
+    json: Json = False,
+) -> None:
+    """List the last runs: who ran what, and how it went.
+
+    Example: dataflow runs system.yaml --limit 50
+    """
+    from dataflow_core.production.browsing import list_runs
+    from dataflow_core.production.job import Job
+    from dataflow_core.production.ledger.database import Database
+    from dataflow_core.production.settings import Settings
+
+    name = Job.open("runs", system).name if system else None
+    found = list_runs(Database.open(Settings.from_environment()), name, limit)
+    if json or not found:
+        return say_json(found) if json else say("Nothing has run yet. Begin with `dataflow fit`.")
+    keys = ["id", "system", "job", "status", "started_at", "model_version", "operator"]
+    rows = [[*(run[key] for key in keys), f"{run['seconds']:.2f}"] for run in found]
+    say_table([*keys[:4], "started", "version", "by", "seconds"], rows)
+    for run in found:
+        if problem := run["error"] or run["details"].get("refused"):
+            say(f"\nRun {run['id']}: {problem}")
+    return None
+
+
+def predictions(
+    system: System,
+    start: Start = None,
+    end: End = None,
+    as_of: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Only what had been published by then.")
+    ] = None,
+    csv: Annotated[bool, typer.Option("--csv", help="Print all of them as CSV.")] = False,
+    json: Json = False,
+) -> None:
+    """Show what a system has published.
+
+    Example: dataflow predictions system.yaml --as-of 2024-07-01T12:00 --csv > seen.csv
+    """
+    import math
+
+    import pandas as pd
+
+    from dataflow_core.production.browsing import published
+    from dataflow_core.production.report.rendering import spreadsheet_text
+
+    frame = published(system, start, end, as_of=as_of)
+    if csv:
+        frame.map(spreadsheet_text).to_csv(sys.stdout, index=False)
+        return None
+
+    def plain(value: object) -> object:
+        if pd.isna(value):
+            return None
+        return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+    shown = frame if json else frame.tail(_MOST_ROWS_SHOWN)
+    rows = [{key: plain(value) for key, value in row.items()} for row in shown.to_dict("records")]
+    if json or not rows:
+        return say_json(rows) if json else say("Nothing was published in that time.")
+    say_table(list(frame.columns), [list(row.values()) for row in rows])
+    if len(frame) > len(rows):
+        say(f"\nThe last {len(rows)} of {len(frame):,}. --csv and --json print all.")
+    return None
+
+
+def models(
+    system: System,
+    promote: Annotated[
+        int | None, typer.Option(metavar="VERSION", help="Make this version the champion.")
+    ] = None,
+    rollback: Annotated[
+        bool, typer.Option("--rollback", help="Go back to the champion before this one.")
+    ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Promote past the gates.")] = False,
+    json: Json = False,
+) -> None:
+    """List a system's model versions, promote one, or roll back.
+
+    It exits with 1 if a gate refuses the version.
+
+    Example: dataflow models system.yaml --promote 3
+    """
+    from dataflow_core.production import promoting
+
+    if promote is not None and rollback:
+        raise DataFlowError("Give --promote or --rollback, not both.")
+    with quiet_stdout():
+        refusal = None if promote is None else promoting.promote(system, promote, force)
+        if rollback:
+            promoting.roll_back(system)
+        found = promoting.list_versions(system)
+    if json or not found:
+        say_json(found) if json else say("There is no version yet. Run `dataflow fit`.")
+    else:
+        rows = [
+            [
+                f"{entry['version']}{' (champion)' * entry['champion']}",
+                entry["registered"],
+                entry["trained_until"],
+                ", ".join(f"{g} failed" for g, how in entry["gates"].items() if how != "passed")
+                or "passed",
+                entry["config_fingerprint"],
+                entry["code_fingerprint"],
+            ]
+            for entry in found
+        ]
+        say_table(["version", "registered", "trained until", "gates", "config", "code"], rows)
+    if refusal:
+        print(f"Version {promote} is not promoted. {refusal.reason}", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def prune(
+    system: System,
+    older_than: Annotated[str, typer.Option(metavar="DURATION", help="Such as 90D.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
+    json: Json = False,
+) -> None:
+    """Delete old captures. Their bars can then no longer be replayed.
+
+    Example: dataflow prune system.yaml --older-than 90D
+    """
+    from dataflow_core.production import pruning
+
+    done = pruning.prune(system, older_than, dry_run)
+    did = "Would delete" if dry_run else "Deleted"
+    text = f"{did} {plural(done.files, 'capture')} ({done.bytes / 1e6:.1f} MB); {done.kept:,} stay."
+    say_json(asdict(done)) if json else say(text)
+
+
+def upgrade(json: Json = False) -> None:
+    """Create the ledger's tables, or bring them up to this release.
+
+    Example: dataflow db upgrade
+    """
+    from dataflow_core.production.ledger.database import Database
+    from dataflow_core.production.settings import Settings
+
+    database = Database(Settings.from_environment())
+    before = database.revision()
+    database.upgrade()
+    after = database.revision()
+    if json:
+        say_json({"ledger": str(database), "before": before, "after": after})
+    else:
+        say(f"The ledger at {database} {'has' if before == after else 'now has'} schema {after}.")

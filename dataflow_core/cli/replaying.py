@@ -1,0 +1,72 @@
+"""`dataflow replay`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataflow_core.cli.options import Json, System
+from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.errors import DataFlowError
+
+
+def replay(
+    system: System,
+    bar: Annotated[
+        str | None, typer.Option(metavar="TIME", help="A published bar's label.")
+    ] = None,
+    capture: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="What dag.stream(capture=) wrote.")
+    ] = None,
+    cut: Annotated[
+        list[str] | None, typer.Option(metavar="NODE", help="A node to take from the capture.")
+    ] = None,
+    speed: Annotated[
+        float | None, typer.Option(help="Keep the capture's timing, at this multiple of it.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Compute a published bar, or a capture, again.
+
+    A bar's nodes are set beside research's. A capture is fed to today's graph, and it exits with
+    1 unless that gives the recorded bits.
+
+    Example: dataflow replay system.yaml --bar 2024-07-01T14:00
+    """
+    if bar is not None and capture is None and not cut and speed is None:
+        return _replay_bar(system, bar, json)
+    if capture is None or bar is not None:
+        raise DataFlowError("Give --bar, or else --capture with any of --cut and --speed.")
+    from dataflow_core import Recording, load_system
+    from dataflow_core.verify.recordings import replay_and_compare
+
+    with quiet_stdout():
+        result = replay_and_compare(load_system(system), Recording(capture), cut or None, speed)
+    say_json(asdict(result)) if json else say(str(result))
+    raise typer.Exit(1 if result.differing else 0)
+
+
+def _replay_bar(system: Path, bar: str, json: bool) -> None:
+    from dataflow_core.production.bar_replay import replay_bar
+
+    with quiet_stdout():
+        done = replay_bar(system, bar)
+    if json:
+        return say_json(done)
+    how = "gives the published bits" if done["reproduced"] else "does NOT give the published bits"
+    say(f"Bar {done['bar']}, decided at {done['decided_at']} by version {done['model_version']}.")
+    say(f"The replay {how}. Against research:\n")
+    keys = ("time", "entity", "field", "production", "research")
+    rows = [
+        [node["node"], node["differing"], *((node["example"] or {}).get(key) for key in keys)]
+        for node in done["nodes"]
+    ]
+    say_table(["node", "differing", "last at", *keys[1:]], rows)
+    return (
+        say(f"\nResearch does not run: {done['research_error']}")
+        if done["research_error"]
+        else None
+    )

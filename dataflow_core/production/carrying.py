@@ -1,0 +1,108 @@
+"""Carries in production: each run goes on from the checkpoint of the run before.
+
+A run's details name its checkpoint, its parent run, and each piece that a node consumed, with the
+captures of the rows behind it. So a carry can be replayed from its origin.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import sqlalchemy as sa
+
+from dataflow_core.engine.carries import Carries
+from dataflow_core.engine.checkpoint import Checkpoint, dump_checkpoint
+from dataflow_core.engine.deciding import rows_behind
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.simulating import simulate_tile
+from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.graph.block import Block
+from dataflow_core.production.captures import CARRIED, write_artifact
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger.schema import bars, runs
+from dataflow_core.production.registry import Version
+from dataflow_core.timeline.span import Span
+from dataflow_core.verify.carry_causes import Piece
+from dataflow_core.verify.replaying import replay_plan
+
+
+@dataclass
+class Advanced:
+    """`lane` has the nodes with a carry as sources. The rest goes into the run's record."""
+
+    lane: Plan
+    captures: list[dict[str, Any]] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: int) -> Advanced:
+    carries = Carries(lane, embargo)
+    if not carries.nodes:
+        return Advanced(lane)
+    if parent := _parent(job, version, lane, due):
+        _checkpoint(job, parent.details["carry"]["file"]).restore(lane, carries)
+    entries: list[dict[str, Any]] = []
+    pieces: list[dict[str, Any]] = []
+
+    def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
+        spans, rows = rows_behind(above, span or Span.bar(span.start - 1), embargo)
+        name = f"{CARRIED}{lane.outputs[0]}/{id}"
+        written = [job.captures.write(name, source, rows[source], spans[source]) for source in rows]
+        entries.extend(written)
+        files = [entry["file"] for entry in written]
+        pieces.append({"node": id, "bars": [span.start, span.stop], "files": files})
+        captured = replay_plan(above.graph, above.outputs, rows)
+        return simulate_tile(captured, dict.fromkeys(above.outputs, span), embargo)
+
+    decided = lane.grids[lane.outputs[0]].completion(due.stop - 1) + embargo
+    below = carries.advance(lane.at(decided), dict.fromkeys(lane.outputs, due), supply)
+    file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
+    write_artifact(job.settings.store / file, dump_checkpoint(lane, decided, carries))
+    record = {"file": file, "stop": due.stop, "parent": parent and parent.id, "pieces": pieces}
+    return Advanced(below.at(None), entries, {"carry": record})
+
+
+def _parent(job: Job, version: Version, lane: Plan, due: Span) -> Any:
+    """A new model version, and a backfill of older bars, start from the origin."""
+    first = lane.grids[lane.outputs[0]].label(due.start)
+    earlier = (
+        (bars.c.system == job.name) & (bars.c.output == lane.outputs[0]) & (bars.c.time < first)
+    )
+    query = sa.select(runs.c.id, runs.c.mlflow_run, runs.c.details).join(bars).where(earlier)
+    with job.database.reading() as connection:
+        run = connection.execute(query.order_by(bars.c.time.desc()).limit(1)).first()
+    follows = run and run.mlflow_run == version.run_id and run.details["carry"]["stop"] <= due.start
+    return run if follows else None
+
+
+def _checkpoint(job: Job, file: str) -> Checkpoint:
+    location = job.settings.store / file
+    try:
+        return Checkpoint.load(location.read(), location.uri)
+    except FileNotFoundError:
+        raise DataFlowError(
+            f"The checkpoint {location} is gone. Restore it, or fit a new version, whose nodes "
+            "start again from their origins."
+        ) from None
+    except OSError as error:
+        raise ServiceError(f"Cannot read {location}: {error.strerror or error}") from error
+
+
+def consumed_up_to(job: Job, run_id: int) -> Iterator[Piece]:
+    """What the carries of a run had consumed, from their origins on."""
+    chain: list[tuple[int, Any]] = []
+    id: int | None = run_id
+    with job.database.reading() as connection:
+        while id is not None:
+            record = connection.execute(sa.select(runs.c.details).filter_by(id=id)).scalar_one()
+            chain.append((id, record["carry"]["pieces"]))
+            id = record["carry"]["parent"]
+    entries = job.captures.of_runs([id for id, _ in chain])
+    for id, pieces in reversed(chain):
+        for piece in pieces:
+            own = [entry for entry in entries[id] if entry.file in piece["files"]]
+            rows = {entry.source: job.captures.read(entry) for entry in own}
+            yield Piece(piece["node"], Span(*piece["bars"]), rows)

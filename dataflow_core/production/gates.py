@@ -1,0 +1,120 @@
+"""What a fit must pass before it may be the champion."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dataflow_core.engine.batch import tile_runner
+from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.block import Block
+from dataflow_core.production.bundle import Bundle
+from dataflow_core.production.job import Job
+from dataflow_core.production.registry import Version
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import timestamp
+from dataflow_core.timeline.span import Span
+from dataflow_core.verify.checking import check
+from dataflow_core.verify.compare import compare
+from dataflow_core.verify.forecast_errors import scored_cells
+
+PASSED = "passed"
+_TAG = "dataflow.gate."
+_BARS_RELOADED = 200
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """`gate` is "check", "reload" or "holdout"."""
+
+    gate: str
+    reason: str
+
+
+def gate_tags(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
+    """The gates that need the fit's own process and data. MLflow keeps how they went."""
+    outputs = bundle.definition.outputs(plan.graph)
+    wanted = {name: plan.wanted(name, None, None) for name in outputs}
+    if not any(wanted.values()):
+        raise DataFlowError("The sources hold no row that was known by then, so nothing is proven.")
+    end = max(plan.grids[name].label(span.stop) for name, span in wanted.items() if span)
+    tolerance = bundle.definition.spec.production.tolerance
+    report = check(dag, end=timestamp(end), tolerance=tolerance)
+    last = {
+        name: span & Span(span.stop - _BARS_RELOADED, span.stop) for name, span in wanted.items()
+    }
+    return {
+        f"{_TAG}check": PASSED if report.ok else str(report)[:4000],
+        f"{_TAG}reload": _reloads(bundle, plan, last, tolerance),
+    }
+
+
+def _reloads(bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float) -> str:
+    loaded = Bundle.from_files(bundle.files(), bundle.definition.path, "the saved fit").fitted()
+    again = Plan.open(loaded._graph, list(wanted), plan.readers).at(plan.as_of)
+    before, after = tile_runner(plan)(wanted), tile_runner(again)(wanted)
+    for name in wanted:
+        for cell in compare(before[name], after[name], None, tolerance).cells():
+            return (
+                f"After a save and a load, {name!r} gives {cell.right!r} where it gave "
+                f"{cell.left!r}. Keep all that a node learns in attributes that its fit sets."
+            )
+    return PASSED
+
+
+def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal | None:
+    tags = job.registry.tags(version.run_id)
+    for gate in ("check", "reload"):
+        if (outcome := tags.get(_TAG + gate, "It was never tried.")) != PASSED:
+            return Refusal(gate, outcome)
+    if job.spec.production.holdout is None or champion in (None, version):
+        return None
+    assert champion is not None
+    return _loses(job, version, champion)
+
+
+def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:
+    """Both forecast the bars that neither has seen, and are scored on the cells that both gave."""
+    bundles = [job.registry.bundle_of(one, job.path) for one in (version, champion)]
+    seen_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
+    new, old = (_errors(job, bundle, seen_until) for bundle in bundles)
+    ratios = []
+    for key in new.keys() & old.keys():
+        sides = compare(new[key], old[key], None, 0)
+        a, b = sides.left.floats("error"), sides.right.floats("error")
+        if (both := np.isfinite(a) & np.isfinite(b)).any():
+            ratios.append((a[both].mean() + 1e-300) / (b[both].mean() + 1e-300))
+    if not ratios:
+        return Refusal(
+            "holdout",
+            f"It shares no forecast with version {champion.number} on bars that neither was "
+            "trained on and whose truth is in.",
+        )
+    if (ratio := float(np.mean(ratios))) < 1:
+        return None
+    return Refusal(
+        "holdout",
+        f"On the held-out bars its mean absolute error is {ratio:.3f} times that of version "
+        f"{champion.number}.",
+    )
+
+
+def _errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
+    graph = bundle.fitted()._graph
+    plan = Plan.open(graph, bundle.definition.outputs(graph)).at(WallClock().now())
+    wanted = {
+        name: Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
+        for name in plan.outputs
+    }
+    embargo = plan.embargo(job.spec.production.embargo)
+    results = tile_runner(plan, embargo)({name: span for name, span in wanted.items() if span})
+    return {
+        (cells.output, cells.field, cells.horizon): cells.like.with_fields(
+            {"error": abs(cells.forecast - cells.truth)}
+        )
+        for cells in scored_cells(plan, results)
+    }

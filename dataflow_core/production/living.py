@@ -1,0 +1,96 @@
+"""`dataflow live`: the predict job in a process that stays."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.graph.source import SourceAbsentError
+from dataflow_core.production.due import Request
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger.runs import record_run
+from dataflow_core.production.predicting import Published, Publisher
+from dataflow_core.production.settings import Settings
+from dataflow_core.timeline.clocks import WallClock
+
+_log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LOOKS = 1.0
+_FIRST_RETRY, _LONGEST_RETRY = 0.1, 10.0
+
+
+def live(
+    system: str | Path,
+    stop: threading.Event,
+    settings: Settings | None = None,
+    on_published: Callable[[Published], None] | None = None,
+) -> None:
+    """Publish each bar at its decision time, until `stop` is set.
+
+    All that it knows is in the ledger, so after a kill the next process goes on from there.
+    """
+    _Live(Job.open("predict", system, settings), stop, on_published).run()
+
+
+class _Live:
+    def __init__(
+        self, job: Job, stop: threading.Event, on_published: Callable[[Published], None] | None
+    ) -> None:
+        self._job, self._stop, self._on_published = job, stop, on_published
+        self._publisher: Publisher | None = None
+        self._looked_at = 0.0
+        self._failure: str | None = None
+
+    def run(self) -> None:
+        pause, has_run = _FIRST_RETRY, False
+        while not self._stop.is_set():
+            try:
+                with self._job.settings.in_use():
+                    done = self._champion().publish(Request(), stop=self._stop)
+            except DataFlowError as error:
+                if not has_run and not _may_pass(error):
+                    raise
+                self._note(error)
+                self._stop.wait(pause)
+                pause = min(2 * pause, _LONGEST_RETRY)
+                continue
+            pause, has_run, self._failure = _FIRST_RETRY, True, None
+            if done.bars and self._on_published:
+                self._on_published(done)
+            self._stop.wait(WallClock()._reach(done.next_due))
+
+    def _champion(self) -> Publisher:
+        """If MLflow is down or the new champion does not load, the one in hand goes on."""
+        if self._publisher and time.monotonic() - self._looked_at < _SECONDS_BETWEEN_LOOKS:
+            return self._publisher
+        self._looked_at = time.monotonic()
+        try:
+            version = self._job.registry.require_champion()
+            if self._publisher is None or version != self._publisher.version:
+                self._publisher = Publisher(self._job, version)
+        except DataFlowError as error:
+            if self._publisher is None:
+                raise
+            _log.warning("Version %s goes on. %s", self._publisher.version.number, error)
+            # Each try at a server that is down would hold up a bar.
+            self._looked_at = time.monotonic() + 60
+        return self._publisher
+
+    def _note(self, error: DataFlowError) -> None:
+        """An outage is one failed run, however often it is tried."""
+        reason = self._job.settings.redact(error)
+        if reason != self._failure:
+            _log.warning("%s Trying again; the bars missed will be caught up.", reason)
+            with suppress(DataFlowError), self._job.database.writing() as connection:
+                record_run(connection, self._job.begin(), reason)
+        self._failure = reason
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    return error is not None and (
+        isinstance(error, ServiceError | SourceAbsentError) or _may_pass(error.__cause__)
+    )

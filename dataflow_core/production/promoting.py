@@ -1,0 +1,94 @@
+"""Choosing the champion."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.production.gates import Refusal, refusal_of
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger.runs import Run
+from dataflow_core.production.ledger.schema import runs
+from dataflow_core.production.registry import Version
+from dataflow_core.timeline.moments import format_moment
+
+
+def crown(job: Job, run: Run, version: Version, force: bool) -> Refusal | None:
+    """Promote unless a gate says no. The caller holds the registry's lock and records `run`."""
+    champion = job.registry.champion()
+    refusal = None if force else refusal_of(job, version, champion)
+    run.details |= {"promoted": refusal is None, "forced": force}
+    if refusal:
+        run.details["refused"] = f"{refusal.gate}: {refusal.reason}"
+    elif champion != version:
+        run.details["replaced"] = champion and champion.number
+        job.registry.promote(version)
+    return refusal
+
+
+def promote(system: str | Path, number: int, force: bool = False) -> Refusal | None:
+    job = Job.open("promote", system)
+    with job.recording_failure() as run:
+        with job.database.alone(f"registry {job.name}"):
+            refusal = crown(job, run, _loadable(job, run, number), force)
+        job.record(run)
+    return refusal
+
+
+def roll_back(system: str | Path) -> int:
+    """Make the champion the version that the present one replaced. Returns its number."""
+    job = Job.open("rollback", system)
+    with job.recording_failure() as run:
+        with job.database.alone(f"registry {job.name}"):
+            version = _loadable(job, run, _replaced_by(job, job.registry.require_champion()))
+            job.registry.promote(version)
+        job.record(run)
+    return version.number
+
+
+def _replaced_by(job: Job, champion: Version) -> int:
+    query = sa.select(runs.c.details).filter_by(system=job.name, mlflow_run=champion.run_id)
+    query = query.where(runs.c.job.in_(["save_state", "promote"])).order_by(runs.c.id.desc())
+    with job.database.reading() as connection:
+        for details in connection.scalars(query):
+            if details.get("replaced"):
+                return int(details["replaced"])
+    raise DataFlowError(
+        f"The ledger knows no champion of {job.name!r} before version {champion.number}. "
+        "Choose one with --promote."
+    )
+
+
+def _loadable(job: Job, run: Run, number: int) -> Version:
+    numbers = [int(version.version) for version in job.registry.versions()]
+    if number not in numbers:
+        raise DataFlowError(f"{job.name!r} has no version {number}. It has: {listing(numbers)}.")
+    version = job.registry.version(number)
+    job.registry.bundle_of(version, job.path).fitted()
+    run.model_version, run.mlflow_run = version.number, version.run_id
+    return version
+
+
+def list_versions(system: str | Path) -> list[dict[str, Any]]:
+    job = Job.open("models", system)
+    champion = job.registry.champion()
+    return [
+        {
+            "version": int(version.version),
+            "champion": champion is not None and int(version.version) == champion.number,
+            "registered": format_moment(version.creation_timestamp // 1000 * 10**9, "UTC"),
+            "trained_until": version.tags.get("dataflow.trained_until"),
+            "gates": {
+                name.rpartition(".")[2]: outcome
+                for name, outcome in version.tags.items()
+                if name.startswith("dataflow.gate.")
+            },
+            "config_fingerprint": version.tags.get("dataflow.config_fingerprint"),
+            "code_fingerprint": version.tags.get("dataflow.code_fingerprint"),
+            "mlflow_run": version.run_id,
+        }
+        for version in job.registry.versions()
+    ]

@@ -1,0 +1,19 @@
+"""What Airflow reads of this provider."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def get_provider_info() -> dict[str, Any]:
+    return {
+        "package-name": "dataflow-mlops",
+        "name": "DataFlow",
+        "description": "Time-series models that give the same numbers in research and production.",
+        "connection-types": [
+            {"connection-type": "dataflow", "hook-class-name": "dataflow_airflow.hook.DataFlowHook"}
+        ],
+        "extra-links": [
+            f"dataflow_airflow._links.{name}Link" for name in ("Run", "Model", "Report")
+        ],
+    }
