@@ -1,6 +1,7 @@
-"""The demo's Airflow DAGs: weekly training, hourly prediction and daily reconciliation."""
+"""The demo's Airflow DAGs, written with the operators alone. `dataflow demo` runs them."""
 
 import datetime as dt
+import os
 
 from airflow.sdk import DAG
 
@@ -10,19 +11,16 @@ from dataflow_airflow import (
     DataFlowReconcileOperator,
     DataFlowSaveStateOperator,
 )
-from dataflow_core.production import Settings
 
-SYSTEM = Settings.from_environment().home / "demo" / "system.yaml"
 START = dt.datetime(2013, 1, 1, tzinfo=dt.UTC)
 
-with DAG("airport-temperature.train", schedule="@weekly", start_date=START):
-    fit = DataFlowFitOperator(task_id="fit", system=SYSTEM)
-    fit >> DataFlowSaveStateOperator(task_id="save_state", system=SYSTEM)
+if system := os.environ.get("DATAFLOW_DEMO"):
+    with DAG("airport-temperature.train", schedule="@weekly", start_date=START):
+        fit = DataFlowFitOperator(task_id="fit", system=system)
+        fit >> DataFlowSaveStateOperator(task_id="save_state", system=system)
 
-with DAG(
-    "airport-temperature.predict", schedule="@hourly", start_date=START, params={"replay": False}
-):
-    DataFlowPredictOperator(task_id="predict", system=SYSTEM, replay="{{ params.replay }}")
+    with DAG("airport-temperature.predict", schedule="@hourly", start_date=START):
+        DataFlowPredictOperator(task_id="predict", system=system, replay=True)
 
-with DAG("airport-temperature.reconcile", schedule="@daily", start_date=START):
-    DataFlowReconcileOperator(task_id="reconcile", system=SYSTEM)
+    with DAG("airport-temperature.reconcile", schedule="@daily", start_date=START):
+        DataFlowReconcileOperator(task_id="reconcile", system=system)

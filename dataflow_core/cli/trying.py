@@ -2,6 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataflow_core.cli.options import Json
+from dataflow_core.cli.printing import quiet_stdout, say, say_json
+
 
 def demo() -> None:
     """Run the whole product on real weather data.
@@ -14,3 +22,48 @@ def demo() -> None:
     from dataflow_core.cli.demo.story import run_demo
 
     run_demo()
+
+
+def up(
+    systems: Annotated[
+        list[Path] | None, typer.Argument(metavar="[SYSTEM.yaml]...", help="By default the demo.")
+    ] = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="Airflow's port.")] = 8080,
+    mlflow_port: Annotated[int, typer.Option(min=1, max=65535, help="MLflow's port.")] = 5000,
+    postgres: Annotated[
+        str | None, typer.Option(metavar="URL", help="Keep the ledger, MLflow and Airflow there.")
+    ] = None,
+) -> None:
+    """Start Airflow and MLflow on this machine, and run systems on their schedules.
+
+    It needs no Docker, listens on 127.0.0.1 only, and stops everything on Ctrl-C.
+
+    Example: dataflow up system.yaml
+    """
+    from dataflow_core.cli.stack.up import run_up
+
+    run_up(systems or [], port, mlflow_port, postgres)
+
+
+def doctor(
+    system: Annotated[
+        Path | None, typer.Argument(metavar="[SYSTEM.yaml]", help="A system to test as well.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Test each configured service, and say what to mend.
+
+    It exits with 1 if something is wrong.
+
+    Example: dataflow doctor system.yaml
+    """
+    from dataflow_core.production.doctor import examine
+    from dataflow_core.production.settings import Settings
+
+    with quiet_stdout():
+        checked = examine(Settings.from_environment(), system)
+    if json:
+        say_json([vars(one) for one in checked])
+    for one in () if json else checked:
+        say(f"{'ok' if one.ok else 'FAILED':8}{one.what:11}{one.detail}")
+    raise typer.Exit(0 if all(one.ok for one in checked) else 1)

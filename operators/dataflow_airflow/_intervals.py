@@ -3,49 +3,47 @@
 from __future__ import annotations
 
 import datetime as dt
-import zoneinfo
 from typing import Any
+
+import pendulum
 
 from dataflow_core.production.scheduled import ScheduledRun
 
-_INSTANT = dt.timedelta(microseconds=1)
-
 
 def scheduled_run(context: Any, whole: bool = False) -> ScheduledRun:
-    """From the schedule's last tick to this run's moment.
+    """From the start of the schedule's last complete interval to this run's moment.
 
     A cron string gives runs an interval of no width, and a manual or asset-triggered run has
-    none, so it is worked out from the timetable. With `whole`, a run between two ticks gets the
-    last complete interval.
+    none, so it is worked out from the timetable. With `whole`, a run between two ticks ends at
+    the last tick.
     """
     run, timetable = context["dag_run"], context["dag"].timetable
     kind = getattr(run.run_type, "value", run.run_type)
     previous, moment = run.data_interval_start, run.data_interval_end
-    if kind not in ("scheduled", "backfill") and not whole:
-        # The timetable would round such a run down to its last tick.
+    if kind not in ("scheduled", "backfill") or moment is None:
         previous, moment = None, run.logical_date or run.run_after
-    moment = _utc(moment or run.logical_date or run.run_after)
-    if previous is None or previous >= moment or kind == "asset_triggered":
-        if whole and hasattr(timetable, "expression"):
-            moment = _tick_before(timetable, moment + _INSTANT) or moment
-        previous = _tick_before(timetable, moment)
-    return ScheduledRun(f"{run.dag_id}/{run.run_id}", moment, previous, kind == "backfill")
+    if previous is None or previous >= moment:
+        previous, tick = _last_interval(getattr(timetable, "timetable", timetable), moment)
+        moment = tick if whole else moment
+    id = f"{run.dag_id}/{run.run_id}"
+    return ScheduledRun(id, _utc(moment), previous and _utc(previous), kind == "backfill")
 
 
-def _tick_before(timetable: Any, moment: dt.datetime) -> dt.datetime | None:
-    if isinstance(delta := getattr(timetable, "delta", None), dt.timedelta):
-        return moment - delta
+def _last_interval(timetable: Any, moment: dt.datetime) -> tuple[dt.datetime | None, dt.datetime]:
+    if (delta := getattr(timetable, "delta", None)) is not None:
+        return moment - delta, moment
     if not hasattr(timetable, "expression"):
-        return None
-    from croniter import croniter
+        return None, moment
+    # The scheduler's own arithmetic, so that both agree where the clocks change.
+    from airflow.timetables.interval import CronDataIntervalTimetable
 
-    zone = timetable.timezone
-    local = moment.astimezone(zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else zone)
-    # croniter ignores fractions of a second.
-    start = local.replace(microsecond=0) + dt.timedelta(seconds=bool(local.microsecond))
-    return _utc(
-        croniter(timetable.expression, start.replace(fold=local.fold)).get_prev(dt.datetime)
-    )
+    ticks = CronDataIntervalTimetable(timetable.expression, timetable.timezone)
+    interval = ticks.infer_manual_data_interval(run_after=pendulum.instance(_utc(moment)))
+    if interval.start == interval.end:
+        # A tick in the hour that spring skips is moved on, and then counts as its own forerunner.
+        before = ticks.infer_manual_data_interval(run_after=interval.end.subtract(hours=2))
+        return before.end, interval.end
+    return interval.start, interval.end
 
 
 def _utc(moment: dt.datetime) -> dt.datetime:

@@ -1,0 +1,61 @@
+"""What must exist before the servers start. `deploy/entrypoint.sh` runs this as a module."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from dataflow_core.errors import ServiceError
+from dataflow_core.production.settings import Settings
+from dataflow_core.sources._database import Address
+
+
+def sibling_database(url: str, suffix: str) -> str:
+    """The URL of a database beside this one, made if need be. Airflow and MLflow each need one."""
+    address = Address.of(url)
+    name = f"{address.url.database}_{suffix}"
+    engine = sa.create_engine(address.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
+    try:
+        with engine.connect() as connection:
+            query = sa.text("SELECT 1 FROM pg_database WHERE datname = :name")
+            if not connection.scalar(query, {"name": name}):
+                quoted = engine.dialect.identifier_preparer.quote_identifier(name)
+                connection.exec_driver_sql(f"CREATE DATABASE {quoted}")
+    except sa.exc.DBAPIError as error:
+        raise ServiceError(
+            f"Cannot make the database {name} beside {address}: {error.orig}"
+        ) from None
+    return address.url.set(database=name).render_as_string(hide_password=False)
+
+
+def write_private(path: Path, content: dict[str, str]) -> None:
+    """Airflow's own password file can be read by all, and it logs the password."""
+    path.unlink(missing_ok=True)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        json.dump(content, file)
+
+
+def _make_bucket(settings: Settings) -> None:
+    import boto3
+
+    bucket, client = settings.store.path.partition("/")[0], boto3.client("s3")
+    if bucket not in [entry["Name"] for entry in client.list_buckets()["Buckets"]]:
+        client.create_bucket(Bucket=bucket)
+
+
+def main() -> None:
+    settings = Settings.from_environment()
+    for suffix in ("airflow", "mlflow"):
+        sibling_database(settings.ledger, suffix)
+    if settings.store.is_s3:
+        _make_bucket(settings)
+    passwords = Path(os.environ["AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE"])
+    passwords.parent.mkdir(parents=True, exist_ok=True)
+    write_private(passwords, {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""Testing each configured service, and saying what to mend."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.deciding import refuse_own_grids
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError
+from dataflow_core.production import mail
+from dataflow_core.production.job import Job
+from dataflow_core.production.ledger.database import Database
+from dataflow_core.production.registry import Registry
+from dataflow_core.production.settings import Settings
+from dataflow_core.timeline.clocks import WallClock
+
+
+@dataclass(frozen=True)
+class Checked:
+    what: str
+    ok: bool
+    detail: str
+
+
+def examine(settings: Settings, system: Path | None = None) -> list[Checked]:
+    tests: dict[str, tuple[Callable[[Settings], str], str]] = {
+        "home": (_home, "Set DATAFLOW_HOME to a folder that you can write to."),
+        "ledger": (_ledger, "Check DATAFLOW_LEDGER_URL, and that the database exists."),
+        "mlflow": (_mlflow, "Check DATAFLOW_MLFLOW_URI, and that the server runs."),
+        "artifacts": (
+            _store,
+            "Check DATAFLOW_ARTIFACTS; for S3, the bucket and the AWS_ variables.",
+        ),
+        "mail": (_mail, "Check the DATAFLOW_SMTP_ variables."),
+        "airflow": (_airflow, ""),
+    }
+    if system:
+        tests["system"] = (lambda settings: _system(settings, system), "")
+    checked = []
+    for what, (test, advice) in tests.items():
+        try:
+            with settings.in_use():
+                checked.append(Checked(what, True, settings.redact(test(settings))))
+        except (DataFlowError, OSError) as error:
+            reason = settings.redact(error)[:500].rstrip(".")
+            checked.append(Checked(what, False, f"{reason}. {advice}".strip()))
+    return checked
+
+
+def _home(settings: Settings) -> str:
+    probe = settings.folder("tmp") / uuid.uuid4().hex
+    probe.touch()
+    probe.unlink()
+    return str(settings.home)
+
+
+def _ledger(settings: Settings) -> str:
+    database = Database(settings)
+    if database.revision() is None:
+        return f"{database} answers. It is empty, and the first job makes its tables."
+    return f"{Database.open(settings)}, schema {database.revision()}"
+
+
+def _mlflow(settings: Settings) -> str:
+    with Registry(settings, "").client() as client:
+        client.search_experiments(max_results=1)
+    return settings.mlflow
+
+
+def _store(settings: Settings) -> str:
+    probe = settings.store / f".doctor-{uuid.uuid4().hex}"
+    probe.write(b"probe")
+    try:
+        if probe.read() != b"probe":
+            raise DataFlowError(f"{settings.store} gave back other bytes than were written")
+    finally:
+        probe.delete()
+    return f"{settings.store} can be written and read"
+
+
+def _mail(settings: Settings) -> str:
+    if settings.smtp is None:
+        return "No DATAFLOW_SMTP_HOST is set, so each mail is saved as .eml beside its report."
+    mail.probe(settings.smtp)
+    return "{}:{} takes the connection and the login".format(*settings.smtp.address)
+
+
+def _airflow(settings: Settings) -> str:
+    try:
+        version = metadata.version("apache-airflow")
+    except metadata.PackageNotFoundError:
+        return "Not installed. Scheduling needs the extra [airflow]."
+    if int(version.partition(".")[0]) < 3:
+        raise DataFlowError(f"This is Airflow {version}. The operators need Airflow 3")
+    return f"version {version}"
+
+
+def _system(settings: Settings, path: Path) -> str:
+    job, definition = Job.open("doctor", path, settings), Definition.load(path)
+    graph = definition.build()._graph
+    plan = Plan.open(graph, definition.outputs(graph)).at(WallClock().now())
+    refuse_own_grids(plan.readers)
+    plan.embargo(job.spec.production.embargo)
+    if settings.smtp and not mail.recipients_of(job):
+        raise DataFlowError(
+            "Nobody would get its mail. Set production.recipients or DATAFLOW_MAIL_TO"
+        )
+    champion = job.registry.require_champion()
+    job.registry.bundle_of(champion, job.path).fitted()
+    ends = [
+        f"{id!r} reaches {plan.grids[id].name_bar(span.stop - 1)}" if span else f"{id!r} is empty"
+        for id in plan.readers
+        for span in [plan.extents[id]]
+    ]
+    return f"{job.name}: version {champion.number} loads; {'; '.join(ends)}"

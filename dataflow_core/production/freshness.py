@@ -1,0 +1,49 @@
+"""Whether a system's sources have reached the bar that is due."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.deciding import decided_by, lanes, refuse_own_grids, source_spans
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import DataFlowError, choices, may_pass
+from dataflow_core.production.settings import Settings
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import Moment, moment_ns
+from dataflow_core.timeline.span import Span
+
+
+def awaited(
+    system: str | Path, moment: Moment, sources: Sequence[str] | None, settings: Settings
+) -> list[str]:
+    """What is still lacking for the last bar decided by `moment`, in words."""
+    definition = Definition.load(system)
+    try:
+        with settings.in_use():
+            graph = definition.build()._graph
+            plan = Plan.open(graph, definition.outputs(graph))
+            return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
+    except DataFlowError as error:
+        if not may_pass(error):
+            raise
+        return [settings.redact(error)]
+
+
+def _lacking(
+    plan: Plan, definition: Definition, moment: int, sources: Sequence[str] | None
+) -> list[str]:
+    refuse_own_grids(plan.readers)
+    for id in set(sources or ()) - plan.readers.keys():
+        raise DataFlowError(f"The system has no source {id!r}: {choices(id, plan.readers)}")
+    embargo, lacking = plan.embargo(definition.spec.production.embargo), []
+    for lane in lanes(plan):
+        due = Span.bar(decided_by(lane.grids[lane.outputs[0]], moment, embargo) - 1)
+        for id, span in source_spans(lane, due).items():
+            reader = lane.readers[id]
+            if id in (sources or [id]) and reader.extent(WallClock().now()).stop < span.stop:
+                lacking.append(
+                    f"Source {id!r} has no row yet for {reader.grid.name_bar(span.stop - 1)}."
+                )
+    return lacking

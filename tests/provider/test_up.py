@@ -1,0 +1,49 @@
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.servers import free_port
+from tests.site import command
+
+
+@pytest.mark.slow
+def test_up_runs_the_demo_in_the_present_on_loopback_and_stops_everything(tmp_path, monkeypatch):
+    monkeypatch.setenv("DATAFLOW_HOME", str(tmp_path))
+    ports = ["--port", str(free_port()), "--mlflow-port", str(free_port())]
+    line = [sys.executable, "-m", "dataflow_core", "up", *ports]
+    process, said = subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=os.environ), ""
+    try:
+        while "Ctrl-C" not in said:
+            said += (more := process.stdout.readline())
+            assert more, said
+        children = psutil.Process(process.pid).children(recursive=True)
+        own = {child.pid for child in children}
+        listening = {
+            c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN" and c.pid in own
+        }
+        assert "is in use" in command("up", *ports).err
+    finally:
+        process.send_signal(signal.SIGINT)
+        process.wait(60)
+    assert (process.returncode, listening) == (0, {"127.0.0.1"})
+    assert all(words in said for words in ("password", "shifted", "Yesterday's report"))
+    _, alive = psutil.wait_procs(children, 10)
+    assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []
+    assert "live" in command("predictions", tmp_path / "demo-shifted").out
+
+
+def test_doctor_says_what_to_mend(site, monkeypatch):
+    assert command("doctor").code == 0
+    assert "Run `dataflow fit` first" in site.command("doctor").out
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    closed = f"127.0.0.1:{free_port()}"
+    site.set(LEDGER_URL=f"postgresql://me:hunter22@{closed}/x", MLFLOW_URI=f"http://{closed}")
+    site.set(SMTP_HOST="127.0.0.1", SMTP_PORT=free_port(), ARTIFACTS=site.path / "below a file")
+    done = command("doctor", "--json")
+    faults = {one["what"]: one["detail"] for one in done.json if not one["ok"]}
+    assert (done.code, list(faults)) == (1, ["ledger", "mlflow", "artifacts", "mail"])
+    assert all("Check" in detail and "hunter22" not in detail for detail in faults.values())
