@@ -22,7 +22,7 @@ up: setup
 	@$(BIN)/dataflow up
 
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 quick: setup
 	$(BIN)/pytest -n 2 -m "not slow"

@@ -42,7 +42,7 @@ INSERT INTO dataflow_runs (id, system, job, status, started_at, finished_at, ope
 SELECT id - :n, system, job, status, started_at, finished_at, operator, details
 FROM dataflow_runs WHERE id > 0;
 INSERT INTO dataflow_bars
-SELECT id - :n, run_id - :n, system, output, time - :days * interval '1 day', decided_at, known_at,
+SELECT id - :n, run_id - :n, system, output, time - :days * interval '24h', decided_at, known_at,
        mode, digests FROM dataflow_bars WHERE id > 0;
 INSERT INTO dataflow_captures (id, run_id, system, lane, source, file, base, depth, sha256, rows)
 SELECT id - :n, run_id - :n, system, lane, source, file || :n, base || :n, depth, sha256, rows

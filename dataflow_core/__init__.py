@@ -6,7 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dataflow_core import nodes, sources
+    from dataflow_core import nodes, research, sources
     from dataflow_core.definition.definition import load_system
     from dataflow_core.engine.dag import Dag
     from dataflow_core.engine.recording import Recording
@@ -32,6 +32,7 @@ __all__ = [
     "load_system",
     "node",
     "nodes",
+    "research",
     "sources",
 ]
 

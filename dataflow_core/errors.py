@@ -24,6 +24,17 @@ class ServiceError(DataFlowError):
     """The ledger, MLflow, the artifact store or the mail server failed. A retry may work."""
 
 
+class SourceAbsentError(DataFlowError):
+    """The source's data is not there, or not yet."""
+
+
+def may_pass(error: BaseException | None) -> bool:
+    """Whether trying again could help."""
+    return error is not None and (
+        isinstance(error, ServiceError | SourceAbsentError) or may_pass(error.__cause__)
+    )
+
+
 def listing(names: Iterable[object]) -> str:
     """Join names for a message, cutting a long list short."""
     texts = [str(name) for name in names]

@@ -3,7 +3,7 @@ import pytest
 from tests import servers
 from tests.site import Site
 
-_NEED_A_SERVER = {"postgres", "s3", "mlflow_server", "site"}
+_NEED_A_SERVER = {"postgres", "s3", "mlflow_server", "site", "stack"}
 
 
 def pytest_collection_modifyitems(items):

@@ -87,8 +87,8 @@ class Postgres:
     def url(self, database):
         return f"postgresql://dataflow:{PASSWORD}@127.0.0.1:{self.port}/{database}"
 
-    def new_database(self):
-        name = f"test_{uuid.uuid4().hex}"
+    def new_database(self, name=None):
+        name = name or f"test_{uuid.uuid4().hex}"
         connection = psycopg2.connect(self.url("postgres"))
         connection.autocommit = True
         connection.cursor().execute(f"CREATE DATABASE {name}")

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from dataflow_core.cli import graphs, jobs, records, replaying, trying
+from dataflow_core.cli import graphs, jobs, records, replaying, research, trying
 from dataflow_core.errors import DataFlowError
 from dataflow_core.redaction import redact
 
@@ -22,8 +22,15 @@ app = typer.Typer(
 )
 for command in (
     trying.demo,
+    trying.up,
+    trying.doctor,
     graphs.show,
     graphs.check,
+    research.backtest,
+    research.sweep,
+    research.adopt,
+    research.diff,
+    research.profile,
     jobs.fit,
     jobs.save_state,
     jobs.predict,

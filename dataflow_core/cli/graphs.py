@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dataflow_core.cli.options import End, Json, Start, System
+from dataflow_core.cli.options import End, Json, Overrides, Start, System
 from dataflow_core.cli.printing import quiet_stdout, say, say_json
 
 
@@ -22,6 +22,7 @@ class Drawing(enum.StrEnum):
 def show(
     system: System,
     format: Annotated[Drawing, typer.Option(help="How to draw it.")] = Drawing.TEXT,
+    settings: Overrides = None,
     json: Json = False,
 ) -> None:
     """Draw a system's graph, with each node's window.
@@ -31,10 +32,11 @@ def show(
     Example: dataflow show system.yaml --format dot | dot -Tpng > graph.png
     """
     from dataflow_core.definition.definition import Definition
+    from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.graph.outline import Outline
 
     with quiet_stdout():
-        dag = Definition.load(system).build()
+        dag = Definition.load(system, parse_settings(settings or [])).build(strict=True)
     say_json(asdict(Outline.of(dag._graph))) if json else say(dag.draw(format.value))
 
 
@@ -44,6 +46,7 @@ def check(
     end: End = None,
     seed: Annotated[int, typer.Option(min=0, help="Another seed tries other bars.")] = 0,
     effort: Annotated[int, typer.Option(help="About how many bars to try for each node.")] = 200,
+    settings: Overrides = None,
     json: Json = False,
 ) -> None:
     """Test that no node sees the future or reaches past its window.
@@ -53,13 +56,22 @@ def check(
     Example: dataflow check system.yaml --start 2024-01-01
     """
     from dataflow_core.definition.definition import Definition
+    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.timeline.clocks import WallClock
+    from dataflow_core.timeline.moments import timestamp
     from dataflow_core.verify import checking
 
     with quiet_stdout():
-        definition = Definition.load(system)
+        definition = Definition.load(system, parse_settings(settings or []))
         tolerance = definition.spec.production.tolerance
         report = checking.check(
-            definition.build(), start, end, seed=seed, effort=effort, tolerance=tolerance
+            definition.build(strict=True),
+            start,
+            end,
+            as_of=timestamp(WallClock().now()),
+            seed=seed,
+            effort=effort,
+            tolerance=tolerance,
         )
     say_json({"ok": report.ok, **asdict(report)}) if json else say(str(report))
     raise typer.Exit(0 if report.ok else 1)

@@ -15,3 +15,7 @@ Start = Annotated[
 ]
 End = Annotated[str | None, typer.Option(metavar="TIME", help="The first bar to leave out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in dag.smooth.window=12."),
+]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib.util
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -21,10 +21,10 @@ class Code:
     function: str
 
     @classmethod
-    def gather(cls, builder: str, folder: Path) -> Code:
+    def gather(cls, builder: str, folder: Path, more: Iterable[str] = ()) -> Code:
         root, module, function = locate(builder, folder)
         files: dict[str, str] = {}
-        waiting = [module]
+        waiting = [module, *more]
         while waiting:
             for name in _files_of(waiting.pop(), root):
                 if name not in files:

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
+import re
 import traceback
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from dataflow_core import nodes, sources
 from dataflow_core.definition import spec
+from dataflow_core.definition.choosing import make, modules_used
 from dataflow_core.definition.code import Code
 from dataflow_core.definition.importing import Package
 from dataflow_core.definition.overrides import overridden
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.state_values import SYSTEM_PACKAGE
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.config import Config, flatten
+from dataflow_core.graph.config import Config, Reading, flatten
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import paths_relative_to
 
@@ -38,7 +42,21 @@ class Definition:
         file = spec.system_file(path)
         content = overridden(spec.read_content(file), overrides or {})
         builder = spec.validate(content, str(file)).builder
-        return cls(file, content, Code.gather(builder, file.parent))
+        return cls(file, content, Code.gather(builder, file.parent, modules_used(content)))
+
+    def changed(self, overrides: Mapping[str, Any]) -> Definition:
+        if not overrides:
+            return self
+        content = overridden(self.content, overrides)
+        builder = spec.validate(content, f"{self.path} with {dict(overrides)}").builder
+        return Definition(
+            self.path, content, Code.gather(builder, self.path.parent, modules_used(content))
+        )
+
+    def made(self, section: Mapping[str, Any], path: str) -> Any:
+        """The object that a section with `use:` stands for."""
+        above, _, key = path.rpartition(".")
+        return Config({key: section}, above, Reading(partial(make, Package(self.code))))[key]
 
     @cached_property
     def spec(self) -> spec.Spec:
@@ -63,11 +81,15 @@ class Definition:
     def code_fingerprint(self) -> str:
         return _digest([self.code.module, self.code.function, self.code.files])
 
-    def build(self) -> Dag:
+    def build(self, strict: bool = False) -> Dag:
+        """If `strict`, a key that the builder does not read is refused."""
         package = Package(self.code, self.label)
+        config = Config(self.spec.dag, "dag", Reading(partial(make, package)))
         try:
             with paths_relative_to(self.path.parent):
-                dag = self._builder(package)(Config(self.spec.dag, "dag"))
+                dag = self._builder(package)(config)
+            if strict and isinstance(dag, Dag):
+                config.refuse_unused()
         except (Exception, SystemExit) as error:
             package.forget()
             raise DataFlowError(self._why_not_built(error)) from error
@@ -109,7 +131,17 @@ class Definition:
             if str(frame.f_globals.get("__name__")).startswith(SYSTEM_PACKAGE):
                 place = f"{frame.f_code.co_filename}, line {line}"
         ours = isinstance(error, DataFlowError)
-        return f"In {place}: {error if ours else f'{type(error).__name__}: {error}'}"
+        return f"In {place}: {error if ours else _with_hint(error)}"
+
+
+def _with_hint(error: BaseException) -> str:
+    found = re.match(r"(\w+)\.__init__\(\) got an unexpected keyword argument '(\w+)'", str(error))
+    classes = [c for m in (nodes, sources) for n in m.__all__ for c in getattr(m, n).__mro__]
+    for known in (c for c in classes if found and c.__name__ == found[1]):
+        assert found is not None
+        offered = choices(found[2], inspect.signature(known).parameters)
+        return f"The node has no setting {found[2]!r}. It has: {offered}"
+    return f"{type(error).__name__}: {error}"
 
 
 def load_system(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Dag:
@@ -118,7 +150,7 @@ def load_system(path: str | Path, overrides: Mapping[str, Any] | None = None) ->
     Args:
         overrides: Values by the whole paths of their keys, as in `{"dag.smooth.window": 12}`.
     """
-    return Definition.load(path, overrides).build()
+    return Definition.load(path, overrides).build(strict=True)
 
 
 def _digest(value: object) -> str:

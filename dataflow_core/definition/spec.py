@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from dataflow_core.definition.yaml_text import read_yaml
+from dataflow_core.definition.yaml_text import dump_yaml, read_yaml
 from dataflow_core.errors import DataFlowError, choices
 
 FORMAT = 1
@@ -51,8 +52,52 @@ Names = Annotated[list[Text], BeforeValidator(_listed)]
 Addresses = Annotated[list[Annotated[str, AfterValidator(mail_address)]], BeforeValidator(_listed)]
 
 
+Model = TypeVar("Model", bound=BaseModel)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+Size = int | float | str
+
+
+class Forecast(Section):
+    """For an output that no model node made: it forecasts the node `truth`."""
+
+    output: str
+    truth: str
+    horizon: int = Field(ge=0)
+
+
+class Signal(Section):
+    """`truth` is the node with each bar's returns. `cost` is a share of what is traded."""
+
+    output: str
+    truth: str
+    cost: float = Field(default=0.0, ge=0)
+    lag: int = Field(default=1, ge=1)
+
+
+class Backtest(Section):
+    start: Text | None = None
+    end: Text | None = None
+    as_of: Text | None = None
+    design: str = "train_test"
+    test: Size | None = None
+    validation: Size | None = None
+    folds: int | dict[str, Any] | None = None
+    train: Size | None = None
+    every: int | str | None = None
+    gap: Size | None = None
+    mode: Literal["batch", "simulate", "streaming"] | None = None
+    embargo: Text | None = None
+    universe: Names | None = None
+    tile: int | str | dict[str, Any] | None = None
+    forecast: Forecast | None = None
+    signal: Signal | None = None
+    metric: str | None = None
+    search: dict[str, Any] | list[dict[str, Any]] | None = None
 
 
 class Schedules(Section):
@@ -73,6 +118,7 @@ class Production(Section):
     train_on: Text | None = None
     train_as_known: bool = False
     holdout: Text | None = None
+    pickle_state: bool = False
     schedules: Annotated[Schedules, BeforeValidator(_or_empty)] = Schedules()
 
 
@@ -82,7 +128,7 @@ class Spec(Section):
     builder: Annotated[str, AfterValidator(_builder)]
     description: str = ""
     dag: Annotated[dict[Any, Any], BeforeValidator(_or_empty)] = {}
-    backtest: Annotated[dict[str, Any], BeforeValidator(_or_empty)] = {}
+    backtest: Annotated[Backtest, BeforeValidator(_or_empty)] = Backtest()
     production: Annotated[Production, BeforeValidator(_or_empty)] = Production()
 
 
@@ -106,22 +152,32 @@ def validate(content: dict[str, Any], origin: str) -> Spec:
             f"{origin} has format {stated}, and this DataFlow reads up to {FORMAT}. "
             "Upgrade DataFlow."
         )
+    return validated(Spec, content, origin)
+
+
+def dump_content(content: Any, flow: bool = False) -> str:
+    return dump_yaml(dict(content) if isinstance(content, Mapping) else content, flow)
+
+
+def validated(model: type[Model], content: dict[str, Any], origin: str) -> Model:
     try:
-        return Spec.model_validate(content)
+        return model.model_validate(content)
     except ValidationError as error:
         # A misspelt key is also a missing one, and its own message is the more useful.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise DataFlowError(f"In {origin}: {_in_words(faults[0])}") from None
+        raise DataFlowError(f"In {origin}: {_in_words(model, faults[0])}") from None
 
 
-def _in_words(fault: Any) -> str:
-    key = ".".join(map(str, fault["loc"]))
+def _in_words(section: Any, fault: Any) -> str:
+    # A union's fault also names the member that was tried.
+    kinds = ("int", "float", "str", "dict[str,any]", "list[dict[str,any]]")
+    key = ".".join(str(part) for part in fault["loc"] if part not in kinds)
     if fault["type"] == "missing":
         return f"the key {key!r} is missing. Add it."
     if fault["type"] == "extra_forbidden":
-        section: Any = Spec
         for name in fault["loc"][:-1]:
             section = section.model_fields[name].annotation
+            section = next(iter(get_args(section)), section)
         offered = choices(fault["loc"][-1], section.model_fields)
         return f"there is no key {key!r}. Beside it there can be: {offered}"
     problem = fault["msg"].removeprefix("Value error, ").replace("Input should", "it must")

@@ -48,7 +48,28 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
+class _Dumper(yaml.SafeDumper):
+    """It quotes what the loader above, or YAML 1.1, would not read as text."""
+
+
+for _tag, _form in _PLAIN_SCALARS.items():
+    _Dumper.add_implicit_resolver(_TAG + _tag, re.compile(f"(?:{_form})$"), None)
+
+
+def dump_yaml(content: Any, flow: bool) -> str:
+    style = {
+        "default_flow_style": flow or None,
+        "sort_keys": False,
+        "width": 10**6 if flow else 100,
+    }
+    return str(yaml.dump(content, None, _Dumper, allow_unicode=True, **style))  # type: ignore[call-overload]
+
+
 def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path), str(path))
+
+
+def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
@@ -58,11 +79,10 @@ def read_yaml(path: Path) -> Any:
         raise DataFlowError(f"{path} is over {MOST_BYTES:,} bytes. Keep data in a file of its own.")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     try:
-        text = content.decode(encoding or "utf-8-sig")
+        return content.decode(encoding or "utf-8-sig")
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise DataFlowError(f"In {path}, line {line}: this is not UTF-8. Save it so.") from None
-    return parse_yaml(text, str(path))
 
 
 def parse_yaml(text: str, name: str) -> Any:

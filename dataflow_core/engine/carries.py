@@ -86,7 +86,7 @@ class Carries:
         if not self.nodes and outputs is None:
             return plan
         outputs = list(dict.fromkeys(outputs or plan.outputs))
-        return Plan.open(self._graph, outputs, plan.readers).at(plan.as_of)
+        return plan.derive(self._graph, outputs)
 
     def advance(self, plan: Plan, wanted: Mapping[str, Span], supply: Supply) -> Plan:
         """Consume the bars that `wanted` needs. Returns the plan that can then give them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NoReturn, Self
 
@@ -11,8 +12,12 @@ import pandas as pd
 
 from dataflow_core.engine import fitting, state
 from dataflow_core.engine.batch import run_batch
+from dataflow_core.engine.cache_store import Store
+from dataflow_core.engine.caching import Cache, cache_table
+from dataflow_core.engine.executors import Executor
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.simulating import delayed
+from dataflow_core.engine.spreading import run_spread
 from dataflow_core.engine.stream import Stream
 from dataflow_core.engine.tiling import Tile, as_tile
 from dataflow_core.errors import DataFlowError, choices, listing
@@ -35,8 +40,10 @@ class Result(dict[str, pd.DataFrame]):
 
     Attributes:
         known_at: After `simulate`, each row's knowledge time, as a Series by node id.
+        cache: After a run with a cache, each node's hits and misses, and the reason for these.
     """
 
+    cache: pd.DataFrame | None = None
     known_at: Mapping[str, pd.Series] = MappingProxyType({})
 
     def __missing__(self, key: str) -> NoReturn:
@@ -151,7 +158,10 @@ class Dag:
         as_of: Moment | None = None,
         outputs: str | Sequence[str] | None = None,
         progress: bool | None = None,
-    ) -> dict[str, pd.DataFrame]:
+        cache: str | os.PathLike[str] | None = None,
+        executor: str | None = None,
+        workers: int | None = None,
+    ) -> Result:
         """Run the graph on an interval; by default, on all of its data.
 
         Args:
@@ -162,11 +172,25 @@ class Dag:
                 writes its input and returns nothing. If all are sinks, a run in tiles that was
                 killed goes on at its unfinished tiles.
             progress: Show a bar. By default a long run shows one in a terminal or a notebook.
+            cache: A folder that keeps each node's tiles. The result's `.cache` says what it did.
+            executor: Run nodes, tiles and groups of entities side by side, on `workers` "threads"
+                or "processes", or on the Dask cluster with this address.
         """
         plan = self._plan(outputs)
         plan = plan.at(plan.moment(as_of, "as_of"))
-        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress)
-        return Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
+        interval, store = plan.interval(start, end), None if cache is None else Store(cache)
+        if executor is None and workers is None:
+            plan = replace(plan, cache=Cache.of(store, plan.steps) if store else None)
+            blocks = run_batch(plan, *interval, as_tile(tile), progress)
+            outcomes = plan.cache.outcomes if plan.cache else []
+        else:
+            where = Executor.named(executor, workers)
+            blocks, outcomes = run_spread(plan, interval, as_tile(tile), where, store, progress)
+        result = Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
+        if store:
+            store.trim()
+            result.cache = cache_table(outcomes)
+        return result
 
     def simulate(
         self,
@@ -231,23 +255,26 @@ class Dag:
         streams = graph.ends(sinks=True) if outputs is None else graph.streams_named(outputs)
         return Plan.open(graph, streams)
 
-    def save_state(self, path: str | os.PathLike[str]) -> None:
-        """Write what the nodes learned to a file; in a folder that exists, to `state.zip`."""
-        content = state.dump_state(self._graph)
+    def save_state(self, path: str | os.PathLike[str], *, pickle: bool = False) -> None:
+        """Write what the nodes learned to a file; in a folder that exists, to `state.zip`.
+
+        `pickle` is for state that skops cannot hold. Loading such a file can run any code.
+        """
+        content = state.dump_state(self._graph, pickle)
         location = _state_file(path)
         try:
             location.write(content)
         except OSError as error:
             raise DataFlowError(f"Cannot write {location}: {error.strerror or error}.") from error
 
-    def load_state(self, path: str | os.PathLike[str]) -> Self:
+    def load_state(self, path: str | os.PathLike[str], *, pickle: bool = False) -> Self:
         """Take the state that the same graph saved. If anything is wrong, no node is changed."""
         location = _state_file(path)
         try:
             content = location.read()
         except OSError as error:
             raise DataFlowError(f"Cannot read {location}: {error.strerror or error}.") from error
-        state.load_state(self._graph, content, location.uri)
+        state.load_state(self._graph, content, location.uri, pickle=pickle)
         return self
 
 

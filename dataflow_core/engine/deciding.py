@@ -27,7 +27,7 @@ def lanes(plan: Plan) -> list[Plan]:
             groups.append([name])
         else:
             group.append(name)
-    return [Plan.open(plan.graph, group, plan.readers).at(plan.as_of) for group in groups]
+    return [plan.derive(plan.graph, group) for group in groups]
 
 
 def refuse_own_grids(readers: Mapping[str, Reader]) -> None:

@@ -40,9 +40,10 @@ def fit(
         raise
 
 
-def _fit_step(
-    plan: Plan, step: Step, start: int | None, end: int | None, embargo: int | None
-) -> Span:
+def training_bars(
+    plan: Plan, step: Step, start: int | None, end: int | None
+) -> tuple[Span, dict[str, Span]]:
+    """The bars that a node is fitted on, and those of its inputs."""
     stream = step.streams[0]
     grid, extent = plan.grids[stream], plan.extents[stream]
     span = plan.wanted(stream, start, end) & extent
@@ -56,6 +57,13 @@ def _fit_step(
     wanted: dict[str, Span] = {}
     for name, need in zip(step.inputs, input_spans(step, plan.grids, span), strict=True):
         wanted[name] = wanted.get(name, EMPTY) | need
+    return span, wanted
+
+
+def _fit_step(
+    plan: Plan, step: Step, start: int | None, end: int | None, embargo: int | None
+) -> Span:
+    span, wanted = training_bars(plan, step, start, end)
     call = call_for(plan, step, span, tile_runner(plan)(wanted))
     if embargo is not None:
         name = step.inputs[0]
@@ -63,7 +71,7 @@ def _fit_step(
         # A target is the truth, so it is taken as last known, even from among the features.
         targets = call.inputs[1:] or call.inputs * step.node._has_target
         call = replace(call, inputs=(features.for_entities(call.inputs[0].entities), *targets))
-    with blaming(step.id, f"to fit on {grid.name_bars(span)}"):
+    with blaming(step.id, f"to fit on {call.grid.name_bars(span)}"):
         learn(step.node, call)
     return span
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from dataflow_core.engine.caching import Cache
 from dataflow_core.errors import DataFlowError, NodeError
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.graph.source import Reader, Source
@@ -23,6 +24,7 @@ class Plan:
     readers: Mapping[str, Reader]
     grids: Mapping[str, Grid]
     as_of: int | None = None
+    cache: Cache | None = None
 
     @classmethod
     def open(
@@ -41,6 +43,26 @@ class Plan:
                     grid = step.node._grid([grids[name] for name in step.inputs])
             grids.update(dict.fromkeys(step.streams, grid))
         return cls(graph, tuple(outputs), tuple(steps), opened, grids)
+
+    @classmethod
+    def of_step(
+        cls,
+        step: Step,
+        reader: Reader | None,
+        grids: Mapping[str, Grid],
+        as_of: int | None,
+        stop: int,
+        cache: Cache | None,
+    ) -> Plan:
+        """Just what one step needs, for a worker that has no graph."""
+        readers = {step.id: reader} if reader else {}
+        plan = cls(Graph(), step.streams, (step,), readers, grids, as_of, cache)
+        vars(plan)["stops"] = dict.fromkeys(step.streams, stop)
+        return plan
+
+    def derive(self, graph: Graph, outputs: Sequence[str]) -> Plan:
+        """A plan on the same open sources, moment and cache."""
+        return replace(Plan.open(graph, outputs, self.readers), as_of=self.as_of, cache=self.cache)
 
     @property
     def tz(self) -> str:

@@ -1,7 +1,8 @@
 """A graph's fitted state as one file.
 
-It is a zip of `manifest.json` and one skops file per stateful node. The manifest has the format's
-version and, for each node, its class, its plain settings and the SHA-256 of its file.
+It is a zip of `manifest.json` and one skops file (by choice, a pickle) per stateful node. The
+manifest has the format's version and, for each node, its class, its plain settings and the SHA-256
+of its file.
 """
 
 from __future__ import annotations
@@ -12,9 +13,11 @@ import json
 import zipfile
 import zlib
 from collections.abc import Collection
+from pickle import loads as unpickle
 from typing import Any
 
 from dataflow_core.engine import state_values
+from dataflow_core.engine.shipping import packed, users_code_by_value
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.graph.node import Node
@@ -22,7 +25,7 @@ from dataflow_core.graph.node import Node
 FORMAT = 1
 
 
-def dump_state(graph: Graph) -> bytes:
+def dump_state(graph: Graph, pickle: bool = False) -> bytes:
     nodes = {}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -30,25 +33,38 @@ def dump_state(graph: Graph) -> bytes:
             with blaming(step.id):
                 if step.node._learned is None:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
-                member = state_values.dumps(step.node, step.node._state())
+                state = step.node._state()
+                member = _pickled(state) if pickle else state_values.dumps(step.node, state)
+            file = f"{number}.{'pickle' if pickle else 'skops'}"
             nodes[step.id] = {
                 "class": step.node._title,
                 "settings": plain_settings(step.node),
-                "file": f"{number}.skops",
+                "file": file,
                 "sha256": hashlib.sha256(member).hexdigest(),
             }
-            archive.writestr(f"{number}.skops", member)
+            archive.writestr(file, member)
         archive.writestr("manifest.json", json.dumps({"format": FORMAT, "nodes": nodes}, indent=1))
     return content.getvalue()
 
 
-def load_state(graph: Graph, content: bytes, name: str, exact: bool = True) -> None:
+def _pickled(state: dict[str, Any]) -> bytes:
+    with users_code_by_value():
+        return packed(state)
+
+
+def load_state(
+    graph: Graph, content: bytes, name: str, exact: bool = True, pickle: bool = False
+) -> None:
     """Give every stateful node its state, or none if anything is wrong.
 
     Unless `exact`, a node may have other settings than when it was saved, and the file may
     hold nodes that the graph no longer has.
     """
     saved = _read(content, name)
+    if not pickle and any(entry["file"].endswith(".pickle") for entry, _ in saved.values()):
+        raise DataFlowError(
+            f"{name} is pickled, so loading it can run any code. If you trust it, pass pickle=True."
+        )
     stateful = {step.id: step for step in graph.stateful()}
     if absent := [id for id in stateful if id not in saved]:
         raise DataFlowError(
@@ -91,7 +107,10 @@ def _state_for(
     with blaming(step.id, f"to load its state from {name}"):
         if entry["class"] != step.node._title:
             raise DataFlowError(f"That is a {entry['class']}'s, not a {step.node._title}'s.")
-        state = state_values.loads(member, step.node)
+        is_pickled = entry["file"].endswith(".pickle")
+        state: dict[str, Any] = (
+            unpickle(member) if is_pickled else state_values.loads(member, step.node)
+        )
         for key, value in plain_settings(step.node, state).items() if exact else ():
             if entry["settings"].get(key, value) != value:
                 raise DataFlowError(

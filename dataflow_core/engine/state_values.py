@@ -24,17 +24,19 @@ _TAG = "__dataflow__"
 _TRUSTED_PACKAGES = ("sklearn", "scipy", "numpy", "collections")
 
 
-def dumps(node: Node, state: dict[str, Any]) -> bytes:
+def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
     import skops.io
 
     try:
         content = skops.io.dumps(_pack(state))
         content = _rename_modules(content, _without_package)
-        loads(content, node)
+        if verify:
+            loads(content, node)
     except Exception as error:
         raise DataFlowError(
             f"Its state ({listing(state)}) cannot be saved: {error}. Keep it in numbers, "
-            "text, lists, dicts, arrays, frames and scikit-learn estimators, without lambdas."
+            "text, lists, dicts, arrays, frames and scikit-learn estimators, without lambdas; or "
+            "allow pickle, with pickle=True or production.pickle_state."
         ) from error
     return content
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, NodeError, listing
@@ -37,7 +38,9 @@ def run_step(
             entities, fields = columns.entities or reader.entities, columns.fields or reader.kinds
             blocks: tuple[Block, ...] = (reader.read(complete, plan.as_of, entities, list(fields)),)
         else:
-            blocks = compute(step, call_for(plan, step, complete, streams, columns), columns)
+            call = call_for(plan, step, complete, streams, columns)
+            run = partial(compute, step, call, columns)
+            blocks = plan.cache.blocks(step, call, run) if plan.cache else run()
     except NodeError:
         raise
     except Exception:

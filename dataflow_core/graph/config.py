@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from dataflow_core.errors import DataFlowError, choices
+
+# A section with this key stands for an object: the class or function, and its arguments.
+USE = "use"
 
 
 class MissingKeyError(DataFlowError, KeyError):
     # A KeyError too, so that `config.get` and `in` work as on any mapping.
     __str__ = DataFlowError.__str__
+
+
+@dataclass
+class Reading:
+    """`asked` has the keys that a builder asked for, by the path of their section."""
+
+    make: Callable[[str, dict[str, Any], str], Any] | None = None
+    asked: dict[str, set[Any]] = field(default_factory=dict)
 
 
 class Config(Mapping[str, Any]):
@@ -20,17 +32,19 @@ class Config(Mapping[str, Any]):
     6
     """
 
-    def __init__(self, content: Mapping[str, Any], path: str) -> None:
-        self._content = content
-        self._path = path
+    def __init__(
+        self, content: Mapping[str, Any], path: str, reading: Reading | None = None
+    ) -> None:
+        self._content, self._path, self._reading = content, path, reading or Reading()
 
     def __getitem__(self, key: str) -> Any:
+        self._reading.asked.setdefault(self._path, set()).add(key)
         if key not in self._content:
             raise MissingKeyError(
                 f"The config has no key '{self._path}.{key}'. "
                 f"Under {self._path!r} there is: {choices(key, self._content)}"
             )
-        return _guard(self._content[key], f"{self._path}.{key}")
+        return self._guard(self._content[key], f"{self._path}.{key}")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._content)
@@ -41,13 +55,34 @@ class Config(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"Config({self._content!r})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Config, (dict(self), self._path)
 
-def _guard(value: Any, path: str) -> Any:
-    if isinstance(value, Mapping):
-        return Config(value, path)
-    if isinstance(value, list):
-        return [_guard(item, f"{path}.{at}") for at, item in enumerate(value)]
-    return value
+    def _guard(self, value: Any, path: str) -> Any:
+        if isinstance(value, list):
+            return [self._guard(item, f"{path}.{at}") for at, item in enumerate(value)]
+        if not isinstance(value, Mapping):
+            return value
+        section = Config(value, path, self._reading)
+        if USE not in value or self._reading.make is None:
+            return section
+        arguments = {key: dict(v) if isinstance(v, Config) else v for key, v in section.items()}
+        return self._reading.make(str(arguments.pop(USE)), arguments, path)
+
+    def refuse_unused(self) -> None:
+        """A section that was taken but never looked into was handed on whole."""
+        asked = self._reading.asked.get(self._path)
+        if asked is None and "." in self._path:
+            return
+        for key, value in self._content.items():
+            if key not in (asked or ()):
+                read = sorted(map(str, asked or ()))
+                raise DataFlowError(
+                    f"The builder never reads '{self._path}.{key}', so it has no effect. Remove "
+                    f"it. Under {self._path!r} it reads: {choices(key, read)}"
+                )
+            if isinstance(value, Mapping):
+                Config(value, f"{self._path}.{key}", self._reading).refuse_unused()
 
 
 def flatten(content: Mapping[str, Any], path: str = "") -> dict[str, Any]:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import site
+import os
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
@@ -15,8 +14,9 @@ import numpy as np
 import pandas as pd
 import xxhash
 
+from dataflow_core.graph.code_use import is_library, is_outward, use_of
+
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, PurePath, np.generic, np.dtype)
-_LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages())
 
 
 def fingerprint(value: object) -> str:
@@ -27,11 +27,18 @@ def fingerprint(value: object) -> str:
     >>> fingerprint({"a": np.ones(3)}) == fingerprint({"a": np.ones(3)})
     True
     """
-    return _Digest().of(value)
+    return Digest().of(value)
 
 
-class _Digest:
+class _Doubt(str):
+    """A part that stands for something which cannot be seen."""
+
+
+class Digest:
+    """`unsound` says why a value seen so far could behave otherwise with the same digest."""
+
     def __init__(self) -> None:
+        self.unsound: str | None = None
         self._open: set[int] = set()
         # Holds each object too, so that its id is not used again.
         self._done: dict[int, tuple[object, str]] = {}
@@ -40,7 +47,7 @@ class _Digest:
         if isinstance(value, _ATOMS):
             return xxhash.xxh3_128_hexdigest(repr((type(value).__name__, value)).encode())
         if id(value) in self._open:
-            return "cycle"
+            return f"cycle {getattr(value, '__qualname__', '')}"
         if id(value) not in self._done:
             self._open.add(id(value))
             digest = xxhash.xxh3_128(type(value).__qualname__.encode())
@@ -49,6 +56,8 @@ class _Digest:
                 digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             else:
                 for part in self._parts(value):
+                    if isinstance(part, _Doubt):
+                        self.unsound = self.unsound or str(part)
                     digest.update(self.of(part).encode())
             self._open.discard(id(value))
             self._done[id(value)] = value, digest.hexdigest()
@@ -57,16 +66,19 @@ class _Digest:
     def _parts(self, value: Any) -> Iterator[object]:
         if isinstance(value, np.ndarray):
             yield from (value.shape, value.ravel().tolist())
+        elif value is os.environ:
+            yield _Doubt("it reads the environment")
         elif isinstance(value, Mapping):
-            yield from value.items()
+            yield from (*value.items(), getattr(value, "default_factory", None))
         elif isinstance(value, set | frozenset):
             yield from sorted(self.of(item) for item in value)
         elif isinstance(value, tuple | list):
-            yield from value
+            yield from (*value, getattr(value, "_fields", None))
         elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
             yield from _pandas_parts(value)
         elif isinstance(value, types.CodeType):
             yield from (value.co_code, value.co_consts, value.co_names, value.co_varnames)
+            yield from (value.co_exceptiontable, value.co_argcount, value.co_flags)
         elif isinstance(value, types.FunctionType | types.ModuleType | type):
             yield from _code_parts(value)
         else:
@@ -92,39 +104,65 @@ def _hashed(values: Any) -> object:
 def _code_parts(value: Any) -> Iterator[object]:
     is_module = isinstance(value, types.ModuleType)
     module = value.__name__ if is_module else value.__module__ or ""
-    yield getattr(value, "__qualname__", module.rpartition(".")[2])
-    if _is_library(module):
-        yield module, str(getattr(sys.modules.get(module.partition(".")[0]), "__version__", ""))
+    name = getattr(value, "__qualname__", module.rpartition(".")[2])
+    yield name
+    if is_library(module):
+        yield module, _version(module.partition(".")[0])
+        if not is_module and is_outward(value.__name__):
+            yield _Doubt(f"it uses {name}, whose result can change by itself")
+        if "<locals>" in name and isinstance(value, types.FunctionType):
+            yield [_content(cell) for cell in value.__closure__ or ()]
     elif isinstance(value, types.FunctionType):
-        yield from (value.__code__, value.__defaults__, value.__kwdefaults__)
-        yield [_content(cell) for cell in value.__closure__ or ()]
-        names = sorted(_names(value.__code__) & value.__globals__.keys())
-        yield {name: value.__globals__[name] for name in names}
+        yield from _function_parts(value)
     else:
         yield getattr(value, "__bases__", None)
         members = vars(value).items()
-        yield {k: v for k, v in members if not k.startswith("__") or callable(v)}
+        yield {
+            k: v for k, v in members if k != "_abc_impl" and (not k.startswith("__") or callable(v))
+        }
+
+
+def _function_parts(function: types.FunctionType) -> Iterator[object]:
+    code, use = function.__code__, use_of(function.__code__)
+    yield from (code, function.__defaults__, function.__kwdefaults__, vars(function))
+    if use.reaches_out:
+        yield _Doubt(
+            f"{function.__name__} uses {use.reaches_out}, whose result can change by itself"
+        )
+    variables = {
+        name: function.__globals__[name] for name in sorted(use.names & function.__globals__.keys())
+    }
+    variables |= zip(code.co_freevars, map(_content, function.__closure__ or ()), strict=True)
+    yield {n: v for n, v in variables.items() if n not in use.only_appended or type(v) is not list}
+    for module, level in use.imports:
+        if not level and _is_installed(module):
+            yield _version(module.partition(".")[0])
+        else:
+            yield _Doubt(f"{function.__name__} imports {module!r} as it runs; import it at the top")
 
 
 def _object_parts(value: Any) -> Iterator[object]:
     yield type(value)
-    if isinstance(value, property):
-        yield value.fget
-    elif hasattr(value, "__wrapped__"):
-        yield value.__wrapped__
+    if isinstance(value, property | functools.cached_property):
+        yield value.fget if isinstance(value, property) else value.func
     elif isinstance(value, types.MethodType):
         yield from (value.__func__, value.__self__)
+    elif isinstance(value, types.BuiltinFunctionType):
+        yield from (value.__name__, value.__self__)
+        if is_outward(value.__name__) or getattr(value, "__module__", "") == "time":
+            yield _Doubt(f"it uses {value.__name__}, whose result can change by itself")
+    elif hasattr(value, "__wrapped__"):
+        yield value.__wrapped__
+        yield {k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, _ATOMS)}
+    elif isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
+        yield value.__name__
     else:
         try:
             reduced = value.__reduce_ex__(4)
         except Exception:
-            return
-        yield [list(p) if isinstance(p, Iterator) else p for p in reduced]
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return set(code.co_names).union(*map(_names, inner))
+            yield _Doubt(f"it holds a {type(value).__name__}, which hides its content")
+        else:
+            yield [list(p) if isinstance(p, Iterator) else p for p in reduced]
 
 
 def _content(cell: types.CellType) -> object:
@@ -134,9 +172,21 @@ def _content(cell: types.CellType) -> object:
         return None
 
 
-@functools.cache
-def _is_library(module: str) -> bool:
+def _is_installed(module: str) -> bool:
     package = module.partition(".")[0]
+    return package in sys.stdlib_module_names or (package in sys.modules and is_library(package))
+
+
+def _version(package: str) -> str:
     if package in sys.stdlib_module_names or package == "dataflow_core":
-        return True
-    return str(getattr(sys.modules.get(package), "__file__", "")).startswith(_LIBRARY_FOLDERS)
+        return ""
+    return str(
+        getattr(sys.modules.get(package), "__version__", "") or _distribution_version(package)
+    )
+
+
+@functools.cache
+def _distribution_version(package: str) -> str:
+    from importlib import metadata
+
+    return " ".join(map(metadata.version, metadata.packages_distributions().get(package, ())))

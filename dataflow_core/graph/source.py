@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities, all_entities
 from dataflow_core.graph.fingerprint import fingerprint
@@ -155,10 +155,6 @@ class Reader(ABC):
         """A value that changes when these bars do."""
         block = self.read_all(span, as_of)
         return fingerprint([str(self.grid), self.grid.tz, block.entities, block.fields])
-
-
-class SourceAbsentError(DataFlowError):
-    """The source's data is not there, or not yet."""
 
 
 class Source(Node):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.carrying import Carrying
@@ -17,7 +17,10 @@ _SAMPLED_UP_TO = moment_ns("2025-01-01", "UTC", "the sample's end")
 
 
 def needed_spans(
-    steps: Sequence[Step], grids: Mapping[str, Grid], wanted: Mapping[str, Span]
+    steps: Sequence[Step],
+    grids: Mapping[str, Grid],
+    wanted: Mapping[str, Span],
+    widen: Callable[[Step, Span], Span] | None = None,
 ) -> dict[str, Span]:
     """Walk back from the wanted bars, edge by edge, to the bars that each node must give."""
     streams = dict(wanted)
@@ -27,7 +30,7 @@ def needed_spans(
         for name in step.streams:
             span |= streams.get(name, EMPTY)
         if span:
-            spans[step.id] = span
+            span = spans[step.id] = widen(step, span) if widen else span
             for name, need in zip(step.inputs, input_spans(step, grids, span), strict=True):
                 # A read that needs no bar still needs the stream's columns.
                 streams[name] = streams.get(name, EMPTY) | (need or Span.bar(need.start - 1))

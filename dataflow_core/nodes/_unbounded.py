@@ -98,6 +98,7 @@ class OnlineModel(Carrying):
     """
 
     _inputs = Ports(("features", "target"), 1)
+    _has_target = True
 
     def __init__(
         self,

@@ -45,7 +45,11 @@ class Bundle:
     def fitted(self) -> Dag:
         """The graph, built anew from the bundle's own code and config."""
         dag = self.definition.build()
-        load_state(dag._graph, self.state, self.definition.label or "the fitted state")
+        name, pickle = (
+            self.definition.label or "the fitted state",
+            self.definition.spec.production.pickle_state,
+        )
+        load_state(dag._graph, self.state, name, pickle=pickle)
         return dag
 
     def files(self) -> dict[str, bytes]:

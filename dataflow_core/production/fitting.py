@@ -64,8 +64,8 @@ def fit(
     with job.recording_failure() as run:
         definition = Definition.load(job.path)
         note_model(run, definition)
-        _refuse_secrets(definition)
-        dag = definition.build()
+        refuse_secrets(definition)
+        dag = definition.build(strict=True)
         graph = dag._graph
         plan = _plan(definition, graph)
         moments = [WallClock().now(), plan.moment(as_of, "as_of")]
@@ -77,7 +77,11 @@ def fit(
         as_known = embargo if job.spec.production.train_as_known else None
         spans = fitting.fit(plan, graph.stateful(), *interval, as_known)
         wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
-        bundle = Bundle(definition, dump_state(graph), _training(definition, plan, wanted))
+        bundle = Bundle(
+            definition,
+            dump_state(graph, job.spec.production.pickle_state),
+            _training(definition, plan, wanted),
+        )
         display = display_of(job, bundle, plan, wanted, gate_tags(dag, bundle, plan))
         run.mlflow_run = job.registry.log_fit(bundle, display)
         job.record(run)
@@ -157,7 +161,7 @@ def _training(definition: Definition, plan: Plan, wanted: dict[str, Span]) -> Tr
     )
 
 
-def _refuse_secrets(definition: Definition) -> None:
+def refuse_secrets(definition: Definition) -> None:
     places = [
         f"The key {key!r}"
         for key, value in flatten(definition.content).items()

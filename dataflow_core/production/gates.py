@@ -41,9 +41,8 @@ def gate_tags(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
     wanted = {name: plan.wanted(name, None, None) for name in outputs}
     if not any(wanted.values()):
         raise DataFlowError("The sources hold no row that was known by then, so nothing is proven.")
-    end = max(plan.grids[name].label(span.stop) for name, span in wanted.items() if span)
     tolerance = bundle.definition.spec.production.tolerance
-    report = check(dag, end=timestamp(end), tolerance=tolerance)
+    report = check(dag, as_of=timestamp(bundle.training.as_of), tolerance=tolerance)
     last = {
         name: span & Span(span.stop - _BARS_RELOADED, span.stop) for name, span in wanted.items()
     }

@@ -74,9 +74,9 @@ class Job:
                 yield run
         except NothingDueError:
             raise
-        except Exception as error:
+        except BaseException as error:
             with suppress(DataFlowError), database.writing() as connection:
-                record_run(connection, run, self.settings.redact(error))
+                record_run(connection, run, self.settings.redact(error) or type(error).__name__)
             raise
 
 

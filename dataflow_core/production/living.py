@@ -9,8 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.graph.source import SourceAbsentError
+from dataflow_core.errors import DataFlowError, may_pass
 from dataflow_core.production.due import Request
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.runs import record_run
@@ -52,7 +51,7 @@ class _Live:
                 with self._job.settings.in_use():
                     done = self._champion().publish(Request(), stop=self._stop)
             except DataFlowError as error:
-                if not has_run and not _may_pass(error):
+                if not has_run and not may_pass(error):
                     raise
                 self._note(error)
                 self._stop.wait(pause)
@@ -88,9 +87,3 @@ class _Live:
             with suppress(DataFlowError), self._job.database.writing() as connection:
                 record_run(connection, self._job.begin(), reason)
         self._failure = reason
-
-
-def _may_pass(error: BaseException | None) -> bool:
-    return error is not None and (
-        isinstance(error, ServiceError | SourceAbsentError) or _may_pass(error.__cause__)
-    )

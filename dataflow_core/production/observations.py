@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities
-from dataflow_core.graph.source import Reader, Rows, Source, SourceAbsentError
+from dataflow_core.graph.source import Reader, Rows, Source
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database

@@ -44,6 +44,7 @@ class Published:
 
     system: str
     version: int
+    mlflow_run: str
     bars: Counter[str] = field(default_factory=Counter)
     skipped: int = 0
     first: str | None = None
@@ -112,7 +113,7 @@ class Publisher:
         plan = Plan.open(self._graph, self.bundle.definition.outputs(self._graph))
         deciding.refuse_own_grids(plan.readers)
         embargo = plan.embargo(self.job.spec.production.embargo)
-        result = Published(self.job.name, self.version.number)
+        result = Published(self.job.name, self.version.number, self.version.run_id)
         work = []
         for lane in deciding.lanes(plan):
             due = due_bars(self.job, lane, request, embargo, now, self.bundle.training)

@@ -7,10 +7,11 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote, urlsplit
 
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.bundle import Bundle, read_folder, write_folder
@@ -49,24 +50,48 @@ class Registry:
         settings.confine_libraries()
 
     def log_fit(self, bundle: Bundle, display: Display) -> str:
-        """Store a fit as an MLflow run, which is finished only once it is whole."""
-        from mlflow.entities import Metric, Param
+        with self.run("fit") as run_id, self._scratch() as scratch:
+            write_folder(scratch / _BUNDLE, bundle.files())
+            with self.client():
+                _save_model(scratch / _MODEL, scratch / _BUNDLE, bundle, display.signature)
+            model = {
+                f"{_MODEL}/{name}": part for name, part in read_folder(scratch / _MODEL).items()
+            }
+            self.show(run_id, replace(display, files={**display.files, **model}))
+        return run_id
 
-        tags = {**display.tags, "mlflow.note.content": display.description}
+    @contextmanager
+    def run(self, name: str, parent: str | None = None) -> Iterator[str]:
+        """An MLflow run, which is finished only once it is whole."""
+        with self.client() as client:
+            tags = {"mlflow.parentRunId": parent} if parent else {}
+            run_id: str = client.create_run(self.experiment(), tags=tags, run_name=name).info.run_id
+        try:
+            yield run_id
+        except BaseException as error:
+            with suppress(DataFlowError), self.client() as client:
+                client.set_terminated(
+                    run_id, "FAILED" if isinstance(error, Exception) else "KILLED"
+                )
+            raise
+        with self.client() as client:
+            client.set_terminated(run_id)
+
+    def show(self, run_id: str, display: Display) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        tags = {**display.tags, "mlflow.note.content": display.description[:5000]}
         # MLflow restricts keys and lengths; config.yaml is the true copy.
         params = {_key(key): str(value)[:500] for key, value in display.params.items()}
         metrics = [Metric(_key(key), value, 0, 0) for key, value in display.metrics.items()]
         with self.client() as client, self._scratch() as scratch:
-            run_id: str = client.create_run(
-                self.experiment(), tags=tags, run_name="fit"
-            ).info.run_id
-            client.log_batch(run_id, metrics, [Param(*pair) for pair in params.items()])
-            write_folder(scratch / _BUNDLE, bundle.files())
-            write_folder(scratch / "run", display.files)
-            _save_model(scratch / "run" / _MODEL, scratch / _BUNDLE, bundle, display.signature)
-            client.log_artifacts(run_id, str(scratch / "run"))
-            client.set_terminated(run_id)
-        return run_id
+            pairs = (
+                [Param(*pair) for pair in params.items()],
+                [RunTag(*tag) for tag in tags.items()],
+            )
+            client.log_batch(run_id, metrics, *pairs)
+            write_folder(scratch, display.files)
+            client.log_artifacts(run_id, str(scratch))
 
     def register(self, run_id: str) -> Version:
         """The run's model version, made unless an earlier try made it."""
@@ -116,6 +141,19 @@ class Registry:
     def tags(self, run_id: str) -> Mapping[str, str]:
         with self.client() as client:
             return dict(client.get_run(run_id).data.tags)
+
+    def artifact(self, run_id: str, name: str) -> bytes:
+        with self.client() as client, self._scratch() as scratch:
+            return Path(client.download_artifacts(run_id, name, str(scratch))).read_bytes()
+
+    def pages(self, run_id: str, number: int | None = None) -> tuple[str | None, str | None]:
+        """The addresses of a run and of a version in MLflow's UI, if there is one."""
+        address = urlsplit(self._settings.mlflow_ui or self._settings.mlflow)
+        if not address.scheme.startswith("http"):
+            return None, None
+        root = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{address.path.rstrip('/')}/#"
+        model = f"{root}/models/{quote(self.system)}/versions/{number}" if number else None
+        return f"{root}/experiments/{self.experiment()}/runs/{run_id}", model
 
     def versions(self) -> Sequence[Any]:
         """MLflow's records, newest first."""

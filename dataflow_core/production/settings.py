@@ -51,6 +51,7 @@ class Settings:
     smtp: Smtp | None = None
     mail_from: str = "dataflow@localhost"
     mail_to: tuple[str, ...] = ()
+    mlflow_ui: str | None = None
 
     @classmethod
     def from_environment(cls, environ: Mapping[str, str] = os.environ) -> Settings:
@@ -68,6 +69,7 @@ class Settings:
             home=home(environ),
             ledger_url=get("LEDGER_URL"),
             mlflow_uri=get("MLFLOW_URI") or environ.get("MLFLOW_TRACKING_URI") or None,
+            mlflow_ui=get("MLFLOW_UI"),
             artifacts=get("ARTIFACTS"),
             smtp=smtp,
             mail_from=get("MAIL_FROM") or cls.mail_from,

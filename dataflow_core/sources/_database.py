@@ -13,9 +13,9 @@ from typing import Any
 import pandas as pd
 import sqlalchemy as sa
 
-from dataflow_core.errors import DataFlowError, ServiceError, choices
+from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError, choices
 from dataflow_core.graph.block import Entities
-from dataflow_core.graph.source import SourceAbsentError, resolve_path
+from dataflow_core.graph.source import resolve_path
 from dataflow_core.graph.values import Kind
 from dataflow_core.redaction import redact
 from dataflow_core.sources._columns import Columns

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.graph.source import SourceAbsentError
+from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError
 from dataflow_core.sources._origin import Origin
 from dataflow_core.storage import Location
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataflow_core.graph.source import Reader, Source, SourceAbsentError
+from dataflow_core.errors import SourceAbsentError
+from dataflow_core.graph.source import Reader, Source
 
 
 class Input(Source):

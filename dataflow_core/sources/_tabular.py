@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xxhash
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph.block import Entities, sorted_entities
 from dataflow_core.graph.frames import entity_names
-from dataflow_core.graph.source import Reader, Rows, Source, SourceAbsentError, resolve_path
+from dataflow_core.graph.source import Reader, Rows, Source, resolve_path
 from dataflow_core.graph.values import Kind
 from dataflow_core.sources._columns import Columns, entity_codes
 from dataflow_core.sources._files import (

@@ -71,6 +71,7 @@ def check(
     start: Moment | None = None,
     end: Moment | None = None,
     *,
+    as_of: Moment | None = None,
     seed: int = 0,
     effort: int = 200,
     tolerance: float = TOLERANCE,
@@ -89,6 +90,7 @@ def check(
         raise DataFlowError("check takes a Dag. For one node, see dataflow_core.testing.")
     graph = dag._graph.with_own_state()
     plan = Plan.open(graph, graph.ends())
+    plan = plan.at(plan.moment(as_of, "as_of"))
     wanted = _interval(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
     spans = plan.spans(wanted)

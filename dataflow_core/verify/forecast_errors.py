@@ -30,7 +30,7 @@ class ForecastError:
 
 @dataclass(frozen=True)
 class Scored:
-    """One forecast, what happened, and the value at the bar that made it. All have one shape."""
+    """One forecast, what happened, and the last value known. All have one shape."""
 
     output: str
     field: str
@@ -61,13 +61,14 @@ def scored_cells(
                 continue
             stream = step.inputs[ahead.input]
             stop = min(int(bars[-1]) + ahead.horizon + 1, (before or {}).get(output, grid.stop))
-            above = Plan.open(plan.graph, [stream], plan.readers).at(plan.as_of)
-            truth = tile_runner(above)({stream: Span(int(bars[0]), stop)})[stream]
+            above = plan.derive(plan.graph, [stream])
+            truth = tile_runner(above)({stream: Span(int(bars[0]) - 1, stop)})[stream]
             truth = truth.with_fields({field: truth.floats(ahead.field)})
             truth = truth.for_entities(block.entities) if truth.entities is None else truth
             now = compare(block.select([field]), truth, labels, 0)
+            last = compare(block.select([field]), truth, grid.labels(bars - (not ahead.horizon)), 0)
             later = compare(block.select([field]), truth, grid.labels(bars + ahead.horizon), 0)
-            arrays = (side.floats(field) for side in (now.left, later.right, now.right))
+            arrays = (side.floats(field) for side in (now.left, later.right, last.right))
             yield Scored(output, field, ahead.horizon, now.left, *arrays)
 
 

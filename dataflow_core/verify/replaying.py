@@ -67,7 +67,7 @@ class Replay:
         if noisy:
             self._replay_only(published)
             if cut := self._above(noisy):
-                lane = Plan.open(self.lane.graph, cut, self.lane.readers).at(self.lane.as_of)
+                lane = self.lane.derive(self.lane.graph, cut)
                 replace(self, lane=lane)._walk(None)
         else:
             self._walk(published)

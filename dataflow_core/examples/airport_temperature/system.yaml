@@ -11,5 +11,10 @@ dag:
   day_mean: {window: 24, min_periods: 12}
   forecast: {horizon: 6, alpha: 1.0}
 
+backtest:
+  design: expanding
+  train: 90D
+  every: MS
+
 production:
   embargo: 1h

@@ -44,6 +44,9 @@ class Database:
             )
         return database
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Database, (self._settings,)
+
     def __str__(self) -> str:
         return self._settings.redact(self._engine.url.render_as_string())
 

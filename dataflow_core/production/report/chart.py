@@ -2,34 +2,26 @@
 
 from __future__ import annotations
 
-import io
-import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from dataflow_core.charts import BLUE, INK, RED, label_times, new_figure, png, style_axes
 from dataflow_core.graph.values import as_floats
 from dataflow_core.timeline.moments import time_index
 from dataflow_core.verify.compare import BLANK, MISMATCHED, Comparison
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-INK, FAINT, BLUE, RED = "#1f2933", "#d9dee4", "#2563a8", "#c62f2f"
 _MOST_PANELS = 3
 
 
 def chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
     """The columns that differ most, one above the other. None if there is no number to draw."""
-    from matplotlib import dates
-    from matplotlib.figure import Figure
-
     columns = _most_different(comparisons)
     if not columns:
         return None
-    figure = Figure(figsize=(6, 0.6 + 1.3 * len(columns)), dpi=200, layout="constrained")
+    figure = new_figure(6, 0.6 + 1.3 * len(columns))
     panels = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
     for panel, (field, entity) in zip(panels, columns, strict=True):
         labels, production, research, differs = _series(comparisons, field, entity)
@@ -41,32 +33,10 @@ def chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
         ring = {"mfc": "none", "mec": RED, "ms": 3 if dense else 7.5, "mew": 0.5 if dense else 1.1}
         panel.plot(times[differs], marked[differs], "o", label="differs", **ring)
         style_axes(panel, field if entity is None else f"{field}, {entity}")
-    locator = dates.AutoDateLocator(tz=times[0].tzinfo, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
-    panels[-1].xaxis.set_major_locator(locator)
-    panels[-1].xaxis.set_major_formatter(
-        dates.ConciseDateFormatter(locator, tz=times[0].tzinfo, show_offset=False)  # type: ignore[no-untyped-call]
-    )
+    label_times(panels[-1], times[0].tzinfo)
     handles = panels[0].get_lines()[: 3 if any(c.differing for c in comparisons) else 2]
     figure.legend(handles=handles, loc="outside upper right", ncols=3, frameon=False, fontsize=9)
     return png(figure)
-
-
-def style_axes(panel: Any, title: str) -> None:
-    panel.set_title(title[:70], loc="left", fontsize=9.5, color=INK, pad=3, parse_math=False)
-    panel.tick_params(labelsize=8.5, length=0, colors="#52606d")
-    panel.grid(axis="y", color=FAINT, lw=0.6)
-    panel.set_axisbelow(True)
-    panel.margins(y=0.14)
-    panel.spines[:].set_visible(False)
-
-
-def png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks is drawn as boxes; the page has it in full.
-        warnings.simplefilter("ignore", UserWarning)
-        figure.savefig(image, format="png", facecolor="white")
-    return image.getvalue()
 
 
 def _most_different(comparisons: Sequence[Comparison]) -> list[tuple[str, str | None]]:

@@ -18,7 +18,7 @@ from dataflow_core.production.ledger.schema import runs
 from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration, timestamp
 
 TREND_DAYS = 30
-_WORST_LAST = ("match", "explained", "failed")
+VERDICTS = ("match", "explained", "failed")
 
 
 def rounded_up(ns: int) -> str:
@@ -98,9 +98,7 @@ def trend(job: Job, covered: Covered, content: Mapping[str, Any]) -> list[dict[s
         days.append(
             {
                 "day": day.isoformat(),
-                "verdict": max(
-                    (e["verdict"] for e in entries), key=_WORST_LAST.index, default=None
-                ),
+                "verdict": max((e["verdict"] for e in entries), key=VERDICTS.index, default=None),
                 "cells": sum(entry["cells"] for entry in entries),
                 "differing": sum(entry["differing"] for entry in entries),
             }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import csv
 import difflib
 import functools
@@ -16,6 +15,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from dataflow_core.charts import data_address
 from dataflow_core.errors import listing, plural
 from dataflow_core.production.report import sentences
 from dataflow_core.production.report.chart import chart
@@ -67,9 +67,7 @@ class Report:
         )
 
     def files(self) -> dict[str, bytes]:
-        page = self.html(
-            lambda name: f"data:image/png;base64,{base64.b64encode(self.images[name]).decode()}"
-        )
+        page = self.html(lambda name: data_address(self.images[name]))
         files = {"report.html": page.encode(), "report.json": self.json}
         return files | ({"differences.csv": self.differences} if self.differences else {})
 

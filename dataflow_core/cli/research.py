@@ -1,0 +1,249 @@
+"""The commands of research."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dataflow_core.cli import jobs
+from dataflow_core.cli.options import End, Json, Overrides, Start, System
+from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.errors import DataFlowError, plural
+
+Where = Annotated[
+    str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
+]
+Workers = Annotated[int | None, typer.Option(min=1, help="By default one for each core.")]
+Caching = Annotated[bool, typer.Option(help="Keep each node's tiles under DATAFLOW_HOME.")]
+Out = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where the result goes.")]
+Streaming = Annotated[bool, typer.Option("--streaming", help="Stream the test bars one by one.")]
+_MOST_PLACES_SHOWN = 20
+
+
+def _running(executor: str | None, workers: int | None, cache: bool) -> Any:
+    from dataflow_core.engine.executors import Executor
+    from dataflow_core.production.settings import Settings
+    from dataflow_core.research._sweeping import Running
+
+    folder = Settings.from_environment().folder("cache/nodes") if cache else None
+    return Running(Executor.named(executor, workers), folder)
+
+
+def _overrides(
+    settings: list[str] | None, start: str | None, end: str | None, streaming: bool
+) -> dict[str, Any]:
+    from dataflow_core.definition.overrides import parse_settings
+
+    given = {"start": start, "end": end, "mode": "streaming" if streaming else None}
+    return parse_settings(settings or []) | {f"backtest.{k}": v for k, v in given.items() if v}
+
+
+def _say_frame(frame: Any) -> None:
+    from dataflow_core.research._reporting import figure_text
+
+    table = frame.reset_index()
+    rows = table.itertuples(index=False)
+    say_table(list(table.columns), [list(map(figure_text, row, table.columns)) for row in rows])
+
+
+def backtest(
+    system: System,
+    start: Start = None,
+    end: End = None,
+    settings: Overrides = None,
+    streaming: Streaming = False,
+    out: Out = None,
+    executor: Where = None,
+    workers: Workers = None,
+    cache: Caching = True,
+    explain_cache: Annotated[
+        bool, typer.Option("--explain-cache", help="Say why each node hit or missed.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Fit and test a system as its backtest section says.
+
+    Given a result's folder, it runs that again, and exits with 1 unless the bits are the same.
+
+    Example: dataflow backtest system.yaml --set dag.smooth.window=12
+    """
+    from dataflow_core.production import backtesting
+    from dataflow_core.research._reporting import figure_text
+    from dataflow_core.research._stored import RESULT, plain_metrics
+
+    overrides, said = _overrides(settings, start, end, streaming), dict[str, Any]()
+    with quiet_stdout():
+        if not (system / RESULT).is_file():
+            done = backtesting.run_backtest(
+                system, overrides, _running(executor, workers, cache), out
+            )
+            result, said["folder"], said["mlflow_run"] = done.result, done.folder, done.mlflow_run
+            said["report"] = done.folder / "report.html"
+        elif overrides or out:
+            raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
+        else:
+            running = _running(executor, workers, cache=False)
+            result, said["same_bits"] = backtesting.run_again(system, running)
+    if json:
+        said |= {"config": result.config, "cache": result.cache.to_dict("index")}
+        say_json(said | {"metrics": plain_metrics(result.metrics)})
+    else:
+        say(f"{plural(len(result.folds), 'fold')}{f', with {result.config}' * bool(result.config)}")
+        say_table(["metric", "value"], [(k, figure_text(v, k)) for k, v in result.metrics.items()])
+        uncached = result.cache[["not cached" in why for why in result.cache["why"]]]
+        if len(shown := result.cache if explain_cache else uncached):
+            say()
+            _say_frame(shown)
+        verdict = f"The bits {'are the same' if said.get('same_bits') else 'DIFFER'}."
+        say(f"\nReport: {said['report']}" if "report" in said else f"\n{verdict}")
+    raise typer.Exit(0 if said.get("same_bits", True) else 1)
+
+
+def sweep(
+    system: System,
+    grid: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=[A,B]", help="By default backtest.search.")
+    ] = None,
+    configs: Annotated[
+        Path | None, typer.Option("--list", metavar="FILE", help="A YAML list of overrides.")
+    ] = None,
+    start: Start = None,
+    end: End = None,
+    settings: Overrides = None,
+    streaming: Streaming = False,
+    out: Out = None,
+    executor: Where = None,
+    workers: Workers = None,
+    cache: Caching = True,
+    json: Json = False,
+) -> None:
+    """Backtest many configs, and rank them.
+
+    Shared work is done once, and a config that fails stops no other. After a kill, the same
+    command goes on with the configs that are not done.
+
+    Example: dataflow sweep system.yaml --grid 'dag.smooth.window=[6, 12, 24]'
+    """
+    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.definition.yaml_text import read_yaml
+    from dataflow_core.production import backtesting
+    from dataflow_core.research._stored import plain_metrics
+
+    if grid and configs:
+        raise DataFlowError("Give --grid or --list, not both.")
+    search = read_yaml(configs) if configs else parse_settings(grid or [], "--grid") or None
+    overrides = _overrides(settings, start, end, streaming)
+    with quiet_stdout():
+        done = backtesting.run_sweep(
+            system, search, overrides, _running(executor, workers, cache), out
+        )
+    entries = [done.result._entries[at] for at in done.result._order]
+    if json:
+        places = [
+            {"config": e.setup.changes, "metrics": plain_metrics(e.metrics), "folder": e.folder}
+            | {"error": e.error and str(e.error), "resumed": e.resumed}
+            for e in entries
+        ]
+        return say_json(
+            {"folder": done.folder, "mlflow_run": done.mlflow_run, "leaderboard": places}
+        )
+    board = done.result.leaderboard
+    _say_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_PLACES_SHOWN))
+    for entry in (entry for entry in entries if entry.error):
+        say(f"\nFailed: {entry.setup.changes}. {entry.error}")
+    say(f"\nReport: {done.folder / 'report.html'}")
+    return say(f"To put the best into production: dataflow adopt {done.folder}")
+
+
+def adopt(
+    result: Annotated[Path, typer.Argument(metavar="FOLDER", help="A sweep or a backtest.")],
+    force: jobs.Force = False,
+    json: Json = False,
+) -> None:
+    """Put a sweep's winner into production.
+
+    It writes the config into system.yaml, so that research stays what production runs, and then
+    does what `dataflow fit` does.
+
+    Example: dataflow adopt results/sweep
+    """
+    from dataflow_core.production import backtesting
+
+    path, changes, backup = backtesting.adopt(result)
+    with quiet_stdout():
+        for key, value in changes.items():
+            say(f"Set {key} to {value} in {path}")
+        if backup:
+            say(f"Its layout could not be kept. The old file is {backup}.")
+    jobs.fit(path, force=force, json=json)
+
+
+def diff(
+    old: Annotated[Path, typer.Argument(help="A system, or a result's folder.")],
+    new: Annotated[Path | None, typer.Argument(help="Without it: its champion against it.")] = None,
+    json: Json = False,
+) -> None:
+    """List the config keys and the code in which two systems differ.
+
+    Example: dataflow diff system.yaml
+    """
+    from dataflow_core.definition.changes import code_changes, config_changes
+    from dataflow_core.definition.definition import Definition
+    from dataflow_core.production import backtesting
+    from dataflow_core.production.job import Job
+    from dataflow_core.research._stored import RESULT
+
+    def opened(path: Path) -> Definition:
+        is_result = any((path / name).is_file() for name in (RESULT, backtesting.SWEEP))
+        return backtesting.stored_result(path).definition() if is_result else Definition.load(path)
+
+    before, after = opened(old), opened(new or old)
+    if new is None:
+        job = Job.open("diff", before.path)
+        before = job.registry.bundle_of(job.registry.require_champion(), job.path).definition
+    config, code = config_changes(before, after), code_changes(before, after)
+    if json:
+        return say_json([{"name": c.name, "old": c.old, "new": c.new} for c in config + code])
+    lines = [f"{c.name}: {c.old or 'not set'} -> {c.new or 'not set'}" for c in config]
+    lines += [
+        f"{c.name}: {'changed' if c.old and c.new else 'removed' if c.old else 'added'}"
+        for c in code
+    ]
+    return say("\n".join(lines) or "Their graphs have the same config and code.")
+
+
+def profile(
+    system: System,
+    start: Start = None,
+    end: End = None,
+    settings: Overrides = None,
+    tile: Annotated[str | None, typer.Option(help="Bars, or a duration such as 7D.")] = None,
+    executor: Where = None,
+    workers: Workers = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where the page goes.")] = None,
+    json: Json = False,
+) -> None:
+    """Time each node, and say what more workers could give.
+
+    Example: dataflow profile system.yaml --tile 30D
+    """
+    from dataflow_core import load_system, research
+    from dataflow_core.production.job import Job
+
+    job, size = Job.open("profile", system), int(tile) if tile and tile.isdecimal() else tile
+    with quiet_stdout():
+        dag = load_system(system, _overrides(settings, None, None, streaming=False))
+        done = research.profile(dag, start, end, tile=size, executor=executor, workers=workers)
+    done.report(page := out or job.settings.folder("results") / job.name / "profile.html")
+    if json:
+        figures = {key: value for key, value in vars(done).items() if key != "_events"}
+        return say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})
+    _say_frame(done.nodes)
+    say(f"\nCritical path, {done.critical_seconds:.3g} s: {' -> '.join(done.critical_path)}")
+    say(
+        f"Width {done.width}. {plural(done.workers, 'worker')} gave {done.speedup:.2f} times one, "
+        f"of {done.best_speedup:.2f} at best."
+    )
+    return say(f"Gantt chart: {page}")

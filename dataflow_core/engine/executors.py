@@ -1,0 +1,197 @@
+"""Running tasks on threads, on processes or on a Dask cluster."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import heapq
+import os
+import pickle
+import tempfile
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dataflow_core.engine.shipping import packed, users_code_by_value
+from dataflow_core.engine.tasks import Done, Task, Tasks, perform
+from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.graph.node import whole_number
+
+Results = Iterator[tuple[str, Done]]
+Advance = Callable[[int, int], None]
+# How far idle workers may run ahead of the oldest task that is not done, which bounds memory.
+_AHEAD_PER_WORKER = 32
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Executor:
+    """`kind` is "threads", "processes", or the address of a Dask scheduler."""
+
+    kind: str
+    workers: int
+
+    @classmethod
+    def named(cls, kind: str | None, workers: int | None) -> Executor:
+        if kind not in (None, "threads", "processes") and not (
+            isinstance(kind, str) and ":" in kind
+        ):
+            raise DataFlowError(
+                f"executor is {kind!r}. Use 'threads', 'processes', or a Dask scheduler's address "
+                "such as 'tcp://10.0.0.5:8786'."
+            )
+        return cls(
+            kind or "threads", cores() if workers is None else whole_number(workers, "workers")
+        )
+
+    def run(self, tasks: Tasks, wanted: Collection[str], advance: Advance) -> Results:
+        """Each wanted task's result, as it is done."""
+        runner = {"threads": _on_threads, "processes": _on_processes}.get(self.kind, _on_dask)
+        return runner(self, tasks.behind(wanted), tasks.constants, set(wanted), advance)
+
+
+def _schedule(
+    tasks: Sequence[Task],
+    values: dict[str, Any],
+    wanted: set[str],
+    workers: int,
+    submit: Callable[[Task, list[Any]], Future[Any]],
+    advance: Advance,
+) -> Iterator[tuple[str, Any]]:
+    """Earlier tasks go first, and a result is dropped once its last reader has it."""
+    readers = Counter(key for task in tasks for key in task.needs)
+    lacking = [{key for key in task.needs if key not in values} for task in tasks]
+    followers = defaultdict(list)
+    for number, keys in enumerate(lacking):
+        for key in keys:
+            followers[key].append(number)
+    ready = [number for number, keys in enumerate(lacking) if not keys]
+    running: dict[Future[Any], int] = {}
+    finished = 0
+    while ready or running:
+        while ready and len(running) < workers:
+            if running and ready[0] > min(running.values()) + _AHEAD_PER_WORKER * workers:
+                break
+            task = tasks[number := heapq.heappop(ready)]
+            running[submit(task, [values[key] for key in task.needs])] = number
+            readers.subtract(task.needs)
+            for key in {key for key in task.needs if not readers[key]}:
+                del values[key]
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            key = tasks[running.pop(future)].key
+            if readers[key]:
+                values[key] = future.result()
+            for number in followers.pop(key, ()):
+                lacking[number].discard(key)
+                if not lacking[number]:
+                    heapq.heappush(ready, number)
+            advance(finished := finished + 1, len(tasks))
+            if key in wanted:
+                yield key, future.result()
+
+
+def _on_threads(
+    executor: Executor,
+    tasks: Sequence[Task],
+    constants: Mapping[str, Any],
+    wanted: set[str],
+    advance: Advance,
+) -> Results:
+    with ThreadPoolExecutor(executor.workers, "dataflow") as pool:
+
+        def submit(task: Task, inputs: list[Done]) -> Future[Done]:
+            return pool.submit(contextvars.copy_context().run, perform, task, *inputs)
+
+        values = {key: Done(value) for key, value in constants.items()}
+        yield from _schedule(tasks, values, wanted, executor.workers, submit, advance)
+
+
+def _on_processes(
+    executor: Executor,
+    tasks: Sequence[Task],
+    constants: Mapping[str, Any],
+    wanted: set[str],
+    advance: Advance,
+) -> Results:
+    from joblib.externals.loky import get_reusable_executor
+
+    pool = get_reusable_executor(executor.workers)
+    with tempfile.TemporaryDirectory(prefix="dataflow-") as folder, users_code_by_value():
+        values: dict[str, Any] = {key: Path(folder, key) for key in constants}
+        for key, value in constants.items():
+            values[key].write_bytes(packed(Done(value)))
+
+        def submit(task: Task, inputs: list[bytes | Path]) -> Future[bytes]:
+            return pool.submit(_perform_packed, packed(task), inputs)  # type: ignore[no-any-return]
+
+        try:
+            for key, done in _schedule(tasks, values, wanted, executor.workers, submit, advance):
+                yield key, pickle.loads(done)
+        except BrokenExecutor as error:
+            raise ServiceError(
+                "A worker process died, perhaps for lack of memory. Use fewer workers or smaller "
+                "tiles, and run it again."
+            ) from error
+
+
+def _perform_packed(task: bytes, inputs: list[bytes | Path]) -> bytes:
+    given = [_constant(item) if isinstance(item, Path) else pickle.loads(item) for item in inputs]
+    return packed(perform(pickle.loads(task), *given))
+
+
+@functools.lru_cache(maxsize=64)
+def _constant(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
+
+
+def _on_dask(
+    executor: Executor,
+    tasks: Sequence[Task],
+    constants: Mapping[str, Any],
+    wanted: set[str],
+    advance: Advance,
+) -> Results:
+    try:
+        import distributed
+    except ImportError:
+        raise DataFlowError("A cluster needs Dask. Install the extra [dask].") from None
+    dask: Any = distributed
+    try:
+        client = dask.Client(executor.kind, set_as_default=False, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ServiceError(f"No Dask scheduler answers at {executor.kind}: {error}") from None
+    with client, users_code_by_value():
+        # Keys of this run alone, since a file behind a task may have changed since the last.
+        run = uuid.uuid4().hex[:8]
+        # Constants are tasks too: scattered data would be lost with the worker that held it.
+        futures = {
+            key: client.submit(pickle.loads, packed(Done(value)), key=f"constant-{run}{key}")
+            for key, value in constants.items()
+        }
+        for number, task in enumerate(tasks):
+            inputs = [futures[key] for key in task.needs]
+            name = f"{task.label}-{run}{task.key}"
+            futures[task.key] = client.submit(
+                _perform_remote, packed(task), *inputs, key=name, priority=-number
+            )
+        keys = {futures[key]: key for key in wanted}
+        futures.clear()
+        inputs = []
+        for finished, future in enumerate(dask.as_completed(list(keys), loop=client.loop), 1):
+            try:
+                done = future.result()
+            except dask.KilledWorker as error:
+                done = Done(error=ServiceError(f"Its task kept killing Dask's workers: {error}"))
+            advance(finished, len(wanted))
+            yield keys.pop(future), done
+
+
+def _perform_remote(task: bytes, *inputs: Done) -> Done:
+    return perform(pickle.loads(task), *inputs)

@@ -1,0 +1,171 @@
+"""A system's backtests and sweeps, stored in a folder and shown in MLflow."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from dataflow_core.definition.definition import Definition
+from dataflow_core.definition.editing import write_overrides
+from dataflow_core.engine.executors import Executor
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.production.fitting import refuse_secrets
+from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.registry import Display
+from dataflow_core.production.scheduled import ScheduledRun
+from dataflow_core.production.settings import Settings
+from dataflow_core.research._backtest import Backtest
+from dataflow_core.research._designs import Choices
+from dataflow_core.research._reporting import sweep_page
+from dataflow_core.research._setup import Setup
+from dataflow_core.research._stored import FORMAT, RESULT, Stored, digest_of
+from dataflow_core.research._sweeping import Entry, Running, Sweep, run_many, run_one
+from dataflow_core.storage import Location
+
+SWEEP = "sweep.json"
+
+
+@dataclass(frozen=True)
+class Logged:
+    system: str
+    mlflow_run: str
+    folder: Path
+    result: Any
+
+
+def run_backtest(
+    system: str | Path,
+    overrides: Mapping[str, Any],
+    running: Running | None = None,
+    folder: Path | None = None,
+    settings: Settings | None = None,
+    scheduled: ScheduledRun | None = None,
+) -> Logged:
+    job = Job.open("backtest", system, settings, scheduled)
+    running = running or Running(Executor.named(None, None), job.settings.folder("cache/nodes"))
+    with job.recording_failure() as run:
+        setup, folder = _prepared(job, overrides, None, folder)
+        with job.registry.run("backtest") as run.mlflow_run:
+            result = run_one(setup, running, folder)
+            _show(job, run.mlflow_run, folder)
+        note_model(run, Stored.open(folder).definition())
+        job.record(run)
+    return Logged(job.name, run.mlflow_run, folder, result)
+
+
+def run_sweep(
+    system: str | Path,
+    search: Choices | None,
+    overrides: Mapping[str, Any],
+    running: Running,
+    folder: Path | None = None,
+) -> Logged:
+    """Run again, it takes up the configs whose results are in the folder and still hold."""
+    job = Job.open("sweep", system)
+    with job.recording_failure() as run:
+        setup, folder = _prepared(job, overrides, search, folder)
+        with job.registry.run("sweep") as parent:
+
+            def log(entry: Entry) -> None:
+                assert entry.folder is not None
+                with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
+                    if entry.error is None:
+                        return _show(job, child, entry.folder)
+                    reason = job.settings.redact(entry.error)
+                    job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
+                    raise _ConfigError
+                return None
+
+            result = run_many(setup, search, replace(running, on_done=log), folder)
+            _file_sweep(job, parent, result, folder)
+        run.mlflow_run = parent
+        job.record(run)
+    return Logged(job.name, parent, folder, result)
+
+
+class _ConfigError(Exception):
+    """It marks a config's MLflow run as failed."""
+
+
+def _prepared(
+    job: Job, overrides: Mapping[str, Any], search: Choices | None, folder: Path | None
+) -> tuple[Setup, Path]:
+    setup = Setup.of(Definition.load(job.path), {}).changed(overrides)
+    assert setup.definition is not None
+    refuse_secrets(setup.definition)
+    name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
+    return setup, (
+        folder or job.settings.folder("results") / job.name / f"{job.kind}-{name}"
+    ).absolute()
+
+
+def _show(job: Job, run_id: str, folder: Path) -> None:
+    stored = Stored.open(folder)
+    definition = stored.definition()
+    metrics = {name: value for name, value in stored.metrics.items() if math.isfinite(value)}
+    tags = {
+        "dataflow.config_fingerprint": definition.config_fingerprint,
+        "dataflow.code_fingerprint": definition.code_fingerprint,
+    }
+    files = {name: (folder / name).read_bytes() for name in ("report.html", "config.yaml", RESULT)}
+    params = definition.settings | stored.record["changes"]
+    job.registry.show(
+        run_id, Display(f"Predictions and states: {folder}", params, metrics, tags, files)
+    )
+
+
+def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
+    best = result._entries[result._order[0]]
+    assert best.folder is not None
+    files = {
+        "report.html": job.settings.redact(sweep_page(result, job.name)).encode(),
+        SWEEP: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
+    }
+    for name, content in files.items():
+        Location(str(folder / name)).write(content)
+    metrics = {result.metric: best.metrics[result.metric]}
+    job.registry.show(
+        run_id, Display(f"The best config. All: {folder}", result.best, metrics, {}, files)
+    )
+
+
+def stored_result(folder: Path) -> Stored:
+    """A backtest's folder, or a sweep's best."""
+    try:
+        return Stored.open(folder / json.loads((folder / SWEEP).read_bytes())["best"])
+    except (OSError, ValueError, KeyError):
+        return Stored.open(folder)
+
+
+def run_again(folder: Path, running: Running) -> tuple[Backtest, bool]:
+    """From the result's own config and code. Returns it, and whether it has the same bits."""
+    stored = stored_result(folder)
+    setup = stored.setup()
+    if stored.record["validating"]:
+        setup = setup.validating()
+    running.run([entry := Entry(setup)])
+    if entry.error:
+        raise entry.error
+    assert entry.result is not None
+    return entry.result, digest_of(entry.result) == stored.record["digest"]
+
+
+def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:
+    """Write a result's config into its system. Returns the file, the keys, and any backup."""
+    stored = stored_result(folder)
+    tested = stored.definition()
+    changes = {k: v for k, v in stored.record["changes"].items() if not k.startswith("backtest")}
+    today = Definition.load(tested.path, changes)
+    for what in ("config", "code"):
+        if len({getattr(one, f"{what}_fingerprint") for one in (today, tested)}) > 1:
+            raise DataFlowError(
+                f"The {what} of {tested.path} has changed since this result, so it is not what was "
+                f"tested. `dataflow diff {stored.folder} {tested.path}` shows how."
+            )
+    return tested.path, changes, write_overrides(tested.path, changes) if changes else None

@@ -1,0 +1,65 @@
+"""A graph with one way to run it, for those who prefer an object."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dataflow_core.engine.dag import Dag, Result
+from dataflow_core.graph.block import Block, join_in_time
+from dataflow_core.graph.frames import to_frame
+from dataflow_core.research._backtest import Backtest
+from dataflow_core.research._designs import Design, Expanding, Rolling, Size, TrainTest
+from dataflow_core.research._setup import Subject
+from dataflow_core.research._sweeping import backtest
+from dataflow_core.timeline.clocks import Clock
+from dataflow_core.timeline.moments import Duration, Moment
+
+
+@dataclass(frozen=True)
+class FitPredictDagRunner:
+    """Fit, then predict, as a design says. `run` takes the arguments of `backtest`."""
+
+    dag: Subject
+    design: Design = field(default_factory=TrainTest)
+
+    def run(
+        self, start: Moment | None = None, end: Moment | None = None, **options: Any
+    ) -> Backtest:
+        return backtest(self.dag, self.design, start, end, **options)
+
+
+@dataclass(frozen=True)
+class RollingFitPredictDagRunner:
+    """Refit `every` so often on the last `train` or, if `expanding`, on all bars so far."""
+
+    dag: Subject
+    train: Size
+    every: int | Duration
+    gap: Size = 0
+    expanding: bool = False
+
+    def run(
+        self, start: Moment | None = None, end: Moment | None = None, **options: Any
+    ) -> Backtest:
+        design = (Expanding if self.expanding else Rolling)(self.train, self.every, self.gap)
+        return backtest(self.dag, design, start, end, **options)
+
+
+@dataclass(frozen=True)
+class RealTimeDagRunner:
+    """Stream a fitted graph on a clock. `run` takes the arguments of `Dag.stream`."""
+
+    dag: Dag
+    clock: Clock | None = None
+
+    def run(
+        self, start: Moment | None = None, end: Moment | None = None, **options: Any
+    ) -> dict[str, pd.DataFrame]:
+        bars: dict[str, list[Block]] = {}
+        for decision in self.dag.stream(start, end, clock=self.clock, **options):
+            for name, block in decision._blocks.items():
+                bars.setdefault(name, []).append(block)
+        return Result({name: to_frame(join_in_time(blocks)) for name, blocks in bars.items()})
