@@ -27,6 +27,18 @@ test: setup
 quick: setup
 	$(BIN)/pytest -n 2 -m "not slow"
 
+# csp and mlforecast need an older pandas, so they get an environment of their own.
+.venv/peers/.installed: benchmarks/peers.lock | setup
+	$(UV) venv --quiet --allow-existing --python $(BIN)/python .venv/peers
+	$(UV) pip install --quiet --python .venv/peers/bin/python -r benchmarks/peers.lock
+	touch $@
+
+bench: setup .venv/peers/.installed
+	@$(BIN)/python benchmarks/batch.py
+	@$(BIN)/python benchmarks/streaming.py .venv/peers/bin/python
+	@$(BIN)/python benchmarks/refit.py .venv/peers/bin/python
+	@$(BIN)/python benchmarks/overheads.py
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -23,7 +23,7 @@ from dataflow_core.engine.tiling import Tile, as_tile
 from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph import picture, windows
 from dataflow_core.graph.config import MissingKeyError
-from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.frames import result_frame
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node
 from dataflow_core.graph.outline import Outline
@@ -186,7 +186,7 @@ class Dag:
         else:
             where = Executor.named(executor, workers)
             blocks, outcomes = run_spread(plan, interval, as_tile(tile), where, store, progress)
-        result = Result({name: to_frame(blocks.pop(name)) for name in list(blocks)})
+        result = Result({name: result_frame(blocks.pop(name)) for name in list(blocks)})
         if store:
             store.trim()
             result.cache = cache_table(outcomes)
@@ -215,7 +215,7 @@ class Dag:
         plan = delayed(self._plan(outputs), delays)
         wait = plan.embargo(embargo)
         blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, wait)
-        result = Result({name: to_frame(block) for name, block in blocks.items()})
+        result = Result({name: result_frame(block) for name, block in blocks.items()})
         result.known_at = {
             name: pd.Series(time_index(moments, block.grid.tz), result[name].index, name="known_at")
             for name, block in blocks.items()
@@ -247,6 +247,8 @@ class Dag:
             record: The nodes whose inputs and outputs are recorded. By default the sources.
         """
         plan = self._plan(outputs)
+        # Its own copy, so that a later fit cannot change a stream halfway through a window.
+        plan = plan.derive(self._graph.with_own_state(), plan.outputs)
         interval = plan.interval(start, end)
         return Stream(plan, interval, plan.embargo(embargo), clock, checkpoint, capture, record)
 

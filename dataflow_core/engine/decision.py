@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
+from dataflow_core.engine.ticker import Ticked
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
@@ -56,6 +57,8 @@ class Decision(Mapping[str, pd.DataFrame]):
 
     def array(self, output: str, field: str | None = None) -> Array:
         """One field's numbers, by entity. It is the quickest way to read a decision."""
+        if type(self._blocks) is Ticked and (row := self._blocks.row(output, field)) is not None:
+            return row
         block = self._block(output)
         if field is None and len(block.fields) > 1:
             raise DataFlowError(f"Name a field of {output!r}: {listing(block.fields)}.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextvars
 import functools
 import heapq
-import os
 import pickle
 import tempfile
 import uuid
@@ -20,15 +19,12 @@ from dataflow_core.engine.shipping import packed, users_code_by_value
 from dataflow_core.engine.tasks import Done, Task, Tasks, perform
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.node import whole_number
+from dataflow_core.threads import cores
 
 Results = Iterator[tuple[str, Done]]
 Advance = Callable[[int, int], None]
 # How far idle workers may run ahead of the oldest task that is not done, which bounds memory.
 _AHEAD_PER_WORKER = 32
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)

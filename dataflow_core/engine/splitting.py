@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import WHOLE, Columns, run_step
+from dataflow_core.engine.strips import in_strips, run_strips
 from dataflow_core.graph.block import Block, join_entities
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.timeline.span import Span
@@ -69,7 +70,15 @@ class TileRun:
     ) -> dict[str, Block]:
         streams, left = dict(given), list(steps)
         while left:
-            if not self.axes:
+            batch, size = (
+                ([], 0)
+                if self.axes or self.chosen
+                else in_strips(self.plan, left, self.spans, streams)
+            )
+            if batch:
+                read = _needed(left[len(batch) :], keep)
+                streams |= run_strips(self.plan, batch, self.spans, streams, read, size)
+            elif not self.axes:
                 batch = left[:1]
                 columns = (self.chosen or {}).get(batch[0].id, WHOLE)
                 streams |= run_step(self.plan, batch[0], self.spans[batch[0].id], streams, columns)

@@ -19,6 +19,7 @@ from dataflow_core.engine.decision import Decision
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.sinking import store
 from dataflow_core.engine.streaming import NEVER, Streaming
+from dataflow_core.engine.ticker import Ticker
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.graph import blaming
 from dataflow_core.storage import Location
@@ -29,6 +30,8 @@ from dataflow_core.timeline.span import EMPTY, Span
 
 _SECONDS_BETWEEN_SAVES = 1.0
 _LONGEST_NAP = 0.2
+# Starting to tick costs a window of ticks, so it waits for some bars without a late row.
+_QUIET_STEPS = 4
 
 
 class Stream:
@@ -62,6 +65,8 @@ class Stream:
         self._resume_from: Checkpoint | None = self._saved()
         self._last: int | None = None
         self._engine: Streaming | None = None
+        self._ticker: Ticker | None = None
+        self._quiet_steps = 0
         self._lock, self._stopping = threading.RLock(), threading.Event()
         self._saved_at, self._polled_at = time.monotonic(), 0
 
@@ -76,10 +81,15 @@ class Stream:
             known_at: By default the clock's time or, without a clock, in time for the next
                 decision.
         """
+        with self._lock:
+            if not (self._ticker and known_at is None and self._ticker.take(source, time, values)):
+                self._push(source, time, values, known_at)
+
+    def _push(self, source: str, time: Moment, values: Any, known_at: Moment | None) -> None:
         if source not in self._plan.readers:
             names = choices(source, self._plan.readers)
             raise DataFlowError(f"The stream has no source {source!r}. It has: {names}")
-        with blaming(source), self._lock:
+        with blaming(source):
             grid = self._plan.grids[source]
             bar = _bar_at(grid, moment_ns(time, grid.tz, "time"))
             complete = grid.completion(bar)
@@ -88,11 +98,17 @@ class Stream:
             else:
                 now = self._clock._begin(self._plan.tz) if self._clock else None
                 known = complete if now is None else now
-            self._started(complete + self._embargo - 1).push(source, bar, values, known)
+            was_ticking, engine = self._ticker, self._started(complete + self._embargo - 1)
+            engine.push(source, bar, values, known)
+            if was_ticking or known_at is not None or bar != engine.lanes[0].bar:
+                self._quiet_steps = 0
 
     def step(self) -> Decision:
         """Decide the next bar now, whatever the clock says, from what is known by its time."""
         with self._lock:
+            if (ticker := self._ticker) and ticker.bar < ticker.lane.stop:
+                moment = ticker.bar * ticker.grid.step + ticker.grid.phase + self._embargo
+                return Decision(ticker.tick(), moment)
             engine = self._started()
             if engine.moment == NEVER:
                 raise DataFlowError("The stream is at its end.")
@@ -101,6 +117,10 @@ class Stream:
             decision = engine.step()
             if self._sinks:
                 store(self._plan, decision._blocks)
+            self._quiet_steps += 1
+            is_bare = not (self._clock or self._file or self._recorder or self._sinks)
+            if is_bare and self._quiet_steps >= _QUIET_STEPS:
+                self._ticker, self._quiet_steps = engine.start_ticking(), 0
             return decision
 
     def stop(self) -> None:
@@ -185,6 +205,9 @@ class Stream:
             if self._recorder:
                 self._recorder.begin(engine)
             self._engine, self._kept = engine, engine.decided
+        if self._ticker:
+            self._engine.stop_ticking()
+            self._ticker = None
         return self._engine
 
     def _bars(self, grid: Grid, now: int | None) -> Span:

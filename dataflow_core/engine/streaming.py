@@ -15,6 +15,7 @@ from dataflow_core.engine.inbox import Inbox
 from dataflow_core.engine.incremental import Incremental
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.simulating import simulate_tile
+from dataflow_core.engine.ticker import Ticker
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.graph import blaming
@@ -42,6 +43,7 @@ class Streaming:
         self.decided = max(lane.grid.completion(lane.bar - 1) for lane in self.lanes) + embargo
         self._feeders: dict[str, Incremental] = {}
         self._warm_carries()
+        self._tickers: dict[object, Ticker | None] = {}
 
     @property
     def moment(self) -> int:
@@ -80,6 +82,29 @@ class Streaming:
             lane.move_to(lane.bar + 1)
         self.decided = moment
         return Decision(blocks, moment)
+
+    def start_ticking(self) -> Ticker | None:
+        """None if the graph, or what waits in its inboxes, needs the general way."""
+        inboxes, (lane, *others) = self.inboxes, self.lanes
+        if (
+            others
+            or self._feeders
+            or inboxes.keys() != self.readers.keys()
+            or any(i.waiting for i in inboxes.values())
+        ):
+            return None
+        if any(inbox.tail.span.stop > lane.bar for inbox in inboxes.values()):
+            return None
+        if (shape := tuple(inbox.entities for inbox in inboxes.values())) not in self._tickers:
+            self._tickers = {shape: Ticker.of(lane, inboxes)}
+        if ticker := self._tickers[shape]:
+            ticker.take_over(inboxes)
+        return ticker
+
+    def stop_ticking(self) -> None:
+        for ticker in filter(None, self._tickers.values()):
+            ticker.hand_back(self.inboxes)
+            self.decided = ticker.grid.completion(ticker.bar - 1) + self.embargo
 
     def needed_from(self, id: str) -> int:
         """The oldest bar of a node that any decision still to come reads."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -30,6 +31,12 @@ class Block:
     span: Span
     entities: Entities
     fields: Mapping[str, Array]
+    # One array of all the fields that nothing else refers to, so that a result can keep it.
+    backing: Array | None = dataclasses.field(default=None, init=False, repr=False)
+
+    def owning(self, backing: Array) -> Block:
+        object.__setattr__(self, "backing", backing)
+        return self
 
     @classmethod
     def blank(cls, grid: Grid, span: Span, entities: Entities, kinds: Mapping[str, Kind]) -> Block:
@@ -74,10 +81,20 @@ class Block:
         shared = span & self.span
         if len(shared) == len(span):
             return self.map(lambda array: array[:, shared.within(self.span)], span)
-        padded = Block.blank(self.grid, span, self.entities, self.kinds)
-        for name, array in padded.fields.items():
-            array[:, shared.within(span)] = self.fields[name][:, shared.within(self.span)]
-        return padded
+        shape, inside = (
+            (width(self.entities), len(span)),
+            shared.within(span) if shared else slice(0, 0),
+        )
+        floats = all(array.dtype == np.float64 for array in self.fields.values())
+        arrays = (
+            np.empty((len(self.fields), *shape))
+            if floats
+            else [np.empty(shape, a.dtype) for a in self.fields.values()]
+        )
+        for array, own in zip(arrays, self.fields.values(), strict=True):
+            array[:, : inside.start] = array[:, inside.stop :] = values.MISSING[values.kind_of(own)]
+            values.copy_into(array[:, inside], own[:, shared.within(self.span)])
+        return self.with_fields(dict(zip(self.fields, arrays, strict=True)), span)
 
     def for_entities(self, entities: Entities) -> Block:
         """These entities, in this order. A block without entities repeats for each."""

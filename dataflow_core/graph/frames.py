@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +15,8 @@ from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities, Entity, width
 from dataflow_core.graph.values import Array
 
+_LEAST_CELLS_LENT = 50_000
+
 
 def to_frame(block: Block) -> pd.DataFrame:
     """A frame that owns its values, so that writing to it changes nothing else."""
@@ -23,12 +26,60 @@ def to_frame(block: Block) -> pd.DataFrame:
     if arrays and all(array.dtype == np.float64 for array in arrays):
         # One layout whatever the input's, because the order of pandas' sums follows it.
         owned = np.empty((len(columns), len(index)))
-        np.concatenate(arrays, out=owned)
+        for part, array in zip(np.split(owned, len(arrays)), arrays, strict=True):
+            values.copy_into(part, array)
         return pd.DataFrame(owned.T, index, columns, copy=False)
     rows = [values.to_pandas(row) for array in arrays for row in array]
     frame = pd.DataFrame(dict(enumerate(rows)), index, copy=False)
     frame.columns = columns
     return frame
+
+
+def result_frame(block: Block) -> pd.DataFrame:
+    """`to_frame` of a block that is not used again."""
+    if block.backing is None:
+        return to_frame(block)
+    return _frame_on(block.backing.reshape(-1, len(block.span)), block)
+
+
+def lent_frame(block: Block) -> pd.DataFrame:
+    """`to_frame`, but a large block is not copied unless the borrower writes to the frame."""
+    if (shared := _as_one_array(block)) is None:
+        return to_frame(block)
+    lender = _frame_on(shared, block)
+    frame = lender.copy(deep=False)
+    # pandas copies before a write only while another frame has the same values.
+    weakref.finalize(frame, id, lender)
+    return frame
+
+
+def _frame_on(array: Array, block: Block) -> pd.DataFrame:
+    columns = _columns(tuple(block.fields), block.entities).copy()
+    return pd.DataFrame(array.T, block.grid.index(block.span), columns, copy=False)
+
+
+def _as_one_array(block: Block) -> Array | None:
+    """A read-only view, if the fields follow one another in memory in `to_frame`'s layout."""
+    arrays = list(block.fields.values())
+    first = arrays[0]
+    if first.size < _LEAST_CELLS_LENT or first.strides[1] != 8:
+        return None
+    gap = (
+        (arrays[1].ctypes.data - first.ctypes.data) // len(first)
+        if arrays[1:]
+        else first.strides[0]
+    )
+    for number, array in enumerate(arrays):
+        follows = array.ctypes.data == first.ctypes.data + number * len(first) * gap
+        is_alike = array.strides == first.strides and (len(first) == 1 or gap == first.strides[0])
+        if not (follows and is_alike and array.dtype == np.float64 and array.base is first.base):
+            return None
+    if (len(first) > 1 or arrays[1:]) and (
+        gap < 8 * first.shape[1] or (first.base is None and arrays[1:])
+    ):
+        return None
+    shape = len(arrays) * len(first), first.shape[1]
+    return np.lib.stride_tricks.as_strided(first, shape, (gap, 8), writeable=False)
 
 
 @functools.lru_cache(maxsize=256)

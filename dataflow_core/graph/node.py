@@ -7,16 +7,20 @@ import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.block import Block, Entities, all_entities
-from dataflow_core.graph.frames import from_frame, to_frame
+from dataflow_core.graph.frames import from_frame, lent_frame
+from dataflow_core.kernels.formula import Series
 from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
+
+# A stream's fields as formulas.
+Traced: TypeAlias = Mapping[str, Series]
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Call:
     watch: Callable[[pd.DataFrame], None] | None = None
 
     def frames(self) -> list[pd.DataFrame]:
-        frames = [to_frame(block) for block in self.inputs]
+        frames = [lent_frame(block) for block in self.inputs]
         if self.watch:
             for frame in frames:
                 self.watch(frame)
@@ -173,6 +177,10 @@ class Node:
 
     def _forecasts(self) -> Mapping[str, Forecast]:
         return {}
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        """Its output as formulas, if it has such. It has run before, so its inputs fit."""
+        return None
 
     def _learn(self, call: Call) -> None:
         fit = self._method("fit")

@@ -133,6 +133,8 @@ class Reader(ABC):
     grid: Grid
     entities: Entities
     kinds: Mapping[str, Kind]
+    # Many small reads cost no more than one large one.
+    in_memory = False
 
     @abstractmethod
     def extent(self, as_of: int | None) -> Span:

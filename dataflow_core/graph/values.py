@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.threads import side_by_side
 
 Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
@@ -31,6 +32,7 @@ MISSING: dict[Kind, Any] = {
     "boolean": -1,
     "text": None,
 }
+_CELLS_A_PIECE = 65_536
 _KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
 _INFERRED: dict[str, Kind] = {
     "string": "text",
@@ -49,6 +51,22 @@ def kind_of(values: Array) -> Kind:
 
 def blank(shape: int | tuple[int, ...], kind: Kind) -> Array:
     return np.full(shape, MISSING[kind], DTYPES[kind])
+
+
+def copy_into(target: Array, source: Array) -> None:
+    """Of (entities, bars). A large one is copied on all cores, in pieces that fit their caches."""
+    if target.size < 4 * _CELLS_A_PIECE or target.dtype == object:
+        target[...] = source
+        return
+    by_rows = source.strides[1] == source.itemsize and len(target) > 1
+    if not by_rows:
+        target, source = target.T, source.T
+    size = max(_CELLS_A_PIECE // target.shape[1], 1 if by_rows else 64)
+
+    def copy(first: int) -> None:
+        target[first : first + size] = source[first : first + size]
+
+    side_by_side(copy, range(0, len(target), size))
 
 
 def is_missing(values: Array) -> Mask:

@@ -1,7 +1,6 @@
 """Compiled array code, whose bits never depend on where a tile begins or ends.
 
-Arrays are (entities, bars). A window kernel takes `window - 1` bars of warm-up and leaves them
-out of its result. The order of its operations depends only on the position inside the window.
-
-Importing a kernel module loads numba, so nodes import them when they first compute.
+Arrays are (entities, bars). The order of operations depends only on the position inside a window.
+`formula`, `sliding` and `programs` are plain Python. The other modules load numba, so they are
+imported when they are first used.
 """

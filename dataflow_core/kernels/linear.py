@@ -34,7 +34,8 @@ def sum_and_count(x: Floats, order: Ints) -> Floats:
     out = np.zeros((2, x.shape[1]))
     total, present = out[0], out[1]
     for entity in order:
-        for bar, value in enumerate(x[entity]):
-            total[bar] += value if value == value else 0.0
-            present[bar] += value == value
+        row = np.ascontiguousarray(x[entity])
+        for bar in range(len(row)):
+            total[bar] += row[bar] if row[bar] == row[bar] else 0.0
+            present[bar] += 1.0 if row[bar] == row[bar] else 0.0
     return out

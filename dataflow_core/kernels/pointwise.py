@@ -8,15 +8,6 @@ from dataflow_core.kernels.compiling import FLOAT, PANEL, Floats, kernel, tidy
 
 
 @kernel(PANEL)
-def log(x: Floats) -> Floats:
-    out = np.empty(x.shape)
-    for entity in range(x.shape[0]):
-        for bar in range(x.shape[1]):
-            out[entity, bar] = tidy(np.log(x[entity, bar]))
-    return out
-
-
-@kernel(PANEL)
 def exp(x: Floats) -> Floats:
     out = np.empty(x.shape)
     for entity in range(x.shape[0]):

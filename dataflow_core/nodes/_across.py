@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, sorted_entities
-from dataflow_core.graph.node import Builtin, Call, Ports
+from dataflow_core.graph.block import Block, Entity, sorted_entities
+from dataflow_core.graph.node import Builtin, Call, Ports, Traced
 from dataflow_core.graph.values import Floats
+from dataflow_core.kernels import formula
+from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.nodes._fieldwise import tidy
 from dataflow_core.timeline.moments import Ints
+
+_DIFFERENCE = TileProgram(formula.source(0) - formula.source(1))
 
 
 def entity_order(block: Block) -> Ints:
@@ -19,8 +26,13 @@ def entity_order(block: Block) -> Ints:
             "It works across entities, but its input has none. Give the source an entity= "
             "column, or columns of (field, entity)."
         )
-    row_of = {entity: row for row, entity in enumerate(block.entities)}
-    return np.array([row_of[entity] for entity in sorted_entities(block.entities)], np.int64)
+    return _order_of(block.entities)
+
+
+@functools.lru_cache(maxsize=64)
+def _order_of(entities: tuple[Entity, ...]) -> Ints:
+    row_of = {entity: row for row, entity in enumerate(entities)}
+    return np.array([row_of[entity] for entity in sorted_entities(entities)], np.int64)
 
 
 class _Across(Builtin):
@@ -30,7 +42,7 @@ class _Across(Builtin):
         (x,) = call.inputs
         order = entity_order(x)
         with np.errstate(all="ignore"):
-            return x.with_fields({f: tidy(self._field(x.floats(f), order)) for f in x.fields})
+            return x.with_fields({f: self._field(x.floats(f), order) for f in x.fields})
 
     def _field(self, x: Floats, order: Ints) -> Floats:
         raise NotImplementedError
@@ -40,7 +52,7 @@ def _demean(x: Floats, order: Ints) -> Floats:
     from dataflow_core.kernels import linear
 
     total, count = linear.sum_and_count(x, order)
-    return np.asarray(x - total / count)
+    return _DIFFERENCE(x, np.broadcast_to(total / count, x.shape))
 
 
 class Demean(_Across):
@@ -48,6 +60,12 @@ class Demean(_Across):
 
     def _field(self, x: Floats, order: Ints) -> Floats:
         return _demean(x, order)
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {
+            name: x - formula.sum_across(x) / formula.sum_across(formula.if_present(x, 1, 0))
+            for name, x in inputs[0].items()
+        }
 
 
 class ZScore(_Across):
@@ -59,7 +77,7 @@ class ZScore(_Across):
         centred = _demean(x, order)
         squares, count = linear.sum_and_count(centred * centred, order)
         varies = np.fmax.reduce(x) > np.fmin.reduce(x)
-        return np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan)
+        return tidy(np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan))
 
 
 class Rank(_Across):
@@ -74,7 +92,7 @@ class Rank(_Across):
     def _field(self, x: Floats, order: Ints) -> Floats:
         from dataflow_core.kernels.order import rank
 
-        return rank(x) / (x == x).sum(axis=0) if self.share else rank(x)
+        return tidy(rank(x) / (x == x).sum(axis=0)) if self.share else rank(x)
 
 
 class GaussianRank(_Across):
@@ -85,7 +103,7 @@ class GaussianRank(_Across):
 
         from dataflow_core.kernels.order import rank
 
-        return np.asarray(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
+        return tidy(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
 
 
 class FactorResiduals(Builtin):

@@ -7,7 +7,7 @@ from typing import Any
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.node import Builtin, Call, Ports
+from dataflow_core.graph.node import Builtin, Call, Ports, Traced
 from dataflow_core.graph.values import Array
 
 
@@ -38,6 +38,9 @@ class Select(Builtin):
     def _apply(self, call: Call) -> Block:
         return call.inputs[0].select(self.fields)
 
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {name: inputs[0][name] for name in self.fields}
+
 
 class Join(Builtin):
     """The fields of several streams on one grid, side by side.
@@ -60,6 +63,10 @@ class Join(Builtin):
         repair = "Name the inputs, as in dag.add(id, Join(), fast='a', slow='b')."
         return Block(call.grid, call.span, entities, gather(named_fields, repair))
 
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        pairs = zip(names, inputs, strict=True)
+        return {f"{p}_{name}" if p else name: x for p, one in pairs for name, x in one.items()}
+
 
 class Rename(Builtin):
     """The same fields under other names: by a mapping from old to new, or a `prefix` for all."""
@@ -74,6 +81,9 @@ class Rename(Builtin):
         x.select(self.names)
         named = [(f"{self.prefix}{self.names.get(f, f)}", array) for f, array in x.fields.items()]
         return x.with_fields(gather(named, "Give each field its own name."))
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {f"{self.prefix}{self.names.get(f, f)}": x for f, x in inputs[0].items()}
 
 
 class Split(Builtin):

@@ -36,6 +36,10 @@ def predict(estimator: Any, samples: pd.DataFrame | Floats) -> Array:
     return np.asarray(last.predict(features)).reshape(len(samples))
 
 
+def is_linear(estimator: Any) -> bool:
+    return _is_one_of(estimator, _LINEAR_REGRESSORS)
+
+
 def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
     """(classes, samples)."""
     last, features = _through_pipeline(estimator, samples)

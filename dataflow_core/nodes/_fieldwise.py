@@ -1,28 +1,82 @@
-"""The base of nodes that treat each field of each entity on its own."""
+"""The bases of nodes whose arithmetic is a formula."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
+from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.node import Builtin, Call
+from dataflow_core.graph.node import Builtin, Call, Ports, Traced
 from dataflow_core.graph.values import Floats
+from dataflow_core.kernels.formula import Series, source
+from dataflow_core.kernels.programs import TileProgram
 
 
 class Fieldwise(Builtin):
+    """Each field of each entity on its own.
+
+    With two inputs, each field of `x` goes with the same field of `y`, or with its only one.
+    """
+
     per_entity = True
     per_field = True
 
-    def _apply(self, call: Call) -> Block:
-        (x,) = call.inputs
-        with np.errstate(all="ignore"):
-            return x.with_fields(
-                {name: self._field(x.floats(name)) for name in x.fields}, call.span
-            )
-
-    def _field(self, x: Floats) -> Floats:
-        """From a field with `window - 1` bars of warm-up to its result without them."""
+    def _formula(self, *series: Series) -> Series:
         raise NotImplementedError
+
+    def _apply(self, call: Call) -> Block:
+        entities = self._entities([block.entities for block in call.inputs])
+        blocks = [block.for_entities(entities) for block in call.inputs]
+        settings = tuple((key, repr(value)) for key, value in vars(self).items())
+        program = _program(_Keyed(self, (type(self), len(blocks), settings)), len(blocks))
+        fields = {
+            names[0]: program(
+                *(block.floats(name) for block, name in zip(blocks, names, strict=True))
+            )
+            for names in _paired([list(block.fields) for block in blocks])
+        }
+        return Block(call.grid, call.span, entities, fields)
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {
+            pair[0]: self._formula(*(one[name] for one, name in zip(inputs, pair, strict=True)))
+            for pair in _paired([list(one) for one in inputs])
+        }
+
+
+class Pairwise(Fieldwise):
+    _inputs = Ports(("x", "y"), 2)
+
+
+class _Keyed:
+    """Programs are kept by a node's settings, and not on it, where they would count as state."""
+
+    def __init__(self, node: Fieldwise, key: object) -> None:
+        self.node, self._key = node, key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Keyed) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=1024)
+def _program(keyed: _Keyed, inputs: int) -> TileProgram:
+    return TileProgram(keyed.node._formula(*map(source, range(inputs))))
+
+
+def _paired(fields: Sequence[list[str]]) -> list[tuple[str, ...]]:
+    x, y = fields[0], fields[-1]
+    if len(y) > 1 and not set(x) <= set(y):
+        raise DataFlowError(
+            f"Its inputs have the fields {listing(x)} and {listing(y)}. The second needs the same "
+            "as the first, or just one: see nodes.Select and nodes.Rename."
+        )
+    return [(name, name if name in y else y[0])[: len(fields)] for name in x]
 
 
 def tidy(result: Floats) -> Floats:

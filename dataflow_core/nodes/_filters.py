@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.values import Floats
-from dataflow_core.nodes._fieldwise import Fieldwise, tidy
+from dataflow_core.kernels import formula, sliding
+from dataflow_core.kernels.formula import Series
+from dataflow_core.nodes._fieldwise import Fieldwise
 from dataflow_core.nodes._rolling import values_needed
 
 
@@ -31,14 +32,13 @@ class _Decaying(Fieldwise):
         self.window = self._horizon
         values_needed(self._horizon, min_periods, self._title)
 
-    def _average(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import rolling
-
-        decay = 1.0 - self.alpha
-        weights = rolling.decayed_sum(np.where(np.isnan(x), 0.0, 1.0), self._horizon, decay)
-        average = rolling.decayed_sum(x, self._horizon, decay) / weights
-        np.copyto(average, np.nan, where=rolling.count(x, self._horizon) < self.min_periods)
-        return tidy(average)
+    def _average(self, x: Series) -> Series:
+        decay, window = 1.0 - self.alpha, self._horizon
+        weights = sliding.decayed_sum(formula.if_present(x, 1, 0), window, decay)
+        average = sliding.decayed_sum(formula.if_present(x, x, 0), window, decay) / weights
+        if self.min_periods == 1:
+            return average
+        return sliding.where_enough(average, sliding.count(x, window), self.min_periods)
 
 
 class Ewma(_Decaying):
@@ -51,15 +51,15 @@ class Ewma(_Decaying):
     132
     """
 
-    def _field(self, x: Floats) -> Floats:
-        return self._average(x)
+    def _formula(self, *series: Series) -> Series:
+        return self._average(*series)
 
 
 class EwVolatility(_Decaying):
     """The root of the `Ewma` of squares, for returns whose mean is taken as 0. NaN as `Ewma`."""
 
-    def _field(self, x: Floats) -> Floats:
-        return tidy(np.sqrt(self._average(x * x)))
+    def _formula(self, *series: Series) -> Series:
+        return formula.root(self._average(series[0] * series[0]))
 
 
 class VolatilityAdjusted(_Decaying):
@@ -69,9 +69,9 @@ class VolatilityAdjusted(_Decaying):
         super().__init__(alpha, tolerance, min_periods)
         self.window += 1
 
-    def _field(self, x: Floats) -> Floats:
-        volatility = np.sqrt(self._average(x[:, :-1] * x[:, :-1]))
-        return tidy(np.where(volatility > 0, x[:, self._horizon :] / volatility, np.nan))
+    def _formula(self, *series: Series) -> Series:
+        volatility = formula.root(self._average(series[0] * series[0])).lag(1)
+        return formula.if_less(0, volatility, series[0] / volatility, math.nan)
 
 
 class Fir(Fieldwise):
@@ -79,14 +79,15 @@ class Fir(Fieldwise):
 
     def __init__(self, taps: Sequence[float]) -> None:
         try:
-            self._taps = np.array(taps, np.float64)
+            weights = np.array(taps, np.float64)
         except (TypeError, ValueError):
-            self._taps = np.zeros(0)
-        if self._taps.ndim != 1 or not len(self._taps) or not np.isfinite(self._taps).all():
+            weights = np.zeros(0)
+        if weights.ndim != 1 or not len(weights) or not np.isfinite(weights).all():
             raise DataFlowError(f"Fir's taps are {taps!r}, but must be a list of numbers.")
-        self.taps, self.window = self._taps.tolist(), len(self._taps)
+        self.taps, self.window = weights.tolist(), len(weights)
 
-    def _field(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import rolling
-
-        return rolling.convolve(x, self._taps)
+    def _formula(self, *series: Series) -> Series:
+        total = formula.constant(0)
+        for age, tap in enumerate(self.taps):
+            total = formula.scale_add(series[0].lag(age), tap, total)
+        return total

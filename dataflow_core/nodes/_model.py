@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,8 +13,9 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entity, width
-from dataflow_core.graph.node import Call, Forecast, Ports, whole_number
+from dataflow_core.graph.node import Call, Forecast, Ports, Traced, whole_number
 from dataflow_core.graph.values import Array, Kind, Mask
+from dataflow_core.kernels import formula
 from dataflow_core.nodes import _estimators
 from dataflow_core.nodes._learning import Cells, Learning, Missing, cells_of
 
@@ -156,6 +158,20 @@ class Model(Learning):
                     for name, result in zip(names, results, strict=True):
                         fields[name][cells] = result
         return x.with_fields(fields)
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        fields = {}
+        for (horizon, entity), estimator in self.estimators_.items():
+            if entity is not None or self.missing != "drop" or not _estimators.is_linear(estimator):
+                return None
+            total, zero = formula.constant(0), formula.constant(0)
+            for name, weight in zip(self.features_, np.ravel(estimator.coef_), strict=True):
+                total = formula.scale_add(inputs[0][name], weight, total)
+                # It stays 0 unless a feature is missing or infinite.
+                zero = formula.scale_add(inputs[0][name], 0, zero)
+            forecast = total + float(np.ravel(estimator.intercept_)[0])
+            fields[self._field_names(horizon)[0]] = formula.if_present(zero, forecast, math.nan)
+        return fields
 
     def _evaluate_one(self, horizon: int, entity: Entity | None, samples: pd.DataFrame) -> Any:
         estimator = self.estimators_[horizon, entity]

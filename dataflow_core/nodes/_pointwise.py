@@ -7,17 +7,16 @@ import numbers
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.values import Floats
+from dataflow_core.kernels import formula
+from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes._fieldwise import Fieldwise
 
 
 class Log(Fieldwise):
     """The natural logarithm: -inf of 0, and NaN of a negative or missing value."""
 
-    def _field(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import pointwise
-
-        return pointwise.log(x)
+    def _formula(self, *series: Series) -> Series:
+        return formula.log(*series)
 
 
 class Clip(Fieldwise):
@@ -32,7 +31,6 @@ class Clip(Fieldwise):
                 f"Clip's bounds are {lower!r} and {upper!r}: give numbers, in order."
             )
 
-    def _field(self, x: Floats) -> Floats:
-        lower, upper = self._bounds
-        # Not np.clip, whose vector and scalar loops may differ in the sign of a zero.
-        return np.where(x < lower, lower, np.where(x > upper, upper, x))
+    def _formula(self, *series: Series) -> Series:
+        (x,), (lower, upper) = series, self._bounds
+        return formula.if_less(x, lower, lower, formula.if_less(upper, x, upper, x))

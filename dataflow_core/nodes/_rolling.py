@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-
-import numpy as np
+from collections.abc import Sequence
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.node import whole_number
-from dataflow_core.graph.values import Floats
-from dataflow_core.nodes._arithmetic import Pairwise
-from dataflow_core.nodes._fieldwise import Fieldwise, tidy
+from dataflow_core.graph.block import Block
+from dataflow_core.graph.node import Call, Traced, whole_number
+from dataflow_core.kernels import formula, sliding
+from dataflow_core.kernels.formula import Series
+from dataflow_core.nodes._fieldwise import Fieldwise, Pairwise
 
 
 def values_needed(window: int, min_periods: int | None, title: str) -> int:
@@ -28,47 +29,19 @@ class _Rolling(Fieldwise):
         self.min_periods = min_periods
         self._needed = values_needed(self.window, min_periods, self._title)
 
-    def _count(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import rolling
-
-        return rolling.count(x, self.window)
-
-    def _where_enough(self, result: Floats, count: Floats) -> Floats:
-        np.copyto(result, np.nan, where=count < self._needed)
-        return result
-
-    def _sum(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import rolling
-
-        return rolling.decayed_sum(x, self.window, 1.0)
-
-    def _mean(self, x: Floats) -> Floats:
-        count = self._count(x)
-        return self._where_enough(self._sum(x) / count, count)
-
-    def _variance(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import moments
-
-        return moments.covariance(x, x, self.window, self._needed)
-
-    def _extreme(self, x: Floats, sign: float) -> Floats:
-        from dataflow_core.kernels import rolling
-
-        return self._where_enough(rolling.extreme(x, self.window, sign), self._count(x))
-
 
 class RollingSum(_Rolling):
     """The sum. NaN unless the window is full, or holds `min_periods` values."""
 
-    def _field(self, x: Floats) -> Floats:
-        return self._where_enough(self._sum(x), self._count(x))
+    def _formula(self, *series: Series) -> Series:
+        return sliding.rolling_sum(series[0], self.window, self._needed)
 
 
 class RollingMean(_Rolling):
     """The mean. NaN unless the window is full, or holds `min_periods` values."""
 
-    def _field(self, x: Floats) -> Floats:
-        return self._mean(x)
+    def _formula(self, *series: Series) -> Series:
+        return sliding.mean(series[0], self.window, self._needed)
 
 
 class RollingStd(_Rolling):
@@ -76,22 +49,22 @@ class RollingStd(_Rolling):
 
     _least_window = 2
 
-    def _field(self, x: Floats) -> Floats:
-        return tidy(np.sqrt(self._variance(x)))
+    def _formula(self, *series: Series) -> Series:
+        return formula.root(sliding.variance(series[0], self.window, self._needed))
 
 
 class RollingMin(_Rolling):
     """The least value. NaN unless the window is full, or holds `min_periods` values."""
 
-    def _field(self, x: Floats) -> Floats:
-        return self._extreme(x, -1.0)
+    def _formula(self, *series: Series) -> Series:
+        return sliding.extreme(series[0], self.window, self._needed, greatest=False)
 
 
 class RollingMax(_Rolling):
     """The greatest value. NaN unless the window is full, or holds `min_periods` values."""
 
-    def _field(self, x: Floats) -> Floats:
-        return self._extreme(x, 1.0)
+    def _formula(self, *series: Series) -> Series:
+        return sliding.extreme(series[0], self.window, self._needed, greatest=True)
 
 
 class RollingVar(_Rolling):
@@ -99,8 +72,8 @@ class RollingVar(_Rolling):
 
     _least_window = 2
 
-    def _field(self, x: Floats) -> Floats:
-        return self._variance(x)
+    def _formula(self, *series: Series) -> Series:
+        return sliding.variance(series[0], self.window, self._needed)
 
 
 class RollingZScore(_Rolling):
@@ -111,10 +84,10 @@ class RollingZScore(_Rolling):
 
     _least_window = 2
 
-    def _field(self, x: Floats) -> Floats:
-        deviation = np.sqrt(self._variance(x))
-        score = (x[:, self.window - 1 :] - self._mean(x)) / deviation
-        return tidy(np.where(deviation > 0, score, np.nan))
+    def _formula(self, *series: Series) -> Series:
+        deviation = formula.root(sliding.variance(series[0], self.window, self._needed))
+        score = (series[0] - sliding.mean(series[0], self.window, self._needed)) / deviation
+        return formula.if_less(0, deviation, score, math.nan)
 
 
 class RollingQuantile(_Rolling):
@@ -126,10 +99,16 @@ class RollingQuantile(_Rolling):
             raise DataFlowError(f"RollingQuantile's q is {q!r}, but must be from 0 to 1.")
         self.q: float = q
 
-    def _field(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import order
+    def _apply(self, call: Call) -> Block:
+        from dataflow_core.kernels.order import rolling_quantile
 
-        return order.rolling_quantile(x, self.window, self._needed, float(self.q))
+        (x,), settings = call.inputs, (self.window, self._needed, float(self.q))
+        return x.with_fields(
+            {f: rolling_quantile(x.floats(f), *settings) for f in x.fields}, call.span
+        )
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return None
 
 
 class RollingMedian(RollingQuantile):
@@ -150,17 +129,15 @@ class RollingCov(Pairwise):
         self.min_periods = min_periods
         self._needed = values_needed(self.window, min_periods, self._title)
 
-    def _pair(self, x: Floats, y: Floats) -> Floats:
-        from dataflow_core.kernels import moments
-
-        return moments.covariance(x, y, self.window, self._needed)
+    def _formula(self, *series: Series) -> Series:
+        return sliding.covariance(series[0], series[1], self.window, self._needed)
 
 
 class RollingCorr(RollingCov):
     """The correlation of `x` and `y`. NaN where `RollingCov` is, or where either is constant."""
 
-    def _pair(self, x: Floats, y: Floats) -> Floats:
-        covariance = super()._pair
-        x, y = np.where(np.isnan(y), np.nan, x), np.where(np.isnan(x), np.nan, y)
-        ratio = covariance(x, y) / (np.sqrt(covariance(x, x)) * np.sqrt(covariance(y, y)))
-        return tidy(np.where(abs(ratio) > 1, np.sign(ratio), ratio))
+    def _formula(self, *series: Series) -> Series:
+        x, y = sliding.only_with(*series), sliding.only_with(*series[::-1])
+        a, b = (formula.root(sliding.covariance(z, z, self.window, self._needed)) for z in (x, y))
+        ratio = super()._formula(*series) / (a * b)
+        return formula.if_less(ratio, -1, -1, formula.if_less(1, ratio, 1, ratio))

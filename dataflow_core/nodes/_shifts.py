@@ -9,9 +9,11 @@ import numpy as np
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.node import Builtin, Call, whole_number
-from dataflow_core.graph.values import Array, Floats
-from dataflow_core.nodes._fieldwise import Fieldwise, tidy
+from dataflow_core.graph.node import Builtin, Call, Traced, whole_number
+from dataflow_core.graph.values import Array
+from dataflow_core.kernels import formula, sliding
+from dataflow_core.kernels.formula import Series
+from dataflow_core.nodes._fieldwise import Fieldwise
 from dataflow_core.timeline.moments import Ints
 
 
@@ -28,6 +30,9 @@ class Lag(Builtin):
     def _apply(self, call: Call) -> Block:
         return call.inputs[0].map(lambda x: x[:, : len(call.span)], call.span)
 
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {name: x.lag(self.n) for name, x in inputs[0].items()}
+
 
 class Diff(Fieldwise):
     """The value less the one `n` bars earlier. NaN where either is missing."""
@@ -36,8 +41,8 @@ class Diff(Fieldwise):
         self.n = whole_number(n, "Diff's n")
         self.window = self.n + 1
 
-    def _field(self, x: Floats) -> Floats:
-        return tidy(x[:, self.n :] - x[:, : -self.n])
+    def _formula(self, *series: Series) -> Series:
+        return series[0] - series[0].lag(self.n)
 
 
 class Returns(Fieldwise):
@@ -47,11 +52,9 @@ class Returns(Fieldwise):
         self.n, self.log = whole_number(n, "Returns' n"), log
         self.window = self.n + 1
 
-    def _field(self, x: Floats) -> Floats:
-        from dataflow_core.kernels import pointwise
-
-        ratio = x[:, self.n :] / x[:, : -self.n]
-        return pointwise.log(ratio) if self.log else tidy(ratio - 1)
+    def _formula(self, *series: Series) -> Series:
+        ratio = series[0] / series[0].lag(self.n)
+        return formula.log(ratio) if self.log else ratio - 1
 
 
 class Lags(Builtin):
@@ -75,6 +78,9 @@ class Lags(Builtin):
         }
         return x.with_fields(fields, call.span)
 
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {f"{name}_lag{n}": x.lag(n) for name, x in inputs[0].items() for n in self.lags}
+
 
 class ForwardFill(Builtin):
     """A missing value takes its entity's last one, of any type, up to `limit` bars back."""
@@ -91,6 +97,9 @@ class ForwardFill(Builtin):
         return call.inputs[0].map(
             lambda x: latest_present(x, oldest, oldest + self.limit), call.span
         )
+
+    def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        return {name: sliding.latest(x, self.window) for name, x in inputs[0].items()}
 
 
 def latest_present(x: Array, oldest: Ints, newest: Ints) -> Array:

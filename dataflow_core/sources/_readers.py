@@ -22,6 +22,8 @@ def extent_of(positions: Ints) -> Span:
 class VersionsReader(Reader):
     """Long rows. The versions of one cell stand together, the latest known last."""
 
+    in_memory = True
+
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         self.grid, self.entities = rows.grid, rows.entities
@@ -49,6 +51,8 @@ class VersionsReader(Reader):
 
 class PanelReader(Reader):
     """Wide data with one version of each cell, read without a copy where it has no gaps."""
+
+    in_memory = True
 
     def __init__(
         self,
@@ -82,6 +86,8 @@ class PanelReader(Reader):
         found = found.for_entities(entities)
         if len(positions) == len(span):
             return found.with_fields(found.fields, span)
+        if len(extent := extent_of(positions)) == len(positions) > 0:
+            return found.with_fields(found.fields, extent).over(span)
         block = Block.blank(self.grid, span, entities, found.kinds)
         for name, array in block.fields.items():
             array[:, positions - span.start] = found.fields[name]

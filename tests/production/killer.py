@@ -44,7 +44,7 @@ if __name__ == "__main__":
     import skops.io  # noqa: F401
 
     from dataflow_core import cli
-    from dataflow_core.kernels import linear, rolling  # noqa: F401
+    from dataflow_core.kernels import linear, machine  # noqa: F401
     from dataflow_core.production import fitting, predicting, reconciling  # noqa: F401
 
     stride = int(sys.argv[1])
