@@ -43,7 +43,8 @@ def polars(frame, window=60, least=(None, None), demean=True):
         if demean:
             lazy = lazy.with_columns(pl.mean_horizontal(each).alias("mean"))
             lazy = lazy.select(pl.exclude("mean") - pl.col("mean"))
-        return lazy.collect()
+        # Quicker here than its default engine, which does not finish on 5,000 columns.
+        return lazy.collect(engine="in-memory")
 
     return work
 

@@ -82,9 +82,7 @@ def starting():
     took = medians(works | {"help": run(Path(sys.executable).with_name("dataflow"), "--help")}, 7)
     print(f"dataflow --help: {took['help']:.2f} s")
     print(f"{usual}: {took['usual'] - took['pandas']:.2f} s more than importing pandas")
-    print(
-        f"A first run, which loads numba and cached kernels: {took['first'] - took['usual']:.2f} s more"
-    )
+    print(f"A first run, loading cached kernels: {took['first'] - took['usual']:.2f} s more")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,8 @@ def main(peers):
     theirs, they_took = in_new_process(__file__, "measure", "mlforecast", python=peers)
     assert_agree(mine, theirs)
     print(
-        f"{REFITS} refits: DataFlow {took:.2f} s, mlforecast {they_took:.2f} s ({they_took / took:.1f})"
+        f"{REFITS} refits: DataFlow {took:.2f} s, "
+        f"mlforecast {they_took:.2f} s ({they_took / took:.1f} times ours)"
     )
 
 

@@ -46,7 +46,7 @@ def with_csp(frame, emit):
     @csp.node
     def ratio(x: array, y: array) -> array:
         if csp.ticked(y):
-            return x / y
+            csp.output(x / y)
 
     @csp.node
     def demean(x: array):

@@ -7,9 +7,11 @@ from numba import types
 
 from dataflow_core.kernels import formula as f
 from dataflow_core.kernels.compiling import INT, PANEL, Floats, Ints, inline, kernel, tidy
+from dataflow_core.kernels.logarithm import log
 
 # An instruction has two results and up to six operands, which are places in one array.
 PLACES = 8
+_VECTORS = 32
 _CODE, _ORDER = types.int64[:, ::1], types.int64[::1]
 _TABLE, _MEMORY = types.float64[:, ::1], types.float64[::1]
 
@@ -45,7 +47,7 @@ def apply(operation: int, m: Floats, at: Ints, k: float, k2: float, count: int) 
             m[out + i] = np.sqrt(m[a + i])
     elif operation == f.LOG:
         for i in range(n):
-            m[out + i] = np.log(m[a + i])
+            m[out + i] = log(m[a + i])
     elif operation == f.SCALE_ADD:
         for i in range(n):
             m[out + i] = m[a + i] * k + m[b + i]
@@ -72,6 +74,12 @@ def apply(operation: int, m: Floats, at: Ints, k: float, k2: float, count: int) 
             m[out + i] = m[a + i] + m[b + i] + m[c + i] * m[d + i] * (m[e + i] * m[g + i])
 
 
+@inline
+def _whole_vectors(count: int) -> int:
+    """Computing a few values too many costs less than the scalar loop that would finish."""
+    return -(-count // _VECTORS) * _VECTORS
+
+
 @kernel(_CODE, _TABLE, INT, INT, INT, PANEL, PANEL, _TABLE)
 def run_tile(
     code: Ints,
@@ -85,15 +93,15 @@ def run_tile(
 ) -> None:
     """Along time, `stride` bars of one entity at once, so that the slots stay in the CPU's cache.
 
-    A row of `code` is the operation, its history, and a slot and a lag for each place.
+    A row of `code` is the operation, its history, and a slot and an offset for each place.
     """
     warm_up = x.shape[1] - out.shape[1]
-    room = (min(stride, out.shape[1]) + warm_up) // 8 * 8 + 8
-    memory, at = np.empty(slots * room), np.empty((len(code), PLACES), np.int64)
+    room = _whole_vectors(min(stride, out.shape[1]) + warm_up) + _VECTORS + 8
+    memory, at = np.zeros(slots * room + 8), np.empty((len(code), PLACES), np.int64)
+    aligned = -np.int64(memory.ctypes.data // 8) % 8
     for step in range(len(code)):
         for place in range(PLACES):
-            slot, lag = code[step, 2 + 2 * place], code[step, 3 + 2 * place]
-            at[step, place] = slot * room + code[step, 1] - lag
+            at[step, place] = aligned + code[step, 2 + 2 * place] * room + code[step, 3 + 2 * place]
     for entity in range(out.shape[0]):
         for first in range(0, out.shape[1], stride):
             length = min(stride, out.shape[1] - first) + warm_up
@@ -105,7 +113,8 @@ def run_tile(
                     for i in range(length):
                         into[i] = given[i]
                 else:
-                    apply(code[step, 0], memory, at[step], k, k2, length - code[step, 1])
+                    count = _whole_vectors(length - code[step, 1])
+                    apply(code[step, 0], memory, at[step], k, k2, count)
             done, into = memory[at[result, 0] - code[result, 1] + warm_up :], out[entity, first:]
             for i in range(length - warm_up):
                 into[i] = tidy(done[i])

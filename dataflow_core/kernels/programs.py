@@ -13,7 +13,7 @@ from dataflow_core.kernels.buffers import room
 from dataflow_core.kernels.formula import Series, Term, terms_behind
 
 Floats: TypeAlias = NDArray[np.float64]
-_LEAST_STRIDE = 512
+_LEAST_STRIDE = 448
 
 
 def _results(term: Term) -> list[tuple[Term, int]]:
@@ -44,7 +44,7 @@ class TileProgram:
                 slot_of[key] = free.pop() if free else self._slots
                 self._slots = max(self._slots, slot_of[key] + 1)
             places = [(slot_of[key], 0) for key in _results(term)]
-            places += [(slot_of[x.term, x.result], x.bars_ago) for x in term.operands]
+            places += [(slot_of[x.term, x.result], term.history - x.history) for x in term.operands]
             code.append([term.operation, term.history, *_padded(places)])
             read = dict.fromkeys((x.term, x.result) for x in term.operands)
             free += [slot_of[key] for key in read if last_reader[key] is term]

@@ -19,7 +19,7 @@ from dataflow_core.sources._readers import PanelReader, VersionsReader
 from dataflow_core.sources._tabular import Data, Layout, Tabular, is_times
 from dataflow_core.sources._times import Times, read_times
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.grid import FixedGrid, Grid
 from dataflow_core.timeline.moments import Duration, Ints
 from dataflow_core.timeline.span import Span
 
@@ -130,12 +130,7 @@ class Table(Tabular):
         return indexed and self.known_at is None and is_times(frame.index) and unique
 
     def _read_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
-        times = [frame.index.to_series(name="(index)")]
-        layout = self._layout(times, None, origin)
-        grid, positions = layout.grid, self._positions(times, layout, origin)
-        if frame.index.has_duplicates:
-            row = int(frame.index.duplicated().argmax())
-            raise origin.error(f"the bar {grid.name_bar(positions[row])} appears twice.", row)
+        grid, positions = self._index_on_grid(frame.index, origin)
         wanted = self._columns.fields
         if wanted:
             present = frame.columns.get_level_values(0).astype(str)
@@ -154,7 +149,26 @@ class Table(Tabular):
                 self._chosen
             )
             entities, fields = self._chosen, dict(block.fields)
-        if (np.diff(positions) < 0).any():
+        if not frame.index.is_monotonic_increasing:
             order = np.argsort(positions)
             positions, fields = positions[order], {f: a[:, order] for f, a in fields.items()}
         return PanelReader(grid, positions, entities, fields, self._delay or 0)
+
+    def _index_on_grid(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
+        def place(some: pd.Index) -> tuple[Grid, Ints]:
+            times = [some.to_series(name="(index)")]
+            layout = self._layout(times, None, origin)
+            return layout.grid, self._positions(times, layout, origin)
+
+        if self._frequency and self._frequency.step and getattr(index, "tz", None):
+            step, rest = divmod(self._frequency.step, pd.Timedelta(1, index.unit).value)
+            if not rest and (np.diff(index.asi8) == step).all():
+                # With no bar missing, the first tells all.
+                grid, first = place(index[:1])
+                if isinstance(grid, FixedGrid):
+                    return grid, np.arange(first[0], first[0] + len(index))
+        grid, positions = place(index)
+        if index.has_duplicates:
+            row = int(index.duplicated().argmax())
+            raise origin.error(f"the bar {grid.name_bar(positions[row])} appears twice.", row)
+        return grid, positions

@@ -105,6 +105,15 @@ class FixedGrid(Grid):
     def floor(self, moments: Ints) -> Ints:
         return (moments - self.phase) // self.step
 
+    def index(self, span: Span) -> pd.DatetimeIndex:
+        # In the index's own unit at once: for one long series, this is much of a run.
+        scale = 1000 if self.unit == "us" else 1
+        stamps = np.arange(span.start, span.stop)
+        stamps *= self.step // scale
+        stamps += self.phase // scale
+        kind = pd.DatetimeTZDtype(self.unit, self.tz)
+        return pd.DatetimeIndex(stamps, dtype=kind, name="time", copy=False)
+
     @property
     def unit(self) -> str:
         return "ns" if self.step % 1000 or self.phase % 1000 else "us"

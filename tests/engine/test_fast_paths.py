@@ -1,5 +1,8 @@
 """Strips, lent frames and ticks change no bit."""
 
+import math
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,8 @@ from dataflow_core import Dag, node, nodes
 from dataflow_core.engine import strips
 from dataflow_core.engine.ticker import Ticker
 from dataflow_core.graph import frames
+from dataflow_core.kernels import formula
+from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.sources import Table
 from tests.engine.test_simulate import joined
 from tests.frames import assert_same_bits, chain, long, only, panel
@@ -99,3 +104,22 @@ def test_ticks_give_way_to_late_rows_and_take_over_again(seed, ticks):
     expected = only(dag.simulate(frame.index[20], "2024-01-07 16:00", embargo="0s"))
     assert 40 < len(ticks) < 136
     assert_same_bits(only(joined(decisions))[expected.columns], expected)
+
+
+def test_the_logarithm_is_within_one_unit_in_the_last_place():
+    random = np.random.default_rng(0)
+    anywhere = random.integers(1, 0x7FF << 52, 3000).view(np.float64)
+    near_one = 1 + random.normal(size=2000) * 10.0 ** random.integers(-15, -1, 2000)
+    given = np.concatenate([anywhere, near_one, random.uniform(0.5, 2, 5000), [5e-324, 1e-310]])
+    special = {
+        1.0: 0.0,
+        0.0: -np.inf,
+        -1.0: np.nan,
+        np.inf: np.inf,
+        -np.inf: np.nan,
+        np.nan: np.nan,
+    }
+    found = TileProgram(formula.log(formula.source(0)))(np.array([[*given, *special]]))[0]
+    for x, y in zip(given, found, strict=False):
+        assert abs(Decimal(y) - Decimal(x).ln()) <= Decimal(math.ulp(y))
+    np.testing.assert_array_equal(found[len(given) :], list(special.values()))
