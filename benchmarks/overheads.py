@@ -22,7 +22,7 @@ def simulation(frame):
         .reset_index()
     )
     late = np.random.default_rng(0).choice(frame.index, len(frame) // 1000, replace=False)
-    rows["known_at"] = rows["time"] + rows["time"].isin(late) * pd.Timedelta("3min")
+    rows["known_at"] = rows["time"] + rows["time"].isin(late).astype(int) * pd.Timedelta("3min")
     long = graph(Table(rows, "time", "entity", known_at="known_at", freq="1min"))
     wide = graph(Table(frame, freq="1min"))
     honest = long.simulate(embargo="0s")["signal"]

@@ -32,6 +32,7 @@ def mlforecast(frame):
 
     rows = (
         frame["price"]
+        .tz_localize(None)
         .rename_axis("ds")
         .melt(var_name="unique_id", value_name="y", ignore_index=False)
     )

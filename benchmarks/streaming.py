@@ -30,7 +30,7 @@ def polled(frame, emit):
 
 def with_csp(frame, emit):
     import csp
-    from csp.typing import Numpy1DArray
+    from csp.typing import Numpy1DArray, NumpyNDArray
 
     array = csp.ts[Numpy1DArray[float]]
 
@@ -44,9 +44,9 @@ def with_csp(frame, emit):
         return change
 
     @csp.node
-    def ratio(x: array, y: array) -> array:
+    def ratio(x: array, y: csp.ts[NumpyNDArray[float]]) -> array:
         if csp.ticked(y):
-            csp.output(x / y)
+            csp.output(x / np.sqrt(y))
 
     @csp.node
     def demean(x: array):
@@ -57,7 +57,7 @@ def with_csp(frame, emit):
 
     def wiring():
         r = log_return(csp.curve(Numpy1DArray[float], rows))
-        demean(csp.stats.mean(ratio(r, csp.stats.stddev(r, 60)), 20))
+        demean(csp.stats.mean(ratio(r, csp.stats.var(r, 60)), 20))
 
     csp.run(wiring, starttime=times[0], endtime=times[-1])
 

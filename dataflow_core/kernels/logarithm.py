@@ -37,5 +37,6 @@ def log(x: float) -> float:
     half_square = 0.5 * f * f
     small = s * (half_square + (z * odd + w * even)) + k * _LOG_2_REST
     result = k * _LOG_2 + (f - (half_square - small))
-    result = result if x < np.inf else x
-    return float(result if x > 0 else (-np.inf if x == 0 else np.nan))
+    if not 0 < x < np.inf:
+        return x if x == np.inf else -np.inf if x == 0 else np.nan
+    return float(result)

@@ -94,8 +94,8 @@ def differing(fields: Mapping[str, Array], a: Array | slice, b: Array | slice) -
     return np.asarray(np.any([np.atleast_2d(mask).any(axis=0) for mask in unequal], axis=0))
 
 
-def in_order(rows: Rows, stamped: bool, origin: Origin) -> Rows:
-    """Sort rows, keeping one of exact repeats. Two values with one knowledge time are refused."""
+def in_order(rows: Rows, stamped: bool, keep: str | None, origin: Origin) -> Rows:
+    """Sort rows, keeping one of exact repeats. Of two values known at once, `keep` chooses."""
     cells = rows.position * width(rows.entities) + rows.entity
     wanted = rows.entity >= 0
     if wanted.all() and (cells[1:] > cells[:-1]).all():
@@ -107,19 +107,22 @@ def in_order(rows: Rows, stamped: bool, origin: Origin) -> Rows:
     repeats = np.flatnonzero(np.all(same_key, axis=0)) + 1
     if not len(repeats):
         return rows
+    if keep:
+        return rows.take(np.delete(np.arange(len(rows)), repeats - (keep == "last")))
     if (clash := differing(rows.fields, repeats - 1, repeats)).any():
         at = repeats[clash][0]
         whose = f" of {rows.entities[rows.entity[at]]!r}" if rows.entities else ""
         bar = rows.grid.name_bar(rows.position[at])
         if stamped:
             known = format_moment(rows.known_at[at], rows.grid.tz)
-            repair = f"Both are known at {known}; give the correction a later time."
+            repair = f"Both are known at {known}; give the correction a later time, or"
         else:
             repair = "Set known_at= if one revises the other" + (
-                "." if rows.entities else ", or entity= if they belong to different series."
+                ", or" if rows.entities else ", entity= if they belong to different series, or"
             )
         raise origin.error(
-            f"the bar {bar}{whose} has another value in {origin.place(order[at - 1])}. {repair}",
+            f"the bar {bar}{whose} has another value in {origin.place(order[at - 1])}. {repair} "
+            "keep one with duplicates='first' or 'last'.",
             int(order[at]),
         )
     return rows.take(np.delete(np.arange(len(rows)), repeats))

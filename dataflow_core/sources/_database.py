@@ -83,7 +83,7 @@ class Address:
 
 class SqlScan(Scan):
     def __init__(self, address: Address, name: str, columns: Columns) -> None:
-        self.origin = Origin(f"table {name!r} of {address}", first=None)
+        self.origin = Origin(f"table {name!r} of {address}")
         self._address, self._columns = address, columns
         if address.is_sqlite and not os.path.exists(address.url.database or ""):
             raise SourceAbsentError(f"There is no database {address}.")

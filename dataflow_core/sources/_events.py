@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from dataflow_core.nodes._aggregate import aggregate, aggregated_kind, refuse_un
 from dataflow_core.sources._columns import Columns, field_arrays
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources._reading.options import Options
 from dataflow_core.sources._tabular import Data, Layout, Tabular
 from dataflow_core.sources._times import Times, read_times
 from dataflow_core.timeline.frequency import Frequency
@@ -37,6 +39,7 @@ class Events(Tabular):
             `{"price": "last", "trades": ("price", "count")}`. Aggregates are `Resample`'s.
         known_at: The column that says when each event became known.
         delay: How long after its time an event is known, if there is no `known_at`.
+        reading: What `Table` takes about a file's form, from `wide` to `sheet`.
     """
 
     _of_events = True
@@ -55,7 +58,13 @@ class Events(Tabular):
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
+        **reading: Any,
     ) -> None:
+        if "duplicates" in reading:
+            raise DataFlowError("Events has no duplicates=: two events at one time both count.")
+        self._options = Options.named(reading)
+        if reading:
+            self.reading = reading
         if not isinstance(how, Mapping) or not how:
             raise DataFlowError("how must name each field's aggregate, like {'price': 'last'}.")
         self.freq, self.how, self.calendar, self.offset = freq, dict(how), calendar, offset
@@ -97,7 +106,7 @@ class Events(Tabular):
         grid = layout.grid
         moments = self._moments([frame[name] for name in columns.time], layout, origin)
         positions = grid.completed_by(moments - 1) + 1
-        codes, entities = self._entity_codes(frame, entities, origin)
+        codes, entities = self._entity_codes(frame, columns, entities, origin)
         known_at = self._known_at(frame, layout, moments, origin)
         fields = field_arrays(frame, columns.fields or ())
         # A calendar has no bar for the night, and an opening trade is at the session's start.

@@ -18,8 +18,8 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Entities
 from dataflow_core.graph.values import Kind
 from dataflow_core.sources._columns import Columns
-from dataflow_core.sources._files import arrow_frame
 from dataflow_core.sources._origin import Origin
+from dataflow_core.sources._reading.columnar import arrow_frame
 from dataflow_core.sources._scanning import Between, Scan
 from dataflow_core.storage import Location
 
@@ -44,7 +44,7 @@ class ParquetScan(Scan):
         footers: Sequence[tuple[pa.Schema, pa.Array]],
         columns: Columns,
     ) -> None:
-        self.origin = Origin(location.uri, first=None)
+        self.origin = Origin(location.uri)
         self._files, self._columns, self._filesystem = files, columns, location.filesystem
         self._time = columns.time[0]
         self._is_local = not location.is_s3

@@ -17,6 +17,7 @@ from dataflow_core.graph.block import Block, Entities, sorted_entities
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.graph.values import Array, Kind
 from dataflow_core.sources._columns import entities_in
+from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
 from dataflow_core.timeline.moments import HOUR, timestamp
 from dataflow_core.timeline.span import EMPTY, Span
@@ -87,6 +88,7 @@ class ScanReader(Reader):
         self._layout = source._layout([times], stamps, scan.origin)
         self.grid = self._layout.grid
         positions = source._positions([times], self._layout, scan.origin)
+        refuse_vast(self.grid, np.sort(positions), 0, scan.origin)
         self._extent = (
             Span(int(positions.min()), int(positions.max()) + 1) if len(positions) else EMPTY
         )

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.block import Block, Entities, width
 from dataflow_core.graph.frames import split_columns
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.sources._bars import Bars
 from dataflow_core.sources._columns import Columns, field_arrays, in_order
+from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._readers import PanelReader, VersionsReader
-from dataflow_core.sources._tabular import Data, Layout, Tabular, is_times
+from dataflow_core.sources._reading.columnar import is_times
+from dataflow_core.sources._reading.options import Options
+from dataflow_core.sources._tabular import Data, Layout, Tabular
 from dataflow_core.sources._times import Times, read_times
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid
@@ -25,14 +28,15 @@ from dataflow_core.timeline.span import Span
 
 
 class Table(Tabular):
-    """Bars from a CSV, Parquet or Feather file, or from a DataFrame; long or wide.
+    """Bars from a DataFrame, or from CSV, Excel, JSON Lines, Parquet or Feather; long or wide.
 
     A read as of a moment sees, for each bar and entity, the latest row known by then. A bar
     without a row is missing. A frame that is indexed by time is used without a copy, and
     Parquet with a typed time column is read a tile at a time.
 
     Args:
-        path_or_frame: In a system, a relative path starts at the folder of `system.yaml`.
+        path_or_frame: A file, a folder or a pattern such as "prices/*.csv.gz", on disk or on S3.
+            In a system, a relative path starts at the folder of `system.yaml`.
         time: The column of times, or a date and a time column. By default the index.
         entity: The column that tells series apart, in long data.
         fields: The columns to read. By default all the others.
@@ -46,6 +50,22 @@ class Table(Tabular):
         calendar: An exchange's code, such as "XNYS": bars exist only in its sessions.
         offset: Shifts bars shorter than a day, as "30min" does to hours.
         entities: Read only these. One that the data lacks is missing throughout.
+        wide: The name of the one field, where each column is an entity.
+        entity_from_name: Each file is an entity: True for its whole name, or a regular
+            expression whose one group is the entity.
+        missing: Marks for a missing value, such as -200, beside the usual ones.
+        duplicates: Of two values for a bar with one knowledge time, keep the "first" or "last".
+        dayfirst: Whether 05/11/2019 is in November, where no row shows it.
+        time_format: A `strptime` format; "s", "ms", "us" or "ns" for epochs; "excel" for days.
+        repeated_hour: Whether a time that daylight saving repeats is its "first" or "second"
+            pass, where the rows' order does not show it.
+        decimal: "." or ",", where no number shows it.
+        text: Columns to keep as text, though they look like numbers.
+        encoding: The code page of a file that is not Unicode, such as "cp1252".
+        separator: What parts the cells, if not a comma, a semicolon, a tab or a bar.
+        header: The number of the line with the names, or the names for a file without any.
+        footer: How many rows at the end are notes or totals.
+        sheet: The workbook's sheet, where several could be meant.
     """
 
     def __init__(
@@ -63,10 +83,38 @@ class Table(Tabular):
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
-        entity_from_name: bool = False,
+        wide: str | None = None,
+        entity_from_name: bool | str = False,
+        missing: str | float | Sequence[str | float] | None = None,
+        duplicates: Literal["first", "last"] | None = None,
+        dayfirst: bool | None = None,
+        time_format: str | None = None,
+        repeated_hour: Literal["first", "second"] | None = None,
+        decimal: Literal[".", ","] | None = None,
+        text: str | Sequence[str] | None = None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        header: int | Sequence[str] | None = None,
+        footer: int = 0,
+        sheet: str | None = None,
     ) -> None:
-        self.entity_from_name = entity_from_name
-        entity = "(file)" if entity_from_name else entity
+        self._options = Options(
+            wide=wide,
+            entity_from_name=entity_from_name,
+            missing=missing,
+            duplicates=duplicates,
+            dayfirst=dayfirst,
+            time_format=time_format,
+            repeated_hour=repeated_hour,
+            decimal=decimal,
+            text=text,
+            encoding=encoding,
+            separator=separator,
+            header=header,
+            footer=footer,
+            sheet=sheet,
+        )
+        vars(self).update(vars(self._options))
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
         self._set_data(path_or_frame)
@@ -82,7 +130,7 @@ class Table(Tabular):
             raise DataFlowError("calendar= and offset= need freq=.")
         self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
-        self._bars = Bars(self._frequency, label)
+        self._bars, self._label = Bars(self._frequency, label), label
 
     def _reader_of(self, rows: Rows) -> Reader:
         return VersionsReader(rows)
@@ -96,10 +144,10 @@ class Table(Tabular):
             return frequency.instants(frequency.zone or "UTC")
         return grid
 
-    def _read_frame(self, frame: pd.DataFrame, origin: Origin) -> Reader:
-        if self._is_panel(frame):
-            return self._read_panel(frame, origin)
-        return super()._read_frame(frame, origin)
+    def _reader_for(self, table: pd.DataFrame) -> Reader:
+        if self._is_panel(table):
+            return self._read_panel(table, Origin.counting("the frame"))
+        return super()._reader_for(table)
 
     def _grid_for(self, times: Times, tz: str) -> Grid:
         return self._bars.grid(times.ns, times.all_dates, tz)
@@ -118,16 +166,16 @@ class Table(Tabular):
         origin: Origin,
     ) -> Rows:
         positions = self._positions([frame[name] for name in columns.time], layout, origin)
-        codes, entities = self._entity_codes(frame, entities, origin)
+        codes, entities = self._entity_codes(frame, columns, entities, origin)
         known_at = self._known_at(frame, layout, layout.grid.completions(positions), origin)
         fields = field_arrays(frame, columns.fields or ())
         rows = Rows(layout.grid, entities, positions, codes, known_at, fields)
-        return in_order(rows, bool(columns.known_at), origin)
+        return in_order(rows, bool(columns.known_at), self._options.duplicates, origin)
 
     def _is_panel(self, frame: pd.DataFrame) -> bool:
         indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
-        unique = frame.index.is_unique or frame.columns.nlevels > 1
-        return indexed and self.known_at is None and is_times(frame.index) and unique
+        is_plain = self.known_at is None and self._options == Options()
+        return indexed and is_plain and is_times(frame.index) and frame.index.is_unique
 
     def _read_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
         grid, positions = self._index_on_grid(frame.index, origin)
@@ -152,6 +200,7 @@ class Table(Tabular):
         if not frame.index.is_monotonic_increasing:
             order = np.argsort(positions)
             positions, fields = positions[order], {f: a[:, order] for f, a in fields.items()}
+        refuse_vast(grid, positions, width(entities), origin)
         return PanelReader(grid, positions, entities, fields, self._delay or 0)
 
     def _index_on_grid(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
@@ -167,8 +216,4 @@ class Table(Tabular):
                 grid, first = place(index[:1])
                 if isinstance(grid, FixedGrid):
                     return grid, np.arange(first[0], first[0] + len(index))
-        grid, positions = place(index)
-        if index.has_duplicates:
-            row = int(index.duplicated().argmax())
-            raise origin.error(f"the bar {grid.name_bar(positions[row])} appears twice.", row)
-        return grid, positions
+        return place(index)

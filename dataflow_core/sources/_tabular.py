@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import os
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xxhash
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph.block import Entities, sorted_entities
+from dataflow_core.graph.block import Entities, sorted_entities, width
 from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Reader, Rows, Source, resolve_path
 from dataflow_core.graph.values import Kind
 from dataflow_core.sources._columns import Columns, entity_codes
-from dataflow_core.sources._files import (
-    PARQUET_SUFFIXES,
-    files_at,
-    locations_of,
-    parse_files,
-    read_bytes,
-)
+from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
-from dataflow_core.sources._scanning import ScanReader
+from dataflow_core.sources._reading.columnar import PARQUET_SUFFIXES, is_times, sheet_of
+from dataflow_core.sources._reading.finding import contents_of, files_at
+from dataflow_core.sources._reading.loading import long_table, sheets_in
+from dataflow_core.sources._reading.moments import settled
+from dataflow_core.sources._reading.options import Options
+from dataflow_core.sources._reading.sheet import Sheet, folded
+from dataflow_core.sources._scanning import Scan, ScanReader
 from dataflow_core.sources._times import Times, own_zone, read_times
 from dataflow_core.storage import Location
 from dataflow_core.timeline.frequency import Frequency
@@ -33,7 +34,10 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns, zone_name
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
-_INDEX = "(index)"
+_TIME = "(time)"
+_FRAME = Origin.counting("the frame")
+# So that a sweep's graphs parse a file once, for as long as one of them has it open.
+_parsed: weakref.WeakValueDictionary[object, Reader] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Layout:
 
 class Tabular(Source):
     _frequency: Frequency | None
+    _options = Options()
+    _label: str | None = None
 
     def _set_columns(
         self,
@@ -72,13 +78,13 @@ class Tabular(Source):
         self._delay = None if known_at else duration_ns(delay or 0, "delay")
 
     def _set_data(self, data: Data) -> None:
-        self._opened: tuple[object, Reader] | None = None
+        self._opened: Reader | None = None
         self._location: Location | None = None
         if isinstance(data, pd.DataFrame | pd.Series):
             frame = data if isinstance(data, pd.DataFrame) else data.to_frame(data.name or "value")
             # pandas copies before it writes to shared values, so later edits cannot reach ours.
             self.path_or_frame: str | pd.DataFrame = frame.copy(deep=False)
-            self._opened = "", self._read_frame(self.path_or_frame, Origin("the frame"))
+            self._opened = self._reader_for(self.path_or_frame)
         elif isinstance(data, str | os.PathLike):
             self.path_or_frame = os.fspath(data)
             self._location = Location(resolve_path(self.path_or_frame))
@@ -89,32 +95,74 @@ class Tabular(Source):
 
     def _open(self) -> Reader:
         if self._location is not None:
-            found = files_at(self._location)
-            if all(info.path.lower().endswith(PARQUET_SUFFIXES) for info in found):
-                from dataflow_core.sources._parquet import ParquetScan
-
-                if scan := ParquetScan.open(self._location, found, self._columns):
-                    return ScanReader(self, scan)
-            files = {file: read_bytes(file) for file in locations_of(found, self._location)}
+            root, found = files_at(self._location)
+            if scan := self._scan(root, found):
+                return ScanReader(self, scan)
+            files = contents_of(found, root)
             # By content: a file can be rewritten with the same size and time stamp.
             digests = [(file, xxhash.xxh3_128_digest(content)) for file, content in files.items()]
-            if self._opened is None or self._opened[0] != digests:
-                frame, origin = parse_files(self._location, files, self._columns.keys)
-                self._opened = digests, self._read_frame(frame, origin)
+            key = type(self), repr(self._settings()), *digests
+            if (reader := _parsed.get(key)) is None:
+                sheets = sheets_in(files, self._columns, self._options)
+                reader = _parsed[key] = self._read_sheets(self._location.uri, sheets)
+            self._opened = reader
         assert self._opened is not None
-        return self._opened[1]
+        return self._opened
+
+    def _scan(self, root: Location, found: Sequence[Any]) -> Scan | None:
+        """Parquet that can be read a tile at a time, just as it is."""
+        is_parquet = all(info.path.lower().endswith(PARQUET_SUFFIXES) for info in found)
+        if not is_parquet or self._options != Options():
+            return None
+        from dataflow_core.sources._parquet import ParquetScan
+
+        scan = ParquetScan.open(root, found, self._columns)
+        named = {*self._columns.keys, *(self._columns.fields or ())}
+        is_spelt_otherwise = scan and any(
+            folded(name) in map(folded, scan.kinds) for name in named - set(scan.kinds)
+        )
+        return None if is_spelt_otherwise else scan
 
     def _reader_for(self, table: pd.DataFrame) -> Reader:
-        return self._read_frame(table, Origin("the frame"))
+        if not self._columns.entity and table.columns.nlevels == 1 < table.index.nlevels:
+            for name, level in zip(table.index.names, table.index.levels, strict=True):
+                if name is not None and name not in self._columns.keys and not is_times(level):
+                    raise _FRAME.error(f"the index has a level {name!r}. Set entity={name!r}.")
+        return self._read_sheets(_FRAME.name, [sheet_of(table, _FRAME)])
 
-    def _read_frame(self, frame: pd.DataFrame, origin: Origin) -> Reader:
-        frame, columns = self._flattened(frame, origin)
-        columns = replace(columns, fields=tuple(columns.fields_among(list(frame.columns), origin)))
+    def _read_sheets(self, name: str, sheets: Sequence[Sheet]) -> Reader:
+        frame, columns, origin = self._settled(
+            *long_table(name, sheets, self._columns, self._options)
+        )
         stamps = frame[columns.known_at] if columns.known_at else None
         layout = self._layout([frame[name] for name in columns.time], stamps, origin)
         if self._chosen and not columns.entity:
             raise origin.error("entities= needs an entity= column.")
-        return self._reader_of(self._rows(frame, columns, layout, self._chosen, origin))
+        rows = self._rows(frame, columns, layout, self._chosen, origin)
+
+        def unsorted() -> Ints:
+            return self._positions([frame[name] for name in columns.time], layout, origin)
+
+        refuse_vast(layout.grid, rows.position, width(rows.entities), origin, unsorted)
+        return self._reader_of(rows)
+
+    def _settled(
+        self, frame: pd.DataFrame, columns: Columns, origin: Origin
+    ) -> tuple[pd.DataFrame, Columns, Origin]:
+        """With each time in one column, in a form that can be read only one way."""
+        times = [frame[name] for name in columns.time]
+        tz, options = self._zone_for(times[0]), self._options
+        series = (
+            pd.factorize(frame[columns.entity])[0] if columns.entity else np.zeros(len(frame), int)
+        )
+        found = {_TIME: settled(times, series, tz, self._label, options, origin)}
+        if columns.known_at:
+            found[columns.known_at] = settled(
+                [frame[columns.known_at]], None, tz, None, options, origin
+            )
+        name = columns.time[0] if columns.time[0] != columns.known_at else _TIME
+        found[name] = found.pop(_TIME)
+        return frame.assign(**found), replace(columns, time=(name,)), origin
 
     def _layout(self, times: list[pd.Series], stamps: pd.Series | None, origin: Origin) -> Layout:
         if times[0].empty:
@@ -125,12 +173,12 @@ class Tabular(Source):
         return Layout(self._grid_for(read, tz), read.all_dates, dated)
 
     def _entity_codes(
-        self, frame: pd.DataFrame, entities: Entities, origin: Origin
+        self, frame: pd.DataFrame, columns: Columns, entities: Entities, origin: Origin
     ) -> tuple[Ints, Entities]:
         """Each row's place among the entities; -1 for a row of some other."""
-        if self._columns.entity is None:
+        if columns.entity is None:
             return np.zeros(len(frame), np.int64), None
-        return entity_codes(frame[self._columns.entity], origin, entities)
+        return entity_codes(frame[columns.entity], origin, entities)
 
     def _known_at(self, frame: pd.DataFrame, layout: Layout, ready: Ints, origin: Origin) -> Ints:
         if self._columns.known_at is None:
@@ -163,27 +211,3 @@ class Tabular(Source):
     def _zone_for(self, times: pd.Series | pd.Index) -> str:
         exchange = self._frequency.zone if self._frequency else None
         return self._zone or exchange or own_zone(times) or "UTC"
-
-    def _flattened(self, frame: pd.DataFrame, origin: Origin) -> tuple[pd.DataFrame, Columns]:
-        """The frame with its time and entity as plain columns, and their names."""
-        if frame.columns.nlevels > 1:
-            raise origin.error(
-                "columns of (field, entity) need the time as their index, and no entity= or "
-                "known_at=. Use a long table for those."
-            )
-        columns = self._columns
-        frame = frame.rename(columns=str)
-        for level, name in enumerate(frame.index.names):
-            index = frame.index.get_level_values(level)
-            if not columns.time and is_times(index):
-                columns = replace(columns, time=(_INDEX,))
-                frame = frame.assign(**{_INDEX: index})
-            elif name in columns.keys and name not in frame.columns:
-                frame = frame.assign(**{name: index})
-            elif name is not None and frame.index.nlevels > 1 and columns.entity is None:
-                raise origin.error(f"the index has a level {name!r}. Set entity={name!r}.")
-        return frame, columns
-
-
-def is_times(index: pd.Index) -> bool:
-    return index.inferred_type in ("datetime64", "datetime", "date", "period")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from dataflow_core.timeline.moments import DAY, HOUR, Ints, local_days, midnight
 _DATE = r"\d{4}(?:-\d\d-\d\d|/\d\d/\d\d|-\d\d|\d{4})"
 _ENDS_WITH_OFFSET = r"\d[T ]\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _NAT = np.iinfo(np.int64).min
+# From the wall clock, and the rows in an hour that it repeats, to those in that hour's first pass.
+FirstPass = Callable[[Ints, Mask], Mask]
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,9 @@ def own_zone(column: pd.Series | pd.Index) -> str | None:
     return None if zone is None else zone_name(zone)
 
 
-def read_times(columns: list[pd.Series], tz: str, origin: Origin) -> Times:
+def read_times(
+    columns: list[pd.Series], tz: str, origin: Origin, first_pass: FirstPass | None = None
+) -> Times:
     """From one column of times, or from a date and a time of day. Naive times are in `tz`."""
     column = columns[0]
     if column.empty:
@@ -60,7 +65,7 @@ def read_times(columns: list[pd.Series], tz: str, origin: Origin) -> Times:
         typed, written_as_date = False, np.zeros(len(ns), bool)
     naive_midnight = naive & (ns % DAY == 0) if typed and naive.any() else np.zeros(len(ns), bool)
     if tz != "UTC" and naive.any():
-        ns = np.where(naive, _localise(np.where(naive, ns, 0), column, tz, origin), ns)
+        ns = np.where(naive, _localise(ns, naive, tz, origin, first_pass), ns)
     return Times(ns, written_as_date, naive_midnight)
 
 
@@ -118,16 +123,30 @@ def _time_of_day(column: pd.Series, origin: Origin) -> Ints:
     return ns
 
 
-def _localise(wall_clock: Ints, column: pd.Series, tz: str, origin: Origin) -> Ints:
-    stamps = pd.DatetimeIndex(wall_clock.view("M8[ns]"))
+def _localise(
+    wall_clock: Ints, naive: Mask, tz: str, origin: Origin, first_pass: FirstPass | None
+) -> Ints:
+    stamps = pd.DatetimeIndex(np.where(naive, wall_clock, 0).view("M8[ns]"))
     ns = np.array(stamps.tz_localize(tz, ambiguous="NaT", nonexistent="NaT").asi8)
     odd_midnights = (ns == _NAT) & (wall_clock % DAY == 0)
-    ns[odd_midnights] = midnights(wall_clock[odd_midnights] // DAY, tz)
+    if odd_midnights.any() and not (wall_clock % DAY).any():
+        ns[odd_midnights] = midnights(wall_clock[odd_midnights] // DAY, tz)
+    if not (ns == _NAT).any():
+        return ns
+    both = [
+        stamps.tz_localize(tz, ambiguous=side, nonexistent="NaT").asi8 for side in (True, False)
+    ]
+    earlier, later = np.minimum(*both), np.maximum(*both)
+    repeated = (ns == _NAT) & (earlier != _NAT)
+    if first_pass and repeated.any():
+        ns = np.where(repeated, np.where(first_pass(wall_clock, repeated), earlier, later), ns)
     if (unclear := ns == _NAT).any():
+        row = int(unclear.argmax())
         raise origin.error(
-            f"daylight saving skips or repeats the time {stamps[unclear][0]} in {tz}. "
-            f"Give column {column.name!r} UTC offsets, or check tz=.",
-            int(unclear.argmax()),
+            f"daylight saving {'repeats' if repeated[row] else 'skips'} the time {stamps[row]} in "
+            f"{tz}. Give the times UTC offsets, or check tz=: a clock that never changes has a "
+            "zone such as 'Etc/GMT-1'.",
+            row,
         )
     return ns
 

@@ -1,0 +1,1 @@
+"""From files as people have them to one long, typed table. What is ambiguous is refused."""

@@ -1,0 +1,85 @@
+"""What a user can say about a file. `Table` documents each option."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from dataflow_core.errors import DataFlowError, choices
+
+_ALLOWED: dict[str, tuple[object, ...]] = {
+    "duplicates": ("first", "last"),
+    "repeated_hour": ("first", "second"),
+    "dayfirst": (True, False),
+    "decimal": (".", ","),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    wide: str | None = None
+    entity_from_name: bool | str = False
+    missing: str | float | Sequence[str | float] | None = None
+    duplicates: str | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    repeated_hour: str | None = None
+    decimal: str | None = None
+    text: str | Sequence[str] | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    header: int | Sequence[str] | None = None
+    footer: int = 0
+    sheet: str | None = None
+
+    @classmethod
+    def named(cls, given: dict[str, Any]) -> Options:
+        known = [field.name for field in fields(cls)]
+        for name in given.keys() - known:
+            raise DataFlowError(f"There is no option {name!r}. There are: {choices(name, known)}")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        for name, allowed in _ALLOWED.items():
+            if (value := getattr(self, name)) not in (None, *allowed):
+                raise _refusal(name, value, " or ".join(map(repr, allowed)))
+        if self.separator is not None and not re.fullmatch(r"[\t -!#-~]", str(self.separator)):
+            raise _refusal("separator", self.separator, "one character, such as ';'")
+        if type(self.footer) is not int or self.footer < 0:
+            raise _refusal("footer", self.footer, "a number of rows")
+        is_line = type(self.header) is int and self.header > 0
+        if not (self.header is None or is_line or isinstance(self.header, list | tuple)):
+            raise _refusal("header", self.header, "a line's number from 1, or a list of names")
+        try:
+            codecs.lookup(str(self.encoding or "utf-8"))
+        except LookupError:
+            raise _refusal("encoding", self.encoding, "a name such as 'cp1252'") from None
+        if isinstance(self.entity_from_name, str) and not _has_one_group(self.entity_from_name):
+            wanted = "True, or a regular expression with one group, such as '(.+)-5m'"
+            raise _refusal("entity_from_name", self.entity_from_name, wanted)
+
+    @property
+    def marks(self) -> list[Any]:
+        return _listed(self.missing)
+
+    @property
+    def texts(self) -> list[str]:
+        return _listed(self.text)
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _has_one_group(pattern: str) -> bool:
+    try:
+        return re.compile(pattern).groups == 1
+    except re.error:
+        return False
+
+
+def _refusal(name: str, value: object, wanted: str) -> DataFlowError:
+    return DataFlowError(f"{name} is {value!r}, but must be {wanted}.")
