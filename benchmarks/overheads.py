@@ -1,5 +1,6 @@
 """What honesty, a graph around users' functions, and starting up cost."""
 
+import compileall
 import subprocess
 import sys
 from pathlib import Path
@@ -71,6 +72,9 @@ def users_functions(frame):
 
 
 def starting():
+    # As an installed package is.
+    compileall.compile_dir(Path(__file__).parents[1] / "dataflow_core", quiet=1)
+
     def run(*line):
         return lambda: subprocess.run(line, stdout=subprocess.DEVNULL, check=True)
 

@@ -49,7 +49,7 @@ def with_csp(frame, emit):
             csp.output(x / np.sqrt(y))
 
     @csp.node
-    def demean(x: array):
+    def demean(x: csp.ts[NumpyNDArray[float]]):
         emit(x - x.sum() / len(x))
 
     times = frame.index.tz_localize(None).to_pydatetime()

@@ -1,5 +1,6 @@
 """Small inputs, and the comparison that tests of exactness use."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,13 @@ import pytest
 from dataflow_core import Dag
 from dataflow_core.sources import Table
 
-PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
-
 
 def public_data(name):
-    if not (PUBLIC_DATA / name).exists():
-        pytest.skip(f"the public data file {name} is not beside this checkout")
-    return PUBLIC_DATA / name
+    """A public data set, which is not part of the project: see docs/contributing.md."""
+    folder = os.environ.get("TESTS_PUBLIC_DATA")
+    if not folder:
+        pytest.skip("TESTS_PUBLIC_DATA names no folder of public data")
+    return Path(folder, name)
 
 
 def series(values, start="2024-01-01", freq="1h", tz="UTC", name="x"):

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from dataflow_core.cli import graphs, jobs, records, replaying, research, trying
+from dataflow_core.cli import files, graphs, jobs, records, replaying, research, trying
 from dataflow_core.errors import DataFlowError
 from dataflow_core.redaction import redact
 
@@ -22,6 +22,8 @@ app = typer.Typer(
 )
 for command in (
     trying.demo,
+    files.inspect,
+    files.init,
     trying.up,
     trying.doctor,
     graphs.show,
@@ -31,6 +33,7 @@ for command in (
     research.adopt,
     research.diff,
     research.profile,
+    files.ingest,
     jobs.fit,
     jobs.save_state,
     jobs.predict,
@@ -55,6 +58,12 @@ def main(arguments: list[str] | None = None) -> None:
         if os.environ.get("DATAFLOW_DEBUG"):
             raise
         print(f"Error: {redact(str(error))}{_users_line(error)}", file=sys.stderr)
+        sys.exit(2)
+    except (OSError, MemoryError) as error:
+        if os.environ.get("DATAFLOW_DEBUG"):
+            raise
+        tiles = " Run a shorter interval, or set backtest.tile." * isinstance(error, MemoryError)
+        print(f"Error: {redact(str(error)) or 'Out of memory'}.{tiles}", file=sys.stderr)
         sys.exit(2)
 
 

@@ -15,7 +15,7 @@ from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Rows
 from dataflow_core.graph.values import Array, Mask
 from dataflow_core.sources._origin import Origin
-from dataflow_core.timeline.moments import Ints, format_moment
+from dataflow_core.timeline.moments import Ints, format_moment, timestamp
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,9 @@ def in_order(rows: Rows, stamped: bool, keep: str | None, origin: Origin) -> Row
             repair = "Set known_at= if one revises the other" + (
                 ", or" if rows.entities else ", entity= if they belong to different series, or"
             )
+        moment = timestamp(rows.grid.label(rows.position[at]))
+        if rows.grid.tz == "UTC" and moment.day_name() == "Sunday" and 0 < moment.hour < 4:
+            repair = f"If the clocks went back that night, set tz=. {repair}"
         raise origin.error(
             f"the bar {bar}{whose} has another value in {origin.place(order[at - 1])}. {repair} "
             "keep one with duplicates='first' or 'last'.",

@@ -7,11 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from dataflow_core.examples.data import nycflights13_file
 from dataflow_core.storage import Location
-
-# Stations report at 51 minutes past the hour that labels the reading.
-DELAY = pd.Timedelta("51min")
 
 
 @dataclass(frozen=True)
@@ -24,13 +20,6 @@ class Staged:
 LATE = Staged("EWR", pd.Timestamp("2013-07-02 12:00Z"), pd.Timestamp("2013-07-02 15:20Z"))
 CORRECTED = Staged("LGA", pd.Timestamp("2013-07-02 16:00Z"), pd.Timestamp("2013-07-02 20:30Z"))
 MISREAD_BY = 9.0
-
-
-def recorded_weather() -> pd.DataFrame:
-    columns = ["origin", "time_hour", "temp", "dewp"]
-    weather = pd.read_csv(nycflights13_file("weather.csv"), usecols=columns)[columns]
-    weather["time_hour"] = pd.to_datetime(weather["time_hour"], utc=True)
-    return weather.assign(known_at=weather["time_hour"] + DELAY)
 
 
 def with_staged_faults(weather: pd.DataFrame) -> pd.DataFrame:

@@ -10,10 +10,10 @@ import pandas as pd
 import yaml
 
 from dataflow_core import examples, production
-from dataflow_core.cli.demo.feed import recorded_weather
 from dataflow_core.cli.printing import say
 from dataflow_core.cli.stack.airflow_api import AirflowApi
 from dataflow_core.cli.stack.processes import Processes
+from dataflow_core.examples.data import recorded_weather
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
 

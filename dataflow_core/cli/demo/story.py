@@ -19,6 +19,7 @@ from dataflow_core.cli.printing import say
 from dataflow_core.engine.batch import run_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import plural
+from dataflow_core.examples.data import recorded_weather
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
 from dataflow_core.storage import Location
@@ -32,7 +33,7 @@ _HOUR, _DAY = pd.Timedelta("1h"), pd.Timedelta("1D")
 def run_demo() -> None:
     began = time.monotonic()
     settings = Settings.from_environment()
-    weather = feed.recorded_weather()
+    weather = recorded_weather()
     folder = settings.folder("demo")
     examples.copy("airport_temperature", folder)
     arriving = feed.Feed(feed.with_staged_faults(weather), folder / "weather.csv")

@@ -21,12 +21,13 @@ Row = list[str]
 
 @dataclass
 class Header:
-    """`size` counts the rows before the data."""
+    """`size` counts the rows before the data, and `top` the titles among them."""
 
     size: int
     names: Row
     entities: list[str | None] | None = None
     notes: list[str] = field(default_factory=list)
+    top: int = 0
 
 
 def unnamed(place: int) -> str:
@@ -55,7 +56,7 @@ def find_header(
     if at < 0:
         return Header(0, [""] * len(cells[0]), notes=["no header"])
     header = _around(rows, at, columns)
-    header.names = header.names[: max(len(row) for row in cells[at : header.size])]
+    header.names = header.names[: max(len(row) for row in cells[header.top : header.size])]
     return header
 
 
@@ -116,7 +117,7 @@ def _around(rows: list[Row], at: int, columns: Columns) -> Header:
         top = at - 1
     levels = [row for row in rows[top:size] if any(row[n] for n in values)]
     header = Header(
-        size, list(names), notes=[f"{plural(top, 'title row')} passed over"] * (top > 0)
+        size, list(names), notes=[f"{plural(top, 'title row')} passed over"] * (top > 0), top=top
     )
     if not levels:
         return header
@@ -129,8 +130,7 @@ def _around(rows: list[Row], at: int, columns: Columns) -> Header:
         header.names = [levels[0][n] if n in values else name for n, name in enumerate(names)]
         return header
     # A merged cell has its text in its first column only.
-    fields: Row = list(accumulate(levels[0], lambda last, cell: cell or last))
-    entities = levels[1]
+    fields, entities = list(accumulate(levels[0], _or_last)), levels[1]
     asked = {*map(folded, columns.fields or ())}
     asks_lower = bool(asked) and asked <= {*map(folded, entities)} - {*map(folded, fields)}
     if asks_lower or _names_entities(levels[0], time):
@@ -150,3 +150,7 @@ def _continues_header(row: Row, time: int) -> bool:
 
 def _names_entities(level: Row, time: int) -> bool:
     return folded(level[time]) in _ENTITY_WORDS
+
+
+def _or_last(last: str, cell: str) -> str:
+    return cell or last

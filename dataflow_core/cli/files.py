@@ -1,0 +1,192 @@
+"""The commands that take a user's own data."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dataflow_core.cli.options import Json
+from dataflow_core.cli.printing import say, say_json, say_table
+from dataflow_core.errors import DataFlowError, listing, plural
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted pattern.")]
+Time = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN", help="Twice for a date and a time of day.")
+]
+Entity = Annotated[str | None, typer.Option(metavar="COLUMN", help="It tells series apart.")]
+Freq = Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 5min, 1h, 1D or MS.")]
+Zone = Annotated[str | None, typer.Option(metavar="ZONE", help="Such as Europe/Berlin.")]
+Others = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any argument of Table, as in missing=-200."),
+]
+_TEXT_ARGUMENTS = ("time_format", "separator", "decimal", "sheet", "wide", "known_at", "entity")
+
+
+def _arguments(
+    time: list[str] | None,
+    entity: str | None,
+    freq: str | None,
+    tz: str | None,
+    others: list[str] | None,
+) -> dict[str, Any]:
+    from dataflow_core.definition.yaml_text import parse_yaml
+
+    given: dict[str, Any] = {"time": time[0] if time and len(time) == 1 else time}
+    given |= {"entity": entity, "freq": freq, "tz": tz}
+    for key, marked, text in (setting.partition("=") for setting in others or []):
+        if not marked:
+            raise DataFlowError(f"--set {key} has no value. Write it like --set missing=-200.")
+        try:
+            given[key] = text if key in _TEXT_ARGUMENTS else parse_yaml(text, key)
+        except DataFlowError:
+            given[key] = text
+    return {key: value for key, value in given.items() if value is not None}
+
+
+@contextmanager
+def _saying_how_to_set() -> Iterator[None]:
+    try:
+        yield
+    except DataFlowError as error:
+        if re.search(r" [a-z_]+=", str(error)) and "--set" not in str(error):
+            error.args = (f"{error}\nHere an option is given as --set KEY=VALUE.",)
+        raise
+
+
+def inspect(
+    file: File,
+    time: Time = None,
+    entity: Entity = None,
+    freq: Freq = None,
+    tz: Zone = None,
+    others: Others = None,
+    json: Json = False,
+) -> None:
+    """Say what a file holds, and the Table that reads it.
+
+    What is not given is guessed. It exits with 2 if Table would refuse the file.
+
+    Example: dataflow inspect prices.csv --tz Europe/Berlin
+    """
+    from dataflow_core.sources._inspecting import inspect_file
+
+    with _saying_how_to_set():
+        found = inspect_file(file, _arguments(time, entity, freq, tz, others))
+        if json:
+            say_json({k: v for k, v in vars(found).items() if k != "reader"} | {"line": found.line})
+        else:
+            _say_inspection(found)
+        if found.problem:
+            raise DataFlowError(found.problem)
+
+
+def _say_inspection(found: Any) -> None:
+    gap = found.longest_gap
+    gaps = f"{found.absent:,} without a row" if found.absent else "none"
+    gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}" if gap else ""
+    repeats = f"{found.duplicates:,}, the first at {found.first_duplicate}"
+    zone = "" if "tz" in found.arguments else " (times without a zone are read as UTC: see --tz)"
+    facts = {
+        "Read": "; ".join([plural(found.files, "file"), *found.notes]),
+        "Rows": f"{found.rows:,}, from {found.first} to {found.last}{zone}",
+        "Grid": found.grid and f"{found.grid}, {found.bars:,} in all",
+        "Entities": found.entities and f"{len(found.entities):,}: {listing(found.entities)}",
+        "Gaps": found.grid and gaps,
+        "Duplicates": repeats if found.duplicates else "none",
+        "Order": found.backward_steps and f"{plural(found.backward_steps, 'step')} back in time",
+    }
+    for name, fact in facts.items():
+        if fact:
+            say(f"{name:12}{fact}")
+    say()
+    rows = [
+        [name, one["type"], f"{one['missing']:,}"]
+        + [f"{one[key]:.10g}" if key in one else "" for key in ("min", "max")]
+        for name, one in found.columns.items()
+    ]
+    say_table(["column", "type", "missing", "min", "max"], rows)
+    say(f"\n{found.line}")
+
+
+def init(
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[FOLDER]", help="By default named after the data.")
+    ] = None,
+    data: Annotated[str | None, typer.Option(metavar="FILE", help="The data to forecast.")] = None,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="airport_temperature, flight_delays or trading."),
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="By default the first with numbers.")
+    ] = None,
+    horizon: Annotated[int, typer.Option(min=1, help="How many bars ahead.")] = 1,
+    time: Time = None,
+    entity: Entity = None,
+    freq: Freq = None,
+    tz: Zone = None,
+    others: Others = None,
+    json: Json = False,
+) -> None:
+    """Write a working system, with its test and its Airflow DAGs.
+
+    It overwrites nothing. The data stays where it is, so that the system sees new rows.
+
+    Example: dataflow init --data demand.csv --target load --horizon 6
+    """
+    from dataflow_core.examples import scaffolding
+    from dataflow_core.sources._inspecting import inspect_file
+
+    given = _arguments(time, entity, freq, tz, others)
+    if example and not (data or given or target):
+        done, read = scaffolding.from_example(example, folder), []
+    elif data and not example:
+        with _saying_how_to_set():
+            found = inspect_file(data, given)
+            done, read = scaffolding.from_data(found, target, horizon, folder), [found.line]
+    else:
+        raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
+    if json:
+        return say_json(asdict(done))
+    say(f"Wrote {listing(done.files)} in {done.folder}.\n{done.about}")
+    for line in read:
+        say(f"It took the data for {line}")
+    say("\n  ".join(["\nTry it:", f"cd {shlex.quote(str(done.folder))}", *done.commands]))
+    return say("\nThen run it on its schedule:\n  dataflow up .")
+
+
+def ingest(
+    dataset: Annotated[str, typer.Argument(help="The name that Observations reads it by.")],
+    file: File,
+    time: Time = None,
+    entity: Entity = None,
+    freq: Freq = None,
+    tz: Zone = None,
+    others: Others = None,
+    json: Json = False,
+) -> None:
+    """Append a file's rows to the ledger, as known now.
+
+    A row that the ledger has adds nothing, and a changed value becomes a revision. Nothing is
+    guessed: `dataflow inspect` proposes the options.
+
+    Example: dataflow ingest demand today.csv --time time --entity region --freq 1h
+    """
+    from dataflow_core import production
+    from dataflow_core.sources._inspecting import table_with
+
+    given = _arguments(time, entity, freq, tz, others)
+    if "freq" not in given:
+        raise DataFlowError("Give --freq, so that every batch has the same grid.")
+    with _saying_how_to_set():
+        done = production.ingest(dataset, table_with(file, given))
+    counts = f"{done.new:,} new, {done.revised:,} revised, {done.unchanged:,} unchanged"
+    say_json(asdict(done)) if json else say(f"Rows of {dataset}: {counts}.")

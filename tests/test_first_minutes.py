@@ -1,0 +1,153 @@
+"""From a user's own file to a reconciled model."""
+
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+
+from dataflow_core import cli, examples, load_system
+from dataflow_core.production import Observations
+from dataflow_core.sources import Table
+from tests.frames import assert_same_bits, public_data, through
+from tests.site import command
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def seasonal(freq="1h", bars=600, season=24, tz=None):
+    noise = np.random.default_rng(0).normal(size=(2, bars))
+    times = pd.date_range("2001-01-01", periods=bars, freq=freq, tz=tz)
+    wave = 50 + 20 * np.sin(2 * np.pi * np.arange(bars) / season)
+    parts = [
+        pd.DataFrame({"When": times, "shop": shop, "sales: all": (wave + own).round(1)})
+        for shop, own in zip(["NA", "007"], noise, strict=True)
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def test_inspect_says_what_it_found_and_its_line_reads_the_file(tmp_path):
+    rows = seasonal().drop(index=[5, 6, 605, 606, 700])
+    pd.concat([rows, rows[:1]]).to_csv("shops.csv", index=False, sep=";", decimal=",")
+    done = command("inspect", "shops.csv")
+    assert done.code == 0
+    for fact in ("semicolons", "1h bars, 600", "2: 007, NA", "5 without a row", "2 bars from"):
+        assert fact in done.out
+    assert "Duplicates  1, the first at 2001-01-01" in done.out
+    table = eval(done.out.splitlines()[-1], {"Table": Table})
+    assert_same_bits(through(table), through(rows, time="When", entity="shop"))
+
+
+def test_inspect_reports_first_and_then_says_what_table_would_refuse(tmp_path):
+    (tmp_path / "a.csv").write_text("t,x\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3\n")
+    done = command("inspect", "a.csv", "--json")
+    assert (done.code, done.json["duplicates"]) == (2, 1)
+    assert "a.csv, line 4" in done.err
+    assert "--set KEY=VALUE" in done.err
+    assert command("inspect", "a.csv", "--set", "duplicates=last").code == 0
+    assert "Did you mean 'duplicates'" in command("inspect", "a.csv", "--set", "duplicate=1").err
+
+
+@pytest.mark.parametrize("freq", ["15min", "1D", "B", "W-MON", "MS", "ME", "QS"])
+def test_inspect_finds_the_frequency(freq):
+    seasonal(freq, 40).to_csv("a.csv", index=False)
+    assert command("inspect", "a.csv", "--json").json["arguments"] == {
+        "time": "When",
+        "entity": "shop",
+        "freq": freq,
+    }
+
+
+def follow(written, monkeypatch):
+    """Run what init proposes, and return each command's JSON."""
+    monkeypatch.chdir(written["folder"])
+    said = {}
+    for line in written["commands"]:
+        name, *arguments = shlex.split(line)[1:]
+        done = command(name, *arguments, "--json")
+        assert done.code == 0, done.err or done.out
+        said[name] = done.json
+    assert said["backtest"]["metrics"]["mae"] < said["backtest"]["metrics"]["naive_mae"]
+    assert sum(said["predict"]["bars"].values()) == 24
+    assert said["reconcile"]["verdict"] == "match"
+    return said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hours", "known", "days", "months"])
+def test_init_writes_a_system_that_works_with_no_edit(kind, site, monkeypatch):
+    rows = {"days": seasonal("1D", 300, 7), "months": seasonal("MS", 200, 12)}.get(kind, seasonal())
+    if kind == "known":
+        rows["published"] = rows["When"] + pd.Timedelta("7min")
+    rows.to_csv("my shops.csv", index=False)
+    follow(command("init", "--data", "my shops.csv", "--json").json, monkeypatch)
+    if kind == "hours":
+        subprocess.run([sys.executable, "-m", "pytest", "-q"], check=True)
+        code = "from airflow.dag_processing.dagbag import DagBag; print(*sorted(DagBag('.').dags))"
+        dags = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+        assert b"my-shops.predict my-shops.reconcile my-shops.train" in dags.stdout
+
+
+@pytest.mark.slow
+def test_init_from_real_grid_demand(site, monkeypatch):
+    follow(command("init", "--data", public_data("grid_demand.csv.gz"), "--json").json, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", examples.NAMES)
+def test_init_copies_an_example_and_overwrites_nothing(name, site, tmp_path):
+    assert command("init", "--example", name).code == 0
+    assert command("backtest", name).code == 0
+    (tmp_path / name / "pipeline.py").write_text("mine")
+    assert "already has" in command("init", "--example", name).err
+    assert (tmp_path / name / "pipeline.py").read_text() == "mine"
+
+
+def test_init_takes_a_target_and_refuses_one_that_is_text(tmp_path):
+    seasonal().assign(stock=1.5, note="x").to_csv("a.csv", index=False)
+    assert "column of numbers" in command("init", "--data", "a.csv", "--target", "note").err
+    assert not (tmp_path / "a").exists()
+    assert command("init", "--data", "a.csv", "--target", "STOCK", "--horizon", "6").code == 0
+    assert list(load_system("a").fit().predict()["forecast"].columns.levels[0]) == ["stock"]
+
+
+def test_ingest_reads_what_table_reads(site):
+    rows = seasonal(bars=30)
+    options = [
+        "--time",
+        "when",
+        "--entity",
+        "shop",
+        "--freq",
+        "1h",
+        "--set",
+        "missing=-1",
+        "--json",
+    ]
+    rows.to_excel("a.xlsx", index=False)
+    assert command("ingest", "shops", "a.xlsx", *options).json["new"] == 60
+    rows.loc[3, "sales: all"] = -1
+    rows.to_csv("a.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    done = command("ingest", "shops", "a.csv", *options).json
+    assert (done["new"], done["revised"], done["unchanged"]) == (0, 1, 59)
+    expected = through(rows, time="When", entity="shop", missing=-1)
+    assert_same_bits(through(Observations("shops")), expected)
+
+
+COMMANDS = dict(typer.main.get_command(cli.app).commands)
+COMMANDS["db upgrade"] = COMMANDS.pop("db").commands["upgrade"]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_command_has_an_example_that_parses_and_json_if_it_reports(name):
+    said = command(*name.split(), "--help").out
+    example = COMMANDS[name].help.partition(f"Example: dataflow {name}")[2]
+    assert f"Example: dataflow {name}" in said
+    COMMANDS[name].make_context(name, shlex.split(example.partition("|")[0].partition(">")[0]))
+    assert ("--json" in said) == (name not in ("demo", "up", "live"))
