@@ -93,7 +93,7 @@ def _say_inspection(found: Any) -> None:
     gaps = f"{found.absent:,} without a row" if found.absent else "none"
     gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}" if gap else ""
     repeats = f"{found.duplicates:,}, the first at {found.first_duplicate}"
-    zone = "" if "tz" in found.arguments else " (times without a zone are read as UTC: see --tz)"
+    zone = " (no zone is written, so UTC is assumed: see --tz)" * found.zone_is_assumed
     facts = {
         "Read": "; ".join([plural(found.files, "file"), *found.notes]),
         "Rows": f"{found.rows:,}, from {found.first} to {found.last}{zone}",

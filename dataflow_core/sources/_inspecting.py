@@ -13,6 +13,7 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
 from dataflow_core.graph import values
 from dataflow_core.graph.source import Reader
+from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.finding import contents_of, files_at
 from dataflow_core.sources._reading.guessing import guessed_bars, guessed_columns
 from dataflow_core.sources._reading.loading import long_table, sheets_in
@@ -34,6 +35,7 @@ class Inspection:
     rows: int
     first: str
     last: str
+    zone_is_assumed: bool
     entities: list[str]
     columns: dict[str, dict[str, Any]]
     duplicates: int
@@ -69,8 +71,8 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         raise SourceAbsentError(f"There are no rows in {path}.")
     guessed = guessed_columns(sheets, given)
     table = table_with(path, guessed | plain)
-    written, columns, origin = long_table(path, sheets, table._columns, table._options)
-    frame, columns, origin = table._settled(written, columns, origin)
+    written, written_columns, origin = long_table(path, sheets, table._columns, table._options)
+    frame, columns, origin = table._settled(written, written_columns, origin)
     tz = table._zone_for(frame[columns.time[0]])
     times = read_times([frame[columns.time[0]]], tz, origin)
     if "freq" not in given:
@@ -87,6 +89,8 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         rows=len(frame),
         first=format_moment(times.ns.min(), tz),
         last=format_moment(times.ns.max(), tz),
+        zone_is_assumed="tz" not in given
+        and _is_wall_clock(frame[columns.time[0]][:100], len(written_columns.time), origin),
         entities=entities,
         columns={name: _summary(frame[name]) for name in columns.fields or ()},
         duplicates=int(repeats.sum()),
@@ -100,6 +104,11 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     except DataFlowError as error:
         result.problem = str(error)
     return result
+
+
+def _is_wall_clock(column: pd.Series, written_in: int, origin: Origin) -> bool:
+    here, elsewhere = (read_times([column], tz, origin) for tz in ("UTC", "Etc/GMT-1"))
+    return written_in > 1 or (not here.all_dates and bool((here.ns != elsewhere.ns).any()))
 
 
 def _summary(column: pd.Series) -> dict[str, Any]:

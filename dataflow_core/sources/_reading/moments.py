@@ -16,7 +16,7 @@ from dataflow_core.sources._reading.time_texts import (
     in_iso,
     looks_like_clock,
 )
-from dataflow_core.sources._times import read_times
+from dataflow_core.sources._times import own_zone, read_times
 from dataflow_core.timeline.moments import DAY, HOUR, Ints, time_index
 
 
@@ -30,7 +30,7 @@ def settled(
 ) -> pd.Series:
     """One column that `read_times` takes. `series` says whose each row is, if order counts."""
     starts, ends = _in_iso(columns, options, origin)
-    if len(starts) == 1 and ends is None and tz == "UTC":
+    if len(starts) == 1 and ends is None and (tz == "UTC" or own_zone(starts[0])):
         return starts[0]
 
     def first_pass(wall_clock: Ints, repeated: Mask) -> Mask:
