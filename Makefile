@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv
 
-.PHONY: setup demo up test quick bench lint lock
+.PHONY: setup demo up test quick bench lint references lock
 
 setup: .venv/.installed
 
@@ -44,6 +44,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+references: setup
+	$(BIN)/python -m tests.references
 
 lock: setup
 	$(UV) pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

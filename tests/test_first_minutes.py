@@ -13,6 +13,7 @@ from dataflow_core import cli, examples, load_system
 from dataflow_core.production import Observations
 from dataflow_core.sources import Table
 from tests.frames import assert_same_bits, public_data, through
+from tests.references import commands
 from tests.site import command
 
 
@@ -140,8 +141,7 @@ def test_ingest_reads_what_table_reads(site):
     assert_same_bits(through(Observations("shops")), expected)
 
 
-COMMANDS = dict(typer.main.get_command(cli.app).commands)
-COMMANDS["db upgrade"] = COMMANDS.pop("db").commands["upgrade"]
+COMMANDS = commands()
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -1,0 +1,88 @@
+"""Add a sample of every stored format, as this version writes it: `python -m tests.formats.write NAME`.
+
+It is a home and a system, after one day in production.
+"""
+
+import os
+import shutil
+import sqlite3
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from dataflow_core import ReplayClock, load_system, production
+from dataflow_core.production.job import Job
+from dataflow_core.sources import Table
+from tests.site import command, rows
+
+DAY = "2024-01-03", "2024-01-03 06:00"
+CONFIG = """\
+format: 1
+name: sample
+builder: pipeline.py:build
+dag: {smooth: {window: 3}}
+backtest: {design: train_test, test: 12}
+production: {embargo: 10min}
+"""
+PIPELINE = """\
+from sklearn.linear_model import Ridge
+
+from dataflow_core import Dag, Node, nodes, sources
+
+
+class Centre(Node):
+    def fit(self, x):
+        self.mean_ = x.mean()
+
+    def predict(self, x):
+        return x - self.mean_
+
+
+def build(config):
+    dag = Dag()
+    dag.add("data", sources.Table("data.csv", "time", "entity", known_at="known_at", freq="1h"))
+    dag.add("smooth", nodes.RollingMean(**config["smooth"]), "data")
+    dag.add("centred", Centre(), "smooth")
+    dag.add("model", nodes.Model(Ridge(), 1), "centred", "data")
+    dag.add("total", nodes.CumSum("2024-01-02"), "data")
+    return dag
+"""
+
+
+def write(sample):
+    system = sample / "system"
+    system.mkdir(parents=True)
+    (system / "system.yaml").write_text(CONFIG)
+    (system / "pipeline.py").write_text(PIPELINE)
+    data = rows(3, "ab").round({"x": 2})
+    data.loc[100, "known_at"] += pd.Timedelta("2h")
+    data.to_csv(system / "data.csv", index=False)
+
+    fitted = production.fit(system, end=DAY[0])
+    production.save_state(system, fitted.run_id)
+    production.predict(system, *DAY, replay=True)
+    assert production.reconcile(system, *DAY).verdict == "explained"
+    production.ingest("seen", Table(data[:6], "time", "entity", known_at="known_at", freq="1h"))
+    production.published(system).to_csv(sample / "published.csv", index=False)
+    assert command("backtest", system, "--out", sample / "result").code == 0
+
+    dag = load_system(system).fit(end=DAY[0])
+    dag.save_state(sample / "state.zip")
+    kept = {"capture": sample / "capture", "checkpoint": sample / "checkpoint.zip"}
+    list(dag.stream(*DAY, embargo="10min", clock=ReplayClock(), **kept))
+
+    job = Job.open("sample", system)
+    with job.registry.client() as client:
+        client.download_artifacts(fitted.run_id, "model", str(sample))
+    shutil.copytree(job.settings.home / "artifacts/captures", sample / "captures")
+    with sqlite3.connect(job.settings.home / "ledger.db") as ledger:
+        (sample / "ledger.sql").write_text("\n".join(ledger.iterdump()))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["DATAFLOW_HOME"] = f"{scratch}/home"
+        write(Path(scratch, "sample"))
+        shutil.copytree(Path(scratch, "sample"), Path(__file__).parent / sys.argv[1])
