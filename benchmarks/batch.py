@@ -79,7 +79,7 @@ def timings(shape):
         assert_agree(expected[-100_000:], np.asarray(result[-100_000:]))
         del result
     del expected
-    return medians(works, 7 if frame.size <= 1e7 else 5)
+    return medians(works, 7 if frame.size <= 1e7 else 3)
 
 
 def peak(tool):

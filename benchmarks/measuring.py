@@ -31,9 +31,14 @@ def seconds(work):
 
 
 def medians(works, rounds=5):
-    """Taking turns, so that a noisy spell hits all alike."""
+    """Taking turns, so that a noisy spell hits all alike. An untimed run precedes each timed one.
+
+    A virtual machine takes back memory that lay free for a second or two, and touching it again
+    then costs ten times as much. That would time the allocators, and the order of the turns.
+    """
     times = {name: [] for name in works}
     for _ in range(rounds):
         for name, work in works.items():
+            work()
             times[name].append(seconds(work))
     return {name: statistics.median(each) for name, each in times.items()}

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 
 import numpy as np
 from measuring import in_new_process
@@ -59,6 +60,7 @@ def with_csp(frame, emit):
         r = log_return(csp.curve(Numpy1DArray[float], rows))
         demean(csp.stats.mean(ratio(r, csp.stats.var(r, 60)), 20))
 
+    warnings.filterwarnings("ignore", "Not memoizing")
     csp.run(wiring, starttime=times[0], endtime=times[-1])
 
 

@@ -23,6 +23,7 @@ RETURNED = {
     "production.reconciling": "Reconciliation",
     "production.observations": "Ingested",
 }
+ONLY_RETURNED = (".Backtest", ".Sweep", ".Profile")
 NOTICE = "<!-- Written from the code by `make references`. -->"
 
 
@@ -72,13 +73,13 @@ def names_of(name, member):
     """A line for the name, and one for each argument, with its place and its default."""
     yield name
     function = member.__init__ if inspect.isclass(member) else member
-    if inspect.isfunction(function):
+    if inspect.isfunction(function) and not name.endswith(ONLY_RETURNED):
         for place, one in enumerate(bare(function).parameters.values()):
             where = "" if one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD) else f"{place}: "
             if one.name != "self" and not one.name.startswith("_"):
                 yield f"{name}({where}{one})"
     for base in member.__mro__ if inspect.isclass(member) else ():
-        is_shown = base is member or base.__name__ not in ("Node", "Builtin")
+        is_shown = base is member or base.__name__ not in ("Node", "Builtin", "Source", "Fieldwise")
         if base.__module__.startswith("dataflow") and is_shown:
             for key in (key for key in vars(base) if not key.startswith("_")):
                 yield from names_of(f"{name}.{key}", inspect.getattr_static(member, key))
@@ -92,7 +93,10 @@ def public_names():
     for home, names in RETURNED.items():
         module = importlib.import_module(f"dataflow_core.{home}")
         for name in names.split():
-            members = {*vars(getattr(module, name)), *inspect.get_annotations(getattr(module, name))}
+            members = {
+                *vars(getattr(module, name)),
+                *inspect.get_annotations(getattr(module, name)),
+            }
             lines |= {f"{name}.{key}" for key in members if not key.startswith("_")}
     for name, command in commands().items():
         flags = (flag for one in command.params for flag in (*one.opts, *one.secondary_opts))

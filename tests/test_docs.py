@@ -1,6 +1,5 @@
 """The manual's code runs, its links lead somewhere, and its references are the code's."""
 
-import os
 import re
 import shlex
 import subprocess
@@ -57,8 +56,14 @@ def test_the_notebook_runs(site, tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / name))
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
-    shown = {kind for cell in notebook.cells for o in cell.get("outputs", ()) for kind in o.get("data", ())}
+    shown = {
+        kind
+        for cell in notebook.cells
+        for o in cell.get("outputs", ())
+        for kind in o.get("data", ())
+    }
     assert {"image/svg+xml", "image/png", "text/html"} <= shown
+    assert "1 (champion)" in command("models", tmp_path).out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -78,5 +83,7 @@ def test_references_and_public_names_are_those_of_the_code(path):
 
 def test_every_key_of_the_config_is_documented():
     page = (ROOT / "docs/config.md").read_text()
-    keys = [key for part in (spec.Spec, spec.Backtest, spec.Production) for key in part.model_fields]
+    keys = [
+        key for part in (spec.Spec, spec.Backtest, spec.Production) for key in part.model_fields
+    ]
     assert [key for key in keys if f"`{key}`" not in page] == []

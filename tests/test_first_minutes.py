@@ -7,9 +7,8 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 
-from dataflow_core import cli, examples, load_system
+from dataflow_core import examples, load_system
 from dataflow_core.production import Observations
 from dataflow_core.sources import Table
 from tests.frames import assert_same_bits, public_data, through

@@ -28,19 +28,19 @@ def shipped_folder(name: str) -> Path:
 
 def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str, str]:
     """Without the user's own Airflow settings, which may point at a database that matters."""
-    settings.confine_libraries()
+    settings._confine_libraries()
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith("AIRFLOW")
     }
     return inherited | {
         "DATAFLOW_HOME": str(settings.home),
-        "AIRFLOW_HOME": str(settings.folder(folder)),
+        "AIRFLOW_HOME": str(settings._folder(folder)),
         "AIRFLOW__CORE__DAGS_FOLDER": str(shipped_folder("dags")),
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         "AIRFLOW__CORE__HOSTNAME_CALLABLE": "socket.gethostname",
         "AIRFLOW__LOGGING__COLORED_CONSOLE_LOG": "false",
-        "TMPDIR": str(settings.folder("tmp")),
-        "XDG_CACHE_HOME": str(settings.folder("cache")),
+        "TMPDIR": str(settings._folder("tmp")),
+        "XDG_CACHE_HOME": str(settings._folder("cache")),
     }
 
 
@@ -49,7 +49,7 @@ class DagRunner:
 
     def __init__(self, settings: Settings, environment: Mapping[str, str] | None = None) -> None:
         environment = airflow_environment(settings) | dict(environment or {})
-        self.log = settings.folder("airflow") / "runner.log"
+        self.log = settings._folder("airflow") / "runner.log"
         with self.log.open("w") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-m", "dataflow_airflow._runner"],

@@ -27,7 +27,7 @@ def _running(executor: str | None, workers: int | None, cache: bool) -> Any:
     from dataflow_core.production.settings import Settings
     from dataflow_core.research._sweeping import Running
 
-    folder = Settings.from_environment().folder("cache/nodes") if cache else None
+    folder = Settings.from_environment()._folder("cache/nodes") if cache else None
     return Running(Executor.named(executor, workers), folder)
 
 
@@ -236,7 +236,7 @@ def profile(
     with quiet_stdout():
         dag = load_system(system, _overrides(settings, None, None, streaming=False))
         done = research.profile(dag, start, end, tile=size, executor=executor, workers=workers)
-    done.report(page := out or job.settings.folder("results") / job.name / "profile.html")
+    done.report(page := out or job.settings._folder("results") / job.name / "profile.html")
     if json:
         figures = {key: value for key, value in vars(done).items() if key != "_events"}
         return say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})

@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from dataflow_core.engine.fusing import fused
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import run_step
 from dataflow_core.graph import values
@@ -61,6 +62,7 @@ def run_strips(
     keep: Collection[str],
     size: int,
 ) -> dict[str, Block]:
+    steps = fused(steps, keep)
     wanted = {name: spans[step.id] for step in steps for name in step.streams if name in keep}
     last_reader = {name: step for step in steps for name in step.inputs}
     whole, lock = EMPTY, threading.Lock()

@@ -88,7 +88,10 @@ class Digest:
 def _pandas_parts(value: Any) -> Iterator[object]:
     if isinstance(value, pd.DataFrame):
         yield from (value.columns, value.index)
-        yield from (_hashed(column) for _, column in value.items())
+        if (value.dtypes == np.float64).all():
+            yield value.to_numpy().T
+        else:
+            yield from (_hashed(column) for _, column in value.items())
         yield list(map(str, value.dtypes))
     else:
         yield from (str(value.dtype), _hashed(value))

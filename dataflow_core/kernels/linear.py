@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import types
 
 from dataflow_core.kernels.compiling import (
     FLOAT,
@@ -39,3 +40,12 @@ def sum_and_count(x: Floats, order: Ints) -> Floats:
             total[bar] += row[bar] if row[bar] == row[bar] else 0.0
             present[bar] += 1.0 if row[bar] == row[bar] else 0.0
     return out
+
+
+@kernel(PANEL, VECTOR, types.float64[:, ::1])
+def subtract_by_bar(x: Floats, amounts: Floats, out: Floats) -> None:
+    by_bar = np.ascontiguousarray(amounts)
+    for entity in range(len(x)):
+        row, into = np.ascontiguousarray(x[entity]), out[entity]
+        for bar in range(len(row)):
+            into[bar] = tidy(row[bar] - by_bar[bar])

@@ -13,7 +13,7 @@ from dataflow_core.kernels.buffers import room
 from dataflow_core.kernels.formula import Series, Term, terms_behind
 
 Floats: TypeAlias = NDArray[np.float64]
-_LEAST_STRIDE = 448
+_LEAST_STRIDE = 704
 
 
 def _results(term: Term) -> list[tuple[Term, int]]:

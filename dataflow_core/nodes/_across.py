@@ -12,11 +12,9 @@ from dataflow_core.graph.block import Block, Entity, sorted_entities
 from dataflow_core.graph.node import Builtin, Call, Ports, Traced
 from dataflow_core.graph.values import Floats
 from dataflow_core.kernels import formula
-from dataflow_core.kernels.programs import TileProgram
+from dataflow_core.kernels.buffers import room
 from dataflow_core.nodes._fieldwise import tidy
 from dataflow_core.timeline.moments import Ints
-
-_DIFFERENCE = TileProgram(formula.source(0) - formula.source(1))
 
 
 def entity_order(block: Block) -> Ints:
@@ -52,7 +50,8 @@ def _demean(x: Floats, order: Ints) -> Floats:
     from dataflow_core.kernels import linear
 
     total, count = linear.sum_and_count(x, order)
-    return _DIFFERENCE(x, np.broadcast_to(total / count, x.shape))
+    linear.subtract_by_bar(x, total / count, out := room(*x.shape))
+    return out
 
 
 class Demean(_Across):

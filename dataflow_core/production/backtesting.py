@@ -48,7 +48,7 @@ def run_backtest(
     scheduled: ScheduledRun | None = None,
 ) -> Logged:
     job = Job.open("backtest", system, settings, scheduled)
-    running = running or Running(Executor.named(None, None), job.settings.folder("cache/nodes"))
+    running = running or Running(Executor.named(None, None), job.settings._folder("cache/nodes"))
     with job.recording_failure() as run:
         setup, folder = _prepared(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
@@ -77,7 +77,7 @@ def run_sweep(
                 with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
                     if entry.error is None:
                         return _show(job, child, entry.folder)
-                    reason = job.settings.redact(entry.error)
+                    reason = job.settings._redact(entry.error)
                     job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
                     raise _ConfigError
                 return None
@@ -101,7 +101,7 @@ def _prepared(
     refuse_secrets(setup.definition)
     name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
     return setup, (
-        folder or job.settings.folder("results") / job.name / f"{job.kind}-{name}"
+        folder or job.settings._folder("results") / job.name / f"{job.kind}-{name}"
     ).absolute()
 
 
@@ -124,7 +124,7 @@ def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
     best = result._entries[result._order[0]]
     assert best.folder is not None
     files = {
-        "report.html": job.settings.redact(sweep_page(result, job.name)).encode(),
+        "report.html": job.settings._redact(sweep_page(result, job.name)).encode(),
         SWEEP: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }
     for name, content in files.items():

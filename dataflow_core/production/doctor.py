@@ -44,16 +44,16 @@ def examine(settings: Settings, system: Path | None = None) -> list[Checked]:
     checked = []
     for what, (test, advice) in tests.items():
         try:
-            with settings.in_use():
-                checked.append(Checked(what, True, settings.redact(test(settings))))
+            with settings._in_use():
+                checked.append(Checked(what, True, settings._redact(test(settings))))
         except (DataFlowError, OSError) as error:
-            reason = settings.redact(error)[:500].rstrip(".")
+            reason = settings._redact(error)[:500].rstrip(".")
             checked.append(Checked(what, False, f"{reason}. {advice}".strip()))
     return checked
 
 
 def _home(settings: Settings) -> str:
-    probe = settings.folder("tmp") / uuid.uuid4().hex
+    probe = settings._folder("tmp") / uuid.uuid4().hex
     probe.touch()
     probe.unlink()
     return str(settings.home)
@@ -73,14 +73,14 @@ def _mlflow(settings: Settings) -> str:
 
 
 def _store(settings: Settings) -> str:
-    probe = settings.store / f".doctor-{uuid.uuid4().hex}"
+    probe = settings._store / f".doctor-{uuid.uuid4().hex}"
     probe.write(b"probe")
     try:
         if probe.read() != b"probe":
-            raise DataFlowError(f"{settings.store} gave back other bytes than were written")
+            raise DataFlowError(f"{settings._store} gave back other bytes than were written")
     finally:
         probe.delete()
-    return f"{settings.store} can be written and read"
+    return f"{settings._store} can be written and read"
 
 
 def _mail(settings: Settings) -> str:

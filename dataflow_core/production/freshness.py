@@ -21,14 +21,14 @@ def awaited(
     """What is still lacking for the last bar decided by `moment`, in words."""
     definition = Definition.load(system)
     try:
-        with settings.in_use():
+        with settings._in_use():
             graph = definition.build()._graph
             plan = Plan.open(graph, definition.outputs(graph))
             return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
     except DataFlowError as error:
         if not may_pass(error):
             raise
-        return [settings.redact(error)]
+        return [settings._redact(error)]
 
 
 def _lacking(

@@ -38,7 +38,7 @@ class Job:
         path = spec.system_file(system)
         stated = spec.validate(spec.read_content(path), str(path))
         settings = settings or Settings.from_environment()
-        settings.confine_libraries()
+        settings._confine_libraries()
         return cls(kind, path, stated, settings, scheduled)
 
     @property
@@ -55,7 +55,7 @@ class Job:
 
     @cached_property
     def captures(self) -> Captures:
-        return Captures(self.database, self.settings.store, self.name)
+        return Captures(self.database, self.settings._store, self.name)
 
     def begin(self) -> Run:
         return Run(self.name, self.kind, self.scheduled.id if self.scheduled else None)
@@ -70,13 +70,13 @@ class Job:
         run = self.begin()
         database = self.database
         try:
-            with self.settings.in_use():
+            with self.settings._in_use():
                 yield run
         except NothingDueError:
             raise
         except BaseException as error:
             with suppress(DataFlowError), database.writing() as connection:
-                record_run(connection, run, self.settings.redact(error) or type(error).__name__)
+                record_run(connection, run, self.settings._redact(error) or type(error).__name__)
             raise
 
 

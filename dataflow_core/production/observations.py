@@ -50,7 +50,7 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
     run, reader = Run(dataset, "ingest"), table._open()
     span = reader.extent(None)
     rows = reader.rows(span)
-    database = Database.open(settings or Settings.current())
+    database = Database.open(settings or Settings._current())
     with database.writing(f"dataset {dataset}") as connection:
         # Stamped inside the lock, which readers wait for: none can miss a row stamped before it.
         stamps = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
@@ -126,7 +126,7 @@ class Observations(Source):
         return None
 
     def _open(self) -> Reader:
-        database = Database.open(Settings.current())
+        database = Database.open(Settings._current())
         with database.writing(f"dataset {self.dataset}") as connection:
             shape = observations.shape_of(connection, self.dataset)
             if shape is None:

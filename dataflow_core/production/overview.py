@@ -80,7 +80,7 @@ class Overview:
             return _report(row, predictions.zone_of(connection, row.system))
 
     def report_file(self, id: int, name: str) -> bytes:
-        location = self._settings.store / str(self.reconciliation(id)["folder"]) / name
+        location = self._settings._store / str(self.reconciliation(id)["folder"]) / name
         try:
             return location.read()
         except FileNotFoundError:

@@ -47,7 +47,7 @@ class Display:
 class Registry:
     def __init__(self, settings: Settings, system: str) -> None:
         self._settings, self.system = settings, system
-        settings.confine_libraries()
+        settings._confine_libraries()
 
     def log_fit(self, bundle: Bundle, display: Display) -> str:
         with self.run("fit") as run_id, self._scratch() as scratch:
@@ -131,7 +131,7 @@ class Registry:
             return champion
         raise DataFlowError(
             f"The system {self.system!r} has no champion in MLflow at "
-            f"{self._settings.redact(self._settings.mlflow)}. Run `dataflow fit` first."
+            f"{self._settings._redact(self._settings.mlflow)}. Run `dataflow fit` first."
         )
 
     def version(self, number: int) -> Version:
@@ -172,7 +172,7 @@ class Registry:
 
         settings = self._settings
         served = settings.mlflow.startswith("http") and not settings.artifacts
-        root = None if served else (settings.store / "mlflow" / self.system).uri
+        root = None if served else (settings._store / "mlflow" / self.system).uri
         with self.client() as client:
             if client.get_experiment_by_name(self.system) is None:
                 try:
@@ -185,13 +185,13 @@ class Registry:
     @contextmanager
     def client(self) -> Iterator[MlflowClient]:
         try:
-            yield _client(self._settings.mlflow, self._settings.folder("locks"))
+            yield _client(self._settings.mlflow, self._settings._folder("locks"))
         except DataFlowError:
             raise
         except Exception as error:
             # Its stores raise the errors of requests, boto3 and SQLAlchemy as well as its own.
             reason = " ".join(str(error).split())
-            message = self._settings.redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
+            message = self._settings._redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
             absent = getattr(error, "error_code", None) == _NOT_FOUND
             raise (DataFlowError if absent else ServiceError)(message) from None
 
@@ -208,7 +208,7 @@ class Registry:
 
     @contextmanager
     def _scratch(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(dir=self._settings.folder("tmp")) as folder:
+        with tempfile.TemporaryDirectory(dir=self._settings._folder("tmp")) as folder:
             yield Path(folder)
 
 

@@ -77,12 +77,12 @@ class Settings:
         )
 
     @classmethod
-    def current(cls) -> Settings:
+    def _current(cls) -> Settings:
         """Those of the job that is running, else the environment's."""
         return _in_use.get() or cls.from_environment()
 
     @contextmanager
-    def in_use(self) -> Iterator[None]:
+    def _in_use(self) -> Iterator[None]:
         token = _in_use.set(self)
         try:
             yield
@@ -98,14 +98,14 @@ class Settings:
         return self.mlflow_uri or f"sqlite:///{self.home / 'mlflow.db'}"
 
     @property
-    def store(self) -> Location:
+    def _store(self) -> Location:
         """Where captures, reports and, unless an MLflow server keeps them, models go."""
         if self.artifacts and "://" in self.artifacts:
             return Location(self.artifacts)
         folder = Path(self.artifacts).expanduser() if self.artifacts else self.home / "artifacts"
         return Location(str(folder.absolute()))
 
-    def folder(self, name: str) -> Path:
+    def _folder(self, name: str) -> Path:
         path = self.home / name
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -116,10 +116,10 @@ class Settings:
             ) from error
         return path
 
-    def confine_libraries(self) -> None:
+    def _confine_libraries(self) -> None:
         """Call before MLflow or matplotlib is imported: they then stay inside home, and offline."""
         for name, value in {
-            "MPLCONFIGDIR": str(self.folder("matplotlib")),
+            "MPLCONFIGDIR": str(self._folder("matplotlib")),
             "MLFLOW_DISABLE_TELEMETRY": "true",
             "MLFLOW_MODEL_CATALOG_URI": "",
             "MLFLOW_UV_AUTO_DETECT": "false",
@@ -131,7 +131,7 @@ class Settings:
         }.items():
             os.environ.setdefault(name, value)
 
-    def redact(self, text: object) -> str:
+    def _redact(self, text: object) -> str:
         passwords = [self.smtp.password if self.smtp else None]
         for url in (self.ledger, self.mlflow):
             try:

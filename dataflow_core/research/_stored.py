@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -87,6 +88,7 @@ def store(folder: Path, trial: Trial, result: Backtest, key: str) -> None:
         "format": FORMAT,
         "key": key,
         "system": str(definition.path),
+        "system_from_here": os.path.relpath(definition.path, folder.absolute()),
         "changes": dict(trial.setup.changes),
         "pinned": pinned | {"mode": trial.mode},
         "validating": isinstance(trial.setup.design, Validation),
@@ -137,8 +139,10 @@ class Stored:
         return {name: math.nan if v is None else v for name, v in self.record["metrics"].items()}
 
     def definition(self) -> Definition:
-        """Its own config and code. Its data's paths start where the system stood."""
+        """Its own config and code. Its data's paths start where the system stood or has moved."""
         path, content = Path(self.record["system"]), spec.read_content(self.folder / "config.yaml")
+        if not path.exists():
+            path = Path(os.path.abspath(self.folder / self.record["system_from_here"]))
         root = locate(content["builder"], path.parent)[0]
         code = Code(root, self.record["files"], **self.record["code"])
         return Definition(path, content, code, str(self.folder))

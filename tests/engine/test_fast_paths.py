@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
-from dataflow_core import Dag, node, nodes
-from dataflow_core.engine import strips
+from dataflow_core import Dag, DataFlowError, node, nodes
+from dataflow_core.engine import fusing, strips
 from dataflow_core.engine.ticker import Ticker
 from dataflow_core.graph import frames
 from dataflow_core.kernels import formula
@@ -123,3 +123,25 @@ def test_the_logarithm_is_within_one_unit_in_the_last_place():
     for x, y in zip(given, found, strict=False):
         assert abs(Decimal(y) - Decimal(x).ln()) <= Decimal(math.ulp(y))
     np.testing.assert_array_equal(found[len(given) :], list(special.values()))
+
+
+@pytest.mark.parametrize("outputs", [["m"], ["std", "m"], ["r", "z"], ["other", "m"]])
+def test_fused_formulas_give_the_bits_of_each_alone(outputs, monkeypatch):
+    dag = chain(panel(300, fields=("x", "y"), gaps=0.02), nodes.Log())
+    dag.add("r", nodes.Diff(), "n0")
+    dag.add("std", nodes.RollingStd(7, 3), "r")
+    dag.add("z", nodes.Divide(), "r", "std")
+    dag.add("m", nodes.RollingMean(5, 1), "z")
+    dag.add("other", nodes.Subtract(), "data", "std")
+    interval = {"start": "2023-12-31", "end": "2024-02-01", "outputs": outputs}
+    plain, made, make = dag.predict(**interval), [], fusing._Fused
+    monkeypatch.setattr(fusing, "_Fused", lambda steps: made.append(steps) or make(steps))
+    monkeypatch.setattr(strips, "CELLS_A_STRIP", 50)
+    assert_same_bits(dag.predict(**interval), plain)
+    assert made
+
+
+def test_a_fused_fault_names_the_node_that_met_it(monkeypatch):
+    monkeypatch.setattr(strips, "CELLS_A_STRIP", 10)
+    with pytest.raises(DataFlowError, match="Node 'n0'.*text"):
+        chain(panel().astype(str), nodes.Log(), nodes.Diff()).predict()

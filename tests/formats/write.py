@@ -1,10 +1,12 @@
-"""Add a sample of every stored format, as this version writes it: `python -m tests.formats.write NAME`.
+"""Add a sample of every stored format, as this version writes it.
 
-It is a home and a system, after one day in production.
+Run `python -m tests.formats.write NAME`.
 """
 
+import getpass
 import os
 import shutil
+import socket
 import sqlite3
 import sys
 import tempfile
@@ -73,6 +75,7 @@ def write(sample):
     kept = {"capture": sample / "capture", "checkpoint": sample / "checkpoint.zip"}
     list(dag.stream(*DAY, embargo="10min", clock=ReplayClock(), **kept))
 
+    (sample / "run").write_text(fitted.run_id)
     job = Job.open("sample", system)
     with job.registry.client() as client:
         client.download_artifacts(fitted.run_id, "model", str(sample))
@@ -84,5 +87,10 @@ def write(sample):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["DATAFLOW_HOME"] = f"{scratch}/home"
+        getpass.getuser, socket.gethostname = lambda: "sample", lambda: "localhost"
         write(Path(scratch, "sample"))
+        for name in ("ledger.sql", "result/result.json"):
+            file = Path(scratch, "sample", name)
+            file.write_text(file.read_text().replace(scratch, "/moved"))
+        (Path(scratch, "sample/result/report.html")).unlink()
         shutil.copytree(Path(scratch, "sample"), Path(__file__).parent / sys.argv[1])

@@ -22,7 +22,7 @@ _DAYS_BACKFILLED = 3
 
 def write(settings: Settings) -> Path:
     """The file holds half a year to come, but no run sees a row before its `known_at`."""
-    folder = settings.folder("demo-shifted")
+    folder = settings._folder("demo-shifted")
     if not (folder / "weather.csv").exists():
         examples.copy("airport_temperature", folder)
         today = pd.Timestamp.now("UTC").normalize()

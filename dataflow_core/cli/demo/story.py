@@ -34,7 +34,7 @@ def run_demo() -> None:
     began = time.monotonic()
     settings = Settings.from_environment()
     weather = recorded_weather()
-    folder = settings.folder("demo")
+    folder = settings._folder("demo")
     examples.copy("airport_temperature", folder)
     arriving = feed.Feed(feed.with_staged_faults(weather), folder / "weather.csv")
     say("Forecasting the temperature six hours ahead at New York's three airports.")

@@ -41,7 +41,7 @@ def write_private(path: Path, content: dict[str, str]) -> None:
 def _make_bucket(settings: Settings) -> None:
     import boto3
 
-    bucket, client = settings.store.path.partition("/")[0], boto3.client("s3")
+    bucket, client = settings._store.path.partition("/")[0], boto3.client("s3")
     if bucket not in [entry["Name"] for entry in client.list_buckets()["Buckets"]]:
         client.create_bucket(Bucket=bucket)
 
@@ -50,7 +50,7 @@ def main() -> None:
     settings = Settings.from_environment()
     for suffix in ("airflow", "mlflow"):
         sibling_database(settings.ledger, suffix)
-    if settings.store.is_s3:
+    if settings._store.is_s3:
         _make_bucket(settings)
     passwords = Path(os.environ["AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE"])
     passwords.parent.mkdir(parents=True, exist_ok=True)

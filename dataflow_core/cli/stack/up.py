@@ -43,7 +43,7 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
     environment, password = _environment(settings, jobs, port)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    with Processes(settings.folder("up/logs")) as processes:
+    with Processes(settings._folder("up/logs")) as processes:
         try:
             say("Starting Airflow and MLflow, which takes about half a minute")
             _start(processes, settings, environment, mlflow_port)
@@ -63,7 +63,7 @@ def _is_served(settings: Settings) -> bool:
 
 
 def _environment(settings: Settings, jobs: Sequence[Job], port: int) -> tuple[dict[str, str], str]:
-    environment, folder = airflow_environment(settings, "up"), settings.folder("up")
+    environment, folder = airflow_environment(settings, "up"), settings._folder("up")
     folder.chmod(0o700)
     if not (passwords := folder / "passwords.json").exists():
         write_private(passwords, {"admin": secrets.token_urlsafe(12)})
@@ -72,7 +72,7 @@ def _environment(settings: Settings, jobs: Sequence[Job], port: int) -> tuple[di
         "DATAFLOW_LEDGER_URL": settings.ledger,
         "DATAFLOW_MLFLOW_URI": settings.mlflow,
         "DATAFLOW_MLFLOW_UI": settings.mlflow_ui or "",
-        "DATAFLOW_ARTIFACTS": (settings.artifacts and settings.store.uri) or "",
+        "DATAFLOW_ARTIFACTS": (settings.artifacts and settings._store.uri) or "",
         "AIRFLOW__API__HOST": "127.0.0.1",
         "AIRFLOW__API__PORT": str(port),
         "AIRFLOW__API__BASE_URL": f"http://127.0.0.1:{port}",
@@ -107,11 +107,11 @@ def _start(
 def _announce(settings: Settings, api: AirflowApi) -> None:
     say(f"\nAirflow   {api.address}   user {api.user}, password {api.password}")
     say(f"DataFlow  {api.address}/plugin/dataflow")
-    say(f"MLflow    {settings.redact(settings.mlflow_ui or settings.mlflow)}\n")
+    say(f"MLflow    {settings._redact(settings.mlflow_ui or settings.mlflow)}\n")
     if settings.ledger != Settings.from_environment().ledger:
         say("To use the same stores from another shell, set these, with the password:")
-        say(f"  DATAFLOW_LEDGER_URL={settings.redact(settings.ledger)}")
-        say(f"  DATAFLOW_MLFLOW_URI={settings.redact(settings.mlflow)}\n")
+        say(f"  DATAFLOW_LEDGER_URL={settings._redact(settings.ledger)}")
+        say(f"  DATAFLOW_MLFLOW_URI={settings._redact(settings.mlflow)}\n")
 
 
 def _run_systems(processes: Processes, api: AirflowApi, jobs: Sequence[Job]) -> None:

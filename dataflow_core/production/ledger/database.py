@@ -26,7 +26,7 @@ REVISIONS = ("0001",)
 class Database:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._locks = settings.folder("locks")
+        self._locks = settings._folder("locks")
         self._engine = _engine(settings.ledger, os.getpid())
         self.is_postgres = self._engine.dialect.name == "postgresql"
 
@@ -48,7 +48,7 @@ class Database:
         return Database, (self._settings,)
 
     def __str__(self) -> str:
-        return self._settings.redact(self._engine.url.render_as_string())
+        return self._settings._redact(self._engine.url.render_as_string())
 
     def revision(self) -> str | None:
         with self.reading() as connection:
@@ -106,7 +106,7 @@ class Database:
             yield
         except (sa.exc.DBAPIError, driver.Error) as error:
             reason = " ".join(str(getattr(error, "orig", error)).split())
-            message = f"The ledger at {self} failed: {self._settings.redact(reason)}"
+            message = f"The ledger at {self} failed: {self._settings._redact(reason)}"
             raise ServiceError(message) from None
 
 
