@@ -20,7 +20,7 @@ SAMPLES = sorted(Path(__file__).parent.glob("v*"))
 @pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
 def files(request, tmp_path, monkeypatch):
     monkeypatch.setenv("DATAFLOW_HOME", str(tmp_path / "home"))
-    shutil.copytree(request.param / "captures", tmp_path / "home/artifacts/captures")
+    shutil.copytree(request.param / "artifacts", tmp_path / "home/artifacts")
     return shutil.copytree(request.param, tmp_path / "sample")
 
 

@@ -79,7 +79,8 @@ def write(sample):
     job = Job.open("sample", system)
     with job.registry.client() as client:
         client.download_artifacts(fitted.run_id, "model", str(sample))
-    shutil.copytree(job.settings.home / "artifacts/captures", sample / "captures")
+    for part in ("captures", "checkpoints"):
+        shutil.copytree(job.settings.home / "artifacts" / part, sample / "artifacts" / part)
     with sqlite3.connect(job.settings.home / "ledger.db") as ledger:
         (sample / "ledger.sql").write_text("\n".join(ledger.iterdump()))
 

@@ -49,9 +49,9 @@ CREATE TABLE dataflow_captures (
 	PRIMARY KEY (id), 
 	FOREIGN KEY(run_id) REFERENCES dataflow_runs (id)
 );
-INSERT INTO "dataflow_captures" VALUES(1,3,'sample','model','data','captures/sample/ff145aa40cbc445d9689d723ec8df032.parquet','captures/sample/ff145aa40cbc445d9689d723ec8df032.parquet',0,'6e8512c0bdab52c92d5c0a58b147e92d1f168e183e6e27f0258ee2820ce53fa6',16,NULL);
-INSERT INTO "dataflow_captures" VALUES(2,3,'sample','model','total','captures/sample/1bc0b05d610a412793277fc504fa4e4c.parquet','captures/sample/1bc0b05d610a412793277fc504fa4e4c.parquet',0,'6e64079c408fda5915bb879f66e430ad75d38378adaf23547936a6f6403ed2f4',11,NULL);
-INSERT INTO "dataflow_captures" VALUES(3,3,'sample','(carried) model/total','data','captures/sample/0f3b93c8e9a24a49a049c8227ffb6ddb.parquet','captures/sample/0f3b93c8e9a24a49a049c8227ffb6ddb.parquet',0,'55db85a49a86f3ddf4372f5ae4171bbc6f22df934062ad4f3071c9c80e8c74f6',60,NULL);
+INSERT INTO "dataflow_captures" VALUES(1,3,'sample','model','data','captures/sample/afff44c4f5f04911a1d48ed583e323d6.parquet','captures/sample/afff44c4f5f04911a1d48ed583e323d6.parquet',0,'6e8512c0bdab52c92d5c0a58b147e92d1f168e183e6e27f0258ee2820ce53fa6',16,NULL);
+INSERT INTO "dataflow_captures" VALUES(2,3,'sample','model','total','captures/sample/e4dab2e0b40e431b822a124cb357b748.parquet','captures/sample/e4dab2e0b40e431b822a124cb357b748.parquet',0,'6e64079c408fda5915bb879f66e430ad75d38378adaf23547936a6f6403ed2f4',11,NULL);
+INSERT INTO "dataflow_captures" VALUES(3,3,'sample','(carried) model/total','data','captures/sample/7d39191ccfb94c3abffcd2d0534bdbef.parquet','captures/sample/7d39191ccfb94c3abffcd2d0534bdbef.parquet',0,'55db85a49a86f3ddf4372f5ae4171bbc6f22df934062ad4f3071c9c80e8c74f6',60,NULL);
 CREATE TABLE dataflow_cells (
 	bar_id BIGINT NOT NULL, 
 	kind TEXT NOT NULL, 
@@ -158,12 +158,12 @@ CREATE TABLE dataflow_runs (
 	error TEXT, 
 	PRIMARY KEY (id)
 );
-INSERT INTO "dataflow_runs" VALUES(1,'sample','fit','succeeded','2026-12-20 13:08:10.483285','2026-12-20 13:08:23.400820','sample@localhost','{}','2026-12-20 13:08:12.725901',NULL,'237635813b7a49eb99a4a7627453817a','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
-INSERT INTO "dataflow_runs" VALUES(2,'sample','save_state','succeeded','2026-12-20 13:08:23.406645','2026-12-20 13:08:23.700490','sample@localhost','{"promoted": true, "forced": false, "replaced": null}',NULL,1,'237635813b7a49eb99a4a7627453817a','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
-INSERT INTO "dataflow_runs" VALUES(3,'sample','predict','succeeded','2026-12-20 13:08:23.838398','2026-12-20 13:08:23.926613','sample@localhost','{"libraries": {"python": "3.11.7", "dataflow-mlops": "0.1.0", "llvmlite": "0.50.0", "numba": "0.68.1", "numpy": "2.4.6", "pandas": "3.1.2", "scikit-learn": "1.9.1", "scipy": "1.17.1"}, "outputs": ["model", "total"], "tz": "UTC", "carry": {"file": "checkpoints/sample/abc63c3596734852955904d50709a103.zip", "stop": 473406, "parent": null, "pieces": [{"node": "total", "bars": [473376, 473406], "files": ["captures/sample/0f3b93c8e9a24a49a049c8227ffb6ddb.parquet"]}]}, "bars": 6}','2024-01-03 05:10:00.000000',1,'237635813b7a49eb99a4a7627453817a','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
-INSERT INTO "dataflow_runs" VALUES(4,'sample','reconcile','succeeded','2026-12-20 13:08:23.967370','2026-12-20 13:08:26.364970','sample@localhost','{}','2026-12-20 13:08:24.028326',NULL,NULL,'4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
-INSERT INTO "dataflow_runs" VALUES(5,'seen','ingest','succeeded','2026-12-20 13:08:26.388806','2026-12-20 13:08:26.394246','sample@localhost','{"new": 6, "revised": 0, "unchanged": 0}',NULL,NULL,NULL,NULL,NULL,NULL,NULL);
-INSERT INTO "dataflow_runs" VALUES(6,'sample','backtest','succeeded','2026-12-20 13:08:26.490806','2026-12-20 13:08:27.116434','sample@localhost','{}',NULL,NULL,'e357a938962d4bacb406a2bb06166580','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(1,'sample','fit','succeeded','2026-12-20 13:53:53.249625','2026-12-20 13:54:03.889787','sample@localhost','{}','2026-12-20 13:53:55.028091',NULL,'97891594aab14338a94693ecba06f7f6','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(2,'sample','save_state','succeeded','2026-12-20 13:54:03.898046','2026-12-20 13:54:04.135560','sample@localhost','{"promoted": true, "forced": false, "replaced": null}',NULL,1,'97891594aab14338a94693ecba06f7f6','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(3,'sample','predict','succeeded','2026-12-20 13:54:04.233492','2026-12-20 13:54:04.278180','sample@localhost','{"libraries": {"python": "3.11.7", "dataflow-mlops": "0.1.0", "llvmlite": "0.50.0", "numba": "0.68.1", "numpy": "2.4.6", "pandas": "3.1.2", "scikit-learn": "1.9.1", "scipy": "1.17.1"}, "outputs": ["model", "total"], "tz": "UTC", "carry": {"file": "checkpoints/sample/d50459a937d3447082d4d97d9c346c2c.zip", "stop": 473406, "parent": null, "pieces": [{"node": "total", "bars": [473376, 473406], "files": ["captures/sample/7d39191ccfb94c3abffcd2d0534bdbef.parquet"]}]}, "bars": 6}','2024-01-03 05:10:00.000000',1,'97891594aab14338a94693ecba06f7f6','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(4,'sample','reconcile','succeeded','2026-12-20 13:54:04.310883','2026-12-20 13:54:06.345177','sample@localhost','{}','2026-12-20 13:54:04.364078',NULL,NULL,'4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(5,'seen','ingest','succeeded','2026-12-20 13:54:06.363683','2026-12-20 13:54:06.367988','sample@localhost','{"new": 6, "revised": 0, "unchanged": 0}',NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "dataflow_runs" VALUES(6,'sample','backtest','succeeded','2026-12-20 13:54:06.463562','2026-12-20 13:54:06.897113','sample@localhost','{}',NULL,NULL,'25e545d7e331492cb412081418bf5e6d','4fc0cad84e41e975','6c43d531d41d4f30',NULL,NULL);
 CREATE TABLE dataflow_version (
 	version_num VARCHAR(32) NOT NULL, 
 	CONSTRAINT dataflow_version_pkc PRIMARY KEY (version_num)
