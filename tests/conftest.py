@@ -10,7 +10,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
         named = {value for value in parameters.values() if isinstance(value, str)}
-        if _NEED_A_SERVER & {*getattr(item, "fixturenames", ()), *named}:
+        needs_a_server = _NEED_A_SERVER & {*getattr(item, "fixturenames", ()), *named}
+        if needs_a_server or parameters.get("seed"):
             item.add_marker(pytest.mark.slow)
 
 
