@@ -45,7 +45,7 @@ class Digest:
 
     def of(self, value: Any) -> str:
         if isinstance(value, _ATOMS):
-            return xxhash.xxh3_128_hexdigest(repr((type(value).__name__, value)).encode())
+            return xxhash.xxh3_128_hexdigest(_spelt(value).encode())
         if id(value) in self._open:
             return f"cycle {getattr(value, '__qualname__', '')}"
         if id(value) not in self._done:
@@ -58,7 +58,9 @@ class Digest:
                 for part in self._parts(value):
                     if isinstance(part, _Doubt):
                         self.unsound = self.unsound or str(part)
-                    digest.update(self.of(part).encode())
+                    digest.update(
+                        (_spelt(part) if isinstance(part, _ATOMS) else self.of(part)).encode()
+                    )
             self._open.discard(id(value))
             self._done[id(value)] = value, digest.hexdigest()
         return self._done[id(value)][1]
@@ -85,6 +87,10 @@ class Digest:
             yield from _object_parts(value)
 
 
+def _spelt(atom: object) -> str:
+    return repr((type(atom).__name__, atom))
+
+
 def _pandas_parts(value: Any) -> Iterator[object]:
     if isinstance(value, pd.DataFrame):
         yield from (value.columns, value.index)
@@ -99,8 +105,12 @@ def _pandas_parts(value: Any) -> Iterator[object]:
 
 
 def _hashed(values: Any) -> object:
-    if values.dtype == object and not isinstance(values, pd.MultiIndex):
+    if isinstance(values, pd.MultiIndex):
+        return [(str(level.dtype), _hashed(level)) for level in values.levels], list(values.codes)
+    if values.dtype == object or (values.dtype == "str" and len(values) < 1000):
         return values.tolist()
+    if isinstance(values, pd.DatetimeIndex):
+        return values.asi8
     return pd.util.hash_pandas_object(values, index=False).to_numpy()
 
 

@@ -3,9 +3,11 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 
+from tests.frames import long, panel
 from tests.servers import free_port
 from tests.site import command
 
@@ -34,6 +36,39 @@ def test_up_runs_the_demo_in_the_present_on_loopback_and_stops_everything(tmp_pa
     _, alive = psutil.wait_procs(children, 10)
     assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []
     assert "live" in command("predictions", tmp_path / "demo-shifted").out
+
+
+@pytest.mark.slow
+def test_up_runs_a_system_that_init_wrote_on_postgres(postgres, tmp_path, monkeypatch):
+    monkeypatch.setenv("DATAFLOW_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("DATAFLOW_LEDGER_URL", url := postgres.new_database())
+    now = pd.Timestamp.now("UTC").floor("1h")
+    rows = long(panel(400))
+    rows["time"] += now - rows["time"].max()
+    rows.to_csv(tmp_path / "own.csv", index=False)
+    assert command("init", tmp_path / "own", "--data", tmp_path / "own.csv").code == 0
+    ports = ["--port", str(free_port()), "--mlflow-port", str(free_port())]
+    line = [
+        sys.executable,
+        "-m",
+        "dataflow_core",
+        "up",
+        tmp_path / "own",
+        "--postgres",
+        url,
+        *ports,
+    ]
+    process, said = subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=os.environ), ""
+    try:
+        while "Ctrl-C" not in said:
+            said += (more := process.stdout.readline())
+            assert more, said
+    finally:
+        process.send_signal(signal.SIGINT)
+        process.wait(60)
+    runs = {(run["job"], run["status"]) for run in command("runs", "--json").json}
+    assert {("fit", "succeeded"), ("save_state", "succeeded")} <= runs
+    assert not list((tmp_path / "home").glob("**/*.db"))
 
 
 def test_doctor_says_what_to_mend(site, monkeypatch):
