@@ -16,7 +16,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Read-only and of any layout, so that one compiled version serves every caller.
 PANEL = types.Array(types.float64, 2, "A", readonly=True)
-CUBE = types.Array(types.float64, 3, "A", readonly=True)
 VECTOR = types.Array(types.float64, 1, "A", readonly=True)
 INDICES = types.Array(types.int64, 1, "A", readonly=True)
 INT, FLOAT = types.int64, types.float64

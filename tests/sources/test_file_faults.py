@@ -10,7 +10,7 @@ import pytest
 
 from dataflow_core import DataFlowError
 from dataflow_core.sources import Events, Table
-from tests.frames import public_data, through
+from tests.frames import chain, public_data, through
 from tests.site import command
 
 
@@ -97,6 +97,7 @@ FAULTS = [
     (cells("1", '"2', "3"), {}, "line 3: a quotation mark"),
     (cells("Köln").encode("cp1252"), {}, "line 2: .*'Köln'.*encoding='cp1252'"),
     (cells("Köln").encode("cp1252"), {"encoding": "utf-8"}, "line 2: this is not utf-8"),
+    ("2024-01-01,1\nt,x\n2024-01-02,2\n", {}, "line 1 looks like data.*header=2"),
     ("t,x,x\n2024-01-01,1,2\n", {}, "two columns are named 'x'"),
     ("t x\n2024-01-01 1\n", {}, "separator="),
     ('{"t": "2024-01-01", "x": 1}\n\n{"t": "2024-', {}, "line 3: .*JSON"),
@@ -158,6 +159,15 @@ def test_values_are_what_their_writer_meant(content, options, expected, read):
 )
 def test_times_are_what_their_writer_meant(written, options, expected, read):
     assert read(column(written), **options).index[0] == pd.Timestamp(expected, tz="UTC")
+
+
+def test_a_knowledge_date_among_times_is_that_days_end():
+    rows = pd.DataFrame(
+        {"t": "2024-01-01 00:00", "k": ["2024-01-01 01:00", "2024-01-02"], "x": [1, 2]}
+    )
+    dag = chain(rows, time="t", known_at="k", tz="Europe/Berlin")
+    seen = [dag.predict(as_of=at)["data"]["x"].iloc[0] for at in ("2024-01-02 23:00", "2024-01-03")]
+    assert seen == [1, 2]
 
 
 def test_a_fault_in_a_folder_names_both_files(tmp_path):

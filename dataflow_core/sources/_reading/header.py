@@ -56,6 +56,12 @@ def find_header(
     if at < 0:
         return Header(0, [""] * len(cells[0]), notes=["no header"])
     header = _around(rows, at, columns)
+    for line, row in zip(lines, rows[: header.top] if options.header is None else (), strict=False):
+        if _has_time(row) and any(map(is_number, row)):
+            raise origin.error(
+                f"line {line} looks like data, but is above the header. If it is a title, set "
+                f"header={lines[at]}."
+            )
     header.names = header.names[: max(len(row) for row in cells[header.top : header.size])]
     return header
 

@@ -37,7 +37,7 @@ def settled(
         return _first_pass(wall_clock, repeated, series, options, tz, origin)
 
     times = read_times(starts, tz, origin, first_pass)
-    if times.all_dates:
+    if times.all_dates or times.written_as_date.any():
         return ends[0] if ends and label == "end" else starts[0]
     moments = times.ns
     if ends and label != "start":
