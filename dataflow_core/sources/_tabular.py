@@ -14,6 +14,7 @@ import xxhash
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph.block import Entities, sorted_entities, width
+from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Reader, Rows, Source, resolve_path
 from dataflow_core.graph.values import Kind
@@ -101,7 +102,7 @@ class Tabular(Source):
             files = contents_of(found, root)
             # By content: a file can be rewritten with the same size and time stamp.
             digests = [(file, xxhash.xxh3_128_digest(content)) for file, content in files.items()]
-            key = type(self), repr(self._settings()), *digests
+            key = type(self), fingerprint(self._settings()), *digests
             if (reader := _parsed.get(key)) is None:
                 sheets = sheets_in(files, self._columns, self._options)
                 reader = _parsed[key] = self._read_sheets(self._location.uri, sheets)

@@ -170,6 +170,14 @@ def test_a_knowledge_date_among_times_is_that_days_end():
     assert seen == [1, 2]
 
 
+def test_tables_of_one_file_that_differ_deep_in_a_long_list_stay_apart(tmp_path):
+    (tmp_path / "a.csv").write_text("t,e,x\n2024-01-01,a,1\n2024-01-01,b,2\n")
+    others = [f"e{number}" for number in range(200)]
+    lists = [pd.Index([*others[:100], name, *others[100:]]) for name in "ab"]
+    tables = [Table(tmp_path / "a.csv", "t", "e", entities=names) for names in lists]
+    assert [through(table).sum(axis=None) for table in tables] == [1, 2]
+
+
 def test_a_fault_in_a_folder_names_both_files(tmp_path):
     (tmp_path / "a.csv").write_text(cells("1", "2"))
     (tmp_path / "b.csv").write_text(cells("1", "3"))
