@@ -91,7 +91,8 @@ def backtest(
         say_json(said | {"metrics": plain_metrics(result.metrics)})
     else:
         say(f"{plural(len(result.folds), 'fold')}{f', with {result.config}' * bool(result.config)}")
-        say_table(["metric", "value"], [(k, figure_text(v, k)) for k, v in result.metrics.items()])
+        figures = [(name, figure_text(v, name) or "n/a") for name, v in result.metrics.items()]
+        say_table(["metric", "value"], figures)
         uncached = result.cache[["not cached" in why for why in result.cache["why"]]]
         if len(shown := result.cache if explain_cache else uncached):
             say()

@@ -86,7 +86,7 @@ def error_sums(aim: Aim, output: Block, truth: Block) -> pd.DataFrame:
             said, happened, naive = (output.with_fields({"": a}).floats("") for a in arrays)
             known &= np.isfinite(happened) & np.isfinite(naive)
             error, naive_error = abs(said - happened), abs(naive - happened)
-            relative = error / abs(happened)
+            relative = np.where(error == 0, 0.0, error / abs(happened))
         terms = known, error, error**2, relative, naive_error
         sums = [np.where(known, term, 0).sum(axis=1) for term in terms]
     return pd.DataFrame(dict(zip(_SUMS, sums, strict=True)), output.entities or [""])
@@ -99,6 +99,7 @@ def error_metrics(sums: Any) -> pd.DataFrame:
         "naive_mae": sums["naive"] / count,
         "skill": 1 - sums["absolute"] / sums["naive"],
         "rmse": np.sqrt(sums["squared"] / count),
+        # Missing a true 0 is no percentage.
         "mape": (sums["relative"] / count).replace(np.inf, np.nan),
     }
     return pd.DataFrame(metrics | {"values": count})
