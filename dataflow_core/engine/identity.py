@@ -14,20 +14,25 @@ from dataflow_core.graph.node import Node
 
 @dataclass(frozen=True)
 class Identity:
-    """`unsound` says why these digests may miss a change. Such a node is never cached."""
+    """`unsound` says why these digests may miss a change. Such a node is never cached.
+
+    One that `is_opaque` is not even shared between the configs of a sweep.
+    """
 
     libraries: str
     code: str
     settings: str
     state: str
     unsound: str | None
+    is_opaque: bool
 
     @classmethod
     def of(cls, node: Node) -> Identity:
         digest, hidden = Digest(), {"_learned", "_declaration", "_opened", *(node._learned or ())}
         code = digest.of([type(node), vars(node).get("_declaration")])
         settings = digest.of({key: value for key, value in vars(node).items() if key not in hidden})
-        return cls(libraries(), code, settings, digest.of(node._state()), digest.unsound)
+        state = digest.of(node._state())
+        return cls(libraries(), code, settings, state, digest.unsound, digest.is_opaque)
 
 
 @functools.cache

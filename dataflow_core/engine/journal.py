@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+import uuid
 from collections.abc import Mapping
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiling import Tile
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.fingerprint import Digest, fingerprint
 from dataflow_core.graph.source import Sink
 from dataflow_core.home import home
 from dataflow_core.timeline.span import Span
@@ -28,7 +29,10 @@ class Journal:
         steps = [
             (s.id, s.inputs, s.input_names, None if s.is_source else s.node) for s in plan.steps
         ]
-        key = fingerprint([FORMAT, steps, wanted, tile.time, plan.as_of])
+        digest = Digest()
+        key = digest.of([FORMAT, steps, wanted, tile.time, plan.as_of])
+        # Nobody can tell whether such a graph is the one that was killed.
+        key = uuid.uuid4().hex if digest.is_opaque else key
         self._path = home() / "unfinished" / f"{key}.jsonl"
         self._done: dict[str, dict[str, str]] = {}
         self._stamp = ""

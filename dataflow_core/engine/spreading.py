@@ -50,8 +50,7 @@ class Spreader:
 
     def _constant(self, plan: Plan, step: Step) -> str:
         identity, reader = Identity.of(step.node), plan.readers.get(step.id)
-        hidden = identity.unsound and "hides" in identity.unsound
-        alone = next(_unique) if hidden or step.is_sink else None
+        alone = next(_unique) if identity.is_opaque or step.is_sink else None
         node = Source() if reader else step.node
         return self.tasks.constant(
             [step.id, identity, alone, reader and reader.entities], Held(node, identity, reader)

@@ -34,11 +34,19 @@ class _Doubt(str):
     """A part that stands for something which cannot be seen."""
 
 
+class _Opaque(_Doubt):
+    """That something is an object's own content."""
+
+
 class Digest:
-    """`unsound` says why a value seen so far could behave otherwise with the same digest."""
+    """`unsound` says why a value seen so far could behave otherwise with the same digest.
+
+    If it `is_opaque`, that can be so at one moment and in one process.
+    """
 
     def __init__(self) -> None:
         self.unsound: str | None = None
+        self.is_opaque = False
         self._open: set[int] = set()
         # Holds each object too, so that its id is not used again.
         self._done: dict[int, tuple[object, str]] = {}
@@ -58,6 +66,7 @@ class Digest:
                 for part in self._parts(value):
                     if isinstance(part, _Doubt):
                         self.unsound = self.unsound or str(part)
+                        self.is_opaque |= isinstance(part, _Opaque)
                     digest.update(
                         (_spelt(part) if isinstance(part, _ATOMS) else self.of(part)).encode()
                     )
@@ -164,7 +173,8 @@ def _object_parts(value: Any) -> Iterator[object]:
         yield from (value.__name__, value.__self__)
         if is_outward(value.__name__) or getattr(value, "__module__", "") == "time":
             yield _Doubt(f"it uses {value.__name__}, whose result can change by itself")
-    elif hasattr(value, "__wrapped__"):
+    elif hasattr(value, "__wrapped__") and is_library(type(value).__module__):
+        # Such as a compiled function, whose other attributes fill as it is called.
         yield value.__wrapped__
         yield {k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, _ATOMS)}
     elif isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
@@ -173,7 +183,7 @@ def _object_parts(value: Any) -> Iterator[object]:
         try:
             reduced = value.__reduce_ex__(4)
         except Exception:
-            yield _Doubt(f"it holds a {type(value).__name__}, which hides its content")
+            yield _Opaque(f"it holds a {type(value).__name__}, which hides its content")
         else:
             yield [list(p) if isinstance(p, Iterator) else p for p in reduced]
 

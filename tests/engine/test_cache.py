@@ -1,3 +1,4 @@
+import functools
 import importlib
 import sys
 import threading
@@ -44,6 +45,22 @@ def test_a_change_to_a_helper_or_to_its_constant_recomputes(helper, tmp_path):
     assert run(2, "x * FACTOR  # a remark") == (2, "")
     assert run(3, "x * FACTOR") == (3, "code changed (1)")
     assert run(3, "x + FACTOR") == (4, "code changed (1)")
+
+
+def test_a_change_inside_a_users_own_decorator_recomputes(tmp_path):
+    class Weighted:
+        def __init__(self, function, weights):
+            functools.update_wrapper(self, function)
+            self.weights = weights
+
+        def __call__(self, x):
+            return self.__wrapped__(x) * self.weights[0]
+
+    def run(weights):
+        weighted = Weighted(lambda x: x, weights)
+        return only(chain(series([1.0]), node(lambda x: weighted(x))()).predict(cache=tmp_path))
+
+    assert [run([weight])["x"].item() for weight in (2, 3)] == [2, 3]
 
 
 def test_inputs_that_differ_only_in_names_zone_or_type_have_other_keys(tmp_path):

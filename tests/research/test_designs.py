@@ -1,3 +1,6 @@
+import os
+import sqlite3
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +64,15 @@ def test_a_fold_is_a_plain_fit_and_predict_and_its_errors_are_those_of_pandas():
     assert result.metrics["mae"] == pytest.approx(np.nanmean(error))
     assert result.metrics["naive_mae"] == pytest.approx(np.nanmean(naive))
     np.testing.assert_allclose(result.errors("entity")["rmse"], np.sqrt((error**2).mean()))
+
+
+@pytest.mark.parametrize(
+    ("values", "mape"), [([0.0, 0, 4, 2, 1], (0 + 1 + 1 + 1) / 4), ([1.0, 0, 4, 2, 1], np.nan)]
+)
+def test_a_true_zero_is_no_percentage_error_if_it_is_hit_and_leaves_none_if_not(values, mape):
+    forecast = {"output": "n0", "truth": "data", "horizon": 1}
+    result = backtest(chain(series(values), nodes.Lag(0)), InSample(), forecast=forecast)
+    np.testing.assert_equal(result.metrics["mape"], mape)
 
 
 SEARCH = {"window": [1, 3, 30]}
@@ -213,6 +225,22 @@ def test_a_sweep_computes_shared_work_once_and_goes_on_past_a_failure():
     assert done.results[board.index[0]].metrics == backtest(build, overrides=done.best).metrics
     with pytest.raises(DataFlowError, match="takes up to 10,000"):
         sweep(build, {"window": range(10**6), "alpha": range(10**6)})
+
+
+def test_configs_that_differ_only_inside_an_opaque_object_share_no_work():
+    def build(level):
+        database = sqlite3.connect(":memory:", check_same_thread=False)
+        database.execute(f"PRAGMA user_version = {level}")
+
+        def raised(x):
+            assert os.getenv("PATH")
+            return x + database.execute("PRAGMA user_version").fetchone()[0]
+
+        return chain(series([0.0] * 10), node(raised)())
+
+    forecast = {"output": "n0", "truth": "data", "horizon": 1}
+    done = sweep(build, {"level": [1, 2]}, forecast=forecast)
+    assert [result.metrics["mae"] for result in done.results] == [1, 2]
 
 
 @pytest.mark.slow
