@@ -112,7 +112,8 @@ def reconcile(
 ) -> None:
     """Compare production with research, and name each cause.
 
-    By default it covers the bars decided yesterday. It exits with 1 if the verdict is failed.
+    By default it covers the bars decided yesterday or, on data that has ended and was only
+    replayed, the last day of that. It exits with 1 if the verdict is failed.
 
     Example: dataflow reconcile system.yaml --start 2024-07-01 --end 2024-07-02 --json
     """

@@ -115,7 +115,7 @@ class Plan:
                 return EMPTY
             first = extent.start if start is None else asked.start
             asked = Span(first, extent.stop if end is None else asked.stop)
-        return asked & Span(asked.start, self.stops[stream])
+        return self.grids[stream].limited(asked & Span(asked.start, self.stops[stream]))
 
     @cached_property
     def extents(self) -> dict[str, Span]:

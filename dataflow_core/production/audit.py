@@ -58,6 +58,7 @@ class Audit:
     errors: list[ForecastError] = field(default_factory=list)
 
     def run(self) -> Audit:
+        self.notes += filter(None, [self.covered.note])
         with self.job.database.reading() as connection:
             found = predictions.bars_between(
                 connection, self.job.name, self.covered.start, self.covered.end

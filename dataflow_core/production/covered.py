@@ -26,7 +26,10 @@ from dataflow_core.timeline.span import Span
 
 @dataclass(frozen=True)
 class Covered:
-    """The bars with `start <= label < end` and `after < decision time <= until`."""
+    """The bars with `start <= label < end` and `after < decision time <= until`.
+
+    `note` tells the report's reader why, where that is not what was asked for.
+    """
 
     start: int
     end: int
@@ -34,11 +37,12 @@ class Covered:
     until: int
     embargo: int
     tz: str
+    note: str | None = None
 
     def bars(self, grid: Grid) -> Span:
         labelled = grid.span(self.start, self.end)
         first = labelled.start if self.after is None else decided_by(grid, self.after, self.embargo)
-        return labelled & Span(first, decided_by(grid, self.until, self.embargo))
+        return grid.limited(labelled & Span(first, decided_by(grid, self.until, self.embargo)))
 
 
 def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> Covered:
@@ -48,6 +52,9 @@ def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -
         last = now if last is None else last
         return Covered(last - DAY if first is None else first, last, None, now, embargo, plan.tz)
     after, until = _decided_between(job, plan.tz, now)
+    if job.scheduled is None and (replayed := _last_day_replayed(job, plan, after - embargo)):
+        note = "The data has ended and no bar was ever live, so this is the last day replayed."
+        return Covered(*replayed, None, now, embargo, plan.tz, note)
     grids = [plan.grids[name] for name in plan.outputs]
     spans = [Span(*(decided_by(grid, at, embargo) for at in (after, until))) for grid in grids]
     edges = [(g.label(s.start), g.label(s.stop)) for g, s in zip(grids, spans, strict=True) if s]
@@ -63,6 +70,24 @@ def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -
     if began.time >= covered.end:
         raise NothingDueError(f"The system {job.name!r} was not yet in production {when}.")
     return replace(covered, start=began.time)
+
+
+def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | None:
+    """Only for a rehearsal on data that ended before `moment`. Any other system misses bars."""
+    with job.database.reading() as connection:
+        first, last = (
+            edge_bar(connection, job.name, "first"),
+            edge_bar(connection, job.name, "last"),
+        )
+        was_live = edge_bar(connection, job.name, "last", modes=["live", "backfill"])
+    if first is None or last is None or was_live or last.output not in plan.grids:
+        return None
+    now = WallClock().now()
+    if any(r.extent(now).stop > r.grid.first_incomplete(moment) for r in plan.readers.values()):
+        return None
+    grid = plan.grids[last.output]
+    end = grid.label(grid.first_from(last.time + 1))
+    return max(first.time, min(end - DAY, last.time)), end
 
 
 def _decided_between(job: Job, tz: str, now: int) -> tuple[int, int]:

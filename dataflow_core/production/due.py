@@ -52,7 +52,7 @@ def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit
         own = decided_by(grid, moment_ns(scheduled.previous, "UTC", "the last run"), embargo)
 
     if start is not None:
-        return Due(Span(grid.first_from(start), stop), newest, request.replay)
+        return Due(grid.limited(Span(grid.first_from(start), stop)), newest, request.replay)
     if scheduled and scheduled.backfill:
         return Due(Span(own, stop), stop, request.replay)
     with job.database.reading() as connection:
@@ -77,16 +77,11 @@ def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit
 
 
 def _first_unseen(lane: Plan, fit: Training, stop: int) -> int:
+    """A model that was trained on all of the data still forecasts from its last bar."""
     output = lane.outputs[0]
     if fit.complete_at is None:
         return lane.extents[output].start
-    first = lane.grids[output].first_incomplete(fit.complete_at)
-    if first >= stop:
-        raise DataFlowError(
-            "There is nothing to replay: the model was trained on all of the data. "
-            "Fit it with an earlier --end."
-        )
-    return first
+    return min(lane.grids[output].first_incomplete(fit.complete_at), stop - 1)
 
 
 def _refuse_dead_sources(job: Job, lane: Plan, bars: Span, now: int) -> None:

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from dataflow_core.sources._origin import Origin
-from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.grid import MOST_BARS, Grid
 from dataflow_core.timeline.moments import Ints
 
-MOST_BARS = 1_000_000_000
 MOST_CELLS_IN_A_GAP = 100_000_000
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dataflow_core.errors import DataFlowError
 from dataflow_core.timeline.moments import (
     MINUTE,
     Ints,
@@ -16,6 +17,8 @@ from dataflow_core.timeline.moments import (
     time_index,
 )
 from dataflow_core.timeline.span import EVERYTHING, Span
+
+MOST_BARS = 1_000_000_000
 
 
 class Grid(ABC):
@@ -78,6 +81,15 @@ class Grid(ABC):
             EVERYTHING.start if start is None else self.first_from(start),
             self.stop if end is None else self.first_from(end),
         )
+
+    def limited(self, span: Span) -> Span:
+        """The bars of a run, unless a slip in a date has made them too many to hold."""
+        if len(span) > MOST_BARS:
+            raise DataFlowError(
+                f"The interval has {len(span):,} of {self}, from {self.name_bar(span.start)} to "
+                f"{self.name_bar(span.stop - 1)}. The limit is {MOST_BARS:,}. Check start and end."
+            )
+        return span
 
     def index(self, span: Span) -> pd.DatetimeIndex:
         return time_index(self.labels(span.positions()), self.tz, self.unit)

@@ -98,6 +98,12 @@ def test_a_bad_graph_is_refused_as_it_is_built(id, added, inputs, message):
         dag.add(id, added, *inputs)
 
 
+@pytest.mark.parametrize("interval", [("1970-01-01", None), (None, "2224-01-01")])
+def test_a_slip_in_a_runs_year_is_refused(interval):
+    with pytest.raises(DataFlowError, match="of 1s bars.*Check start and end"):
+        chain(series([1.0, 2], freq="1s"), freq="1s").predict(*interval)
+
+
 def test_named_inputs_and_outputs():
     @node(outputs=["spread", "mid"])
     def quote(bid, ask):

@@ -123,6 +123,27 @@ def test_an_end_in_the_future_publishes_only_what_is_due_and_a_backfill_is_marke
     assert ledger.published()["time"].max() >= now.floor("1h")
 
 
+@pytest.mark.parametrize(("end", "bars"), [(None, 1), ("2024-01-08", 72)])
+def test_on_recorded_data_the_commands_need_no_dates(site, end, bars):
+    site.fit(end=end)
+    assert "add --replay" in site.command("predict").err
+    assert site.command("predict", "--replay", "--json").json["bars"] == {"replay": bars}
+    done = site.command("reconcile", "--json").json
+    assert (done["verdict"], done["bars"]["due"]) == ("match", min(bars, 24))
+    assert "no bar was ever live" in done["notes"][0]
+
+
+@pytest.mark.parametrize("has_ended", [True, False])
+def test_a_rehearsal_never_stands_in_for_a_day_that_production_missed(site, has_ended):
+    site.fit()
+    site.predict(replay=not has_ended)
+    if not has_ended:
+        today = pd.Timestamp.now("UTC").normalize()
+        fresh = site.rows[-3:].assign(time=today, known_at=today)
+        site.write_data(pd.concat([site.rows, fresh]))
+    assert causes(site.reconcile(None, None)) == [("missing_output", "model")]
+
+
 def test_a_model_that_has_seen_a_bars_future_is_refused_and_its_predecessor_catches_up(site):
     site.fit()
     site.predict(end="2024-01-08 03:00")
