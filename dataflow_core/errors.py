@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
+# A system's modules are loaded under a package named like this, one each time it is built.
+SYSTEM_PACKAGE = "_dataflow_system_"
 _MOST_NAMES_LISTED = 12
 
 
@@ -20,6 +23,12 @@ class NodeError(DataFlowError):
         self.node = node
 
 
+class MissingKeyError(DataFlowError, KeyError):
+    """A KeyError too, so that `get` and `in` work as on any mapping."""
+
+    __str__ = DataFlowError.__str__
+
+
 class ServiceError(DataFlowError):
     """The ledger, MLflow, the artifact store or the mail server failed. A retry may work."""
 
@@ -33,6 +42,16 @@ def may_pass(error: BaseException | None) -> bool:
     return error is not None and (
         isinstance(error, ServiceError | SourceAbsentError) or may_pass(error.__cause__)
     )
+
+
+def users_line(error: BaseException | None) -> str | None:
+    """The last line of a system's own code that an error passed through."""
+    places = [
+        f"{frame.f_code.co_filename}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__ if error else None)
+        if str(frame.f_globals.get("__name__")).startswith(SYSTEM_PACKAGE)
+    ]
+    return places[-1] if places else None
 
 
 def listing(names: Iterable[object]) -> str:
@@ -62,3 +81,12 @@ def plural(count: int, noun: str) -> str:
     ('1 bar', '1,200 bars')
     """
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def refuse_newer(name: object, kind: str, found: int, known: int) -> None:
+    """For something stored, whose format has the version `found`."""
+    if found > known:
+        raise DataFlowError(
+            f"{name} has {kind} format {found}, and this DataFlow reads up to {known}. "
+            "Upgrade DataFlow."
+        )

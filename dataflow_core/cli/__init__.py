@@ -9,7 +9,7 @@ import sys
 import typer
 
 from dataflow_core.cli import files, graphs, jobs, records, replaying, research, trying
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, users_line
 from dataflow_core.redaction import redact
 
 app = typer.Typer(
@@ -57,25 +57,15 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="dataflow")
-    except DataFlowError as error:
+    except (DataFlowError, OSError, MemoryError) as error:
         if os.environ.get("DATAFLOW_DEBUG"):
             raise
-        print(f"Error: {redact(str(error))}{_users_line(error)}", file=sys.stderr)
-        sys.exit(2)
-    except (OSError, MemoryError) as error:
-        if os.environ.get("DATAFLOW_DEBUG"):
-            raise
-        tiles = " Run a shorter interval, or set backtest.tile." * isinstance(error, MemoryError)
-        print(f"Error: {redact(str(error)) or 'Out of memory'}.{tiles}", file=sys.stderr)
+        print(f"Error: {redact(_in_words(error))}", file=sys.stderr)
         sys.exit(2)
 
 
-def _users_line(error: DataFlowError) -> str:
-    """Where in the user's own code it went wrong, unless the message says so."""
-    import traceback
-
-    place = ""
-    for frame, line in traceback.walk_tb(getattr(error.__cause__, "__traceback__", None)):
-        if str(frame.f_globals.get("__name__")).startswith("_dataflow_system_"):
-            place = f"{frame.f_code.co_filename}, line {line}"
-    return f"\n  at {place}" if place and place not in str(error) else ""
+def _in_words(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Run a shorter interval, or set backtest.tile."
+    place = users_line(error.__cause__)
+    return f"{error}\n  at {place}" if place and place not in str(error) else str(error)

@@ -6,7 +6,6 @@ import hashlib
 import inspect
 import json
 import re
-import traceback
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,11 +20,11 @@ from dataflow_core.definition.code import Code
 from dataflow_core.definition.importing import Package
 from dataflow_core.definition.overrides import overridden
 from dataflow_core.engine.dag import Dag
-from dataflow_core.engine.state_values import SYSTEM_PACKAGE
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.engine.plan import Plan
+from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, users_line
 from dataflow_core.graph.config import Config, Reading, flatten
 from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.source import paths_relative_to
+from dataflow_core.graph.source import Reader, paths_relative_to
 
 
 @dataclass(frozen=True)
@@ -40,18 +39,18 @@ class Definition:
     @classmethod
     def load(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> Definition:
         file = spec.system_file(path)
-        content = overridden(spec.read_content(file), overrides or {})
-        builder = spec.validate(content, str(file)).builder
+        return cls._of(file, overridden(spec.read_content(file), overrides or {}), str(file))
+
+    @classmethod
+    def _of(cls, file: Path, content: dict[str, Any], origin: str) -> Definition:
+        builder = spec.validate(content, origin).builder
         return cls(file, content, Code.gather(builder, file.parent, modules_used(content)))
 
     def changed(self, overrides: Mapping[str, Any]) -> Definition:
         if not overrides:
             return self
-        content = overridden(self.content, overrides)
-        builder = spec.validate(content, f"{self.path} with {dict(overrides)}").builder
-        return Definition(
-            self.path, content, Code.gather(builder, self.path.parent, modules_used(content))
-        )
+        origin = f"{self.path} with {dict(overrides)}"
+        return self._of(self.path, overridden(self.content, overrides), origin)
 
     def made(self, section: Mapping[str, Any], path: str) -> Any:
         """The object that a section with `use:` stands for."""
@@ -92,7 +91,8 @@ class Definition:
                 config.refuse_unused()
         except (Exception, SystemExit) as error:
             package.forget()
-            raise DataFlowError(self._why_not_built(error)) from error
+            reason = error if isinstance(error, DataFlowError) else _with_hint(error)
+            raise DataFlowError(f"In {users_line(error) or self.spec.builder}: {reason}") from error
         if not isinstance(dag, Dag):
             package.forget()
             raise DataFlowError(
@@ -111,6 +111,11 @@ class Definition:
             raise DataFlowError(f"production.outputs names the sink {sinks[0]!r}. Name its input.")
         return streams
 
+    def plan(self, dag: Dag | None = None, readers: Mapping[str, Reader] | None = None) -> Plan:
+        """What production publishes of its graph, which is built unless it is given."""
+        graph = (dag or self.build())._graph
+        return Plan.open(graph, self.outputs(graph), readers)
+
     def _builder(self, package: Package) -> Any:
         members = vars(package.load(self.code.module))
         if not callable(members.get(self.code.function)):
@@ -124,14 +129,6 @@ class Definition:
                 f"The module has: {choices(self.code.function, own)}"
             )
         return members[self.code.function]
-
-    def _why_not_built(self, error: BaseException) -> str:
-        place = self.spec.builder
-        for frame, line in traceback.walk_tb(error.__traceback__):
-            if str(frame.f_globals.get("__name__")).startswith(SYSTEM_PACKAGE):
-                place = f"{frame.f_code.co_filename}, line {line}"
-        ours = isinstance(error, DataFlowError)
-        return f"In {place}: {error if ours else _with_hint(error)}"
 
 
 def _with_hint(error: BaseException) -> str:

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from dataflow_core.definition.code import Code, module_file
-from dataflow_core.engine.state_values import SYSTEM_PACKAGE
+from dataflow_core.errors import SYSTEM_PACKAGE
 
 _loads = itertools.count()
 

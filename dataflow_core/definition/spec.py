@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from dataflow_core.definition.yaml_text import dump_yaml, read_yaml
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, choices, refuse_newer
 
 FORMAT = 1
 
@@ -146,12 +146,8 @@ def read_content(path: Path) -> dict[str, Any]:
 
 
 def validate(content: dict[str, Any], origin: str) -> Spec:
-    stated = content.get("format")
-    if isinstance(stated, int) and stated > FORMAT:
-        raise DataFlowError(
-            f"{origin} has format {stated}, and this DataFlow reads up to {FORMAT}. "
-            "Upgrade DataFlow."
-        )
+    if isinstance(stated := content.get("format"), int):
+        refuse_newer(origin, "config", stated, FORMAT)
     return validated(Spec, content, origin)
 
 

@@ -73,6 +73,6 @@ def tile_runner(
         return simulate_tile(plan, wanted, embargo, axes)
 
     def supply(id: str, above: Plan, span: Span) -> dict[str, Block]:
-        return compute(above, dict.fromkeys(above.outputs, span))
+        return compute(above, above.on(span))
 
     return lambda wanted: compute(carries.advance(plan, wanted, supply), wanted)

@@ -14,7 +14,7 @@ from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.sources._feed import Given
-from dataflow_core.sources._readers import PanelReader
+from dataflow_core.sources._readers import reader_of
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EMPTY, Span
 
@@ -62,11 +62,7 @@ class Carried(Reader):
         return self.tail.over(span).select(fields).for_entities(entities).map(lambda a: a.copy())
 
     def rows(self, span: Span) -> Rows:
-        block = self.read_all(span, None)
-        reader = PanelReader(
-            self.grid, span.positions(), self.entities, block.fields, self._embargo
-        )
-        return reader.rows(span)
+        return reader_of(self.read_all(span, None), self._embargo).rows(span)
 
 
 class Carries:
@@ -92,7 +88,7 @@ class Carries:
         """Consume the bars that `wanted` needs. Returns the plan that can then give them."""
         below = self.below(plan)
         if self.nodes:
-            probed = {name: span or Span.bar(span.start - 1) for name, span in wanted.items()}
+            probed = {name: span.or_bar_before() for name, span in wanted.items()}
             self.reach(plan, below.spans(probed), supply)
         return below
 
@@ -108,8 +104,7 @@ class Carries:
                 if carried.tail and not todo:
                     continue
                 work.append((id, above, todo))
-                probed = dict.fromkeys(above.outputs, todo or Span.bar(todo.start - 1))
-                for name, span in above.spans(probed).items():
+                for name, span in above.spans(above.on(todo.or_bar_before())).items():
                     needs[name] = needs.get(name, EMPTY) | span
         for id, above, todo in reversed(work):
             carried = self.nodes[id]
@@ -123,4 +118,4 @@ class Carries:
 
 
 def supply_in_batch(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-    return run_tile(above, dict.fromkeys(above.outputs, span))
+    return run_tile(above, above.on(span))

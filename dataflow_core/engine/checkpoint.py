@@ -22,7 +22,7 @@ from dataflow_core.engine.carries import Carries
 from dataflow_core.engine.inbox import Inbox
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import plain_settings
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.graph import blaming
 from dataflow_core.timeline.grid import Grid
@@ -65,11 +65,7 @@ class Checkpoint:
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 manifest = json.loads(archive.read("manifest.json"))
-                if manifest["format"] > FORMAT:
-                    raise DataFlowError(
-                        f"{name} has checkpoint format {manifest['format']}, and this DataFlow "
-                        f"reads up to {FORMAT}. Upgrade DataFlow."
-                    )
+                refuse_newer(name, "checkpoint", manifest["format"], FORMAT)
                 entries = manifest["nodes"].items()
                 nodes = {id: (e["above"], archive.read(e["file"])) for id, e in entries}
                 return cls(name, manifest["decided"], nodes)

@@ -20,9 +20,8 @@ from dataflow_core.engine.simulating import delayed
 from dataflow_core.engine.spreading import run_spread
 from dataflow_core.engine.stream import Stream
 from dataflow_core.engine.tiling import Tile, as_tile
-from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing
 from dataflow_core.graph import picture, windows
-from dataflow_core.graph.config import MissingKeyError
 from dataflow_core.graph.frames import result_frame
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node

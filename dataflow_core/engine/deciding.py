@@ -46,13 +46,13 @@ def decided_by(grid: Grid, moment: int, embargo: int) -> int:
 
 
 def source_spans(lane: Plan, bars: Span) -> dict[str, Span]:
-    spans = lane.spans(dict.fromkeys(lane.outputs, bars))
+    spans = lane.spans(lane.on(bars))
     return {id: spans[id] for id in lane.readers if id in spans}
 
 
 def rows_behind(lane: Plan, bars: Span, embargo: int) -> tuple[dict[str, Span], dict[str, Rows]]:
     """Each source's bars that these need, and its rows for them as known by the last decision."""
-    last = lane.grids[lane.outputs[0]].completion(bars.stop - 1) + embargo
+    last = lane.grid.completion(bars.stop - 1) + embargo
     spans, rows = source_spans(lane, bars), {}
     for id, span in spans.items():
         with blaming(id):
@@ -62,7 +62,7 @@ def rows_behind(lane: Plan, bars: Span, embargo: int) -> tuple[dict[str, Span], 
 
 def decide(lane: Plan, bar: int, decided_at: int) -> dict[str, Block]:
     """Every stream behind one bar of the lane's outputs, each with its warm-up."""
-    wanted = dict.fromkeys(lane.outputs, Span.bar(bar))
+    wanted = lane.on(Span.bar(bar))
     return run_warm(lane.at(decided_at), wanted, keep=lane.grids)
 
 

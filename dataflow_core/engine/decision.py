@@ -7,10 +7,9 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from dataflow_core.engine.ticker import Ticked
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import DataFlowError, MissingKeyError, listing
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.config import MissingKeyError
 from dataflow_core.graph.frames import to_frame
 from dataflow_core.graph.values import Array
 from dataflow_core.timeline.moments import timestamp

@@ -23,7 +23,7 @@ class Incremental:
     def __init__(self, plan: Plan, bars: Span, embargo: int) -> None:
         # Every bar that a decision reads is complete, wherever the history ended.
         plan = plan.at(_NONE)
-        self.plan, self.grid, self.stop = plan, plan.grids[plan.outputs[0]], bars.stop
+        self.plan, self.grid, self.stop = plan, plan.grid, bars.stop
         self._embargo = embargo
         self._tails: dict[str, Tail] = {}
         self._seen: dict[str, Block] = {}
@@ -31,7 +31,7 @@ class Incremental:
 
     def move_to(self, bar: int) -> None:
         self.bar = bar
-        self.spans = self.plan.spans(dict.fromkeys(self.plan.outputs, Span.bar(bar)))
+        self.spans = self.plan.spans(self.plan.on(Span.bar(bar)))
         self.moment = self.grid.completion(bar) + self._embargo if bar < self.stop else _NONE
 
     def decide(self, read: Callable[[str, Span], Block]) -> dict[str, Block]:

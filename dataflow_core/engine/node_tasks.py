@@ -12,7 +12,7 @@ from dataflow_core.engine.caching import Cache
 from dataflow_core.engine.fitting import learn
 from dataflow_core.engine.identity import Identity
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import WHOLE, Columns, call_for, run_step
+from dataflow_core.engine.steps import WHOLE, Selection, call_for, run_step
 from dataflow_core.engine.tasks import cache_outcomes
 from dataflow_core.graph.block import Block, Entities, Entity, join_entities, join_in_time
 from dataflow_core.graph.graph import Step, blaming
@@ -78,7 +78,7 @@ def run_node(place: Place, held: Held, *pieces: Piece) -> Piece:
     number, group_of = place.group
     members = tuple(entity for entity in order if group_of.get(entity, 0) == number)
     # A group with no entity here runs on one, since its readers need the fields.
-    blocks = run_step(plan, step, place.span, streams, Columns(members or order[:1]))
+    blocks = run_step(plan, step, place.span, streams, Selection(members or order[:1]))
     return Piece({name: block.for_entities(members) for name, block in blocks.items()}, order)
 
 

@@ -65,9 +65,22 @@ class Plan:
         return replace(Plan.open(graph, outputs, self.readers), as_of=self.as_of, cache=self.cache)
 
     @property
+    def grid(self) -> Grid:
+        """The first output's. All outputs of a lane have its bars."""
+        return self.grids[self.outputs[0]]
+
+    @property
     def tz(self) -> str:
         """The zone in which the user's naive times are read."""
-        return self.grids[self.outputs[0]].tz
+        return self.grid.tz
+
+    @property
+    def unfitted(self) -> list[Step]:
+        return [step for step in self.steps if step.node._stateful and step.node._learned is None]
+
+    def on(self, span: Span) -> dict[str, Span]:
+        """These bars of each output."""
+        return dict.fromkeys(self.outputs, span)
 
     def at(self, as_of: int | None) -> Plan:
         return replace(self, as_of=as_of)
@@ -82,13 +95,12 @@ class Plan:
         return first, last
 
     def refuse_unfitted(self) -> None:
-        for step in self.steps:
-            if step.node._stateful and step.node._learned is None:
-                raise NodeError(
-                    f"Node {step.id!r} is not fitted. Call dag.fit(start, end) or "
-                    "dag.load_state(path) first.",
-                    step.id,
-                )
+        if unfitted := self.unfitted:
+            raise NodeError(
+                f"Node {unfitted[0].id!r} is not fitted. Call dag.fit(start, end) or "
+                "dag.load_state(path) first.",
+                unfitted[0].id,
+            )
 
     def embargo(self, stated: Duration | None) -> int:
         """The stated embargo, else the largest delay of a source."""

@@ -16,9 +16,8 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.rows_file import load_rows
 from dataflow_core.engine.state import load_state
 from dataflow_core.engine.stream import Stream
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, refuse_newer
 from dataflow_core.graph import values
-from dataflow_core.graph.config import MissingKeyError
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows
 from dataflow_core.sources._feed import Given
@@ -39,12 +38,7 @@ class Recording(Mapping[str, pd.DataFrame]):
         self._folder = Location(os.fspath(folder))
         try:
             self._manifest = json.loads(self._read(MANIFEST))
-            found = self._manifest["format"]
-            if found > FORMAT:
-                raise DataFlowError(
-                    f"{self._folder} has capture format {found}, and this DataFlow reads up to "
-                    f"{FORMAT}. Upgrade DataFlow."
-                )
+            refuse_newer(self._folder, "capture", self._manifest["format"], FORMAT)
             self._parts: dict[str, int] = dict(self._manifest["streams"])
         except (ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{self._folder / MANIFEST} is damaged ({error}).") from error
@@ -86,11 +80,8 @@ class Recording(Mapping[str, pd.DataFrame]):
             {name: Given(VersionsReader(self._rows(name)), None) for name in ports}
         )
         plan = Plan.open(graph, list(dict.fromkeys(outputs)))
-        unfitted = [
-            step for step in plan.steps if step.node._stateful and step.node._learned is None
-        ]
         state = self._folder / "state.zip"
-        load_state(graph.only(unfitted), self._read("state.zip"), state.uri, exact=False)
+        load_state(graph.only(plan.unfitted), self._read("state.zip"), state.uri, exact=False)
         embargo, first, last = (self._manifest[key] for key in ("embargo", "first", "last"))
         stream = Stream(plan, (None, None), embargo, ReplayClock(speed=speed))
         saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)

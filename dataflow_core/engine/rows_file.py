@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph import arrow, values
 from dataflow_core.graph.source import Rows
 from dataflow_core.timeline.described import describe_grid, grid_described
@@ -55,11 +55,7 @@ def load_rows(content: bytes, name: str) -> tuple[Rows, dict[str, Any]]:
     try:
         file = parquet.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
         header = json.loads(file.metadata.metadata[b"dataflow"])
-        if header["format"] > FORMAT:
-            raise DataFlowError(
-                f"{name} has capture format {header['format']}, and this DataFlow reads up to "
-                f"{FORMAT}. Upgrade DataFlow."
-            )
+        refuse_newer(name, "capture", header["format"], FORMAT)
         table = file.read(use_threads=False)
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise DataFlowError(f"{name} is damaged or is no DataFlow capture ({error}).") from error

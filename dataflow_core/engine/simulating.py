@@ -39,8 +39,8 @@ def _simulate_lane(
     lane: Plan, bars: Span, embargo: int, axes: tuple[Axis, ...]
 ) -> dict[str, Block]:
     if not bars:
-        return run_tile(lane, dict.fromkeys(lane.outputs, bars))
-    grid, readers = lane.grids[lane.outputs[0]], dict(lane.readers)
+        return run_tile(lane, lane.on(bars))
+    grid, readers = lane.grid, dict(lane.readers)
     arrivals: dict[int, dict[str, int]] = {}
     for id, span in source_spans(lane, bars).items():
         source, reader = lane.graph.steps[id].node, lane.readers[id]
@@ -56,7 +56,7 @@ def _simulate_lane(
     for stretch in _stretches(lane, bars, arrivals):
         moment = grid.completion(stretch.stop - 1) + embargo
         as_of = moment if lane.as_of is None else min(moment, lane.as_of)
-        pieces.append(run_tile(lane.at(as_of), dict.fromkeys(lane.outputs, stretch), axes))
+        pieces.append(run_tile(lane.at(as_of), lane.on(stretch), axes))
     blocks = {}
     for name in lane.outputs:
         with blaming(name):
@@ -66,7 +66,7 @@ def _simulate_lane(
 
 def _late_arrivals(rows: Rows, lane: Plan, embargo: int) -> tuple[Ints, Ints]:
     """The bars that are the first to see some late rows, and the newest such row of each."""
-    grid = lane.grids[lane.outputs[0]]
+    grid = lane.grid
     bars, known_at = rows.latest_by_bar()
     suspects = bars[known_at - embargo > rows.grid.completions(bars)]
     rows = rows.at_bars(suspects)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import WHOLE, Columns, run_step
+from dataflow_core.engine.steps import WHOLE, Selection, run_step
 from dataflow_core.engine.strips import in_strips, run_strips
 from dataflow_core.graph.block import Block, join_entities
 from dataflow_core.graph.graph import Step, blaming
@@ -63,7 +63,7 @@ class TileRun:
     plan: Plan
     spans: Mapping[str, Span]
     axes: tuple[Axis, ...] = ()
-    chosen: Mapping[str, Columns] | None = None
+    chosen: Mapping[str, Selection] | None = None
 
     def run(
         self, steps: Sequence[Step], given: Mapping[str, Block], keep: Collection[str]

@@ -69,7 +69,7 @@ class Spreader:
         """For each stream the task that gives its block or, for a sink, that has written it."""
         tiles: dict[str, list[str]] = {name: [] for name in wanted}
         empty = {name: span for name, span in wanted.items() if not span}
-        probed = {name: span or Span.bar(span.start - 1) for name, span in wanted.items()}
+        probed = {name: span.or_bar_before() for name, span in wanted.items()}
         whole = plan.spans(probed)
         for spans in [*time_tiles(wanted, plan.grids, self._tile.time), empty]:
             pieces = self._pieces(plan, {n: span or probed[n] for n, span in spans.items()}, whole)

@@ -18,7 +18,7 @@ from typing import Any
 
 from dataflow_core.engine import state_values
 from dataflow_core.engine.shipping import packed, users_code_by_value
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import DataFlowError, listing, refuse_newer
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.graph.node import Node
 
@@ -85,11 +85,7 @@ def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             manifest = json.loads(archive.read("manifest.json"))
-            if manifest["format"] > FORMAT:
-                raise DataFlowError(
-                    f"{name} has state format {manifest['format']}, and this DataFlow reads up "
-                    f"to {FORMAT}. Upgrade DataFlow."
-                )
+            refuse_newer(name, "state", manifest["format"], FORMAT)
             saved = {id: (e, archive.read(e["file"])) for id, e in manifest["nodes"].items()}
         for entry, member in saved.values():
             if hashlib.sha256(member).hexdigest() != entry["sha256"]:

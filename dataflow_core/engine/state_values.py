@@ -13,12 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, listing
 from dataflow_core.graph.node import Node
 from dataflow_core.timeline.moments import zone_name
-
-# A system's modules are loaded under a package named like this, one each time it is built.
-SYSTEM_PACKAGE = "_dataflow_system_"
 
 _TAG = "__dataflow__"
 _TRUSTED_PACKAGES = ("sklearn", "scipy", "numpy", "collections")

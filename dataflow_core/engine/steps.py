@@ -16,18 +16,18 @@ from dataflow_core.timeline.span import Span
 
 
 @dataclass(frozen=True)
-class Columns:
+class Selection:
     """The part of a stream's columns that a tile holds. None is all of them."""
 
     entities: Entities = None
     fields: tuple[str, ...] | None = None
 
 
-WHOLE = Columns()
+WHOLE = Selection()
 
 
 def run_step(
-    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Columns = WHOLE
+    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Selection = WHOLE
 ) -> dict[str, Block]:
     """The node's outputs on `span`. Bars that are not complete are missing, not computed."""
     stop = plan.stops[step.streams[0]]
@@ -51,7 +51,7 @@ def run_step(
 
 
 def call_for(
-    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Columns = WHOLE
+    plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Selection = WHOLE
 ) -> Call:
     needs = input_spans(step, plan.grids, span)
     inputs = [streams[name].over(need) for name, need in zip(step.inputs, needs, strict=True)]
@@ -63,7 +63,7 @@ def call_for(
     return Call(step.id, plan.grids[step.streams[0]], span, tuple(inputs), step.input_names)
 
 
-def compute(step: Step, call: Call, columns: Columns = WHOLE) -> tuple[Block, ...]:
+def compute(step: Step, call: Call, columns: Selection = WHOLE) -> tuple[Block, ...]:
     blocks = step.node._compute(call)
     if step.node._is_builtin:
         return blocks
@@ -79,7 +79,7 @@ def compute(step: Step, call: Call, columns: Columns = WHOLE) -> tuple[Block, ..
     return blocks
 
 
-def _with_entities(block: Block, entities: Entities, columns: Columns) -> Block:
+def _with_entities(block: Block, entities: Entities, columns: Selection) -> Block:
     if block.entities is not None and set(block.entities) <= set(entities or ()):
         return block.for_entities(entities)
     if columns.entities:
@@ -90,7 +90,7 @@ def _with_entities(block: Block, entities: Entities, columns: Columns) -> Block:
     return block
 
 
-def _tile_name(plan: Plan, step: Step, span: Span, columns: Columns) -> str:
+def _tile_name(plan: Plan, step: Step, span: Span, columns: Selection) -> str:
     parts = [plan.grids[step.streams[0]].name_bars(span)]
     if columns.entities:
         parts.append(f"entities {listing(columns.entities)}")

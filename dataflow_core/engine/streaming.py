@@ -37,8 +37,7 @@ class Streaming:
         self.inboxes: dict[str, Inbox] = {}
         self.watch: Callable[[Mapping[str, Block], int], None] | None = None
         self.lanes = [
-            Incremental(lane, bars(lane.grids[lane.outputs[0]]), embargo)
-            for lane in lanes(carries.below(plan))
+            Incremental(lane, bars(lane.grid), embargo) for lane in lanes(carries.below(plan))
         ]
         self.decided = max(lane.grid.completion(lane.bar - 1) for lane in self.lanes) + embargo
         self._feeders: dict[str, Incremental] = {}
@@ -141,9 +140,9 @@ class Streaming:
             above = self.carries.below(self.plan, carried.step.inputs)
             self._feeders[id] = Incremental(above, bars, self.embargo)
         for id, feeder in self._feeders.items():
-            needs[id] = Span(self.needed_from(id), feeder.bar) or Span.bar(feeder.bar - 1)
+            needs[id] = Span(min(self.needed_from(id), feeder.bar - 1), feeder.bar)
 
         def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-            return simulate_tile(above.at(None), dict.fromkeys(above.outputs, span), self.embargo)
+            return simulate_tile(above.at(None), above.on(span), self.embargo)
 
         self.carries.reach(plan, needs, supply)

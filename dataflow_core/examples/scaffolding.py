@@ -162,8 +162,7 @@ def _lags(freq: str, step: int | None, bars: int, horizon: int) -> list[int]:
 def _embargo(reader: Reader) -> str:
     """Whole minutes, in which 99 of 100 bars first became known."""
     rows = reader.rows(reader.extent(None))
-    is_first = np.append(True, (np.diff(rows.position) != 0) | (np.diff(rows.entity) != 0))
-    late = (rows.known_at - reader.grid.completions(rows.position))[is_first]
+    late = (rows.known_at - reader.grid.completions(rows.position))[rows.begins_cell()]
     return format_duration(-(-max(int(np.quantile(late, 0.99)), 0) // MINUTE) * MINUTE)
 
 

@@ -6,15 +6,10 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices
 
 # A section with this key stands for an object: the class or function, and its arguments.
 USE = "use"
-
-
-class MissingKeyError(DataFlowError, KeyError):
-    # A KeyError too, so that `config.get` and `in` work as on any mapping.
-    __str__ = DataFlowError.__str__
 
 
 @dataclass

@@ -17,7 +17,7 @@ from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities, all_entities
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.node import Call, Node, Ports
-from dataflow_core.graph.values import Array, Kind
+from dataflow_core.graph.values import Array, Kind, Mask
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -115,6 +115,12 @@ class Rows:
             return self.position, self.known_at
         firsts = np.append(0, np.flatnonzero(self.position[1:] != self.position[:-1]) + 1)
         return self.position[firsts], np.maximum.reduceat(self.known_at, firsts)
+
+    def begins_cell(self) -> Mask:
+        """Which rows are the first of their bar and entity."""
+        begins = np.ones(len(self), bool)
+        begins[1:] = (np.diff(self.position) != 0) | (np.diff(self.entity) != 0)
+        return begins
 
     def at_bars(self, bars: Ints) -> Rows:
         firsts, stops = np.searchsorted(self.position, [bars, bars + 1])

@@ -32,8 +32,7 @@ def needed_spans(
         if span:
             span = spans[step.id] = widen(step, span) if widen else span
             for name, need in zip(step.inputs, input_spans(step, grids, span), strict=True):
-                # A read that needs no bar still needs the stream's columns.
-                streams[name] = streams.get(name, EMPTY) | (need or Span.bar(need.start - 1))
+                streams[name] = streams.get(name, EMPTY) | need.or_bar_before()
     return spans
 
 

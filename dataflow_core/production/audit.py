@@ -34,7 +34,7 @@ from dataflow_core.verify.carry_causes import CarrySwap
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 from dataflow_core.verify.findings import EXPLAINED, Findings, differ
 from dataflow_core.verify.forecast_errors import ForecastError, forecast_errors, pooled
-from dataflow_core.verify.replaying import Decision, PastRun, Replay
+from dataflow_core.verify.replaying import PastDecision, PastRun, Replay
 from dataflow_core.verify.system_causes import Outcome, SystemSwap, run_research
 from dataflow_core.verify.views import without_absent
 
@@ -133,13 +133,12 @@ class Audit:
         return plan, research
 
     def _production_plan(self, bundle: Bundle, same: Outcome | None) -> Plan:
-        graph = bundle.fitted()._graph
-        outputs = bundle.definition.outputs(graph)
+        dag = bundle.fitted()
         try:
-            plan = Plan.open(graph, outputs, same.plan.readers if same and same.plan else None)
+            plan = bundle.definition.plan(dag, same.plan.readers if same and same.plan else None)
         except DataFlowError:
             # Its file may have moved since, and today's config knows where to.
-            plan = Plan.open(graph, outputs, self.plan.readers)
+            plan = bundle.definition.plan(dag, self.plan.readers)
         return plan.at(self.plan.as_of)
 
     def _replay(
@@ -155,10 +154,10 @@ class Audit:
         suspect = [b for b in bars if b.output == lane.outputs[0] and b.time in differing]
         if not suspect:
             return set()
-        span = self.covered.bars(lane.grids[lane.outputs[0]])
+        span = self.covered.bars(lane.grid)
         past = partial(past_runs, self.job, bundle, suspect)
         try:
-            carries, wanted = Carries(lane, self.covered.embargo), dict.fromkeys(lane.outputs, span)
+            carries, wanted = Carries(lane, self.covered.embargo), lane.on(span)
             below = carries.advance(lane, wanted, supply_in_batch)
             noisy = Replay(below, span, past, self._tolerance, self.findings).explain(published)
             for id in carries.nodes:
@@ -194,7 +193,7 @@ class Audit:
     def _find_missing(self, production: Plan, research: Outcome | None) -> None:
         published = [bar.time for bar in self.published]
         for lane in lanes(production):
-            grid = lane.grids[lane.outputs[0]]
+            grid = lane.grid
             due: Ints = grid.labels(self.covered.bars(grid).positions())
             self.due += len(due)
             others = set(production.outputs) - set(lane.outputs)
@@ -229,7 +228,7 @@ def past_runs(job: Job, bundle: Bundle, bars: Bars) -> Iterator[PastRun]:
     libraries = library_versions(bundle.definition.code.imported_packages())
     for id, own in itertools.groupby(bars, lambda bar: bar.run_id):
         yield PastRun(
-            [Decision(bar.time, bar.decided_at, bar.digests) for bar in own],
+            [PastDecision(bar.time, bar.decided_at, bar.digests) for bar in own],
             {
                 entry.source: job.captures.read(entry)
                 for entry in entries[id]

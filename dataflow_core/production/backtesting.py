@@ -13,7 +13,7 @@ from typing import Any
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.editing import write_overrides
 from dataflow_core.engine.executors import Executor
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.production.fitting import refuse_secrets
 from dataflow_core.production.job import Job, note_model
@@ -138,9 +138,12 @@ def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
 def stored_result(folder: Path) -> Stored:
     """A backtest's folder, or a sweep's best."""
     try:
-        return Stored.open(folder / json.loads((folder / SWEEP).read_bytes())["best"])
+        sweep = json.loads((folder / SWEEP).read_bytes())
+        refuse_newer(folder, "sweep", sweep["format"], FORMAT)
+        best = sweep["best"]
     except (OSError, ValueError, KeyError):
         return Stored.open(folder)
+    return Stored.open(folder / best)
 
 
 def run_again(folder: Path, running: Running) -> tuple[Backtest, bool]:

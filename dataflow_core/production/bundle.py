@@ -18,7 +18,7 @@ from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.state import load_state
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, refuse_newer
 
 FORMAT = 1
 
@@ -71,11 +71,7 @@ class Bundle:
         """`path` is where the system's YAML stands today; its relative paths start there."""
         try:
             manifest = json.loads(files["manifest.json"])
-            if manifest["format"] > FORMAT:
-                raise DataFlowError(
-                    f"{label} has model format {manifest['format']}, and this DataFlow reads up "
-                    f"to {FORMAT}. Upgrade DataFlow."
-                )
+            refuse_newer(label, "model", manifest["format"], FORMAT)
             for name, digest in manifest["sha256"].items():
                 if hashlib.sha256(files[name]).hexdigest() != digest:
                     raise ValueError(f"the checksum of {name} is wrong")

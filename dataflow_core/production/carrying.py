@@ -25,7 +25,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.schema import bars, runs
 from dataflow_core.production.registry import Version
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.carry_causes import Piece
+from dataflow_core.verify.carry_causes import Consumed
 from dataflow_core.verify.replaying import replay_plan
 
 
@@ -48,17 +48,17 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
     pieces: list[dict[str, Any]] = []
 
     def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-        spans, rows = rows_behind(above, span or Span.bar(span.start - 1), embargo)
+        spans, rows = rows_behind(above, span.or_bar_before(), embargo)
         name = f"{CARRIED}{lane.outputs[0]}/{id}"
         written = [job.captures.write(name, source, rows[source], spans[source]) for source in rows]
         entries.extend(written)
         files = [entry["file"] for entry in written]
         pieces.append({"node": id, "bars": [span.start, span.stop], "files": files})
         captured = replay_plan(above.graph, above.outputs, rows)
-        return simulate_tile(captured, dict.fromkeys(above.outputs, span), embargo)
+        return simulate_tile(captured, above.on(span), embargo)
 
-    decided = lane.grids[lane.outputs[0]].completion(due.stop - 1) + embargo
-    below = carries.advance(lane.at(decided), dict.fromkeys(lane.outputs, due), supply)
+    decided = lane.grid.completion(due.stop - 1) + embargo
+    below = carries.advance(lane.at(decided), lane.on(due), supply)
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
     write_artifact(job.settings._store / file, dump_checkpoint(lane, decided, carries))
     record = {"file": file, "stop": due.stop, "parent": parent and parent.id, "pieces": pieces}
@@ -67,7 +67,7 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
 
 def _parent(job: Job, version: Version, lane: Plan, due: Span) -> Any:
     """A new model version, and a backfill of older bars, start from the origin."""
-    first = lane.grids[lane.outputs[0]].label(due.start)
+    first = lane.grid.label(due.start)
     earlier = (
         (bars.c.system == job.name) & (bars.c.output == lane.outputs[0]) & (bars.c.time < first)
     )
@@ -91,7 +91,7 @@ def _checkpoint(job: Job, file: str) -> Checkpoint:
         raise ServiceError(f"Cannot read {location}: {error.strerror or error}") from error
 
 
-def consumed_up_to(job: Job, run_id: int) -> Iterator[Piece]:
+def consumed_up_to(job: Job, run_id: int) -> Iterator[Consumed]:
     """What the carries of a run had consumed, from their origins on."""
     chain: list[tuple[int, Any]] = []
     id: int | None = run_id
@@ -105,4 +105,4 @@ def consumed_up_to(job: Job, run_id: int) -> Iterator[Piece]:
         for piece in pieces:
             own = [entry for entry in entries[id] if entry.file in piece["files"]]
             rows = {entry.source: job.captures.read(entry) for entry in own}
-            yield Piece(piece["node"], Span(*piece["bars"]), rows)
+            yield Consumed(piece["node"], Span(*piece["bars"]), rows)

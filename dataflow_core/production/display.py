@@ -11,7 +11,7 @@ from dataflow_core.graph import picture
 from dataflow_core.graph.outline import Outline
 from dataflow_core.production.bundle import Bundle, Training
 from dataflow_core.production.job import Job
-from dataflow_core.production.pyfunc import long_table
+from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry import Display
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
@@ -74,7 +74,7 @@ def _signature(plan: Plan, outputs: list[str]) -> Any:
         name: Span(at, at) for name in outputs for at in [plan.wanted(name, None, None).stop]
     }
     kinds = {"f": "double", "i": "long", "b": "boolean", "M": "datetime"}
-    table = long_table(tile_runner(plan)(nothing))
+    table = results_table(tile_runner(plan)(nothing))
     results = Schema(
         [ColSpec(kinds.get(t.kind, "string"), str(n)) for n, t in table.dtypes.items()]
     )

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.deciding import refuse_own_grids
-from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production import mail
 from dataflow_core.production.job import Job
@@ -102,8 +101,7 @@ def _airflow(settings: Settings) -> str:
 
 def _system(settings: Settings, path: Path) -> str:
     job, definition = Job.open("doctor", path, settings), Definition.load(path)
-    graph = definition.build()._graph
-    plan = Plan.open(graph, definition.outputs(graph)).at(WallClock().now())
+    plan = definition.plan().at(WallClock().now())
     refuse_own_grids(plan.readers)
     plan.embargo(job.spec.production.embargo)
     if settings.smtp and not mail.recipients_of(job):

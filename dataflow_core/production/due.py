@@ -37,7 +37,7 @@ class Due:
 
 
 def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit: Training) -> Due:
-    grid = lane.grids[lane.outputs[0]]
+    grid = lane.grid
     start, end = lane.interval(request.start, request.end)
     scheduled = job.scheduled
     moment = now if scheduled is None else min(now, moment_ns(scheduled.moment, "UTC", "the run"))
@@ -90,7 +90,7 @@ def _refuse_dead_sources(job: Job, lane: Plan, bars: Span, now: int) -> None:
     ends = [lane.readers[id].extent(now).stop for id in windows]
     lasts = [lane.grids[id].label(stop - 1) for id, stop in zip(windows, ends, strict=True)]
     stale = all(stop <= span.start for stop, span in zip(ends, windows.values(), strict=True))
-    grid = lane.grids[lane.outputs[0]]
+    grid = lane.grid
     if bars and stale and grid.label(bars.start - 2) - max(lasts) > DAY:
         raise DataFlowError(
             f"The bar {grid.name_bar(bars.stop - 1)} is due, but the data of {job.name!r} ends at "

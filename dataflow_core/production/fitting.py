@@ -7,13 +7,13 @@ from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine import fitting
+from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.deciding import decided_by, refuse_own_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import dump_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.config import flatten
 from dataflow_core.graph.fingerprint import fingerprint
-from dataflow_core.graph.graph import Graph
 from dataflow_core.production.bundle import Bundle, Training
 from dataflow_core.production.display import describe_training, display_of
 from dataflow_core.production.gates import Refusal, gate_tags
@@ -67,7 +67,7 @@ def fit(
         refuse_secrets(definition)
         dag = definition.build(strict=True)
         graph = dag._graph
-        plan = _plan(definition, graph)
+        plan = _plan(definition, dag)
         moments = [WallClock().now(), plan.moment(as_of, "as_of")]
         moments += [moment_ns(scheduled.moment, "UTC", "the run's moment")] if scheduled else []
         run.as_of = min(moment for moment in moments if moment is not None)
@@ -135,14 +135,13 @@ def _interval(
     return start, end
 
 
-def _plan(definition: Definition, graph: Graph) -> Plan:
+def _plan(definition: Definition, dag: Dag) -> Plan:
     """What production cannot run is refused now, and not at its first bar."""
-    outputs = definition.outputs(graph)
-    published = Plan.open(graph, outputs)
+    published = definition.plan(dag)
     refuse_own_grids(published.readers)
     published.embargo(definition.spec.production.embargo)
-    learners = [step.streams[0] for step in graph.stateful()]
-    return Plan.open(graph, list(dict.fromkeys([*outputs, *learners])), published.readers)
+    learners = [step.streams[0] for step in published.graph.stateful()]
+    return published.derive(published.graph, list(dict.fromkeys([*published.outputs, *learners])))
 
 
 def _training(definition: Definition, plan: Plan, wanted: dict[str, Span]) -> Training:

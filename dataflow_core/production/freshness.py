@@ -22,8 +22,7 @@ def awaited(
     definition = Definition.load(system)
     try:
         with settings._in_use():
-            graph = definition.build()._graph
-            plan = Plan.open(graph, definition.outputs(graph))
+            plan = definition.plan()
             return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
     except DataFlowError as error:
         if not may_pass(error):
@@ -39,7 +38,7 @@ def _lacking(
         raise DataFlowError(f"The system has no source {id!r}: {choices(id, plan.readers)}")
     embargo, lacking = plan.embargo(definition.spec.production.embargo), []
     for lane in lanes(plan):
-        due = Span.bar(decided_by(lane.grids[lane.outputs[0]], moment, embargo) - 1)
+        due = Span.bar(decided_by(lane.grid, moment, embargo) - 1)
         for id, span in source_spans(lane, due).items():
             reader = lane.readers[id]
             if id in (sources or [id]) and reader.extent(WallClock().now()).stop < span.stop:

@@ -103,8 +103,7 @@ def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:
 
 
 def _errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
-    graph = bundle.fitted()._graph
-    plan = Plan.open(graph, bundle.definition.outputs(graph)).at(WallClock().now())
+    plan = bundle.definition.plan(bundle.fitted()).at(WallClock().now())
     wanted = {
         name: Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
         for name in plan.outputs

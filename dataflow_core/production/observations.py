@@ -11,14 +11,14 @@ import numpy as np
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities
-from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
 from dataflow_core.sources import Table
-from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources._readers import Versioned, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import format_moment
@@ -88,7 +88,7 @@ def _news(stored: Rows, given: Rows) -> tuple[Rows, int]:
     rows = Rows.merged(flagged)
     fields = dict(rows.fields)
     is_new = fields.pop(_IS_NEW) == 1
-    follows = np.append(False, (np.diff(rows.position) == 0) & (np.diff(rows.entity) == 0))
+    follows = ~rows.begins_cell()
     last_stored = np.maximum.accumulate(np.where(is_new & follows, 0, np.arange(len(rows))))
     same = np.ones(len(rows), bool)
     for name, array in fields.items():
@@ -109,7 +109,7 @@ def _news(stored: Rows, given: Rows) -> tuple[Rows, int]:
     return replace(rows, fields=fields).take(fresh), int((fresh & follows).sum())
 
 
-class Observations(Source):
+class Observations(Versioned):
     """A dataset that `dataflow ingest` keeps in the ledger, with every revision.
 
     Its grid is that of the first ingest. As with any `known_at`, the embargo must be stated.
@@ -137,9 +137,6 @@ class Observations(Source):
                 raise DataFlowError(f"It has no field {name!r}, but: {choices(name, shape.kinds)}")
         kinds = {name: shape.kinds[name] for name in self.fields or shape.kinds}
         return _Reader(database, replace(shape, kinds=kinds))
-
-    def _reader_of(self, rows: Rows) -> Reader:
-        return VersionsReader(rows)
 
 
 class _Reader(Reader):

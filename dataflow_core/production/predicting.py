@@ -98,7 +98,8 @@ class Publisher:
     def __init__(self, job: Job, version: Version) -> None:
         self.job, self.version = job, version
         self.bundle: Bundle = job.registry.bundle_of(version, job.path)
-        self._graph = self.bundle.fitted()._graph
+        self._dag = self.bundle.fitted()
+        self._run = job.begin()
         self._libraries = library_versions(self.bundle.definition.code.imported_packages())
 
     def publish(
@@ -110,7 +111,7 @@ class Publisher:
         self._run = self.job.begin()
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
-        plan = Plan.open(self._graph, self.bundle.definition.outputs(self._graph))
+        plan = self.bundle.definition.plan(self._dag)
         deciding.refuse_own_grids(plan.readers)
         embargo = plan.embargo(self.job.spec.production.embargo)
         result = Published(self.job.name, self.version.number, self.version.run_id)
@@ -141,7 +142,7 @@ class Publisher:
     def _unpublished(self, connection: sa.Connection, lane: Plan, bars: Span) -> list[int]:
         if not bars:
             return []
-        grid = lane.grids[lane.outputs[0]]
+        grid = lane.grid
         if grid.unit != "us":
             raise DataFlowError(f"The ledger keeps whole microseconds, so it cannot hold {grid}.")
         labels = grid.labels(bars.positions()).tolist()
@@ -154,7 +155,7 @@ class Publisher:
         self, lane: Plan, bars: list[int], request: Request, result: Published
     ) -> list[int]:
         """The bars that this version was not trained on. The version before catches up the rest."""
-        grid, seen_until = lane.grids[lane.outputs[0]], self.bundle.training.complete_at
+        grid, seen_until = lane.grid, self.bundle.training.complete_at
         if seen_until is None or bars[0] >= (unseen := grid.first_incomplete(seen_until - 1)):
             return bars
         with self.job.database.reading() as connection:
@@ -174,7 +175,7 @@ class Publisher:
         return [bar for bar in bars if bar >= unseen]
 
     def _decide(self, lane: Plan, bars: Span, embargo: int) -> _Decided:
-        grid = lane.grids[lane.outputs[0]]
+        grid = lane.grid
         decisions = (grid.completions(bars.positions()) + embargo).tolist()
         carried = advance_carries(self.job, self.version, lane, bars, embargo)
         spans, rows = deciding.rows_behind(carried.lane, bars, embargo)
@@ -199,7 +200,7 @@ class Publisher:
 
     def _commit(self, lane: Plan, due: Due, decided: _Decided, result: Published) -> None:
         """The run, its captures and its bars go in together, less those that another run took."""
-        job, grid = self.job, lane.grids[lane.outputs[0]]
+        job, grid = self.job, lane.grid
         details = {"libraries": self._libraries, "outputs": lane.outputs, "tz": grid.tz}
         details |= decided.details
         run = replace(self._run, as_of=decided.decisions[-1], details=details)

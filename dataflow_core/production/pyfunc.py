@@ -36,10 +36,10 @@ class FittedSystem:
         for id, source in sources.items():
             with blaming(id):
                 readers[id] = source._reader_for(tables[id])
-        return long_table(run_batch(Plan.open(self._graph, self._outputs, readers), None, None))
+        return results_table(run_batch(Plan.open(self._graph, self._outputs, readers), None, None))
 
 
-def long_table(results: Mapping[str, Block]) -> pd.DataFrame:
+def results_table(results: Mapping[str, Block]) -> pd.DataFrame:
     """A row for each time and entity. With several outputs, columns are `output.field`."""
     frames = []
     for name, block in results.items():

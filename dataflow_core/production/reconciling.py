@@ -49,8 +49,7 @@ def reconcile(
         with job.recording_failure() as run:
             definition = Definition.load(job.path)
             note_model(run, definition)
-            graph = definition.build()._graph
-            plan = Plan.open(graph, definition.outputs(graph))
+            plan = definition.plan()
             refuse_own_grids(plan.readers)
             covered = covered_by(job, plan, start, end)
             _wait_for_newest(job, plan, covered, waiting)
@@ -69,7 +68,7 @@ def reconcile(
 def _wait_for_newest(job: Job, plan: Plan, covered: Covered, patience: int) -> None:
     """At midnight, this job and the one that predicts the day's last bar start together."""
     for lane in lanes(plan):
-        grid = lane.grids[lane.outputs[0]]
+        grid = lane.grid
         bars = covered.bars(grid)
         deadline = grid.completion(bars.stop - 1) + covered.embargo + patience
         while bars and WallClock().now() < deadline:

@@ -67,7 +67,7 @@ def profile(
     plan = Plan.open(dag._graph, dag._graph.ends())
     tasks, chosen = Tasks(), Executor.named(executor, workers)
     spreader, interval = Spreader(tasks, plan, as_tile(tile), None), plan.interval(start, end)
-    if any(step.node._stateful and step.node._learned is None for step in plan.steps):
+    if plan.unfitted:
         spreader.fit(plan, *interval)
     keys = spreader.streams(plan, {name: plan.wanted(name, *interval) for name in plan.outputs})
     last = tasks.add("", None, node_tasks.gather, (), keys.values())

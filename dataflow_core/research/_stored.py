@@ -24,14 +24,14 @@ from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.identity import libraries
 from dataflow_core.engine.state import dump_state
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.research._backtest import Backtest
 from dataflow_core.research._designs import Validation
+from dataflow_core.research._experiment import Experiment
 from dataflow_core.research._reporting import backtest_page
 from dataflow_core.research._setup import Setup
-from dataflow_core.research._trial import Trial
-from dataflow_core.sources._writing import long_table
+from dataflow_core.sources._writing import arrow_rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.verify.compare import labels_of
@@ -40,16 +40,21 @@ FORMAT = 1
 RESULT = "result.json"
 
 
-def run_key(trial: Trial) -> str:
-    """Equal where a stored result is what this trial would give."""
-    definition = trial.setup.definition
+def run_key(experiment: Experiment) -> str:
+    """Equal where a stored result is what this experiment would give."""
+    definition = experiment.setup.definition
     assert definition is not None
     content = {
         **definition.content,
         "backtest": definition.spec.backtest.model_dump(exclude={"search"}),
     }
-    parts = [content, definition.code_fingerprint, trial.setup.given, trial.data_fingerprint()]
-    return fingerprint([parts, trial.folds, libraries()])
+    parts = [
+        content,
+        definition.code_fingerprint,
+        experiment.setup.given,
+        experiment.data_fingerprint(),
+    ]
+    return fingerprint([parts, experiment.folds, libraries()])
 
 
 def digest_of(result: Backtest) -> str:
@@ -64,8 +69,8 @@ def digest_of(result: Backtest) -> str:
     return digest.hexdigest()
 
 
-def store(folder: Path, trial: Trial, result: Backtest, key: str) -> None:
-    definition, grid = trial.setup.definition, trial.grid
+def store(folder: Path, experiment: Experiment, result: Backtest, key: str) -> None:
+    definition, grid = experiment.setup.definition, experiment.grid
     assert definition is not None
     files = {"report.html": backtest_page(result).encode()}
     for number, block in enumerate(result._blocks.values()):
@@ -73,15 +78,15 @@ def store(folder: Path, trial: Trial, result: Backtest, key: str) -> None:
         named = block.with_fields(
             {f"{f}_" if f in ("time", "entity") else f: a for f, a in block.fields.items()}
         )
-        parquet.write_table(long_table(named), content)
+        parquet.write_table(arrow_rows(named), content)
         files[f"predictions/{number}.parquet"] = content.getvalue()
     for number, fold in enumerate(result._folds):
         fitted = fold.graph.only(s for s in fold.graph.stateful() if s.node._learned is not None)
         files[f"folds/{number}.zip"] = dump_state(fitted, definition.spec.production.pickle_state)
-    edges = {"start": grid.label(trial.bars.start), "end": grid.label(trial.bars.stop)}
+    edges = {"start": grid.label(experiment.bars.start), "end": grid.label(experiment.bars.stop)}
     pinned = {
         name: timestamp(at or 0).isoformat()
-        for name, at in (edges | {"as_of": trial.as_of}).items()
+        for name, at in (edges | {"as_of": experiment.as_of}).items()
     }
     files["config.yaml"] = spec.dump_content(definition.content).encode()
     record = {
@@ -89,9 +94,9 @@ def store(folder: Path, trial: Trial, result: Backtest, key: str) -> None:
         "key": key,
         "system": str(definition.path),
         "system_from_here": os.path.relpath(definition.path, folder.absolute()),
-        "changes": dict(trial.setup.changes),
-        "pinned": pinned | {"mode": trial.mode},
-        "validating": isinstance(trial.setup.design, Validation),
+        "changes": dict(experiment.setup.changes),
+        "pinned": pinned | {"mode": experiment.mode},
+        "validating": isinstance(experiment.setup.design, Validation),
         "metrics": plain_metrics(result.metrics),
         "outputs": list(result._blocks),
         "digest": digest_of(result),
@@ -125,11 +130,7 @@ class Stored:
     def open(cls, folder: Path) -> Stored:
         try:
             record = json.loads((folder / RESULT).read_bytes())
-            if record["format"] > FORMAT:
-                raise DataFlowError(
-                    f"{folder} has result format {record['format']}, and this DataFlow reads up "
-                    f"to {FORMAT}. Upgrade DataFlow."
-                )
+            refuse_newer(folder, "result", record["format"], FORMAT)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{folder} is damaged or holds no result ({error}).") from error
         return cls(folder, record)

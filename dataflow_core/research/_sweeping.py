@@ -19,9 +19,9 @@ from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.research import _stored
 from dataflow_core.research._backtest import Backtest
 from dataflow_core.research._designs import Choices, Design, TrainValidateTest
+from dataflow_core.research._experiment import Experiment
 from dataflow_core.research._scoring import merit
 from dataflow_core.research._setup import Setup, Subject, configs_of
-from dataflow_core.research._trial import Trial
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
 
@@ -51,21 +51,21 @@ class Running:
         waiting = {}
         for entry in entries:
             try:
-                trial = Trial(entry.setup)
-                key = _stored.run_key(trial) if entry.folder else ""
+                experiment = Experiment(entry.setup)
+                key = _stored.run_key(experiment) if entry.folder else ""
                 if len(entries) == 1 or not self._resume(entry, key):
-                    waiting[trial.add_to(tasks, store)] = entry, trial, key
+                    waiting[experiment.add_to(tasks, store)] = entry, experiment, key
             except DataFlowError as error:
                 entry.error = error
                 self._finish(entry)
         with progress_bar("Backtesting", self.progress) as advance:
             for task, done in self.executor.run(tasks, list(waiting), advance):
-                entry, trial, key = waiting.pop(task)
+                entry, experiment, key = waiting.pop(task)
                 try:
-                    result = trial.result(done)
+                    result = experiment.result(done)
                     entry.metrics, result.validation = result.metrics, validation
                     if entry.folder:
-                        _stored.store(entry.folder, trial, result, key)
+                        _stored.store(entry.folder, experiment, result, key)
                     entry.result = None if entry.folder and len(entries) > 1 else result
                 except DataFlowError as error:
                     entry.error = error

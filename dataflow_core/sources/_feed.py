@@ -8,16 +8,16 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.frames import entity_names
-from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.source import Reader
 from dataflow_core.graph.values import Kind
 from dataflow_core.nodes._columns import field_names
-from dataflow_core.sources._readers import VersionsReader, reader_of
+from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
 from dataflow_core.timeline.span import EMPTY
 
 
-class Feed(Source):
+class Feed(Versioned):
     """A source without history, for `Stream.push` or a `System` to fill.
 
     Args:
@@ -53,11 +53,8 @@ class Feed(Source):
     def _open(self) -> Reader:
         return reader_of(self._empty)
 
-    def _reader_of(self, rows: Rows) -> Reader:
-        return VersionsReader(rows)
 
-
-class Given(Source):
+class Given(Versioned):
     """It stands where a node stood, and gives what that node gave."""
 
     def __init__(self, reader: Reader, delay: int | None) -> None:
@@ -65,6 +62,3 @@ class Given(Source):
 
     def _open(self) -> Reader:
         return self._reader
-
-    def _reader_of(self, rows: Rows) -> Reader:
-        return VersionsReader(rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entities, width
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.source import Reader, Rows, Source
 from dataflow_core.graph.values import Array
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
@@ -47,6 +47,13 @@ class VersionsReader(Reader):
 
     def rows(self, span: Span) -> Rows:
         return self._rows.over(span)
+
+
+class Versioned(Source):
+    """A source whose rows for one cell are versions of one another, as all but `Events`' are."""
+
+    def _reader_of(self, rows: Rows) -> Reader:
+        return VersionsReader(rows)
 
 
 class PanelReader(Reader):
@@ -108,5 +115,5 @@ class PanelReader(Reader):
         return rows.take(~np.all([values.is_missing(a) for a in rows.fields.values()], axis=0))
 
 
-def reader_of(block: Block) -> Reader:
-    return PanelReader(block.grid, block.span.positions(), block.entities, block.fields, 0)
+def reader_of(block: Block, delay: int = 0) -> Reader:
+    return PanelReader(block.grid, block.span.positions(), block.entities, block.fields, delay)

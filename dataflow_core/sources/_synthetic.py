@@ -12,10 +12,10 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, Entities
 from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.node import whole_number
-from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.graph.values import Array, Floats
 from dataflow_core.nodes._columns import field_names
-from dataflow_core.sources._readers import PanelReader, VersionsReader
+from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
 from dataflow_core.timeline.span import Span
@@ -24,7 +24,7 @@ _OHLCV = ("open", "high", "low", "close", "volume")
 _LEVELS = 40
 
 
-class Synthetic(Source):
+class Synthetic(Versioned):
     """Seeded random walks that start at 100. A value depends only on seed, bar, entity and field.
 
     Args:
@@ -73,9 +73,6 @@ class Synthetic(Source):
     def _open(self) -> Reader:
         return _SyntheticReader(self)
 
-    def _reader_of(self, rows: Rows) -> Reader:
-        return VersionsReader(rows)
-
 
 class _SyntheticReader(Reader):
     def __init__(self, source: Synthetic) -> None:
@@ -108,11 +105,7 @@ class _SyntheticReader(Reader):
         return Block(self.grid, known, entities, made).over(span)
 
     def rows(self, span: Span) -> Rows:
-        block = self.read_all(span, None)
-        delay = self._source._delay
-        return PanelReader(self.grid, span.positions(), self.entities, block.fields, delay).rows(
-            span
-        )
+        return reader_of(self.read_all(span, None), self._source._delay).rows(span)
 
     def _field(self, field: str, entities: Entities, steps: Span) -> Floats:
         from dataflow_core.kernels.pointwise import exp

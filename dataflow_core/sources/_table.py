@@ -16,7 +16,7 @@ from dataflow_core.sources._bars import Bars
 from dataflow_core.sources._columns import Columns, field_arrays, in_order
 from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
-from dataflow_core.sources._readers import PanelReader, VersionsReader
+from dataflow_core.sources._readers import PanelReader
 from dataflow_core.sources._reading.columnar import is_times
 from dataflow_core.sources._reading.options import Options
 from dataflow_core.sources._tabular import Data, Layout, Tabular
@@ -131,9 +131,6 @@ class Table(Tabular):
         self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
         self._bars, self._label = Bars(self._frequency, label), label
-
-    def _reader_of(self, rows: Rows) -> Reader:
-        return VersionsReader(rows)
 
     def _declared_grid(self) -> Grid | None:
         frequency = self._frequency

@@ -16,11 +16,12 @@ from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph.block import Entities, sorted_entities, width
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.frames import entity_names
-from dataflow_core.graph.source import Reader, Rows, Source, resolve_path
+from dataflow_core.graph.source import Reader, Rows, resolve_path
 from dataflow_core.graph.values import Kind
 from dataflow_core.sources._columns import Columns, entity_codes
 from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
+from dataflow_core.sources._readers import Versioned
 from dataflow_core.sources._reading.columnar import PARQUET_SUFFIXES, is_times, sheet_of
 from dataflow_core.sources._reading.finding import contents_of, files_at
 from dataflow_core.sources._reading.loading import long_table, sheets_in
@@ -50,7 +51,7 @@ class Layout:
     stamps_are_dates: bool
 
 
-class Tabular(Source):
+class Tabular(Versioned):
     _frequency: Frequency | None
     _options = Options()
     _label: str | None = None

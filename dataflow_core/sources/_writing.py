@@ -29,7 +29,7 @@ def times_of(grid: Grid, bars: Ints) -> pa.Array:
     return arrow.times_to_arrow(labels, grid.tz, grid.unit)
 
 
-def long_table(block: Block) -> pa.Table:
+def arrow_rows(block: Block) -> pa.Table:
     if clash := block.fields.keys() & {"time", "entity"}:
         raise DataFlowError(f"It cannot store a field named {listing(clash)}. Rename the field.")
     count, bars = width(block.entities), len(block.span)
@@ -60,7 +60,7 @@ def digest_of(table: pa.Table) -> str:
 def write_parquet(folder: Location, partition: str | None, block: Block) -> str:
     digests = []
     for file, span in _partitions(folder, partition, block.grid, block.span):
-        new = long_table(block.over(span))
+        new = arrow_rows(block.over(span))
         digests.append(digest_of(new))
         if (old := _read(file)) is not None:
             first, last = new["time"][0], new["time"][-1]

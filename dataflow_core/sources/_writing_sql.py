@@ -13,7 +13,7 @@ from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.block import Block
 from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.sources._database import Address
-from dataflow_core.sources._writing import long_table, times_of
+from dataflow_core.sources._writing import arrow_rows, times_of
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
@@ -29,7 +29,7 @@ _TYPES: dict[Any, Any] = {
 def write(address: Address, name: str, block: Block) -> str:
     if block.grid.unit != "us":
         raise DataFlowError(f"A database keeps whole microseconds, so it cannot hold {block.grid}.")
-    rows = long_table(block)
+    rows = arrow_rows(block)
     with address.transaction() as connection:
         table = address.reflect(connection, name)
         if table is None:

@@ -33,6 +33,10 @@ class Span:
     def bar(cls, position: int) -> Span:
         return cls(position, position + 1)
 
+    def or_bar_before(self) -> Span:
+        """A stream of which no bar is wanted still has columns, and one bar tells them."""
+        return self or Span.bar(self.start - 1)
+
     def positions(self) -> Ints:
         return np.arange(self.start, self.stop, dtype=np.int64)
 

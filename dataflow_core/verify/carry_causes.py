@@ -26,7 +26,7 @@ _BARS_TRIED = 48
 
 
 @dataclass(frozen=True)
-class Piece:
+class Consumed:
     """Bars that one node consumed, and the source rows that production had for them."""
 
     node: str
@@ -44,7 +44,7 @@ class CarrySwap:
     tolerance: float
     findings: Findings
 
-    def explain(self, symptom: Finding, pieces: Iterable[Piece], published: Rows) -> None:
+    def explain(self, symptom: Finding, pieces: Iterable[Consumed], published: Rows) -> None:
         """Replace a finding that takes the node for a source. `published` is what it gave."""
         assert symptom.node is not None
         carries = Carries(self.lane, self.embargo)
@@ -58,7 +58,7 @@ class CarrySwap:
                 carried.restore(carried.origin, None, None)
             graph = carries.below(self.lane).graph
             plan = replay_plan(graph, list(dict.fromkeys(carried.step.inputs)), piece.rows)
-            inputs = simulate_tile(plan, dict.fromkeys(plan.outputs, piece.bars), self.embargo)
+            inputs = simulate_tile(plan, plan.on(piece.bars), self.embargo)
             carried.consume(inputs, piece.bars, bars.start if bars else piece.bars.stop)
             for id, span in source_spans(plan, piece.bars).items():
                 if id not in carries.nodes:
@@ -80,8 +80,10 @@ class CarrySwap:
         for cause in causes or [self.findings.of("unexplained", symptom.node, detail)]:
             cause.take_effect_of(symptom)
 
-    def _note_stale(self, plan: Plan, piece: Piece, id: str, span: Span, stale: Findings) -> None:
-        source, grid = self.lane.graph.steps[id].node, plan.grids[plan.outputs[0]]
+    def _note_stale(
+        self, plan: Plan, piece: Consumed, id: str, span: Span, stale: Findings
+    ) -> None:
+        source, grid = self.lane.graph.steps[id].node, plan.grid
         assert isinstance(source, Source)
 
         def needed_at(completions: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ class CarrySwap:
     def _breaches(self, carries: Carries, id: str) -> list[Finding]:
         """Changed data must not hide a node above the carry that breaks its contract."""
         lane, found = self.lane, []
-        bars = lane.spans(dict.fromkeys(lane.outputs, self.span))[id]
+        bars = lane.spans(lane.on(self.span))[id]
         bars &= Span(bars.stop - max(len(self.span), 2 * _BARS_TRIED), bars.stop)
         wanted = dict.fromkeys(carries.nodes[id].step.inputs, bars)
         spans, streams = lane.spans(wanted), run_warm(lane, wanted, keep=lane.grids)

@@ -160,15 +160,14 @@ def _interval(plan: Plan, start: int | None, end: int | None) -> dict[str, Span]
 
 
 def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
-    unfitted = [step for step in plan.steps if step.node._stateful and step.node._learned is None]
     name, span = next(iter(wanted.items()))
     first, middle, last = (
         plan.grids[name].label(at) for at in (span.start, (span.start + span.stop) // 2, span.stop)
     )
     try:
-        fitting.fit(plan, unfitted, first, middle)
+        fitting.fit(plan, plan.unfitted, first, middle)
     except DataFlowError:
-        fitting.fit(plan, unfitted, None, last)
+        fitting.fit(plan, plan.unfitted, None, last)
 
 
 def _as_known_earlier(

@@ -70,7 +70,7 @@ class DataSwap:
                 self._name_rows(group, effect, finding)
 
     def _compare(self, left: Results, right: Results, bars: list[int]) -> dict[str, Comparison]:
-        labels = self.lane.grids[self.lane.outputs[0]].labels(np.array(bars))
+        labels = self.lane.grid.labels(np.array(bars))
         return compare_results(
             left, right, dict.fromkeys(self.lane.outputs, labels), self.tolerance
         )
@@ -123,7 +123,7 @@ class DataSwap:
         self, group: Suspects, effect: dict[str, Comparison]
     ) -> Iterator[tuple[int, int, list[int]]]:
         """Each suspect row, with the changed bars whose windows hold it."""
-        grid = self.lane.grids[self.lane.outputs[0]]
+        grid = self.lane.grid
         labels = np.concatenate([comparison.differing_labels() for comparison in effect.values()])
         bars = grid.floor(np.unique(labels))
         windows = [source_spans(self.lane, Span.bar(int(bar)))[group.source] for bar in bars]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.engine.splitting import Names
-from dataflow_core.engine.steps import Columns, compute
+from dataflow_core.engine.steps import Selection, compute
 from dataflow_core.errors import NodeError
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
@@ -55,9 +55,9 @@ class Probes:
         trial, node = self.trial, self.trial.step.node
         entities = node._entities([block.entities for block in trial.call.inputs]) or ()
         fields = {tuple(block.fields) for block in trial.call.inputs}
-        splits = [Columns(entities=part) for part in self._parts(entities) if node.per_entity]
+        splits = [Selection(entities=part) for part in self._parts(entities) if node.per_entity]
         if node.per_field and len(fields) == 1:
-            splits += [Columns(fields=part) for part in self._parts(fields.pop())]
+            splits += [Selection(fields=part) for part in self._parts(fields.pop())]
         for columns in splits:
             advice = f"Remove per_{'entity' if columns.entities else 'field'}=True."
             call = replace(trial.call, inputs=tuple(_only(b, columns) for b in trial.call.inputs))
@@ -177,7 +177,7 @@ def _near_changes(series: Array) -> Mask:
     return np.asarray(np.append(changes, False) | np.append(False, changes))
 
 
-def _only(block: Block, columns: Columns) -> Block:
+def _only(block: Block, columns: Selection) -> Block:
     block = block if block.entities is None else block.for_entities(columns.entities)
     return block.select(columns.fields) if columns.fields else block
 

@@ -25,7 +25,7 @@ from dataflow_core.verify.views import Stretch, run_on, without_absent
 
 
 @dataclass(frozen=True)
-class Decision:
+class PastDecision:
     """One published bar: when it was decided, and a digest of what each node gave."""
 
     label: int
@@ -37,7 +37,7 @@ class Decision:
 class PastRun:
     """Some bars of one run, the rows that it saw, and the libraries that have changed since."""
 
-    decisions: list[Decision]
+    decisions: list[PastDecision]
     rows: Mapping[str, Rows]
     changed_libraries: Mapping[str, tuple[str | None, str | None]]
 
@@ -84,7 +84,7 @@ class Replay:
         return run_on(self.lane, self._today, self.span)
 
     def _trials(self, streams: Results) -> list[Trial]:
-        spans = self.lane.spans(dict.fromkeys(self.lane.outputs, self.span))
+        spans = self.lane.spans(self.lane.on(self.span))
         steps = [step for step in self.lane.steps if step.id in spans and not step.is_source]
         return [
             Trial.of(self.lane, step, spans[step.id], streams, self.tolerance) for step in steps
@@ -105,7 +105,7 @@ class Replay:
             if step.id in noisy or not tainted.isdisjoint(step.inputs):
                 tainted.update(step.streams)
                 last += step.inputs
-        grid = self.lane.grids[self.lane.outputs[0]]
+        grid = self.lane.grid
         clean = dict.fromkeys(name for name in last if name not in tainted)
         return [name for name in clean if self.lane.grids[name].has_bars_of(grid)]
 
@@ -135,9 +135,9 @@ class Replay:
         self._explain_stretch(stretch)
 
     def _replay(
-        self, plan: Plan, run: PastRun, decision: Decision, published: Results | None
+        self, plan: Plan, run: PastRun, decision: PastDecision, published: Results | None
     ) -> tuple[int, dict[str, Block]]:
-        bar = plan.grids[plan.outputs[0]].first_from(decision.label)
+        bar = plan.grid.first_from(decision.label)
         streams = decide(plan, bar, decision.decided_at)
         if published is not None:
             label = np.array([decision.label])
@@ -150,7 +150,7 @@ class Replay:
         return bar, streams
 
     def _blame_replay(
-        self, run: PastRun, decision: Decision, streams: Results, effect: dict[str, Comparison]
+        self, run: PastRun, decision: PastDecision, streams: Results, effect: dict[str, Comparison]
     ) -> None:
         digests = stream_digests(streams, [name for name in streams if name in decision.digests])
         first = next((name for name in digests if digests[name] != decision.digests[name]), None)
@@ -177,7 +177,7 @@ class Replay:
         suspects = suspects_in(stretch)
         on_seen = run_on(self.lane, stretch.seen, self.span) if suspects else self._on_today
         bars = list(stretch.replayed)
-        grid = self.lane.grids[self.lane.outputs[0]]
+        grid = self.lane.grid
         replayed = {name: _with_gaps(stretch, name) for name in self.lane.outputs}
         labels = dict.fromkeys(self.lane.outputs, grid.labels(np.array(bars)))
         effect = compare_results(replayed, on_seen, labels, self.tolerance)
@@ -192,7 +192,7 @@ class Replay:
         self, replayed: Results, batch: Results, effect: dict[str, Comparison]
     ) -> None:
         """Bar by bar differs from batch on the same data. Each bar is judged on its own."""
-        grid = self.lane.grids[self.lane.outputs[0]]
+        grid = self.lane.grid
         trials = self._trials(batch)
         for label in np.unique(np.concatenate([c.differing_labels() for c in effect.values()])):
             spans = self.lane.spans(dict.fromkeys(effect, Span.bar(grid.first_from(int(label)))))

@@ -41,10 +41,10 @@ def run_research(
 ) -> Outcome:
     """A batch run of a definition on today's data, with a fitted state that may be another's."""
     try:
-        graph = definition.build()._graph
+        dag = definition.build()
         # Trusted, since it comes from a version whose own code is run too.
-        load_state(graph, state, "production's model", exact=False, pickle=True)
-        plan = Plan.open(graph, definition.outputs(graph)).at(as_of)
+        load_state(dag._graph, state, "production's model", exact=False, pickle=True)
+        plan = definition.plan(dag).at(as_of)
         spans = {name: span for name in plan.outputs if (span := wanted(plan.grids[name]))}
         return Outcome(definition, plan, run_warm(plan, spans, keep=plan.grids))
     except DataFlowError as error:

@@ -25,7 +25,7 @@ Data = Mapping[str, Block]
 def run_on(lane: Plan, data: Data, bars: Span) -> dict[str, Block]:
     """A batch run with these blocks for its sources. Returns every stream."""
     plan = replace(lane, readers={**lane.readers, **{id: reader_of(b) for id, b in data.items()}})
-    return run_warm(plan, dict.fromkeys(lane.outputs, bars), keep=plan.grids)
+    return run_warm(plan, lane.on(bars), keep=plan.grids)
 
 
 def without_absent(

@@ -38,9 +38,7 @@ def lateness(plan: Plan, covered: Covered) -> list[dict[str, Any]]:
             grid = plan.grids[step.id]
             rows = plan.readers[step.id].rows(covered.bars(grid)).known_by(plan.as_of)
             if not step.node._of_events:
-                first = np.ones(len(rows), bool)
-                first[1:] = (np.diff(rows.position) != 0) | (np.diff(rows.entity) != 0)
-                rows = rows.take(first)
+                rows = rows.take(rows.begins_cell())
             if len(rows):
                 delays = np.maximum(rows.known_at - grid.completions(rows.position), 0)
                 median, most, worst = np.quantile(delays, [0.5, 0.99, 1], method="higher").tolist()

@@ -32,7 +32,7 @@ _unique = itertools.count()
 _BARS_SCANNED = 20_000
 
 
-class Trial:
+class Experiment:
     def __init__(self, setup: Setup) -> None:
         self.setup, options = setup, setup.options
         self.graph = graph = setup.build()._graph
