@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import functools
 import os
 import uuid
@@ -14,6 +15,21 @@ from dataflow_core.errors import DataFlowError
 
 if TYPE_CHECKING:
     from pyarrow import fs
+
+
+# The longer first, since UTF-32's little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that a file's byte-order mark names."""
+    return next((name for m, name in _BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
 
 
 @dataclass(frozen=True)

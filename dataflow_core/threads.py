@@ -26,7 +26,9 @@ def side_by_side(work: Callable[[int], None], items: Sequence[int]) -> None:
                 work(item)
 
     if count <= 1:
-        return run(0) if items else None
+        for item in items:
+            work(item)
+        return
     with ThreadPoolExecutor(count - 1, "dataflow") as pool:
         others = [pool.submit(run, number) for number in range(1, count)]
         try:
@@ -35,4 +37,3 @@ def side_by_side(work: Callable[[int], None], items: Sequence[int]) -> None:
                 other.result()
         finally:
             failed.set()
-    return None

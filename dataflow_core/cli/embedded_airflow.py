@@ -47,8 +47,8 @@ def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str
 class DagRunner:
     """Runs whole DAGs, one at a time, in one Airflow process without a scheduler."""
 
-    def __init__(self, settings: Settings, environment: Mapping[str, str] | None = None) -> None:
-        environment = airflow_environment(settings) | dict(environment or {})
+    def __init__(self, settings: Settings, environment: Mapping[str, str]) -> None:
+        environment = airflow_environment(settings) | dict(environment)
         self.log = settings._folder("airflow") / "runner.log"
         with self.log.open("w") as log:
             self._process = subprocess.Popen(
@@ -70,26 +70,14 @@ class DagRunner:
             self._process.kill()
         self._process.communicate()
 
-    def run(
-        self, dag: str, logical_date: dt.datetime | None, conf: Mapping[str, Any] | None = None
-    ) -> dict[str, Any]:
+    def run(self, dag: str, logical_date: dt.datetime) -> dict[str, Any]:
         """What each task returned."""
-        answer = self.attempt(dag, logical_date, conf)
+        order = {"dag": dag, "logical_date": logical_date.isoformat()}
+        print(json.dumps(order), file=self._process.stdin, flush=True)
+        answer = self._answer()
         if answer["state"] != "success":
             raise DataFlowError(f"The DAG {dag} failed: {answer['error']} See {self.log}.")
         return dict(answer["returned"])
-
-    def attempt(
-        self,
-        dag: str,
-        logical_date: dt.datetime | None,
-        conf: Mapping[str, Any] | None = None,
-        run_after: dt.datetime | None = None,
-    ) -> dict[str, Any]:
-        assert self._process.stdin is not None
-        order = {"dag": dag, "logical_date": logical_date, "run_after": run_after, "conf": conf}
-        print(json.dumps(order, default=str), file=self._process.stdin, flush=True)
-        return self._answer()
 
     def _answer(self) -> dict[str, Any]:
         assert self._process.stdout is not None

@@ -8,13 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.printing import say, say_json, say_table
+from dataflow_core.cli.printing import answer, say, say_json, say_table
 from dataflow_core.errors import DataFlowError, listing, plural
+
+if TYPE_CHECKING:
+    from dataflow_core.sources._inspecting import Inspection
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted pattern.")]
 Time = Annotated[
@@ -88,7 +91,7 @@ def inspect(
             raise DataFlowError(found.problem)
 
 
-def _say_inspection(found: Any) -> None:
+def _say_inspection(found: Inspection) -> None:
     gap = found.longest_gap
     gaps = f"{found.absent:,} without a row" if found.absent else "none"
     gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}" if gap else ""
@@ -151,16 +154,15 @@ def init(
     elif data and not example:
         with _saying_how_to_set():
             found = inspect_file(data, given)
-            done, read = scaffolding.from_data(found, target, horizon, folder), [found.line]
+            done = scaffolding.from_data(found, target, horizon, folder)
+        read = [f"It took the data for {found.line}"]
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
-    if json:
-        return say_json(asdict(done))
-    say(f"Wrote {listing(done.files)} in {done.folder}.\n{done.about}")
-    for line in read:
-        say(f"It took the data for {line}")
-    say("\n  ".join(["\nTry it:", f"cd {shlex.quote(str(done.folder))}", *done.commands]))
-    return say("\nThen run it on its schedule:\n  dataflow up .")
+    lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about, *read, "\nTry it:"]
+    lines += [f"  {line}" for line in (f"cd {shlex.quote(str(done.folder))}", *done.commands)]
+    answer(
+        json, asdict(done), "\n".join([*lines, "\nThen run it on its schedule:\n  dataflow up ."])
+    )
 
 
 def ingest(
@@ -189,4 +191,4 @@ def ingest(
     with _saying_how_to_set():
         done = production.ingest(dataset, table_with(file, given))
     counts = f"{done.new:,} new, {done.revised:,} revised, {done.unchanged:,} unchanged"
-    say_json(asdict(done)) if json else say(f"Rows of {dataset}: {counts}.")
+    answer(json, asdict(done), f"Rows of {dataset}: {counts}.")

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json
+from dataflow_core.cli.printing import answer, quiet_stdout
 
 
 class Drawing(enum.StrEnum):
@@ -37,7 +37,7 @@ def show(
 
     with quiet_stdout():
         dag = Definition.load(system, parse_settings(settings or [])).build(strict=True)
-    say_json(asdict(Outline.of(dag._graph))) if json else say(dag.draw(format.value))
+    answer(json, asdict(Outline.of(dag._graph)), dag.draw(format.value))
 
 
 def check(
@@ -73,5 +73,5 @@ def check(
             effort=effort,
             tolerance=tolerance,
         )
-    say_json({"ok": report.ok, **asdict(report)}) if json else say(str(report))
+    answer(json, {"ok": report.ok, **asdict(report)}, str(report))
     raise typer.Exit(0 if report.ok else 1)

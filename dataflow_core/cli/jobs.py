@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dataflow_core import production
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json
+from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json
 from dataflow_core.errors import ServiceError, plural
+
+if TYPE_CHECKING:
+    from dataflow_core.production.fitting import Saved
+    from dataflow_core.production.predicting import Published
 
 Promote = Annotated[bool, typer.Option(help="Make the new version the champion.")]
 
@@ -39,16 +43,14 @@ def fit(
         fitted = production.fit(system, start, end, as_of=as_of)
         saved = production.save_state(system, fitted.run_id, promote=promote, force=force)
     lines = [f"  {fitted.training}", *(f"  {name}: {v:.4g}" for name, v in fitted.metrics.items())]
-    _say_saved(saved, asdict(fitted) if json else None, lines)
+    _say_saved(saved, json, asdict(fitted), lines)
 
 
-def _say_saved(saved: Any, as_json: dict[str, Any] | None, lines: list[str]) -> None:
-    if as_json is not None:
-        say_json(as_json | asdict(saved))
-    else:
-        role = "is the champion" if saved.promoted else "is registered, and not promoted"
-        refused = [saved.refusal.reason, "--force promotes it even so."] if saved.refusal else []
-        say("\n".join([f"Version {saved.version} of {saved.system} {role}.", *lines, *refused]))
+def _say_saved(saved: Saved, json: bool, content: dict[str, Any], lines: list[str]) -> None:
+    role = "is the champion" if saved.promoted else "is registered, and not promoted"
+    refused = [saved.refusal.reason, "--force promotes it even so."] if saved.refusal else []
+    lines = [f"Version {saved.version} of {saved.system} {role}.", *lines, *refused]
+    answer(json, content | asdict(saved), "\n".join(lines))
     if saved.refusal:
         raise typer.Exit(1)
 
@@ -66,7 +68,7 @@ def save_state(
     """
     with quiet_stdout():
         saved = production.save_state(system, run, promote=promote, force=force)
-    _say_saved(saved, {} if json else None, [])
+    _say_saved(saved, json, {}, [])
 
 
 def predict(
@@ -91,16 +93,16 @@ def predict(
         done = production.predict(
             system, start, end, replay=replay, allow_in_sample=allow_in_sample, progress=progress
         )
-    if json:
-        return say_json({key: value for key, value in vars(done).items() if key != "next_due"})
-    before = f" {plural(done.skipped, 'bar')} had been published before." if done.skipped else ""
-    if not done.bars:
-        return say(f"No new bar of {done.system} is due.{before}")
-    modes = ", ".join(f"{count:,} {mode}" for mode, count in done.bars.items())
-    return say(
-        f"Version {done.version} of {done.system} published {plural(done.bars.total(), 'bar')} "
-        f"({modes}), {done.first} to {done.last}.{before}"
-    )
+    text = f"No new bar of {done.system} is due."
+    if done.bars:
+        modes = ", ".join(f"{count:,} {mode}" for mode, count in done.bars.items())
+        text = (
+            f"Version {done.version} of {done.system} published {plural(done.bars.total(), 'bar')} "
+            f"({modes}), {done.first} to {done.last}."
+        )
+    if done.skipped:
+        text += f" {plural(done.skipped, 'bar')} had been published before."
+    answer(json, {key: value for key, value in vars(done).items() if key != "next_due"}, text)
 
 
 def reconcile(
@@ -151,7 +153,7 @@ def live(system: System) -> None:
 
     from dataflow_core.production import living
 
-    def report(done: Any) -> None:
+    def report(done: Published) -> None:
         bars = done.bars.total()
         behind = f", catching up {plural(bars - 1, 'overrun bar')}" if bars > 1 else ""
         say(f"Version {done.version} published {done.last}{behind}.")

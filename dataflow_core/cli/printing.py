@@ -20,6 +20,13 @@ def say_json(content: Any) -> None:
     print(json.dumps(content, indent=1, default=str))
 
 
+def answer(as_json: bool, content: Any, text: str) -> None:
+    if as_json:
+        say_json(content)
+    else:
+        say(text)
+
+
 def say_table(names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     lines = [list(names), *(["" if value is None else str(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.printing import answer, quiet_stdout, say, say_table
 from dataflow_core.errors import DataFlowError, plural
 
 _MOST_ROWS_SHOWN = 40
@@ -35,14 +35,14 @@ def runs(
     name = Job.open("runs", system).name if system else None
     found = list_runs(Database.open(Settings.from_environment()), name, limit)
     if json or not found:
-        return say_json(found) if json else say("Nothing has run yet. Begin with `dataflow fit`.")
+        answer(json, found, "Nothing has run yet. Begin with `dataflow fit`.")
+        return
     keys = ["id", "system", "job", "status", "started_at", "model_version", "operator"]
     rows = [[*(run[key] for key in keys), f"{run['seconds']:.2f}"] for run in found]
     say_table([*keys[:4], "started", "version", "by", "seconds"], rows)
     for run in found:
         if problem := run["error"] or run["details"].get("refused"):
             say(f"\nRun {run['id']}: {problem}")
-    return None
 
 
 def predictions(
@@ -69,7 +69,7 @@ def predictions(
     frame = published(system, start, end, as_of=as_of)
     if csv:
         frame.map(spreadsheet_text).to_csv(sys.stdout, index=False)
-        return None
+        return
 
     def plain(value: object) -> object:
         if pd.isna(value):
@@ -79,11 +79,11 @@ def predictions(
     shown = frame if json else frame.tail(_MOST_ROWS_SHOWN)
     rows = [{key: plain(value) for key, value in row.items()} for row in shown.to_dict("records")]
     if json or not rows:
-        return say_json(rows) if json else say("Nothing was published in that time.")
+        answer(json, rows, "Nothing was published in that time.")
+        return
     say_table(list(frame.columns), [list(row.values()) for row in rows])
     if len(frame) > len(rows):
         say(f"\nThe last {len(rows)} of {len(frame):,}. --csv and --json print all.")
-    return None
 
 
 def models(
@@ -113,7 +113,7 @@ def models(
             promoting.roll_back(system)
         found = promoting.list_versions(system)
     if json or not found:
-        say_json(found) if json else say("There is no version yet. Run `dataflow fit`.")
+        answer(json, found, "There is no version yet. Run `dataflow fit`.")
     else:
         rows = [
             [
@@ -148,7 +148,7 @@ def prune(
     done = pruning.prune(system, older_than, dry_run)
     did = "Would delete" if dry_run else "Deleted"
     text = f"{did} {plural(done.files, 'capture')} ({done.bytes / 1e6:.1f} MB); {done.kept:,} stay."
-    say_json(asdict(done)) if json else say(text)
+    answer(json, asdict(done), text)
 
 
 def upgrade(json: Json = False) -> None:
@@ -163,7 +163,5 @@ def upgrade(json: Json = False) -> None:
     before = database.revision()
     database.upgrade()
     after = database.revision()
-    if json:
-        say_json({"ledger": str(database), "before": before, "after": after})
-    else:
-        say(f"The ledger at {database} {'has' if before == after else 'now has'} schema {after}.")
+    text = f"The ledger at {database} {'has' if before == after else 'now has'} schema {after}."
+    answer(json, {"ledger": str(database), "before": before, "after": after}, text)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json, say_table
 from dataflow_core.errors import DataFlowError
 
 
@@ -37,7 +37,8 @@ def replay(
     Example: dataflow replay system.yaml --bar 2024-07-01T14:00
     """
     if bar is not None and capture is None and not cut and speed is None:
-        return _replay_bar(system, bar, json)
+        _replay_bar(system, bar, json)
+        return
     if capture is None or bar is not None:
         raise DataFlowError("Give --bar, or else --capture with any of --cut and --speed.")
     from dataflow_core import Recording, load_system
@@ -45,7 +46,7 @@ def replay(
 
     with quiet_stdout():
         result = replay_and_compare(load_system(system), Recording(capture), cut or None, speed)
-    say_json(asdict(result)) if json else say(str(result))
+    answer(json, asdict(result), str(result))
     raise typer.Exit(1 if result.differing else 0)
 
 
@@ -55,7 +56,8 @@ def _replay_bar(system: Path, bar: str, json: bool) -> None:
     with quiet_stdout():
         done = replay_bar(system, bar)
     if json:
-        return say_json(done)
+        say_json(done)
+        return
     how = "gives the published bits" if done["reproduced"] else "does NOT give the published bits"
     say(f"Bar {done['bar']}, decided at {done['decided_at']} by version {done['model_version']}.")
     say(f"The replay {how}. Against research:\n")
@@ -65,8 +67,5 @@ def _replay_bar(system: Path, bar: str, json: bool) -> None:
         for node in done["nodes"]
     ]
     say_table(["node", "differing", "last at", *keys[1:]], rows)
-    return (
+    if done["research_error"]:
         say(f"\nResearch does not run: {done['research_error']}")
-        if done["research_error"]
-        else None
-    )

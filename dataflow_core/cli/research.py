@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dataflow_core.cli import jobs
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.printing import quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json, say_table
 from dataflow_core.errors import DataFlowError, plural
+
+if TYPE_CHECKING:
+    from dataflow_core.research._sweeping import Running
 
 Where = Annotated[
     str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
@@ -22,7 +25,7 @@ Streaming = Annotated[bool, typer.Option("--streaming", help="Stream the test ba
 _MOST_PLACES_SHOWN = 20
 
 
-def _running(executor: str | None, workers: int | None, cache: bool) -> Any:
+def _running(executor: str | None, workers: int | None, cache: bool) -> Running:
     from dataflow_core.engine.executors import Executor
     from dataflow_core.production.settings import Settings
     from dataflow_core.research._sweeping import Running
@@ -147,15 +150,14 @@ def sweep(
             | {"error": e.error and str(e.error), "resumed": e.resumed}
             for e in entries
         ]
-        return say_json(
-            {"folder": done.folder, "mlflow_run": done.mlflow_run, "leaderboard": places}
-        )
+        say_json({"folder": done.folder, "mlflow_run": done.mlflow_run, "leaderboard": places})
+        return
     board = done.result.leaderboard
     _say_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_PLACES_SHOWN))
     for entry in (entry for entry in entries if entry.error):
         say(f"\nFailed: {entry.setup.changes}. {entry.error}")
     say(f"\nReport: {done.folder / 'report.html'}")
-    return say(f"To put the best into production: dataflow adopt {done.folder}")
+    say(f"To put the best into production: dataflow adopt {done.folder}")
 
 
 def adopt(
@@ -205,14 +207,13 @@ def diff(
         job = Job.open("diff", before.path)
         before = job.registry.bundle_of(job.registry.require_champion(), job.path).definition
     config, code = config_changes(before, after), code_changes(before, after)
-    if json:
-        return say_json([{"name": c.name, "old": c.old, "new": c.new} for c in config + code])
     lines = [f"{c.name}: {c.old or 'not set'} -> {c.new or 'not set'}" for c in config]
     lines += [
         f"{c.name}: {'changed' if c.old and c.new else 'removed' if c.old else 'added'}"
         for c in code
     ]
-    return say("\n".join(lines) or "Their graphs have the same config and code.")
+    content = [{"name": c.name, "old": c.old, "new": c.new} for c in config + code]
+    answer(json, content, "\n".join(lines) or "Their graphs have the same config and code.")
 
 
 def profile(
@@ -240,11 +241,12 @@ def profile(
     done.report(page := out or job.settings._folder("results") / job.name / "profile.html")
     if json:
         figures = {key: value for key, value in vars(done).items() if key != "_events"}
-        return say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})
+        say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})
+        return
     _say_frame(done.nodes)
     say(f"\nCritical path, {done.critical_seconds:.3g} s: {' -> '.join(done.critical_path)}")
     say(
         f"Width {done.width}. {plural(done.workers, 'worker')} gave {done.speedup:.2f} times one, "
         f"of {done.best_speedup:.2f} at best."
     )
-    return say(f"Gantt chart: {page}")
+    say(f"Gantt chart: {page}")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.printing import quiet_stdout, say, say_json
+from dataflow_core.cli.printing import answer, quiet_stdout
 
 
 def demo() -> None:
@@ -62,8 +62,6 @@ def doctor(
 
     with quiet_stdout():
         checked = examine(Settings.from_environment(), system)
-    if json:
-        say_json([vars(one) for one in checked])
-    for one in () if json else checked:
-        say(f"{'ok' if one.ok else 'FAILED':8}{one.what:11}{one.detail}")
+    lines = [f"{'ok' if one.ok else 'FAILED':8}{one.what:11}{one.detail}" for one in checked]
+    answer(json, [vars(one) for one in checked], "\n".join(lines))
     raise typer.Exit(0 if all(one.ok for one in checked) else 1)

@@ -10,7 +10,7 @@ import yaml
 
 from dataflow_core.definition import spec
 from dataflow_core.definition.overrides import overridden
-from dataflow_core.definition.yaml_text import parse_yaml, read_text
+from dataflow_core.definition.yaml_text import dump_yaml, inline_yaml, parse_yaml, read_text
 from dataflow_core.errors import DataFlowError
 from dataflow_core.storage import Location
 
@@ -27,7 +27,7 @@ def write_overrides(path: Path, overrides: Mapping[str, Any]) -> Path | None:
     if not is_right:
         backup = next(p for n in range(1, 10**6) if not (p := Path(f"{path}.{n}.old")).exists())
         backup.write_bytes(path.read_bytes())
-        text = spec.dump_content(wanted)
+        text = dump_yaml(wanted)
     Location(str(path.resolve())).write(text.encode())
     return backup
 
@@ -41,8 +41,6 @@ def _with_value(text: str, keys: list[str], value: Any) -> str:
         pairs = node.value if isinstance(node, yaml.MappingNode) else []
         if (node := next((inner for name, inner in pairs if name.value == key), None)) is None:
             return text
-    written = spec.dump_content([value], flow=True).strip()[1:-1]
-    old = text[node.start_mark.index : node.end_mark.index]
-    return (
-        text[: node.start_mark.index] + written + text[node.start_mark.index + len(old.rstrip()) :]
-    )
+    start = node.start_mark.index
+    end = start + len(text[start : node.end_mark.index].rstrip())
+    return text[:start] + inline_yaml(value) + text[end:]

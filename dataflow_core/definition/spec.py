@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from dataflow_core.definition.yaml_text import dump_yaml, read_yaml
+from dataflow_core.definition.yaml_text import read_yaml
 from dataflow_core.errors import DataFlowError, choices, refuse_newer
 
 FORMAT = 1
@@ -149,10 +148,6 @@ def validate(content: dict[str, Any], origin: str) -> Spec:
     if isinstance(stated := content.get("format"), int):
         refuse_newer(origin, "config", stated, FORMAT)
     return validated(Spec, content, origin)
-
-
-def dump_content(content: Any, flow: bool = False) -> str:
-    return dump_yaml(dict(content) if isinstance(content, Mapping) else content, flow)
 
 
 def validated(model: type[Model], content: dict[str, Any], origin: str) -> Model:

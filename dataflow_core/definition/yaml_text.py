@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.storage import marked_encoding
 
 MOST_BYTES = 1_000_000
 MOST_LEVELS = 40
@@ -24,12 +25,6 @@ _PLAIN_SCALARS = {
     "float": r"[-+]?(?:(?:[0-9][0-9_]*\.[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
     r"|[0-9]+[eE][-+]?[0-9]+|\.inf)|\.nan",
     "merge": r"<<",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
 }
 
 
@@ -56,13 +51,20 @@ for _tag, _form in _PLAIN_SCALARS.items():
     _Dumper.add_implicit_resolver(_TAG + _tag, re.compile(f"(?:{_form})$"), None)
 
 
-def dump_yaml(content: Any, flow: bool) -> str:
-    style = {
-        "default_flow_style": flow or None,
-        "sort_keys": False,
-        "width": 10**6 if flow else 100,
-    }
-    return str(yaml.dump(content, None, _Dumper, allow_unicode=True, **style))  # type: ignore[call-overload]
+def dump_yaml(content: Mapping[str, Any]) -> str:
+    return _dumped(dict(content), default_flow_style=None, width=100)
+
+
+def inline_yaml(value: Any) -> str:
+    """
+    >>> inline_yaml("007"), inline_yaml({"lags": [1, 24]})
+    ("'007'", '{lags: [1, 24]}')
+    """
+    return _dumped([value], default_flow_style=True, width=10**6).strip()[1:-1]
+
+
+def _dumped(content: Any, **style: Any) -> str:
+    return str(yaml.dump(content, None, _Dumper, allow_unicode=True, sort_keys=False, **style))
 
 
 def read_yaml(path: Path) -> Any:
@@ -77,9 +79,8 @@ def read_text(path: Path) -> str:
         raise DataFlowError(f"Cannot read {path}: {error.strerror}.") from error
     if len(content) > MOST_BYTES:
         raise DataFlowError(f"{path} is over {MOST_BYTES:,} bytes. Keep data in a file of its own.")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     try:
-        return content.decode(encoding or "utf-8-sig")
+        return content.decode(marked_encoding(content) or "utf-8").removeprefix("\ufeff")
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise DataFlowError(f"In {path}, line {line}: this is not UTF-8. Save it so.") from None

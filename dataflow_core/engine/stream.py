@@ -68,7 +68,7 @@ class Stream:
         self._ticker: Ticker | None = None
         self._quiet_steps = 0
         self._lock, self._stopping = threading.RLock(), threading.Event()
-        self._saved_at, self._polled_at = time.monotonic(), 0
+        self._saved_at, self._kept, self._polled_at = time.monotonic(), 0, 0
 
     def push(
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None

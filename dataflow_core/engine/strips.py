@@ -9,12 +9,9 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
 from dataflow_core.engine.fusing import fused
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import run_step
-from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, width
 from dataflow_core.graph.carrying import Carrying
 from dataflow_core.graph.graph import Step
@@ -78,7 +75,7 @@ def run_strips(
             for name in (name for name in step.streams if parts.get(name)):
                 with lock:
                     if name not in results:
-                        results[name] = _room_for(streams[name], wanted[name])
+                        results[name] = streams[name].room(wanted[name])
                 for field, array in streams[name].over(parts[name]).fields.items():
                     results[name].fields[field][:, parts[name].within(wanted[name])] = array
             for name in {name for name in step.inputs if last_reader[name] is step}:
@@ -91,13 +88,3 @@ def run_strips(
     buffers: dict[int, list[Floats]] = defaultdict(list)
     side_by_side(run_in_own_buffers, range(whole.start, whole.stop, size))
     return results
-
-
-def _room_for(like: Block, span: Span) -> Block:
-    shape = width(like.entities), len(span)
-    if set(like.kinds.values()) != {"float"}:
-        return like.with_fields(
-            {f: np.empty(shape, values.DTYPES[k]) for f, k in like.kinds.items()}, span
-        )
-    backing = np.empty((len(like.fields), *shape))
-    return like.with_fields(dict(zip(like.fields, backing, strict=True)), span).owning(backing)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dataflow_core import examples
-from dataflow_core.definition.spec import dump_content
-from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.definition.yaml_text import inline_yaml
+from dataflow_core.errors import DataFlowError, choices, listing, plural
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources._inspecting import Inspection
@@ -105,15 +105,15 @@ def from_data(found: Inspection, target: str | None, horizon: int, folder: Path 
     )
     step = Frequency.parse(data["freq"]).step
     text = _SYSTEM.format(
-        name=dump_content([_name(folder.absolute())], flow=True).strip()[1:-1],
-        data="\n".join(f"    {dump_content({k: v}, True).strip()[1:-1]}" for k, v in data.items()),
+        name=inline_yaml(_name(folder.absolute())),
+        data="\n".join(f"    {key}: {inline_yaml(value)}" for key, value in data.items()),
         lags=_lags(data["freq"], step, found.bars or 0, horizon),
         horizon=horizon,
         embargo=f"  embargo: {_embargo(reader)}\n" if "known_at" in data else "",
         predict=_schedule(step),
     )
     files = examples.files_of("starter") | {"system.yaml": text.encode()}
-    about = f"It forecasts {target}, {horizon} {'bars' if horizon > 1 else 'bar'} ahead."
+    about = f"It forecasts {target}, {plural(horizon, 'bar')} ahead."
     return _write(folder, files, about, _commands(reader))
 
 

@@ -34,10 +34,6 @@ class Block:
     # One array of all the fields that nothing else refers to, so that a result can keep it.
     backing: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
-    def owning(self, backing: Array) -> Block:
-        object.__setattr__(self, "backing", backing)
-        return self
-
     @classmethod
     def blank(cls, grid: Grid, span: Span, entities: Entities, kinds: Mapping[str, Kind]) -> Block:
         shape = (width(entities), len(span))
@@ -81,20 +77,21 @@ class Block:
         shared = span & self.span
         if len(shared) == len(span):
             return self.map(lambda array: array[:, shared.within(self.span)], span)
-        shape, inside = (
-            (width(self.entities), len(span)),
-            shared.within(span) if shared else slice(0, 0),
-        )
-        floats = all(array.dtype == np.float64 for array in self.fields.values())
-        arrays = (
-            np.empty((len(self.fields), *shape))
-            if floats
-            else [np.empty(shape, a.dtype) for a in self.fields.values()]
-        )
-        for array, own in zip(arrays, self.fields.values(), strict=True):
+        padded, inside = self.room(span), shared.within(span) if shared else slice(0, 0)
+        for array, own in zip(padded.fields.values(), self.fields.values(), strict=True):
             array[:, : inside.start] = array[:, inside.stop :] = values.MISSING[values.kind_of(own)]
             values.copy_into(array[:, inside], own[:, shared.within(self.span)])
-        return self.with_fields(dict(zip(self.fields, arrays, strict=True)), span)
+        return padded.with_fields(padded.fields)
+
+    def room(self, span: Span) -> Block:
+        """A block like this one on other bars, for the caller to fill."""
+        shape = width(self.entities), len(span)
+        if any(array.dtype != np.float64 for array in self.fields.values()):
+            return self.map(lambda array: np.empty(shape, array.dtype), span)
+        backing = np.empty((len(self.fields), *shape))
+        block = self.with_fields(dict(zip(self.fields, backing, strict=True)), span)
+        object.__setattr__(block, "backing", backing)
+        return block
 
     def for_entities(self, entities: Entities) -> Block:
         """These entities, in this order. A block without entities repeats for each."""

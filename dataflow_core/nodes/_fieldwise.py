@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Fieldwise(Builtin):
         entities = self._entities([block.entities for block in call.inputs])
         blocks = [block.for_entities(entities) for block in call.inputs]
         settings = tuple((key, repr(value)) for key, value in vars(self).items())
-        program = _program(_Keyed(self, (type(self), len(blocks), settings)), len(blocks))
+        program = _program(_Keyed(self, (type(self), settings)), len(blocks))
         fields = {
             names[0]: program(
                 *(block.floats(name) for block, name in zip(blocks, names, strict=True))
@@ -51,17 +52,12 @@ class Pairwise(Fieldwise):
     _inputs = Ports(("x", "y"), 2)
 
 
+@dataclass(frozen=True)
 class _Keyed:
     """Programs are kept by a node's settings, and not on it, where they would count as state."""
 
-    def __init__(self, node: Fieldwise, key: object) -> None:
-        self.node, self._key = node, key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self._key == other._key
+    node: Fieldwise = field(compare=False)
+    key: object
 
 
 @functools.lru_cache(maxsize=1024)

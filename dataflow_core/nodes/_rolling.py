@@ -118,16 +118,13 @@ class RollingMedian(RollingQuantile):
         super().__init__(window, 0.5, min_periods)
 
 
-class RollingCov(Pairwise):
+class RollingCov(_Rolling, Pairwise):
     """The sample covariance of `x` and `y`, over the bars that have both.
 
     NaN unless all the window's bars do, or `min_periods` and 2. `y` may have one field for all.
     """
 
-    def __init__(self, window: int, min_periods: int | None = None) -> None:
-        self.window = whole_number(window, f"{self._title}'s window", 2)
-        self.min_periods = min_periods
-        self._needed = values_needed(self.window, min_periods, self._title)
+    _least_window = 2
 
     def _formula(self, *series: Series) -> Series:
         return sliding.covariance(series[0], series[1], self.window, self._needed)

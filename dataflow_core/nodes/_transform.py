@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entity, width
 from dataflow_core.graph.node import Call
 from dataflow_core.nodes import _estimators
+from dataflow_core.nodes._fieldwise import tidy
 from dataflow_core.nodes._learning import Learning, Missing, cells_of
 
 
@@ -72,5 +71,5 @@ class Transform(Learning):
             if entity in self.estimators_ and len(cells[0]):
                 result = _estimators.transform(self.estimators_[entity], self._samples(x, cells))
                 for name, column in zip(self.names_[entity], result.T, strict=True):
-                    fields[name][cells] = np.where(column == column, column, np.nan)
+                    fields[name][cells] = tidy(column.copy())
         return x.with_fields(fields)

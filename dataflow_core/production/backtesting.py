@@ -75,12 +75,11 @@ def run_sweep(
             def log(entry: Entry) -> None:
                 assert entry.folder is not None
                 with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
-                    if entry.error is None:
-                        return _show(job, child, entry.folder)
-                    reason = job.settings._redact(entry.error)
-                    job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
-                    raise _ConfigError
-                return None
+                    if entry.error:
+                        reason = job.settings._redact(entry.error)
+                        job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
+                        raise _ConfigError
+                    _show(job, child, entry.folder)
 
             result = run_many(setup, search, replace(running, on_done=log), folder)
             _file_sweep(job, parent, result, folder)
@@ -100,9 +99,8 @@ def _prepared(
     assert setup.definition is not None
     refuse_secrets(setup.definition)
     name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
-    return setup, (
-        folder or job.settings._folder("results") / job.name / f"{job.kind}-{name}"
-    ).absolute()
+    folder = folder or job.settings._folder("results") / job.name / f"{job.kind}-{name}"
+    return setup, folder.absolute()
 
 
 def _show(job: Job, run_id: str, folder: Path) -> None:
@@ -152,11 +150,8 @@ def run_again(folder: Path, running: Running) -> tuple[Backtest, bool]:
     setup = stored.setup()
     if stored.record["validating"]:
         setup = setup.validating()
-    running.run([entry := Entry(setup)])
-    if entry.error:
-        raise entry.error
-    assert entry.result is not None
-    return entry.result, digest_of(entry.result) == stored.record["digest"]
+    result = running.alone(setup)
+    return result, digest_of(result) == stored.record["digest"]
 
 
 def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:

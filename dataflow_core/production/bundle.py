@@ -44,11 +44,8 @@ class Bundle:
 
     def fitted(self) -> Dag:
         """The graph, built anew from the bundle's own code and config."""
-        dag = self.definition.build()
-        name, pickle = (
-            self.definition.label or "the fitted state",
-            self.definition.spec.production.pickle_state,
-        )
+        dag, name = self.definition.build(), self.definition.label or "the fitted state"
+        pickle = self.definition.spec.production.pickle_state
         load_state(dag._graph, self.state, name, pickle=pickle)
         return dag
 

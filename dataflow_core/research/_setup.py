@@ -115,10 +115,9 @@ class Setup:
         given = {key: self.options[key] for key in keys if self.options[key] is not None}
         for key in given.keys() - fields.keys():
             raise DataFlowError(f"The design {name} has no {key!r}. It has: {listing(fields)}.")
-        for key in {
-            n for n, f in fields.items() if f.default is dataclasses.MISSING
-        } - given.keys():
-            raise DataFlowError(f"The design {name} needs backtest.{key}.")
+        for key, field in fields.items():
+            if field.default is dataclasses.MISSING and key not in given:
+                raise DataFlowError(f"The design {name} needs backtest.{key}.")
         if self.definition and isinstance(given.get("folds"), Mapping):
             given["folds"] = self.definition.made(given["folds"], "backtest.folds")
         design: Design = _DESIGNS[name](**given)

@@ -22,6 +22,7 @@ from pyarrow import parquet
 from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
+from dataflow_core.definition.yaml_text import dump_yaml
 from dataflow_core.engine.identity import libraries
 from dataflow_core.engine.state import dump_state
 from dataflow_core.errors import DataFlowError, refuse_newer
@@ -88,7 +89,7 @@ def store(folder: Path, experiment: Experiment, result: Backtest, key: str) -> N
         name: timestamp(at or 0).isoformat()
         for name, at in (edges | {"as_of": experiment.as_of}).items()
     }
-    files["config.yaml"] = spec.dump_content(definition.content).encode()
+    files["config.yaml"] = dump_yaml(definition.content).encode()
     record = {
         "format": FORMAT,
         "key": key,

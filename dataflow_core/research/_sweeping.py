@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -73,6 +74,15 @@ class Running:
         if store:
             store.trim()
 
+    def alone(
+        self, setup: Setup, folder: Path | None = None, validation: pd.DataFrame | None = None
+    ) -> Backtest:
+        self.run([entry := Entry(setup, folder)], validation)
+        if entry.error:
+            raise entry.error
+        assert entry.result is not None
+        return entry.result
+
     def _resume(self, entry: Entry, key: str) -> bool:
         with suppress(DataFlowError):
             if entry.folder and (stored := _stored.Stored.open(entry.folder)).record["key"] == key:
@@ -96,23 +106,19 @@ class Sweep:
     def __init__(self, entries: Sequence[Entry]) -> None:
         self._entries = entries
         self.results = [entry.result for entry in entries]
-        done = [entry for entry in entries if not entry.error]
+        done = {at: entry for at, entry in enumerate(entries) if not entry.error}
         if not done:
-            assert entries[0].error
-            raise DataFlowError(f"Every config failed. The first: {entries[0].error}") from entries[
-                0
-            ].error
-        options = done[0].setup.options
+            first = entries[0].error
+            raise DataFlowError(f"Every config failed. The first: {first}") from first
+        options = next(iter(done.values())).setup.options
         self.metric: str = options["metric"] or ("sharpe" if options["signal"] else "mae")
-        places = {id(entry): merit(entry.metrics, self.metric) for entry in done}
-        self._order = sorted(
-            range(len(entries)),
-            key=lambda at: (bool(entries[at].error), places.get(id(entries[at]), 0)),
-        )
-        if places[id(entries[self._order[0]])] == float("inf"):
+        merits = {at: merit(entry.metrics, self.metric) for at, entry in done.items()}
+        if min(merits.values()) == math.inf:
             raise DataFlowError(
                 f"No config has a value for {self.metric}: nothing could be scored."
             )
+        failed = [at for at in range(len(entries)) if at not in done]
+        self._order = [*sorted(merits, key=merits.__getitem__), *failed]
 
     def __repr__(self) -> str:
         return f"<Sweep of {plural(len(self._entries), 'config')}, best {self.best}>"
@@ -126,7 +132,7 @@ class Sweep:
         entries = [self._entries[at] for at in self._order]
         parts = [
             pd.DataFrame([dict(entry.setup.changes) for entry in entries], dtype=object),
-            pd.DataFrame([{self.metric: float("nan")} | entry.metrics for entry in entries]),
+            pd.DataFrame([{self.metric: math.nan} | entry.metrics for entry in entries]),
             pd.DataFrame({"error": [entry.error and str(entry.error) for entry in entries]}),
         ]
         return pd.concat(parts, axis=1).set_axis(pd.Index(self._order, name="config"))
@@ -142,11 +148,7 @@ def run_one(setup: Setup, running: Running, folder: Path | None = None) -> Backt
         running.run(entries)
         tried = Sweep(entries)
         setup, validation = setup.changed(tried.best), tried.leaderboard
-    running.run([entry := Entry(setup, folder)], validation)
-    if entry.error:
-        raise entry.error
-    assert entry.result is not None
-    return entry.result
+    return running.alone(setup, folder, validation)
 
 
 def run_many(setup: Setup, search: Choices | None, running: Running, folder: Path | None) -> Sweep:

@@ -61,6 +61,13 @@ class Columns:
         return fields
 
 
+def listed_entities(names: Sequence[str | int]) -> tuple[Entity, ...]:
+    """A source's `entities=`, each once."""
+    if isinstance(names, str) or not len(names):
+        raise DataFlowError(f"entities is {names!r}, but must list one or more names.")
+    return tuple(dict.fromkeys(entity_names(names)))
+
+
 def entities_in(column: pd.Series, origin: Origin) -> tuple[Ints, tuple[Entity, ...]]:
     """Each row's entity, as a count into the names."""
     codes, names = pd.factorize(column)

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block
-from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Reader
 from dataflow_core.graph.values import Kind
 from dataflow_core.nodes._columns import field_names
+from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
@@ -43,11 +43,9 @@ class Feed(Versioned):
         for kind in kinds.values():
             if kind not in values.DTYPES:
                 raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
-        if entities is not None and (isinstance(entities, str) or not len(entities)):
-            raise DataFlowError(f"entities is {entities!r}, but must list one or more names.")
         frequency = Frequency.parse(freq, calendar)
         grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
-        listed = None if entities is None else entity_names(dict.fromkeys(entities))
+        listed = None if entities is None else listed_entities(entities)
         self._empty = Block.blank(grid, EMPTY, listed, kinds)
 
     def _open(self) -> Reader:

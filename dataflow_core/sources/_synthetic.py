@@ -10,11 +10,11 @@ import xxhash
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, Entities
-from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.graph.values import Array, Floats
 from dataflow_core.nodes._columns import field_names
+from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
@@ -68,7 +68,7 @@ class Synthetic(Versioned):
         if isinstance(entities, int):
             count = whole_number(entities, "entities")
             entities = [f"e{number:0{len(str(count - 1))}}" for number in range(count)]
-        self._names = None if entities is None else entity_names(dict.fromkeys(entities))
+        self._names = None if entities is None else listed_entities(entities)
 
     def _open(self) -> Reader:
         return _SyntheticReader(self)

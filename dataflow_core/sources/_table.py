@@ -130,7 +130,7 @@ class Table(Tabular):
             raise DataFlowError("calendar= and offset= need freq=.")
         self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
-        self._bars, self._label = Bars(self._frequency, label), label
+        self._bars = Bars(self._frequency, label)
 
     def _declared_grid(self) -> Grid | None:
         frequency = self._frequency

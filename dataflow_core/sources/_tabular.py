@@ -15,10 +15,9 @@ import xxhash
 from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph.block import Entities, sorted_entities, width
 from dataflow_core.graph.fingerprint import fingerprint
-from dataflow_core.graph.frames import entity_names
 from dataflow_core.graph.source import Reader, Rows, resolve_path
 from dataflow_core.graph.values import Kind
-from dataflow_core.sources._columns import Columns, entity_codes
+from dataflow_core.sources._columns import Columns, entity_codes, listed_entities
 from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._readers import Versioned
@@ -54,7 +53,7 @@ class Layout:
 class Tabular(Versioned):
     _frequency: Frequency | None
     _options = Options()
-    _label: str | None = None
+    label: str | None = None
 
     def _set_columns(
         self,
@@ -70,12 +69,10 @@ class Tabular(Versioned):
             raise DataFlowError(
                 "Give known_at= or delay=, not both: each says when a row is known."
             )
-        if entities is not None and (isinstance(entities, str) or not len(entities)):
-            raise DataFlowError(f"entities is {entities!r}, but must list one or more names.")
         self.time, self.entity, self.fields, self.known_at = time, entity, fields, known_at
         self.tz, self.delay, self.entities = tz, delay, entities
         self._columns = Columns.named(time, entity, known_at, fields)
-        self._chosen = None if entities is None else sorted_entities(set(entity_names(entities)))
+        self._chosen = None if entities is None else sorted_entities(listed_entities(entities))
         self._zone = zone_name(tz) if tz else None
         self._delay = None if known_at else duration_ns(delay or 0, "delay")
 
@@ -157,13 +154,10 @@ class Tabular(Versioned):
         series = (
             pd.factorize(frame[columns.entity])[0] if columns.entity else np.zeros(len(frame), int)
         )
-        found = {_TIME: settled(times, series, tz, self._label, options, origin)}
-        if columns.known_at:
-            found[columns.known_at] = settled(
-                [frame[columns.known_at]], None, tz, None, options, origin
-            )
-        name = columns.time[0] if columns.time[0] != columns.known_at else _TIME
-        found[name] = found.pop(_TIME)
+        name = _TIME if columns.time[0] == columns.known_at else columns.time[0]
+        found = {name: settled(times, series, tz, self.label, options, origin)}
+        if stamp := columns.known_at:
+            found[stamp] = settled([frame[stamp]], None, tz, None, options, origin)
         return frame.assign(**found), replace(columns, time=(name,)), origin
 
     def _layout(self, times: list[pd.Series], stamps: pd.Series | None, origin: Origin) -> Layout:

@@ -17,38 +17,26 @@ def main() -> None:
 
     db.upgradedb()
     bag = DagBag()
-    _answer(answers, {"dags": sorted(bag.dags)})
+    _answer(answers, {"state": "ready"})
     for line in sys.stdin:
         order = json.loads(line)
         if order["dag"] in bag.dags:
-            _answer(answers, _run(bag.dags[order["dag"]], order))
+            _answer(answers, _run(bag.dags[order["dag"]], order["logical_date"]))
         else:
             _answer(answers, {"state": "failed", "error": f"No such DAG. {bag.import_errors}"})
 
 
-def _run(dag: Any, order: dict[str, Any]) -> dict[str, Any]:
+def _run(dag: Any, logical_date: str) -> dict[str, Any]:
     import pendulum
 
-    logical_date, run_after = (
-        order[key] and pendulum.parse(order[key]) for key in ("logical_date", "run_after")
-    )
-    returned: dict[str, Any] = {}
     errors: list[str] = []
     for task in dag.tasks:
         # Nobody is here to wait minutes for a retry.
         task.retries = 0
         task.on_failure_callback = [lambda context: errors.append(str(context.get("exception")))]
-    run = dag.test(logical_date=logical_date, run_after=run_after, run_conf=order["conf"])
-    tasks = {}
-    for instance in run.get_task_instances():
-        returned[instance.task_id] = instance.xcom_pull(instance.task_id)
-        tasks[instance.task_id] = str(instance.state)
-    return {
-        "state": str(run.state),
-        "tasks": tasks,
-        "returned": returned,
-        "error": " ".join(errors),
-    }
+    run = dag.test(logical_date=pendulum.parse(logical_date))
+    returned = {task.task_id: task.xcom_pull(task.task_id) for task in run.get_task_instances()}
+    return {"state": str(run.state), "returned": returned, "error": " ".join(errors)}
 
 
 def _answer(answers: TextIO, content: dict[str, Any]) -> None:

@@ -50,7 +50,10 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
             api = AirflowApi(f"http://127.0.0.1:{port}", "admin", password)
             processes.wait_for("Airflow", lambda: api.attempt("GET", "dags"))
             _announce(settings, api)
-            _run_systems(processes, api, jobs) if systems else present.run(processes, api, jobs[0])
+            if systems:
+                _run_systems(processes, api, jobs)
+            else:
+                present.run(processes, api, jobs[0])
             say("Running on the schedule. Ctrl-C stops everything.")
             processes.wait_for("the end", lambda: False, float("inf"))
         except KeyboardInterrupt:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -13,15 +12,9 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.storage import marked_encoding
 
 GUESSED_ENCODING = "cp1252"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _MOST_LAYERS = 3
 
 
@@ -69,7 +62,7 @@ def _inside(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
 
 def decoded(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and its encoding: the marked one, else the stated one, else a guess."""
-    known = next((code for mark, code in _MARKS.items() if content.startswith(mark)), encoding)
+    known = marked_encoding(content) or encoding
     start = content[:200]
     if known is None and start.count(0) > len(start) // 3:
         known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
