@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -53,6 +54,8 @@ app.add_typer(_database, name="db")
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # At its usual pace the collector takes a quarter of the time that a job's imports do.
+    gc.set_threshold(50_000, 20)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

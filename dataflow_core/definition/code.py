@@ -37,8 +37,10 @@ class Code:
         return cls(root, dict(sorted(files.items())), module, function)
 
     def imported_packages(self) -> set[str]:
+        """Those that are not its own."""
         names = [self.module, *(n for f, text in self.files.items() for n in _imports(text, f))]
-        return {name.partition(".")[0] for name in names}
+        own = {file.removesuffix(".py").partition("/")[0] for file in self.files}
+        return {name.partition(".")[0] for name in names} - own
 
 
 def locate(builder: str, folder: Path) -> tuple[Path, str, str]:

@@ -214,6 +214,8 @@ class Registry:
 
 @functools.lru_cache(maxsize=8)
 def _client(uri: str, locks: Path) -> MlflowClient:
+    # skops looks for each of its functions through all modules loaded before it: a second's work.
+    import scipy.special  # noqa: F401
     from mlflow import MlflowClient
 
     # Two processes that create MLflow's tables at once leave them broken.

@@ -11,16 +11,21 @@ from urllib.parse import quote
 from dataflow_core.errors import ServiceError
 
 
-@dataclass(frozen=True)
+@dataclass
 class AirflowApi:
     address: str
     user: str
     password: str = field(repr=False)
+    _token: str | None = field(default=None, init=False, repr=False)
 
     def call(self, method: str, path: str, body: Any = None) -> Any:
         login = {"username": self.user, "password": self.password}
-        token = self._request("POST", "/auth/token", login)["access_token"]
-        return self._request(method, f"/api/v2/{path}", body, token)
+        # A call that fails forgets its token, which may have expired.
+        token, self._token = self._token, None
+        token = token or self._request("POST", "/auth/token", login)["access_token"]
+        answer = self._request(method, f"/api/v2/{path}", body, token)
+        self._token = token
+        return answer
 
     def attempt(self, method: str, path: str, body: Any = None) -> Any:
         """None while Airflow is starting, has not yet read a DAG, or finds SQLite locked."""
