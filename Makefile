@@ -13,6 +13,7 @@ setup: .venv/.installed
 	$(BIN)/python -m pip install --quiet "$$(grep '^uv==' requirements.lock)"
 	$(UV) pip install --quiet --python $(BIN)/python --compile-bytecode -r requirements.lock
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
+	$(BIN)/python -m compileall -q dataflow_core operators
 	touch $@
 
 demo: setup
@@ -22,7 +23,7 @@ up: setup
 	@$(BIN)/dataflow up
 
 test: setup
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 quick: setup
 	$(BIN)/pytest -n 2 -m "not slow"

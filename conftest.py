@@ -1,21 +1,21 @@
 """Every test runs offline, in an environment that holds none of the developer's settings."""
 
-import ipaddress
 import os
-import socket
+import runpy
 import tempfile
-
-import pytest
-from hypothesis import settings
-
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+from pathlib import Path
 
 for name in list(os.environ):
     if name.startswith(("DATAFLOW_", "MLFLOW_", "AWS_", "AIRFLOW")) or "proxy" in name.lower():
         del os.environ[name]
 _home = tempfile.TemporaryDirectory(prefix="dataflow-tests-")
+_STARTUP = Path(__file__).parent / "tests/startup"
 os.environ |= {
+    "PYTHONPATH": str(_STARTUP),
+    "TESTS_SCRATCH": _home.name,
+    # The tests already keep every core busy, and waiting threads spin.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
     "DATAFLOW_HOME": _home.name,
     "AIRFLOW_HOME": f"{_home.name}/airflow",
     "MPLCONFIGDIR": f"{_home.name}/matplotlib",
@@ -26,17 +26,4 @@ os.environ |= {
     "AWS_SECRET_ACCESS_KEY": "not-a-real-key",
     "AWS_DEFAULT_REGION": "us-east-1",
 }
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _offline():
-    connect = socket.socket.connect
-
-    def connect_on_loopback(self, address):
-        host = address[0] if isinstance(address, tuple) else "localhost"
-        assert host == "localhost" or ipaddress.ip_address(host).is_loopback, f"called {address}"
-        return connect(self, address)
-
-    socket.socket.connect = connect_on_loopback
-    yield
-    socket.socket.connect = connect
+runpy.run_path(str(_STARTUP / "sitecustomize.py"))

@@ -4,9 +4,12 @@ from tests import servers
 from tests.site import Site
 
 _NEED_A_SERVER = {"postgres", "s3", "mlflow_server", "site", "stack"}
+# They run first, so that no worker is left alone with one of them at the end.
+_LONGEST = {"test_causes", "test_demo", "test_deployment", "test_faults", "test_up"}
 
 
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in _LONGEST)
     for item in items:
         parameters = getattr(getattr(item, "callspec", None), "params", {})
         named = {value for value in parameters.values() if isinstance(value, str)}

@@ -3,8 +3,6 @@
 import contextlib
 import io
 import json
-import subprocess
-import sys
 import textwrap
 import uuid
 from types import SimpleNamespace
@@ -15,6 +13,7 @@ import yaml
 
 from dataflow_core import cli, production
 from dataflow_core.production.ledger.database import Database
+from tests.forking import Forked
 from tests.frames import long, panel
 
 DAY = "2024-01-08", "2024-01-09"
@@ -112,9 +111,8 @@ class Site:
     def command(self, name, *arguments):
         return command(name, self.path, *arguments)
 
-    def start(self, name, *arguments):
-        line = [sys.executable, "-m", "dataflow_core", name, self.path, *arguments]
-        return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    def start(self, name, *arguments, **options):
+        return Forked(name, self.path, *arguments, **options)
 
 
 def command(*arguments):

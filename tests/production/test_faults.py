@@ -1,10 +1,8 @@
 """After any fault and a retry, nothing is lost, doubled or half written."""
 
+import itertools
 import signal
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -19,11 +17,15 @@ from tests.site import DAY
 INTERVAL = "--start", DAY[0], "--end", DAY[1]
 
 
-def killed_at_each_step(site, stride, name, *arguments):
-    line = [sys.executable, Path(__file__).with_name("killer.py"), str(stride), name, site.path]
-    run = subprocess.run([*line, *arguments], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    return int(run.stdout)
+def killed_at_each_step(site, stride, name, *arguments, first=1):
+    """Run a command again and again, killing it later each time. Returns how often it was."""
+    tries = (
+        site.start(name, *arguments, killed_at=step) for step in itertools.count(first, stride)
+    )
+    ends = enumerate(process.finish() for process in tries)
+    killed, done = next((at, done) for at, done in ends if done.code != -signal.SIGKILL)
+    assert done.code == 0, done.err
+    return killed
 
 
 def assert_whole(site):
@@ -35,11 +37,14 @@ def assert_whole(site):
     assert site.reconcile().verdict == "match"
 
 
-def test_sigkill_at_many_points_of_each_job(ledger, smtp):
+def test_sigkill_at_many_points_of_each_job(ledger, database_url, smtp):
     ledger.write_config(recipients=["team@example.com"])
     ledger.set(**smtp.settings)
     ledger.fit()
-    assert killed_at_each_step(ledger, 4, "fit", "--end", "2024-01-07", "--no-promote") >= 6
+    # A fit writes almost only to MLflow, so the two ledgers share its steps out.
+    first = 1 if database_url.startswith("sqlite") else 5
+    fit = "fit", "--end", "2024-01-07", "--no-promote"
+    assert killed_at_each_step(ledger, 8, *fit, first=first) >= 6
     fitted = production.fit(ledger.path, end="2024-01-06")
     assert killed_at_each_step(ledger, 1, "save-state", "--run", fitted.run_id) >= 5
     registry = Job.open("test", ledger.path).registry
@@ -59,8 +64,8 @@ def test_four_predicts_at_once(ledger):
     ledger.fit()
     ends = ["2024-01-08 07:00", DAY[1], "2024-01-08 16:00", DAY[1]]
     running = [ledger.start("predict", "--start", DAY[0], "--end", end) for end in ends]
-    errors = [process.communicate()[1] for process in running]
-    assert [process.returncode for process in running] == [0] * 4, errors
+    done = [process.finish() for process in running]
+    assert [one.code for one in done] == [0] * 4, done
     assert_whole(ledger)
 
 
@@ -144,15 +149,16 @@ def test_live_takes_a_new_champion_rides_out_an_outage_and_resumes_after_a_kill(
         site.write_data()
         site.fit(end=None)
         wait_until(lambda: bars(2) >= 2)
-        process.kill()
-        assert "no file" in process.communicate()[1]
+        process.signal(signal.SIGKILL)
+        assert "no file" in process.finish().err
+        threading.Event().wait(1.5)
         process, before = site.start("live"), bars(2)
         wait_until(lambda: bars(2) >= before + 8)
-        process.send_signal(signal.SIGTERM)
-        out = process.communicate(timeout=30)[0]
+        process.signal(signal.SIGTERM)
+        done = process.finish()
     finally:
-        process.kill()
-    assert (process.returncode, out.endswith("Stopped.\n"), "overrun" in out) == (0, True, True)
+        process.signal(signal.SIGKILL)
+    assert (done.code, done.out.endswith("Stopped.\n"), "overrun" in done.out) == (0, True, True)
     published = site.published()
     assert set(published["time"].diff().dropna()) == {pd.Timedelta("500ms")}
     assert set(published["mode"]) == {"live"}

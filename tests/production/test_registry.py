@@ -100,9 +100,8 @@ def test_saving_again_adds_no_version_and_a_damaged_one_is_refused(site):
     assert production.save_state(site.path, saved.run_id).version == 1
     (state,) = site.folder.parent.glob("home/artifacts/mlflow/**/state.zip")
     state.write_bytes(state.read_bytes()[:-1] + b"x")
-    done = site.start("predict", "--replay")
-    assert "version 1 is damaged" in done.communicate()[1]
-    assert done.returncode == 2
+    done = site.start("predict", "--replay").finish()
+    assert (done.code, "version 1 is damaged" in done.err) == (2, True)
 
 
 def test_all_runs_on_postgres_and_s3_and_no_password_is_kept(site, postgres, s3, caplog):

@@ -65,8 +65,8 @@ def test_a_killed_sweep_goes_on_and_changed_data_is_not_taken_for_done(site):
     arguments = "--grid", "dag.smooth.window=[1, 2, 3, 4, 5, 6]", "--out", out, "--workers", "1"
     process = site.start("sweep", *arguments)
     wait_until(lambda: list(out.glob("*/result.json")))
-    process.send_signal(signal.SIGKILL)
-    process.communicate()
+    process.signal(signal.SIGKILL)
+    process.finish()
     (site.folder / "slow").unlink()
     finished = len(list(out.glob("*/result.json")))
 
