@@ -118,7 +118,8 @@ def _on_processes(
 ) -> Results:
     from joblib.externals.loky import get_reusable_executor
 
-    pool = get_reusable_executor(executor.workers)
+    # By default a worker that waits ten seconds for another's task leaves, with a warning.
+    pool = get_reusable_executor(executor.workers, timeout=300)
     with tempfile.TemporaryDirectory(prefix="dataflow-") as folder, users_code_by_value():
         values: dict[str, Any] = {key: Path(folder, key) for key in constants}
         for key, value in constants.items():

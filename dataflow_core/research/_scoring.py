@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,6 @@ from dataflow_core.graph.values import Array
 from dataflow_core.timeline.span import Span
 
 HIGHER_IS_BETTER = ("skill", "hit_rate", "information_coefficient", "pnl", "sharpe")
-_SUMS = ["values", "absolute", "squared", "relative", "naive"]
 
 
 @dataclass(frozen=True)
@@ -89,20 +87,22 @@ def error_sums(aim: Aim, output: Block, truth: Block) -> pd.DataFrame:
             relative = np.where(error == 0, 0.0, error / abs(happened))
         terms = known, error, error**2, relative, naive_error
         sums = [np.where(known, term, 0).sum(axis=1) for term in terms]
-    return pd.DataFrame(dict(zip(_SUMS, sums, strict=True)), output.entities or [""])
+    return pd.DataFrame(np.column_stack(sums), output.entities or [""])
 
 
-def error_metrics(sums: Any) -> pd.DataFrame:
-    count = sums["values"]
-    metrics = {
-        "mae": sums["absolute"] / count,
-        "naive_mae": sums["naive"] / count,
-        "skill": 1 - sums["absolute"] / sums["naive"],
-        "rmse": np.sqrt(sums["squared"] / count),
-        # Missing a true 0 is no percentage.
-        "mape": (sums["relative"] / count).replace(np.inf, np.nan),
-    }
-    return pd.DataFrame(metrics | {"values": count})
+def error_metrics(sums: pd.DataFrame) -> pd.DataFrame:
+    count, absolute, squared, relative, naive = sums.to_numpy().T
+    with np.errstate(all="ignore"):
+        metrics = {
+            "mae": absolute / count,
+            "naive_mae": naive / count,
+            "skill": 1 - absolute / naive,
+            "rmse": np.sqrt(squared / count),
+            # Missing a true 0 is no percentage.
+            "mape": np.where(np.isinf(relative), np.nan, relative / count),
+            "values": count.astype(np.int64),
+        }
+    return pd.DataFrame(metrics, sums.index)
 
 
 def trading(
