@@ -54,6 +54,16 @@ def test_inspect_reports_first_and_then_says_what_table_would_refuse(tmp_path):
     assert "Did you mean 'duplicates'" in command("inspect", "a.csv", "--set", "duplicate=1").err
 
 
+@pytest.mark.parametrize("slip", ["na", "\uff2e\uff21"])
+def test_entities_that_look_alike_stay_apart_and_are_pointed_out(slip):
+    rows = seasonal()
+    rows.loc[3, "shop"] = slip
+    rows.to_csv("a.csv", index=False)
+    assert len(command("inspect", "a.csv", "--json").json["entities"]) == 3
+    for done in command("inspect", "a.csv"), command("init", "--data", "a.csv"):
+        assert f"'NA' and '{slip}' differ only" in done.out
+
+
 @pytest.mark.parametrize("freq", ["15min", "1D", "B", "W-MON", "MS", "ME", "QS"])
 def test_inspect_finds_the_frequency(freq):
     seasonal(freq, 40).to_csv("a.csv", index=False)

@@ -102,6 +102,7 @@ def _say_inspection(found: Inspection) -> None:
         "Rows": f"{found.rows:,}, from {found.first} to {found.last}{zone}",
         "Grid": found.grid and f"{found.grid}, {found.bars:,} in all",
         "Entities": found.entities and f"{len(found.entities):,}: {listing(found.entities)}",
+        "Alike": _alike(found),
         "Gaps": found.grid and gaps,
         "Duplicates": repeats if found.duplicates else "none",
         "Order": found.backward_steps and f"{plural(found.backward_steps, 'step')} back in time",
@@ -117,6 +118,11 @@ def _say_inspection(found: Inspection) -> None:
     ]
     say_table(["column", "type", "missing", "min", "max"], rows)
     say(f"\n{found.line}")
+
+
+def _alike(found: Inspection) -> str:
+    groups = [" and ".join(map(repr, names)) for names in found.alike]
+    return f"{listing(groups)} differ only in case or spacing, but stay apart" if groups else ""
 
 
 def init(
@@ -155,7 +161,8 @@ def init(
         with _saying_how_to_set():
             found = inspect_file(data, given)
             done = scaffolding.from_data(found, target, horizon, folder)
-        read = [f"It took the data for {found.line}"]
+        read = [f"It reads the data with {found.line}"]
+        read += [f"The entities {_alike(found)}."] * bool(found.alike)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
     lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about, *read, "\nTry it:"]

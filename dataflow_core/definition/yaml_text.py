@@ -100,9 +100,12 @@ def parse_yaml(text: str, name: str) -> Any:
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        tabs = " YAML is indented with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
+        hint = " YAML is indented with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
+        if (at := text.find("\xa0")) >= 0:
+            number = text.count("\n", 0, at) + 1
+            hint += f" Line {number} has a no-break space, which YAML does not take for a space."
         said = ", ".join(filter(None, [error.context, error.problem]))
-        raise DataFlowError(f"In {name}{line}: {said}.{tabs}") from None
+        raise DataFlowError(f"In {name}{line}: {said}.{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise DataFlowError(f"In {name}: {str(error).splitlines()[0]}.") from None
 

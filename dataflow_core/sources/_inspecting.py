@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import unicodedata
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,7 @@ from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.finding import contents_of, files_at
 from dataflow_core.sources._reading.guessing import guessed_bars, guessed_columns
 from dataflow_core.sources._reading.loading import long_table, sheets_in
+from dataflow_core.sources._reading.sheet import folded
 from dataflow_core.sources._table import Table
 from dataflow_core.sources._times import read_times
 from dataflow_core.timeline.moments import format_moment
@@ -37,6 +39,7 @@ class Inspection:
     last: str
     zone_is_assumed: bool
     entities: list[str]
+    alike: list[list[str]]
     columns: dict[str, dict[str, Any]]
     duplicates: int
     first_duplicate: str | None
@@ -92,18 +95,25 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         zone_is_assumed="tz" not in given
         and _is_wall_clock(frame[columns.time[0]][:100], len(written_columns.time), origin),
         entities=entities,
+        alike=_alike(entities),
         columns={name: _summary(frame[name]) for name in columns.fields or ()},
         duplicates=int(repeats.sum()),
         first_duplicate=format_moment(times.ns[repeats][0], tz) if repeats.any() else None,
         backward_steps=int((pd.Series(times.ns).groupby(series).diff() < 0).sum()),
     )
-    if len({name.casefold() for name in entities}) < len(entities):
-        result.notes.append("entities that differ only in letter case, which stay apart")
     try:
         _add_grid(result, table_with(path, chosen)._read_sheets(path, sheets))
     except DataFlowError as error:
         result.problem = str(error)
     return result
+
+
+def _alike(entities: list[str]) -> list[list[str]]:
+    """They are not merged, since tickers such as BCPC and BCpC differ by no more."""
+    spellings: dict[str, list[str]] = {}
+    for name in entities:
+        spellings.setdefault(folded(unicodedata.normalize("NFKC", name)), []).append(name)
+    return [names for names in spellings.values() if len(names) > 1]
 
 
 def _is_wall_clock(column: pd.Series, written_in: int, origin: Origin) -> bool:

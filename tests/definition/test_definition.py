@@ -67,6 +67,7 @@ def test_a_traceback_quotes_the_code_that_ran(tmp_path):
         (YAML + "production: {embrago: 1h}", "no key 'production.embrago'.*mean 'embargo'"),
         (YAML + "name: two", "line 4: the key 'name' appears twice"),
         (YAML + "production:\n\tembargo: 1h", "spaces, not tabs"),
+        (YAML.replace("name: ", "name:\xa0"), "Line 1 has a no-break space"),
         (YAML + "format: 2", "Upgrade DataFlow"),
         (YAML + "production: {recipients: 'a@b.c, d'}", "not a plain mail address"),
         (YAML + "description: !!python/name:os.system", "is not allowed"),
