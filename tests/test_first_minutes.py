@@ -95,13 +95,13 @@ def test_init_writes_a_system_that_works_with_no_edit(kind, site, monkeypatch):
     rows = {"days": seasonal("1D", 300, 7), "months": seasonal("MS", 200, 12)}.get(kind, seasonal())
     if kind == "known":
         rows["published"] = rows["When"] + pd.Timedelta("7min")
-    rows.to_csv("my shops.csv", index=False)
-    follow(command("init", "--data", "my shops.csv", "--json").json, monkeypatch)
+    rows.to_csv(f"my {kind}.csv", index=False)
+    follow(command("init", "--data", f"my {kind}.csv", "--json").json, monkeypatch)
     if kind == "hours":
         subprocess.run([sys.executable, "-m", "pytest", "-q"], check=True)
         code = "from airflow.dag_processing.dagbag import DagBag; print(*sorted(DagBag('.').dags))"
         dags = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
-        assert b"my-shops.predict my-shops.reconcile my-shops.train" in dags.stdout
+        assert b"my-hours.predict my-hours.reconcile my-hours.train" in dags.stdout
 
 
 @pytest.mark.slow
@@ -160,3 +160,58 @@ def test_each_command_has_an_example_that_parses_and_json_if_it_reports(name):
     assert f"Example: dataflow {name}" in said
     COMMANDS[name].make_context(name, shlex.split(example.partition("|")[0].partition(">")[0]))
     assert ("--json" in said) == (name not in ("demo", "up", "live"))
+
+
+def test_init_never_writes_among_the_data(tmp_path):
+    (tmp_path / "shops").mkdir()
+    for shop, rows in seasonal().groupby("shop"):
+        rows.drop(columns="shop").to_csv(f"shops/{shop}.csv", index=False)
+    for folder in "shops", "shops/system":
+        assert "would be read as part of shops" in command("init", folder, "--data", "shops").err
+    assert "would be read" in command("init", "shops", "--data", "shops/*").err
+    assert command("init", "--data", "shops", "--json").json["folder"] == "shops-forecast"
+    assert len(list((tmp_path / "shops").iterdir())) == 2
+    assert command("check", "shops-forecast").code == 0
+
+
+def test_init_aggregates_irregular_rows_when_told_how():
+    seconds = np.random.default_rng(0).integers(1, 60 * 86_400, 2_000)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s")
+    orders = pd.DataFrame({"order_id": range(2_000), "at": times, "amount": seconds % 7})
+    orders.to_csv("orders.csv", index=False)
+    assert "--aggregate sum" in command("init", "--data", "orders.csv").err
+    assert command("init", "--data", "orders.csv", "--freq", "1D", "--aggregate", "sum").code == 0
+    daily = load_system("orders").predict(outputs="data")["data"]["amount"]
+    assert daily.tolist() == orders.resample("1D", on="at")["amount"].sum().tolist()
+
+
+def test_init_takes_no_lag_that_falls_on_closed_days_and_the_backtest_counts_the_rest(site):
+    rows = seasonal(bars=24 * 7 * 10)
+    rows[rows["When"].dt.day_of_week < 5].to_csv("a.csv", index=False)
+    assert "UTC is assumed" in command("init", "--data", "a.csv").out
+    assert load_system("a")["lags"].lags == [0, 1, 2, 167, 168]
+    # Of 37 days tested, seven are Mondays, whose first two bars lack their lags in both shops.
+    assert (
+        "1,776 values of forecast.sales: all on bars with data, 28 are"
+        in command("backtest", "a").out
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "hint"),
+    [
+        (pd.date_range("2019-01-01", periods=60, freq="MS") + pd.Timedelta("14D"), "--aggregate"),
+        (
+            pd.date_range("2024-01-01", periods=200, freq="B", tz="America/New_York"),
+            "local midnights",
+        ),
+    ],
+)
+def test_init_guesses_no_grid_that_the_times_do_not_have(times, hint):
+    pd.DataFrame({"date": times, "x": 1.5}).to_csv("a.csv", index=False)
+    assert hint in command("init", "--data", "a.csv").err
+
+
+def test_inspect_finds_an_entity_that_has_few_rows():
+    seasonal()[:610].to_csv("a.csv", index=False)
+    assert command("inspect", "a.csv", "--json").json["entities"] == ["007", "NA"]

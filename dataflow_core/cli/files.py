@@ -21,29 +21,33 @@ if TYPE_CHECKING:
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted pattern.")]
 Time = Annotated[
-    list[str] | None, typer.Option(metavar="COLUMN", help="Twice for a date and a time of day.")
+    list[str] | None, typer.Option(metavar="COLUMN", help="Again for a time of day, or a month.")
 ]
-Entity = Annotated[str | None, typer.Option(metavar="COLUMN", help="It tells series apart.")]
+Entity = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN", help="Each that tells series apart.")
+]
 Freq = Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 5min, 1h, 1D or MS.")]
 Zone = Annotated[str | None, typer.Option(metavar="ZONE", help="Such as Europe/Berlin.")]
 Others = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any argument of Table, as in missing=-200."),
 ]
-_TEXT_ARGUMENTS = ("time_format", "separator", "decimal", "sheet", "wide", "known_at", "entity")
+_AFTERWARDS = "\n`pytest` runs its test. To run it on its schedule:\n  dataflow up ."
+_TEXT_ARGUMENTS = ("time_format", "separator", "decimal", "sheet", "wide", "known_at")
 
 
 def _arguments(
     time: list[str] | None,
-    entity: str | None,
+    entity: list[str] | None,
     freq: str | None,
     tz: str | None,
     others: list[str] | None,
 ) -> dict[str, Any]:
     from dataflow_core.definition.yaml_text import parse_yaml
 
-    given: dict[str, Any] = {"time": time[0] if time and len(time) == 1 else time}
-    given |= {"entity": entity, "freq": freq, "tz": tz}
+    given: dict[str, Any] = {"freq": freq, "tz": tz}
+    for key, names in (("time", time), ("entity", entity)):
+        given[key] = names[0] if names and len(names) == 1 else names or None
     for key, marked, text in (setting.partition("=") for setting in others or []):
         if not marked:
             raise DataFlowError(f"--set {key} has no value. Write it like --set missing=-200.")
@@ -96,13 +100,11 @@ def _say_inspection(found: Inspection) -> None:
     gaps = f"{found.absent:,} without a row" if found.absent else "none"
     gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}" if gap else ""
     repeats = f"{found.duplicates:,}, the first at {found.first_duplicate}"
-    zone = " (no zone is written, so UTC is assumed: see --tz)" * found.zone_is_assumed
     facts = {
         "Read": "; ".join([plural(found.files, "file"), *found.notes]),
-        "Rows": f"{found.rows:,}, from {found.first} to {found.last}{zone}",
+        "Rows": f"{found.rows:,}, from {found.first} to {found.last}",
         "Grid": found.grid and f"{found.grid}, {found.bars:,} in all",
         "Entities": found.entities and f"{len(found.entities):,}: {listing(found.entities)}",
-        "Alike": _alike(found),
         "Gaps": found.grid and gaps,
         "Duplicates": repeats if found.duplicates else "none",
         "Order": found.backward_steps and f"{plural(found.backward_steps, 'step')} back in time",
@@ -117,12 +119,8 @@ def _say_inspection(found: Inspection) -> None:
         for name, one in found.columns.items()
     ]
     say_table(["column", "type", "missing", "min", "max"], rows)
-    say(f"\n{found.line}")
-
-
-def _alike(found: Inspection) -> str:
-    groups = [" and ".join(map(repr, names)) for names in found.alike]
-    return f"{listing(groups)} differ only in case or spacing, but stay apart" if groups else ""
+    say("".join(f"\nNote: {doubt}\n" for doubt in found.doubts))
+    say(found.line)
 
 
 def init(
@@ -138,6 +136,12 @@ def init(
         str | None, typer.Option(metavar="COLUMN", help="By default the first with numbers.")
     ] = None,
     horizon: Annotated[int, typer.Option(min=1, help="How many bars ahead.")] = 1,
+    aggregate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOW", help="For irregular rows: each bar's sum, mean, last or count."
+        ),
+    ] = None,
     time: Time = None,
     entity: Entity = None,
     freq: Freq = None,
@@ -152,24 +156,19 @@ def init(
     Example: dataflow init --data demand.csv --target load --horizon 6
     """
     from dataflow_core.examples import scaffolding
-    from dataflow_core.sources._inspecting import inspect_file
 
     given = _arguments(time, entity, freq, tz, others)
-    if example and not (data or given or target):
-        done, read = scaffolding.from_example(example, folder), []
+    if example and not (data or given or target or aggregate):
+        done = scaffolding.from_example(example, folder)
     elif data and not example:
         with _saying_how_to_set():
-            found = inspect_file(data, given)
-            done = scaffolding.from_data(found, target, horizon, folder)
-        read = [f"It reads the data with {found.line}"]
-        read += [f"The entities {_alike(found)}."] * bool(found.alike)
+            done = scaffolding.from_data(data, given, target, horizon, aggregate, folder)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
-    lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about, *read, "\nTry it:"]
+    lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about]
+    lines += [*(f"Note: {note}" for note in done.notes), "\nTry it:"]
     lines += [f"  {line}" for line in (f"cd {shlex.quote(str(done.folder))}", *done.commands)]
-    answer(
-        json, asdict(done), "\n".join([*lines, "\nThen run it on its schedule:\n  dataflow up ."])
-    )
+    answer(json, asdict(done), "\n".join([*lines, _AFTERWARDS]))
 
 
 def ingest(

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
+import fnmatch
 import os
 import re
 import shlex
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from dataflow_core import examples
 from dataflow_core.definition.yaml_text import inline_yaml
 from dataflow_core.errors import DataFlowError, choices, listing, plural
+from dataflow_core.examples import proposing
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.graph.source import Reader
-from dataflow_core.sources._inspecting import Inspection
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration, timestamp
+from dataflow_core.timeline.moments import timestamp
 
-_SEASONS = {"1D": [7], "B": [5], "W": [52], "M": [12], "Q": [4]}
-_LEAST_BARS, _LEAST_SEASONS, _LONGEST_SEASON = 30, 8, 2_100
+_LEAST_BARS = 30
+_FOLDS = "cross_validation\n  folds: 3"
 
 _TEST = '''\
 """Run with `pytest`."""
@@ -48,7 +48,7 @@ name: {name}
 builder: pipeline.py:build
 
 dag:
-  # The arguments of Table. If rows reach the file some time after their bar, add `delay: 5min`.
+  # The arguments of {kind}. If rows reach the file some time after their bar, add `delay: 5min`.
   data:
 {data}
   filled: {{limit: 3}}
@@ -56,8 +56,7 @@ dag:
   forecast: {{horizon: {horizon}}}
 
 backtest:
-  design: cross_validation
-  folds: 3
+  design: {design}
 
 production:
 {embargo}  # recipients: [team@example.com]
@@ -73,6 +72,7 @@ class Written:
     files: list[str]
     about: str
     commands: list[str]
+    notes: Sequence[str] = ()
 
 
 def from_example(name: str, folder: Path | None) -> Written:
@@ -86,35 +86,51 @@ def from_example(name: str, folder: Path | None) -> Written:
     return _write(folder or Path(name), files, f"It is the example {name}.", commands)
 
 
-def from_data(found: Inspection, target: str | None, horizon: int, folder: Path | None) -> Written:
-    if found.problem or not found.reader:
-        raise DataFlowError(found.problem)
-    if "freq" not in found.arguments:
-        raise DataFlowError(
-            f"The times in {found.path} are irregular, so they cannot be put on a schedule. Set "
-            "freq=, or aggregate them with sources.Events."
-        )
-    if (found.bars or 0) < _LEAST_BARS + 4 * horizon:
-        raise DataFlowError(
-            f"{found.path} has {found.bars} bars. This forecast needs {_LEAST_BARS + 4 * horizon}."
-        )
-    target, reader = _target(found, target), found.reader
-    folder = folder or Path(_name(Path(found.path)))
-    data: dict[str, Any] = (
-        {"path": _path_from(folder, found.path)} | found.arguments | {"fields": [target]}
-    )
-    step = Frequency.parse(data["freq"]).step
+def from_data(
+    path: str,
+    given: dict[str, Any],
+    target: str | None,
+    horizon: int,
+    aggregate: str | None,
+    folder: Path | None,
+) -> Written:
+    source = proposing.source_for(path, given, target, aggregate)
+    reader, folder = source.reader, _folder_for(path, folder)
+    bars, step = len(reader.extent(None)), Frequency.parse(source.arguments["freq"]).step
+    if bars < (needed := _LEAST_BARS + 4 * horizon):
+        raise DataFlowError(f"{path} has {plural(bars, 'bar')}. This forecast needs {needed}.")
+    data = {"path": _path_from(folder, path)} | source.arguments
+    lags = proposing.lags_for(source, horizon)
     text = _SYSTEM.format(
         name=inline_yaml(_name(folder.absolute())),
+        kind=source.kind,
         data="\n".join(f"    {key}: {inline_yaml(value)}" for key, value in data.items()),
-        lags=_lags(data["freq"], step, found.bars or 0, horizon),
+        lags=lags,
         horizon=horizon,
-        embargo=f"  embargo: {_embargo(reader)}\n" if "known_at" in data else "",
-        predict=_schedule(step),
+        # The first of several folds would have too few seasons to learn from.
+        design=_FOLDS if bars >= 8 * lags[-1] else "train_test",
+        embargo=f"  embargo: {proposing.embargo_for(reader)}\n" if "known_at" in data else "",
+        predict=proposing.schedule_for(step),
     )
     files = examples.files_of("starter") | {"system.yaml": text.encode()}
-    about = f"It forecasts {target}, {plural(horizon, 'bar')} ahead."
-    return _write(folder, files, about, _commands(reader))
+    files["pipeline.py"] = files["pipeline.py"].replace(b"Table", source.kind.encode())
+    about = f"It forecasts {source.target}, {plural(horizon, 'bar')} ahead, from {source.line}"
+    return replace(_write(folder, files, about, _commands(reader)), notes=source.doubts)
+
+
+def _folder_for(data: str, asked: Path | None) -> Path:
+    """Never one whose files would then be read as data."""
+    place = os.path.abspath(os.path.expanduser(data))
+    folder = asked or Path(_name(Path(data)))
+    if not asked and (folder.is_file() or Path(place).is_relative_to(folder.absolute())):
+        folder = Path(f"{folder}-forecast")
+    inside = os.path.abspath(folder / "system.yaml")
+    if Path(inside).is_relative_to(place) or fnmatch.fnmatchcase(inside, place):
+        raise DataFlowError(
+            f"The system's files in {folder} would be read as part of {data}. Name a folder "
+            "outside it, as in: dataflow init ../forecast --data ..."
+        )
+    return folder
 
 
 def _write(folder: Path, files: dict[str, bytes], about: str, commands: list[str]) -> Written:
@@ -127,19 +143,6 @@ def _write(folder: Path, files: dict[str, bytes], about: str, commands: list[str
     return Written(folder, sorted(files), about, commands)
 
 
-def _target(found: Inspection, wanted: str | None) -> str:
-    numeric = [name for name, column in found.columns.items() if "sum" in column]
-    by_folded = {name.casefold(): name for name in numeric}
-    if wanted is None and numeric:
-        counters = ("id", "index", "instant", "column 1")
-        others = (name for name in numeric if name.casefold() not in counters)
-        return by_folded.get("close") or next(others, numeric[0])
-    if (wanted or "").casefold() not in by_folded:
-        offered = choices(wanted, numeric)
-        raise DataFlowError(f"The target must be a column of numbers. {found.path} has: {offered}")
-    return by_folded[(wanted or "").casefold()]
-
-
 def _name(path: Path) -> str:
     parts = (re.sub(r"[^\w-]+", "-", part.partition(".")[0]).strip("-") for part in path.parts)
     return next((part[:60] for part in reversed(list(parts)) if part), "forecast")
@@ -148,28 +151,6 @@ def _name(path: Path) -> str:
 def _path_from(folder: Path, path: str) -> str:
     is_fixed = "://" in path or path.startswith("~") or os.path.isabs(path)
     return path if is_fixed else Path(os.path.relpath(path, folder.resolve())).as_posix()
-
-
-def _lags(freq: str, step: int | None, bars: int, horizon: int) -> list[int]:
-    """The last three bars, and for each season those a season before now and before the target."""
-    seasons = _SEASONS.get(freq) or _SEASONS.get(str(freq)[0], [])
-    if step:
-        seasons = [span // step for span in (DAY, 7 * DAY) if span % step == 0]
-    usable = [s for s in seasons if s <= min(bars / _LEAST_SEASONS, _LONGEST_SEASON)]
-    return sorted({0, 1, 2, *usable, *(-horizon % season for season in usable)})
-
-
-def _embargo(reader: Reader) -> str:
-    """Whole minutes, in which 99 of 100 bars first became known."""
-    rows = reader.rows(reader.extent(None))
-    late = (rows.known_at - reader.grid.completions(rows.position))[rows.begins_cell()]
-    return format_duration(-(-max(int(np.quantile(late, 0.99)), 0) // MINUTE) * MINUTE)
-
-
-def _schedule(step: int | None) -> str:
-    if step is None or step >= HOUR:
-        return "@hourly" if step else "@daily"
-    return f"*/{max(step // MINUTE, 1)} * * * *"
 
 
 def _commands(reader: Reader) -> list[str]:

@@ -24,27 +24,33 @@ class Columns:
     entity: str | None
     known_at: str | None
     fields: tuple[str, ...] | None
+    # In place of `entity`, where it takes several columns to tell series apart.
+    entity_parts: tuple[str, ...] = ()
 
     @classmethod
     def named(
         cls,
         time: str | Sequence[str] | None,
-        entity: str | None,
+        entity: str | Sequence[str] | None,
         known_at: str | None,
         fields: str | Sequence[str] | None,
     ) -> Columns:
         times = (time,) if isinstance(time, str) else tuple(time or ())
-        if len(times) > 2:
-            raise DataFlowError(f"time is {time!r}. Name one column, or a date and a time column.")
+        if len(times) > 4:
+            raise DataFlowError(f"time is {time!r}. At most it names year, month, day and time.")
+        parts = (entity,) if isinstance(entity, str) else tuple(dict.fromkeys(entity or ()))
         if fields is not None:
             fields = (fields,) if isinstance(fields, str) else tuple(dict.fromkeys(fields))
             if not fields:
                 raise DataFlowError("fields is empty. Name a column, or leave fields= out.")
-        return cls(times, entity, known_at, fields)
+        if len(parts) > 1:
+            return cls(times, None, known_at, fields, parts)
+        return cls(times, parts[0] if parts else None, known_at, fields)
 
     @property
     def keys(self) -> list[str]:
-        return list(dict.fromkeys(c for c in (*self.time, self.entity, self.known_at) if c))
+        named = (*self.time, self.entity, *self.entity_parts, self.known_at)
+        return list(dict.fromkeys(filter(None, named)))
 
     def fields_among(self, present: Sequence[str], origin: Origin) -> list[str]:
         """The columns to read as fields, once every named column is known to be there."""
@@ -76,6 +82,21 @@ def entities_in(column: pd.Series, origin: Origin) -> tuple[Ints, tuple[Entity, 
     if nameless.any():
         raise origin.error(f"column {column.name!r} is empty. Fill it in.", int(nameless.argmax()))
     return codes, entities
+
+
+def joined_entities(parts: Sequence[pd.Series], origin: Origin) -> pd.Series:
+    """Names such as `Leeds|tea`."""
+    texts = []
+    for column in parts:
+        codes, names = entities_in(column, origin)
+        for at in (at for at, name in enumerate(names) if "|" in str(name)):
+            raise origin.error(
+                f"{names[at]!r} in column {column.name!r} has a |, which joins the columns of "
+                "entity=. Rename it.",
+                int((codes == at).argmax()),
+            )
+        texts.append(pd.Series(pd.array([*map(str, names)], "str")[codes], column.index))
+    return texts[0].str.cat(texts[1:], sep="|")
 
 
 def entity_codes(
@@ -124,8 +145,10 @@ def in_order(rows: Rows, stamped: bool, keep: str | None, origin: Origin) -> Row
             known = format_moment(rows.known_at[at], rows.grid.tz)
             repair = f"Both are known at {known}; give the correction a later time, or"
         else:
-            repair = "Set known_at= if one revises the other" + (
-                ", or" if rows.entities else ", entity= if they belong to different series, or"
+            more = "one more column in " if rows.entities else ""
+            repair = (
+                f"If they are events to add up, use Events. Set {more}entity= if they belong to "
+                "different series, known_at= if one revises the other, or"
             )
         moment = timestamp(rows.grid.label(rows.position[at]))
         if rows.grid.tz == "UTC" and moment.day_name() == "Sunday" and 0 < moment.hour < 4:

@@ -48,7 +48,7 @@ class Events(Tabular):
         self,
         path_or_frame: Data,
         time: str | Sequence[str] | None = None,
-        entity: str | None = None,
+        entity: str | Sequence[str] | None = None,
         *,
         freq: Duration,
         how: Mapping[str, str | tuple[str, str]],

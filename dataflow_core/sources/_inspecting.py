@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
+from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing
 from dataflow_core.graph import values
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources._origin import Origin
@@ -20,15 +20,19 @@ from dataflow_core.sources._reading.guessing import guessed_bars, guessed_column
 from dataflow_core.sources._reading.loading import long_table, sheets_in
 from dataflow_core.sources._reading.sheet import folded
 from dataflow_core.sources._table import Table
-from dataflow_core.sources._times import read_times
+from dataflow_core.sources._times import own_zone, read_times
 from dataflow_core.timeline.moments import format_moment
 
 _ARGUMENTS = list(inspect.signature(Table).parameters)[1:]
+_LOCAL_MIDNIGHT = r"[T ]00:00(?::00)?[+-](?!00:?00)\d\d:?\d\d$"
 
 
 @dataclass
 class Inspection:
-    """Counts are of the file's rows, repeats included. `problem` is why `Table` refuses it."""
+    """Counts are of the file's rows, repeats included. `problem` is why `Table` refuses it.
+
+    `doubts` are what `Table` takes without a word, but the user should look at.
+    """
 
     path: str
     arguments: dict[str, Any]
@@ -37,9 +41,8 @@ class Inspection:
     rows: int
     first: str
     last: str
-    zone_is_assumed: bool
+    doubts: list[str]
     entities: list[str]
-    alike: list[list[str]]
     columns: dict[str, dict[str, Any]]
     duplicates: int
     first_duplicate: str | None
@@ -53,8 +56,12 @@ class Inspection:
 
     @property
     def line(self) -> str:
-        arguments = "".join(f", {name}={value!r}" for name, value in self.arguments.items())
-        return f"Table({self.path!r}{arguments})"
+        return call_text("Table", self.path, self.arguments)
+
+
+def call_text(kind: str, path: str, arguments: dict[str, Any]) -> str:
+    written = "".join(f", {name}={value!r}" for name, value in arguments.items())
+    return f"{kind}({path!r}{written})"
 
 
 def table_with(path: str, arguments: dict[str, Any]) -> Table:
@@ -84,6 +91,13 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     repeats = frame.assign(**{columns.time[0]: times.ns}).duplicated(columns.keys).to_numpy()
     series = frame[columns.entity] if columns.entity else np.zeros(len(frame))
     entities = sorted(map(str, pd.unique(series))) if columns.entity else []
+    doubts = [_alike(entities)]
+    if "tz" not in given and "calendar" not in given:
+        doubts.append(
+            _about_the_zone(
+                written[written_columns.time[0]][:100], frame[columns.time[0]][:100], origin
+            )
+        )
     result = Inspection(
         path,
         arguments={name: chosen[name] for name in _ARGUMENTS if name in chosen},
@@ -92,10 +106,8 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         rows=len(frame),
         first=format_moment(times.ns.min(), tz),
         last=format_moment(times.ns.max(), tz),
-        zone_is_assumed="tz" not in given
-        and _is_wall_clock(frame[columns.time[0]][:100], len(written_columns.time), origin),
+        doubts=[*filter(None, doubts)],
         entities=entities,
-        alike=_alike(entities),
         columns={name: _summary(frame[name]) for name in columns.fields or ()},
         duplicates=int(repeats.sum()),
         first_duplicate=format_moment(times.ns[repeats][0], tz) if repeats.any() else None,
@@ -108,17 +120,25 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     return result
 
 
-def _alike(entities: list[str]) -> list[list[str]]:
+def _alike(entities: list[str]) -> str | None:
     """They are not merged, since tickers such as BCPC and BCpC differ by no more."""
     spellings: dict[str, list[str]] = {}
     for name in entities:
-        spellings.setdefault(folded(unicodedata.normalize("NFKC", name)), []).append(name)
-    return [names for names in spellings.values() if len(names) > 1]
+        spellings.setdefault(folded(unicodedata.normalize("NFKC", name)), []).append(repr(name))
+    if groups := [" and ".join(names) for names in spellings.values() if len(names) > 1]:
+        return f"The entities {listing(groups)} differ only in case or spacing, but stay apart."
+    return None
 
 
-def _is_wall_clock(column: pd.Series, written_in: int, origin: Origin) -> bool:
-    here, elsewhere = (read_times([column], tz, origin) for tz in ("UTC", "Etc/GMT-1"))
-    return written_in > 1 or (not here.all_dates and bool((here.ns != elsewhere.ns).any()))
+def _about_the_zone(written: pd.Series, settled: pd.Series, origin: Origin) -> str | None:
+    """`settled` has the zone already, if the times were written in several columns."""
+    if written.dtype == "str" and written.str.contains(_LOCAL_MIDNIGHT).all():
+        return "The times are local midnights. To read them as days, name their zone with --tz."
+    here, elsewhere = (read_times([settled], tz, origin) for tz in ("UTC", "Etc/GMT-1"))
+    was_placed = own_zone(settled) and not own_zone(written)
+    if not here.all_dates and (was_placed or (here.ns != elsewhere.ns).any()):
+        return "No zone is written, so UTC is assumed. If the times are local, give --tz."
+    return None
 
 
 def _summary(column: pd.Series) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal
 
+from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources._scanning import ScanReader
 from dataflow_core.sources._table import Table
@@ -45,6 +46,8 @@ class Sql(Table):
         self._address, self.table = Address.of(url), table
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
+        if self._columns.entity_parts:
+            raise DataFlowError("Sql takes one column for entity=. Join them in a view.")
 
     def _open(self) -> Reader:
         from dataflow_core.sources._database import SqlScan

@@ -58,7 +58,7 @@ class Tabular(Versioned):
     def _set_columns(
         self,
         time: str | Sequence[str] | None,
-        entity: str | None,
+        entity: str | Sequence[str] | None,
         fields: str | Sequence[str] | None,
         known_at: str | None,
         tz: str | None,
@@ -111,7 +111,7 @@ class Tabular(Versioned):
     def _scan(self, root: Location, found: Sequence[Any]) -> Scan | None:
         """Parquet that can be read a tile at a time, just as it is."""
         is_parquet = all(info.path.lower().endswith(PARQUET_SUFFIXES) for info in found)
-        if not is_parquet or self._options != Options():
+        if not is_parquet or self._options != Options() or self._columns.entity_parts:
             return None
         from dataflow_core.sources._parquet import ParquetScan
 

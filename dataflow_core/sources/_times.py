@@ -52,6 +52,8 @@ def read_times(
 ) -> Times:
     """From one column of times, or from a date and a time of day. Naive times are in `tz`."""
     column = columns[0]
+    if len(columns) > 2:
+        raise origin.error(f"column {columns[2].name!r} is one too many for time=. Leave it out.")
     if column.empty:
         return Times(np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
     if isinstance(column.dtype, pd.PeriodDtype):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from dataflow_core.sources._reading.columnar import is_times
 from dataflow_core.sources._reading.loading import named_columns
 from dataflow_core.sources._reading.numbers import is_number
 from dataflow_core.sources._reading.sheet import Sheet, folded
-from dataflow_core.sources._reading.time_texts import looks_like_clock, looks_like_time
+from dataflow_core.sources._reading.split_dates import parts_after_year
+from dataflow_core.sources._reading.time_texts import looks_like_clock, looks_like_time, names_a_day
 from dataflow_core.timeline.frequency import WEEKDAYS, Frequency
-from dataflow_core.timeline.moments import Ints, format_duration, local_days, midnights
+from dataflow_core.timeline.moments import DAY, Ints, format_duration, local_days, midnights
 
 _TIME = re.compile(r"time|date|epoch|_at$|^ts$|^year$")
 _KNOWN = re.compile("known|version|publish|issue|revis|ingest|receiv|as.?of|vintage|availab|releas")
@@ -26,6 +28,7 @@ _OPENING = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von
 _HOUR = ("hr", "hour", "time", "stunde", "uhrzeit", "heure")
 _PERIODS = ("YS", "YE", "QS", "QE", "MS", "ME", *(f"W-{day}" for day in WEEKDAYS), "B", "1D")
 _LEAST_SHARE_ON_GRID = 0.95
+_MOST_TEXTS_TRIED = 5
 
 
 def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str, Any]:
@@ -42,19 +45,29 @@ def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str,
         time = next(name for name in timed if name not in known)
         clocks = [name for name in own if name != time and _holds_clocks(own[name], name)]
         is_date = len({*map(str, own[time][:50])}) < len(own[time][:50])
-        found["time"] = [time, clocks[0]] if clocks and is_date and _has_dates(own[time]) else time
+        date = [time]
+        if all(re.fullmatch(r"\d{4}", text) for text in _sample(own[time])):
+            date += parts_after_year([name for name in own if name != time])
+        is_day = len(date) == 3 or (names_a_day(_sample(own[time])[0]) and _has_dates(own[time]))
+        date += clocks[:1] if is_date and is_day else []
+        found["time"] = date if len(date) > 1 else time
     if known and not given.keys() & {"known_at", "delay"}:
         found["known_at"] = known[0]
     chosen = found | given
-    times = [chosen["time"]] if isinstance(chosen["time"], str) else list(chosen["time"])
-    keys = {*map(folded, [*times, chosen.get("known_at"), chosen.get("entity")])}
+    keys = {folded(n) for key in ("time", "known_at", "entity") for n in _listed(chosen.get(key))}
     if not (sheet.entities or given.keys() & {"entity", "wide", "entity_from_name"}):
         found |= _entity(sheets, own, [name for name in own if folded(name) in keys])
     others = [n for n in dict.fromkeys(names.values()) if folded(n) not in keys]
-    fields = [name for name in others if name not in timed and name != found.get("entity")]
+    fields = [
+        name for name in others if name not in timed and name not in _listed(found.get("entity"))
+    ]
     if any(name in timed for name in others) and not given.keys() & {"fields", "wide"}:
         found["fields"] = fields
     return found
+
+
+def _listed(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
 
 
 def _sample(column: pd.Series) -> list[str]:
@@ -82,7 +95,7 @@ def _holds_clocks(column: pd.Series, name: str) -> bool:
 
 
 def _entity(sheets: Sequence[Sheet], own: dict[str, pd.Series], keys: list[str]) -> dict[str, Any]:
-    """The column with the fewest values that tells apart rows with one time."""
+    """The column with the fewest values that tells apart rows with one time, or two of text."""
     if not keys:
         return {}
     frame = pd.DataFrame(own)
@@ -93,6 +106,11 @@ def _entity(sheets: Sequence[Sheet], own: dict[str, pd.Series], keys: list[str])
             is_few = counts[name] <= min(2 * frame.groupby(keys).size().max(), len(frame) / 2)
             if is_few and frame.duplicated([*keys, name]).sum() < repeats / 10:
                 return {"entity": name}
+    texts = [name for name in counts if 1 < counts[name] <= len(frame) / 10]
+    texts = [name for name in texts if not is_number(_sample(own[name])[0])][:_MOST_TEXTS_TRIED]
+    for names in (*combinations(texts, 1), *combinations(texts, 2)) if repeats > 2 else ():
+        if not frame.duplicated([*keys, *names]).any():
+            return {"entity": list(names) if len(names) > 1 else names[0]}
     at = list(own).index(keys[0])
     times = [set(sheet.cells[at]) for sheet in sheets[:2] if at in sheet.cells]
     if len(times) < 2 or len(times[0] & times[1]) < min(map(len, times)) / 2:
@@ -110,7 +128,10 @@ def guessed_bars(times: Ints, all_dates: bool, tz: str, time_name: str) -> dict[
     if np.array_equal(midnights(local_days(labels, tz), tz), labels):
         # A few days can all be weekdays by chance.
         periods = (period for period in _PERIODS if period != "B" or len(labels) > 7)
-        return {"freq": next(period for period in periods if _fits(period, labels, all_dates, tz))}
+        period = next(period for period in periods if _fits(period, labels, all_dates, tz))
+        # Any dates fit days, those of the 15th of each month too.
+        is_sparse = period in ("B", "1D") and np.median(np.diff(labels)) > 4 * DAY
+        return {} if is_sparse else {"freq": period}
     step = _commonest(np.diff(labels))
     freq = "24h" if format_duration(step) in ("1D", "1d") else format_duration(step)
     if not (frequency := Frequency.parse(freq)).step:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import SourceAbsentError, choices, plural
-from dataflow_core.sources._columns import Columns
+from dataflow_core.sources._columns import Columns, joined_entities
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading import columnar, json_lines
 from dataflow_core.sources._reading.delimited import read_delimited
@@ -132,7 +132,7 @@ def _long(sheet: Sheet, columns: Columns, options: Options) -> tuple[pd.DataFram
         owners = [names[place] if place in values else None for place in range(len(owners))]
         names |= dict.fromkeys(values, options.wide)
     is_wide = any(owner is not None for owner in owners)
-    ways = [is_wide, bool(columns.entity), bool(options.entity_from_name)]
+    ways = [is_wide, bool(columns.entity or columns.entity_parts), bool(options.entity_from_name)]
     if sum(ways) > 1:
         raise origin.error(
             "its entities are named in two ways. Keep one of entity=, entity_from_name=, and wide "
@@ -148,7 +148,10 @@ def _long(sheet: Sheet, columns: Columns, options: Options) -> tuple[pd.DataFram
         frame = sheet.cells[list(places)].rename(columns=places)
     if options.entity_from_name:
         frame[ENTITY] = _entity_in(origin.name, options.entity_from_name)
-    columns = replace(columns, entity=ENTITY) if ENTITY in frame else columns
+    if parts := columns.entity_parts:
+        frame[ENTITY] = joined_entities([frame[name] for name in parts], origin)
+        wanted = [name for name in wanted if name not in parts]
+    columns = replace(columns, entity=ENTITY, entity_parts=()) if ENTITY in frame else columns
     return frame[list(dict.fromkeys([*columns.keys, *wanted]))], columns, origin
 
 

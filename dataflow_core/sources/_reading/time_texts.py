@@ -61,6 +61,24 @@ def looks_like_clock(text: str) -> bool:
     return bool(re.fullmatch(_CLOCK, RANGE.split(text)[0], re.IGNORECASE))
 
 
+def names_a_day(text: str) -> bool:
+    """False for a year, a quarter or a month."""
+    parts = _parts(text)
+    return bool(parts.keys() & {"a", "day"}) if parts else not re.fullmatch(r"\d{4}(\d\d)?", text)
+
+
+def month_in(text: str, is_quarter: bool) -> int | None:
+    """
+    >>> month_in("Sept", False), month_in("Q2", True), month_in("13", False)
+    (9, 4, None)
+    """
+    if is_quarter:
+        return 3 * int(text[-1]) - 2 if re.fullmatch("[Qq]?[1-4]", text) else None
+    if re.fullmatch(_MONTH, text, re.IGNORECASE):
+        return _MONTHS.index(text[:3].lower()) + 1
+    return int(text) if re.fullmatch("0?[1-9]|1[0-2]", text) else None
+
+
 @dataclass(frozen=True)
 class Distinct:
     """A column's texts, each once: long data repeats every time for each entity."""
