@@ -69,10 +69,14 @@ def choices(wanted: object, names: Iterable[object]) -> str:
     "temp, dewp. Did you mean 'temp'?"
     """
     texts = [str(name) for name in names]
-    by_folded = {text.casefold(): text for text in texts}
-    nearest = difflib.get_close_matches(str(wanted).casefold(), by_folded, n=1)
-    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    hint = f" Did you mean {near!r}?" if (near := nearest(wanted, texts)) else ""
     return f"{listing(texts)}.{hint}"
+
+
+def nearest(wanted: object, names: Iterable[object]) -> str | None:
+    by_folded = {str(name).casefold(): str(name) for name in names}
+    found = difflib.get_close_matches(str(wanted).casefold(), by_folded, n=1)
+    return by_folded[found[0]] if found else None
 
 
 def plural(count: int, noun: str) -> str:

@@ -7,7 +7,7 @@ import inspect
 import json
 import re
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from dataflow_core.definition.importing import Package
 from dataflow_core.definition.overrides import overridden
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, users_line
+from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, users_line
 from dataflow_core.graph.config import Config, Reading, flatten
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Reader, paths_relative_to
@@ -91,7 +91,7 @@ class Definition:
                 config.refuse_unused()
         except (Exception, SystemExit) as error:
             package.forget()
-            reason = error if isinstance(error, DataFlowError) else _with_hint(error)
+            reason = error if isinstance(error, DataFlowError) else _with_hint(error, self.settings)
             raise DataFlowError(f"In {users_line(error) or self.spec.builder}: {reason}") from error
         if not isinstance(dag, Dag):
             package.forget()
@@ -131,13 +131,15 @@ class Definition:
         return members[self.code.function]
 
 
-def _with_hint(error: BaseException) -> str:
+def _with_hint(error: BaseException, keys: Iterable[str]) -> str:
     found = re.match(r"(\w+)\.__init__\(\) got an unexpected keyword argument '(\w+)'", str(error))
     classes = [c for m in (nodes, sources) for n in m.__all__ for c in getattr(m, n).__mro__]
     for known in (c for c in classes if found and c.__name__ == found[1]):
         assert found is not None
         offered = choices(found[2], inspect.signature(known).parameters)
-        return f"The node has no setting {found[2]!r}. It has: {offered}"
+        stated = [key for key in keys if key.endswith(f".{found[2]}")]
+        where = f" (in the config: {listing(stated)})" if stated else ""
+        return f"The node has no setting {found[2]!r}{where}. It has: {offered}"
     return f"{type(error).__name__}: {error}"
 
 

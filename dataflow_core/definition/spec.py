@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import zoneinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
@@ -34,6 +35,23 @@ def _builder(text: str) -> str:
     return text
 
 
+def _cron(line: str) -> str:
+    from croniter import croniter
+
+    # Airflow reads lines with croniter too, and adds this one.
+    if line != "@quarterly" and not croniter.is_valid(line):
+        raise ValueError("that is no cron line. Write one like '30 6 * * *' or '@hourly'")
+    return line
+
+
+def _zone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError("that is no known zone. Write one like Europe/Berlin") from None
+    return name
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
@@ -47,6 +65,7 @@ def _or_empty(value: Any) -> Any:
 
 
 Text = Annotated[str, BeforeValidator(_text)]
+Cron = Annotated[str, AfterValidator(_cron)]
 Names = Annotated[list[Text], BeforeValidator(_listed)]
 Addresses = Annotated[list[Annotated[str, AfterValidator(mail_address)]], BeforeValidator(_listed)]
 
@@ -102,10 +121,10 @@ class Backtest(Section):
 class Schedules(Section):
     """Cron lines in `tz`. None leaves a job to be started by hand."""
 
-    train: str | None = "@weekly"
-    predict: str | None = "@hourly"
-    reconcile: str | None = "@daily"
-    tz: str = "UTC"
+    train: Cron | None = "@weekly"
+    predict: Cron | None = "@hourly"
+    reconcile: Cron | None = "@daily"
+    tz: Annotated[str, AfterValidator(_zone)] = "UTC"
 
 
 class Production(Section):

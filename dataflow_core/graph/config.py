@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dataflow_core.errors import DataFlowError, MissingKeyError, choices
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing, nearest
 
 # A section with this key stands for an object: the class or function, and its arguments.
 USE = "use"
@@ -35,9 +35,15 @@ class Config(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         self._reading.asked.setdefault(self._path, set()).add(key)
         if key not in self._content:
+            near = nearest(key, self._content)
             raise MissingKeyError(
                 f"The config has no key '{self._path}.{key}'. "
-                f"Under {self._path!r} there is: {choices(key, self._content)}"
+                f"Under {self._path!r} there is: {listing(self._content)}."
+                + (
+                    f" Spell {near!r} and {key!r} alike, in the config and the code."
+                    if near
+                    else ""
+                )
             )
         return self._guard(self._content[key], f"{self._path}.{key}")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph import values
 from dataflow_core.graph.block import Block, Entity, width
 from dataflow_core.graph.node import Call, Forecast, Ports, Traced, whole_number
@@ -122,7 +122,7 @@ class Model(Learning):
         empty += [] if known.any() else [self.target_]
         reason = f" These fields have no value: {listing(empty)}." if empty else ""
         return (
-            f"No bar has its features and a target {horizon} bars later.{reason} "
+            f"No bar has its features and a target {plural(horizon, 'bar')} later.{reason} "
             "Fit on a longer interval that holds data."
         )
 

@@ -8,13 +8,12 @@ import hashlib
 import os
 import re
 import sys
-import zoneinfo
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
 from airflow.sdk import DAG, Asset, BaseOperator, CronTriggerTimetable, Param
-from airflow.sdk.exceptions import AirflowFailException, AirflowTimetableInvalid
+from airflow.sdk.exceptions import AirflowFailException
 
 from dataflow_airflow import operators
 from dataflow_core.definition import spec
@@ -63,8 +62,16 @@ def _files(systems: tuple[str | os.PathLike[str], ...], here: Path) -> Iterator[
 
 def _dags_of(path: Path, stated: spec.Spec, dag_args: dict[str, Any]) -> list[DAG]:
     name, schedules = stated.name, stated.production.schedules
-    jobs = ("train", "predict", "reconcile")
-    timetables = {job: _timetable(schedules, job, path) for job in jobs}
+    lines = {
+        "train": schedules.train,
+        "predict": schedules.predict,
+        "reconcile": schedules.reconcile,
+    }
+    timetables = {
+        job: CronTriggerTimetable(line, timezone=schedules.tz)
+        for job, line in lines.items()
+        if line
+    }
 
     def dag(job: str, what: str, **params: Any) -> DAG:
         edges = {"start": "The first bar.", "end": "The first bar to leave out."}
@@ -109,23 +116,6 @@ def _dags_of(path: Path, stated: spec.Spec, dag_args: dict[str, Any]) -> list[DA
     with dag("backtest", "Run the system's backtest, into MLflow.") as backtest:
         operators.DataFlowBacktestOperator(task_id="backtest", **task)
     return [train, predict, reconcile, backtest]
-
-
-def _timetable(schedules: spec.Schedules, job: str, path: Path) -> CronTriggerTimetable | None:
-    if (line := getattr(schedules, job)) is None:
-        return None
-    try:
-        zoneinfo.ZoneInfo(schedules.tz)
-    except (KeyError, ValueError, OSError):
-        raise DataFlowError(f"In {path}: production.schedules.tz is no known zone.") from None
-    try:
-        timetable = CronTriggerTimetable(line, timezone=schedules.tz)
-        timetable.validate()
-    except AirflowTimetableInvalid as error:
-        raise DataFlowError(
-            f"In {path}: production.schedules.{job} is {line!r}, which is no cron line. {error}"
-        ) from None
-    return timetable
 
 
 class _Broken(BaseOperator):

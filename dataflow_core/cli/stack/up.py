@@ -40,6 +40,9 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
     if not _is_served(settings):
         settings = replace(settings, mlflow_ui=f"http://127.0.0.1:{mlflow_port}")
     jobs = [Job.open("up", system, settings) for system in systems or [present.write(settings)]]
+    files = {job.name: job.path for job in jobs}
+    for job in (job for job in jobs if files[job.name] != job.path):
+        raise DataFlowError(f"{job.path} has the name of {files[job.name]}. Change one.")
     environment, password = _environment(settings, jobs, port)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
