@@ -63,6 +63,9 @@ def nodes_page():
 
 def commands_page():
     lines = ["# Command reference", NOTICE, cli.app.info.epilog]
+    lines += [
+        "An error goes to stderr as text, with `--json` too. Stdout then holds JSON or nothing."
+    ]
     for name, command in commands().items():
         context = command.context_class(command, info_name=f"dataflow {name}", terminal_width=100)
         lines += [f"## {name}", f"```text\n{command.get_help(context)}\n```"]

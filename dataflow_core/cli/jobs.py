@@ -102,6 +102,7 @@ def predict(
         )
     if done.skipped:
         text += f" {plural(done.skipped, 'bar')} had been published before."
+    text += "".join(f"\nNote: {note}" for note in done.notes)
     answer(json, {key: value for key, value in vars(done).items() if key != "next_due"}, text)
 
 
@@ -156,7 +157,7 @@ def live(system: System) -> None:
     def report(done: Published) -> None:
         bars = done.bars.total()
         behind = f", catching up {plural(bars - 1, 'overrun bar')}" if bars > 1 else ""
-        say(f"Version {done.version} published {done.last}{behind}.")
+        say(" ".join([f"Version {done.version} published {done.last}{behind}.", *done.notes]))
 
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

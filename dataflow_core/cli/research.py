@@ -91,11 +91,13 @@ def backtest(
             result, said["same_bits"] = backtesting.run_again(system, running)
     if json:
         said |= {"config": result.config, "cache": result.cache.to_dict("index")}
-        say_json(said | {"metrics": plain_metrics(result.metrics)})
+        say_json(said | {"metrics": plain_metrics(result.metrics), "notes": result.notes})
     else:
         say(f"{plural(len(result.folds), 'fold')}{f', with {result.config}' * bool(result.config)}")
         figures = [(name, figure_text(v, name) or "n/a") for name, v in result.metrics.items()]
         say_table(["metric", "value"], figures)
+        for note in result.notes:
+            say(f"\nNote: {note}")
         uncached = result.cache[["not cached" in why for why in result.cache["why"]]]
         if len(shown := result.cache if explain_cache else uncached):
             say()

@@ -30,6 +30,7 @@ from dataflow_core.production.libraries import changed_libraries, library_versio
 from dataflow_core.production.registry import Version
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.blanks import Blanks
 from dataflow_core.verify.carry_causes import CarrySwap
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 from dataflow_core.verify.findings import EXPLAINED, Findings, differ
@@ -56,6 +57,7 @@ class Audit:
     due: int = 0
     notes: list[str] = field(default_factory=list)
     errors: list[ForecastError] = field(default_factory=list)
+    _blanks: dict[str, Blanks] = field(default_factory=lambda: defaultdict(Blanks))
 
     def run(self) -> Audit:
         self.notes += filter(None, [self.covered.note])
@@ -72,6 +74,9 @@ class Audit:
             production, research = self._audit_version(version, bars)
         self._find_missing(production, research)
         self.errors = pooled(self.errors)
+        self.notes += filter(
+            None, (b.note(f"published for {n!r}") for n, b in self._blanks.items())
+        )
         return self
 
     @property
@@ -99,6 +104,8 @@ class Audit:
                 name: predictions.read_block(connection, own, plan.grids[name].tz)
                 for name, own in outputs.items()
             }
+        for name, block in published.items():
+            self._blanks[name].add(block)
         labels = {name: np.array([bar.time for bar in own]) for name, own in outputs.items()}
         times = np.unique([bar.time for bar in bars])
         labels |= {name: times for name in research.results if name not in plan.outputs}

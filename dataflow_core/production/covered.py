@@ -50,7 +50,8 @@ def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -
     first, last = plan.interval(start, end)
     if first is not None or last is not None:
         last = now if last is None else last
-        return Covered(last - DAY if first is None else first, last, None, now, embargo, plan.tz)
+        first = last - DAY if first is None else first
+        return _since_going_live(job, Covered(first, last, None, now, embargo, plan.tz))
     after, until = _decided_between(job, plan.tz, now)
     if job.scheduled is None and (replayed := _last_day_replayed(job, plan, after - embargo)):
         note = "The data has ended and no bar was ever live, so this is the last day replayed."
@@ -68,8 +69,22 @@ def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -
     if began is None or began.time <= covered.start:
         return covered
     if began.time >= covered.end:
-        raise NothingDueError(f"The system {job.name!r} was not yet in production {when}.")
+        since = format_moment(began.time, plan.tz).replace(" ", "T")
+        raise NothingDueError(
+            f"The system {job.name!r} was not yet in production {when}. To cover the bars since "
+            f"its first, give --start {since}."
+        )
     return replace(covered, start=began.time)
+
+
+def _since_going_live(job: Job, covered: Covered) -> Covered:
+    """No bar was due before a system's first live one. A replay or a backfill may have holes."""
+    with job.database.reading() as connection:
+        began = edge_bar(connection, job.name, "first")
+    if began is None or began.mode != "live" or not covered.start < began.time < covered.end:
+        return covered
+    note = f"The system went live with the bar {format_moment(began.time, covered.tz)}."
+    return replace(covered, start=began.time, note=note)
 
 
 def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | None:

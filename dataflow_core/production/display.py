@@ -10,6 +10,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.graph import picture
 from dataflow_core.graph.outline import Outline
 from dataflow_core.production.bundle import Bundle, Training
+from dataflow_core.production.gates import FILE_TAG
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry import Display
@@ -47,6 +48,7 @@ def display_of(
         "dataflow.code_fingerprint": definition.code_fingerprint,
         "dataflow.data_fingerprint": training.data_fingerprint,
         "dataflow.ledger": str(job.database),
+        FILE_TAG: str(job.path),
         **gates,
     }
     if training.last_bar is not None:

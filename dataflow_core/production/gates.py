@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from dataflow_core.definition.spec import read_content
 from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
@@ -23,13 +26,14 @@ from dataflow_core.verify.compare import compare
 from dataflow_core.verify.forecast_errors import scored_cells
 
 PASSED = "passed"
+FILE_TAG = "dataflow.system_file"
 _TAG = "dataflow.gate."
 _BARS_RELOADED = 200
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """`gate` is "check", "reload" or "holdout"."""
+    """`gate` is "check", "reload", "name" or "holdout"."""
 
     gate: str
     reason: str
@@ -70,10 +74,29 @@ def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal 
     for gate in ("check", "reload"):
         if (outcome := tags.get(_TAG + gate, "It was never tried.")) != PASSED:
             return Refusal(gate, outcome)
-    if job.spec.production.holdout is None or champion in (None, version):
+    if champion is None or champion == version:
         return None
-    assert champion is not None
-    return _loses(job, version, champion)
+    if other := namesake(job, champion):
+        return Refusal(
+            "name",
+            f"The champion of {job.name!r} was fitted from {other}, which has that name too. "
+            "If this is another system, change `name:` in its system.yaml.",
+        )
+    return None if job.spec.production.holdout is None else _loses(job, version, champion)
+
+
+def namesake(job: Job, version: Version) -> Path | None:
+    """The file that the version was fitted from, if it is another and still has this name.
+
+    A scheduler's runs are exempt: it keeps copies of a system, one for each deployment.
+    """
+    if job.scheduled or not (stated := job.registry.tags(version.run_id).get(FILE_TAG)):
+        return None
+    with suppress(DataFlowError, OSError):
+        other = Path(stated)
+        if not other.samefile(job.path) and read_content(other).get("name") == job.name:
+            return other
+    return None
 
 
 def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:

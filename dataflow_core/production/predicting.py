@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from dataflow_core.graph.block import Block, join_in_time, width
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.carrying import advance_carries
 from dataflow_core.production.due import Due, Request, due_bars
+from dataflow_core.production.gates import namesake
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.runs import record_run
@@ -30,6 +32,7 @@ from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, format_moment, timestamp
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.blanks import WHY_EMPTY, Blanks
 from dataflow_core.verify.forecast_errors import target_times
 from dataflow_core.verify.replaying import replay_plan
 
@@ -40,7 +43,10 @@ _MOST_CELLS_A_RUN = 250_000
 
 @dataclass
 class Published:
-    """What a predict job did. `bars` counts by mode; `skipped` ones were published before."""
+    """What a predict job did. `bars` counts by mode; `skipped` ones were published before.
+
+    `notes` tell of empty values, and of a source that lagged behind.
+    """
 
     system: str
     version: int
@@ -50,6 +56,7 @@ class Published:
     first: str | None = None
     last: str | None = None
     runs: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     next_due: int = field(default=0, repr=False)
 
 
@@ -63,6 +70,7 @@ class _Decided:
     columns: dict[str, list[Block]]
     captures: list[dict[str, Any]]
     details: dict[str, Any]
+    lagging: list[str]
 
 
 def predict(
@@ -89,7 +97,12 @@ def predict(
     with job.recording_failure() as run:
         publisher = Publisher(job, job.registry.require_champion())
         note_model(run, publisher.bundle.definition, publisher.version)
-        return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+        done = publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+        if other := namesake(job, publisher.version):
+            done.notes.append(
+                f"Version {done.version} was fitted from {other}, which has this name too."
+            )
+        return done
 
 
 class Publisher:
@@ -109,6 +122,8 @@ class Publisher:
         stop: threading.Event | None = None,
     ) -> Published:
         self._run = self.job.begin()
+        self._blanks: dict[str, Blanks] = defaultdict(Blanks)
+        self._lagging: dict[str, list[str]] = {}
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
         plan = self.bundle.definition.plan(self._dag)
@@ -137,6 +152,10 @@ class Publisher:
             done += len(chunk)
             if progress:
                 progress(done, total)
+        for name, blanks in self._blanks.items():
+            if note := blanks.note(f"published for {name!r}"):
+                result.notes.append(f"{note} {WHY_EMPTY}")
+        result.notes += itertools.chain(*self._lagging.values())
         return result
 
     def _unpublished(self, connection: sa.Connection, lane: Plan, bars: Span) -> list[int]:
@@ -171,6 +190,7 @@ class Publisher:
         earlier = Publisher(self.job, Version(*before)).publish(replace(request, end=end))
         result.bars.update(earlier.bars)
         result.runs += earlier.runs
+        result.notes += earlier.notes
         result.first, result.last = result.first or earlier.first, earlier.last or result.last
         return [bar for bar in bars if bar >= unseen]
 
@@ -194,9 +214,14 @@ class Publisher:
         entries = [
             self.job.captures.write(lane.outputs[0], id, rows[id], spans[id]) for id in spans
         ]
-        return _Decided(
-            bars, decisions, digests, columns, entries + carried.captures, carried.details
-        )
+        lagging = [
+            f"Source {id!r} had no row for {rows[id].grid.name_bar(span.stop - 1)} when the last "
+            "bar was decided. If its rows come later than that, set production.embargo."
+            for id, span in spans.items()
+            if not (rows[id].position >= span.stop - 1).any()
+        ]
+        captures = entries + carried.captures
+        return _Decided(bars, decisions, digests, columns, captures, carried.details, lagging)
 
     def _commit(self, lane: Plan, due: Due, decided: _Decided, result: Published) -> None:
         """The run, its captures and its bars go in together, less those that another run took."""
@@ -236,6 +261,9 @@ class Publisher:
                 block = join_in_time([decided.columns[name][at] for at in places])
                 targets = target_times(lane, name, np.array(bars))
                 predictions.publish(connection, run_id, job.name, name, published, block, targets)
+        for name, span in itertools.product(lane.outputs, _chunks(lane, bars)):
+            self._blanks[name].add(join_in_time(decided.columns[name][span.within(decided.bars)]))
+        self._lagging[lane.outputs[0]] = decided.lagging
         result.runs.append(run_id)
         result.bars.update(bar.mode for bar in published)
         result.first, result.last = result.first or grid.name_bar(bars[0]), grid.name_bar(bars[-1])

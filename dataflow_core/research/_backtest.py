@@ -15,6 +15,7 @@ from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.graph.block import Block, join_in_time
 from dataflow_core.graph.frames import to_frame
 from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.values import is_missing
 from dataflow_core.research import _scoring
 from dataflow_core.research._designs import Fold
 from dataflow_core.research._setup import Setup
@@ -22,6 +23,9 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.blanks import Blanks
+
+_SUSPECT_SKILL = 0.95
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,25 @@ class Backtest:
     def predictions(self) -> dict[str, pd.DataFrame]:
         """Each output on the test bars of all folds."""
         return Result({name: to_frame(block) for name, block in self._blocks.items()})
+
+    @property
+    def notes(self) -> list[str]:
+        """What the metrics do not show: forecasts that are empty, or too good to be true."""
+        notes = []
+        for aim in self._aims:
+            blanks = Blanks()
+            for fold in self._folds:
+                output = fold.outputs[aim.output].select([aim.field])
+                now = _scoring.shifted(fold.truths[aim.truth], aim.truth_field, output, 0)
+                blanks.add(output, among=~is_missing(now))
+            if note := blanks.note(f"of {aim.name} on bars with data"):
+                notes.append(f"{note} They are not scored.")
+        if self.metrics.get("skill", 0) > _SUSPECT_SKILL:
+            notes.append(
+                "So small an error often means that a node sees the future, which `check` "
+                "looks for, or that the target is among the features."
+            )
+        return notes
 
     @property
     def config(self) -> dict[str, Any]:

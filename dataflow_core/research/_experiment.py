@@ -53,6 +53,9 @@ class Experiment:
         self.bars = (
             self.plan.wanted(self.outputs[0], start, end) & self.plan.extents[self.outputs[0]]
         )
+        if not self.bars:
+            held = self.grid.name_bars(self.plan.extents[self.outputs[0]])
+            raise DataFlowError(f"The interval holds no data, which has {held}.")
         self.folds = setup.design._checked_folds(self.grid, self.bars)
         self.mode: str = options["mode"] or ("simulate" if self._has_late_rows() else "batch")
 

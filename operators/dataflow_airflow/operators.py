@@ -181,6 +181,8 @@ class DataFlowPredictOperator(_JobOperator):
         if not done.bars and not done.skipped:
             raise NothingDueError(f"No bar of {done.system!r} is due in this run.")
         self.log.info("Published %s bars, up to %s", done.bars.total(), done.last)
+        for note in done.notes:
+            self.log.warning("%s", note)
         counts = {"bars": done.bars.total(), "first": done.first, "last": done.last}
         return {"system": done.system, "version": done.version, **counts}
 

@@ -127,3 +127,12 @@ def test_a_profile_finds_the_slow_path_and_the_width(site):
     assert set(done["nodes"]) == {"data", "smooth", "own", "side", "end"}
     assert done["nodes"]["own"]["megabytes"] > 0
     assert "Gantt" in open(done["report"]).read()  # noqa: SIM115
+
+
+def test_a_backtest_doubts_a_perfect_score_and_says_where_the_data_is(site):
+    assert site.command("backtest", "--json").json["notes"] == []
+    assert "which has the bars 2024-01-01" in site.command("backtest", "--start", "2030-01-01").err
+    site.write_code(
+        rest='dag.add("model", nodes.Model(Ridge(1e-9), 0, target="x"), "data", "data")'
+    )
+    assert "sees the future" in site.command("backtest").out

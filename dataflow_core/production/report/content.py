@@ -120,7 +120,7 @@ def _finding(finding: Finding, job: Job, tz: str) -> dict[str, Any]:
         "fails": finding.cause not in EXPLAINED,
         "title": sentences.TITLES[finding.cause],
         "summary": sentences.summary_of(finding),
-        "advice": sentences.ADVICE[finding.cause],
+        "advice": sentences.advice_for(finding),
         "outputs": sorted(finding.outputs),
         "bars": {"count": len(finding.labels), "first": first, "last": last},
         "entities": sorted(finding.entities),

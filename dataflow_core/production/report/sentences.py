@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dataflow_core.errors import listing, plural
+from dataflow_core.verify.blanks import WHY_EMPTY
 from dataflow_core.verify.findings import Cause, Finding
 
 TITLES: Mapping[Cause, str] = {
@@ -36,6 +37,12 @@ ADVICE: Mapping[Cause, str] = {
     "nondeterministic": _CHECK,
     "unexplained": "Replay the bar to see each node's values.",
 }
+
+
+def advice_for(finding: Finding) -> str:
+    if finding.cause == "missing_output" and not finding.labels:
+        return f"Check the interval, and that the source has rows for it. {WHY_EMPTY}"
+    return ADVICE[finding.cause]
 
 
 def summary_of(finding: Finding) -> str:
@@ -70,7 +77,8 @@ def headline_of(content: Mapping[str, Any], most_explained: float | None) -> str
             if close
             else "bit for bit"
         )
-        return f"Production matched research in all {plural(cells, 'value')}, {how}."
+        amount = "its one value" if cells == 1 else f"all {cells:,} values"
+        return f"Production matched research in {amount}, {how}."
     amount = f"{differing:,} of {plural(cells, 'value')} differ{'s' * (differing == 1)}"
     if content["verdict"] == "explained":
         return f"{amount}, all because of {why}."
