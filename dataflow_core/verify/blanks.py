@@ -46,7 +46,7 @@ class Blanks:
         if not empty:
             return None
         whole = [name for name, count in self.empty.items() if 0 < count == self.cells[name]]
-        whose = f", with all those of {listing(whole)}" if whole and empty < cells else ""
+        whose = f", including all those of {listing(whole)}" if whole and empty < cells else ""
         return (
             f"Of {plural(cells, 'value')} {what}, {empty:,} {'is' if empty == 1 else 'are'} "
             f"empty{whose}; the first at {self.first}."

@@ -14,7 +14,7 @@ def test_an_entity_without_a_forecast_is_named_by_predict_and_by_the_report(site
     site.write_data(site.rows[(site.rows["entity"] != "c") | (site.rows["time"] >= "2024-01-07")])
     site.fit()
     said = site.command("predict", "--start", DAY[0], "--end", DAY[1], "--replay").out
-    note = "Of 72 values published for 'model', 24 are empty, with all those of c;"
+    note = "Of 72 values published for 'model', 24 are empty, including all those of c;"
     assert note in said
     done = site.reconcile()
     assert (done.verdict, note in done.content["notes"][0]) == ("match", True)
