@@ -167,8 +167,9 @@ def test_init_never_writes_among_the_data(tmp_path):
     for shop, rows in seasonal().groupby("shop"):
         rows.drop(columns="shop").to_csv(f"shops/{shop}.csv", index=False)
     for folder in "shops", "shops/system":
-        assert "would be read as part of shops" in command("init", folder, "--data", "shops").err
-    assert "would be read" in command("init", "shops", "--data", "shops/*").err
+        assert "would be read as part of 'shops'" in command("init", folder, "--data", "shops").err
+    for pattern in "shops/*", "**/*.csv":
+        assert "would be read" in command("init", "shops", "--data", pattern).err
     assert command("init", "--data", "shops", "--json").json["folder"] == "shops-forecast"
     assert len(list((tmp_path / "shops").iterdir())) == 2
     assert command("check", "shops-forecast").code == 0
@@ -183,6 +184,26 @@ def test_init_aggregates_irregular_rows_when_told_how():
     assert command("init", "--data", "orders.csv", "--freq", "1D", "--aggregate", "sum").code == 0
     daily = load_system("orders").predict(outputs="data")["data"]["amount"]
     assert daily.tolist() == orders.resample("1D", on="at")["amount"].sum().tolist()
+
+
+@pytest.mark.parametrize("how", ["sum", "count"])
+def test_init_takes_a_bar_without_orders_for_0_and_doubts_a_short_last_one(how):
+    seconds = np.random.default_rng(0).integers(1, 100 * 86_400, 1_000)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(seconds, "s")
+    orders = pd.DataFrame({"at": times, "amount": 10 + seconds % 7})
+    orders.to_csv("a.csv", index=False)
+    assert (
+        "count as 0" in command("init", "--data", "a.csv", "--freq", "1h", "--aggregate", how).out
+    )
+    assert command("check", "a").code == 0
+    mean = orders.resample("1h", on="at")["amount"].agg(how).mean()
+    assert load_system("a").fit().predict()["forecast"]["amount"].mean() == pytest.approx(
+        mean, 0.02
+    )
+    hours = pd.date_range("2020-01-01 00:30", "2024-03-10", freq="7h")
+    pd.DataFrame({"at": hours, "amount": 1.0}).to_csv("b.csv", index=False)
+    said = command("init", "--data", "b.csv", "--freq", "MS", "--aggregate", how)
+    assert "backtest with --end 2024-04-01T00:00" in said.out
 
 
 def test_init_takes_no_lag_that_falls_on_closed_days_and_the_backtest_counts_the_rest(site):

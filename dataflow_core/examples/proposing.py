@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,10 @@ from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration
 _SEASONS = {"1D": [7], "B": [5], "W": [52], "M": [12], "Q": [4]}
 _LEAST_SEASONS, _LONGEST_SEASON = 4, 2_100
 _LEAST_SHARE_WITH_LAG = 0.9
-_COUNTER = re.compile(r"(?:^|[ _])id$|^(?:no|index|instant|column 1)$")
+TOTALS = ("sum", "count")
+_COUNTER = re.compile(
+    r"(?:^|[ _])(?:id|year|quarter|month|week|day|hour)$|^(?:no|index|instant|column 1)$"
+)
 _TO_AGGREGATE = "To aggregate its rows into bars, give for example --freq 1D --aggregate sum."
 
 
@@ -42,9 +46,8 @@ def source_for(
         return _events_for(path, given, target, aggregate)
     found = inspect_file(path, given)
     if found.problem or not found.reader:
-        raise DataFlowError(
-            f"{found.problem}{f' {_TO_AGGREGATE}' * ('Events' in str(found.problem))}"
-        )
+        hint = f" {_TO_AGGREGATE}" if "Events" in str(found.problem) else ""
+        raise DataFlowError(f"{found.problem}{hint}")
     if "freq" not in found.arguments:
         reason = f"The times in {path} are irregular, so they cannot be put on a schedule."
         raise DataFlowError(" ".join([reason, _TO_AGGREGATE, *found.doubts]))
@@ -62,7 +65,23 @@ def _events_for(path: str, given: dict[str, Any], target: str | None, how: str) 
     arguments = {k: v for k, v in found.arguments.items() if v is not None and k != "fields"}
     arguments["how"] = {target: how}
     reader, line = Events(path, **arguments)._open(), call_text("Events", path, arguments)
-    return Proposal("Events", arguments, target, reader, line, found.doubts)
+    return Proposal(
+        "Events", arguments, target, reader, line, [*found.doubts, *_about_bins(reader, how)]
+    )
+
+
+def _about_bins(reader: Reader, how: str) -> Iterator[str]:
+    span, grid = reader.extent(None), reader.grid
+    rows, last = reader.rows(span), grid.name_bar(span.stop - 1)
+    yield f"Each bar is labelled with its end: the last rows make the bar {last}."
+    empty = 1 - rows.begins_cell().sum() / (len(span) * width(reader.entities))
+    if empty >= 0.01:
+        then = "count as 0" if how in TOTALS else "are missing; longer bars would have fewer such"
+        yield f"{empty:.0%} of the bars have no row, and {then}."
+    counts = np.bincount(rows.position - span.start)
+    if how in TOTALS and len(counts) > 2 and counts[-1] < 0.8 * counts[1:-1].min():
+        end = last.replace(" ", "T")
+        yield f"The last bar has the fewest rows. If it is unfinished, backtest with --end {end}."
 
 
 def _target(found: Inspection, wanted: str | None) -> str:
@@ -70,6 +89,7 @@ def _target(found: Inspection, wanted: str | None) -> str:
     by_folded = {name.casefold(): name for name in numeric}
     if wanted is None and numeric:
         others = (name for name in numeric if not _COUNTER.search(name.casefold()))
+        others = (n for n in others if found.columns[n]["min"] < found.columns[n]["max"])
         return by_folded.get("close") or next(others, numeric[0])
     if (wanted or "").casefold() not in by_folded:
         offered = choices(wanted, numeric)

@@ -51,8 +51,7 @@ dag:
   # The arguments of {kind}. If rows reach the file some time after their bar, add `delay: 5min`.
   data:
 {data}
-  filled: {{limit: 3}}
-  lags: {{lags: {lags}}}
+{filled}  lags: {{lags: {lags}}}
   forecast: {{horizon: {horizon}}}
 
 backtest:
@@ -100,11 +99,12 @@ def from_data(
     if bars < (needed := _LEAST_BARS + 4 * horizon):
         raise DataFlowError(f"{path} has {plural(bars, 'bar')}. This forecast needs {needed}.")
     data = {"path": _path_from(folder, path)} | source.arguments
-    lags = proposing.lags_for(source, horizon)
+    lags, is_total = proposing.lags_for(source, horizon), aggregate in proposing.TOTALS
     text = _SYSTEM.format(
         name=inline_yaml(_name(folder.absolute())),
         kind=source.kind,
         data="\n".join(f"    {key}: {inline_yaml(value)}" for key, value in data.items()),
+        filled="" if is_total else "  filled: {limit: 3}\n",
         lags=lags,
         horizon=horizon,
         # The first of several folds would have too few seasons to learn from.
@@ -112,9 +112,11 @@ def from_data(
         embargo=f"  embargo: {proposing.embargo_for(reader)}\n" if "known_at" in data else "",
         predict=proposing.schedule_for(step),
     )
-    files = examples.files_of("starter") | {"system.yaml": text.encode()}
+    files = examples.files_of("starter_totals" if is_total else "starter")
+    files["system.yaml"] = text.encode()
     files["pipeline.py"] = files["pipeline.py"].replace(b"Table", source.kind.encode())
-    about = f"It forecasts {source.target}, {plural(horizon, 'bar')} ahead, from {source.line}"
+    what = f"the {aggregate} of {source.target}" if aggregate else source.target
+    about = f"It forecasts {what}, {plural(horizon, 'bar')} ahead, from {source.line}"
     return replace(_write(folder, files, about, _commands(reader)), notes=source.doubts)
 
 
@@ -125,10 +127,11 @@ def _folder_for(data: str, asked: Path | None) -> Path:
     if not asked and (folder.is_file() or Path(place).is_relative_to(folder.absolute())):
         folder = Path(f"{folder}-forecast")
     inside = os.path.abspath(folder / "system.yaml")
-    if Path(inside).is_relative_to(place) or fnmatch.fnmatchcase(inside, place):
+    searched = place.partition("**")[0]
+    if Path(inside).is_relative_to(searched) or fnmatch.fnmatchcase(inside, place):
         raise DataFlowError(
-            f"The system's files in {folder} would be read as part of {data}. Name a folder "
-            "outside it, as in: dataflow init ../forecast --data ..."
+            f"Files in {str(folder)!r} would be read as part of {data!r}. Name a folder outside "
+            f"it, as in: dataflow init ../forecast --data {shlex.quote(data)}"
         )
     return folder
 

@@ -75,6 +75,13 @@ def _fitted_to(shape: observations.Shape, rows: Rows, dataset: str) -> Rows:
         has = "no entities" if shape.entities is None else "entities"
         raise DataFlowError(f"The dataset {dataset!r} has {has}, unlike these rows. Check entity=.")
     known = {str(entity): entity for entity in shape.entities or ()}
+    if len(given := set(map(str, rows.entities or ()))) > 1 and not given & known.keys():
+        by_parts = {tuple(sorted(name.split("|"))): name for name in known}
+        if all(alike := [by_parts.get(tuple(sorted(name.split("|")))) for name in sorted(given)]):
+            raise DataFlowError(
+                f"The dataset {dataset!r} has {alike[0]!r}, and these rows {min(given)!r}. Give "
+                "the columns of entity= in the order of its first rows."
+            )
     entities = rows.entities and tuple(known.get(str(name), name) for name in rows.entities)
     return replace(rows, grid=shape.grid, entities=entities)
 

@@ -36,8 +36,8 @@ class Columns:
         fields: str | Sequence[str] | None,
     ) -> Columns:
         times = (time,) if isinstance(time, str) else tuple(time or ())
-        if len(times) > 4:
-            raise DataFlowError(f"time is {time!r}. At most it names year, month, day and time.")
+        if len(times) > 5:
+            raise DataFlowError(f"time is {time!r}. At most it names five columns, year to minute.")
         parts = (entity,) if isinstance(entity, str) else tuple(dict.fromkeys(entity or ()))
         if fields is not None:
             fields = (fields,) if isinstance(fields, str) else tuple(dict.fromkeys(fields))

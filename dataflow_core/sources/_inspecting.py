@@ -21,7 +21,8 @@ from dataflow_core.sources._reading.loading import long_table, sheets_in
 from dataflow_core.sources._reading.sheet import folded
 from dataflow_core.sources._table import Table
 from dataflow_core.sources._times import own_zone, read_times
-from dataflow_core.timeline.moments import format_moment
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import DAY, format_moment
 
 _ARGUMENTS = list(inspect.signature(Table).parameters)[1:]
 _LOCAL_MIDNIGHT = r"[T ]00:00(?::00)?[+-](?!00:?00)\d\d:?\d\d$"
@@ -92,6 +93,8 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     series = frame[columns.entity] if columns.entity else np.zeros(len(frame))
     entities = sorted(map(str, pd.unique(series))) if columns.entity else []
     doubts = [_alike(entities)]
+    if times.ns.max() > WallClock().now() + DAY:
+        doubts.append("Its last rows lie in the future. Check that the times are read as meant.")
     if "tz" not in given and "calendar" not in given:
         doubts.append(
             _about_the_zone(

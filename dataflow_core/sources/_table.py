@@ -38,7 +38,7 @@ class Table(Tabular):
         path_or_frame: A file, a folder or a pattern such as "prices/*.csv.gz", on disk or on S3.
             In a system, a relative path starts at the folder of `system.yaml`.
         time: The column of times; a date and a time column; or a year's with a quarter's, or with
-            those of month, day and time, as far as they go. By default the index.
+            those of month, day, hour and minute, as far as they go. By default the index.
         entity: The column that tells series apart, in long data. Several give names like `a|x`.
         fields: The columns to read. By default all the others.
         known_at: The column that says when each row became known. A revision is one more row.

@@ -22,6 +22,7 @@ PARTS = {
     "2MS": {"year": "%Y", "month": "%B"},
     "1D": {"year": "%Y", "month": "%b", "day": "%d"},
     "1h": {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H"},
+    "15min": {"year": "%Y.0", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M"},
 }
 
 
@@ -50,13 +51,33 @@ def test_a_date_in_parts_gives_the_whole_dates_result(freq, form, tmp_path):
         ("year,month,x\n2019,12,5\n2019,13,6", "line 3: '13' in column 'month' is no month"),
         ("year,month,hour,x\n2019,1,1,5\n2019,1,2,6", "'year' names no day"),
         ("year,month,day,x\n2019,2,28,5\n2019,2,29,6", "line 3.*is no date"),
-        ("date,hour,minute,x\n2019-01-01,1,0,5\n2019-01-01,1,5,6", "'minute' is one too many"),
+        ("date,hour,sec,x\n2019-01-01,1,0,5\n2019-01-01,1,5,6", "'sec' is one too many"),
+        ("date,hour,min,x\n2019-01-01,1,0,5\n2019-01-01,1,60,6", "line 3: '60' in column 'min'"),
+        ("fiscal_year,month,x\n2019,12,5\n2019,1,6", "counts in fiscal years"),
     ],
 )
 def test_no_other_part_is_taken_for_an_hour_or_dropped(text, message, tmp_path):
     (path := tmp_path / "a.csv").write_text(text)
     with pytest.raises(DataFlowError, match=message):
         through(path, time=text.split(",x")[0].split(","), freq="1h")
+
+
+def test_inspect_prefers_a_date_and_takes_no_part_of_a_time_for_an_entity(tmp_path):
+    days = pd.date_range("2015-01-05", periods=200, freq="W-MON")
+    rows = pd.DataFrame({"year": days.year, "week": days.isocalendar()["week"], "x": 1.5})
+    done = command("inspect", saved(rows, tmp_path, "csv"))
+    assert (done.code, "'week' seems to be a part of the time" in done.err) == (2, True)
+    done = command("inspect", saved(rows.assign(date=days), tmp_path, "csv"), "--json")
+    assert done.json["arguments"]["time"] == "date"
+
+
+def test_numbered_entities_are_found_and_ingest_keeps_their_order(site, tmp_path):
+    numbers = {"NA": 1, "B": 2, "tea": 7, "jam": 8}
+    path = saved(sales().replace(numbers), tmp_path, "csv")
+    assert command("inspect", path, "--json").json["arguments"]["entity"] == ["store", "item"]
+    start = "ingest", "sales", path, "--time", "day", "--freq", "1D", "--entity"
+    assert command(*start, "store", "--entity", "item").code == 0
+    assert "has '1|7', and these rows '7|1'" in command(*start, "item", "--entity", "store").err
 
 
 def sales():

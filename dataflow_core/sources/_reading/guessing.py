@@ -25,10 +25,13 @@ from dataflow_core.timeline.moments import DAY, Ints, format_duration, local_day
 _TIME = re.compile(r"time|date|epoch|_at$|^ts$|^year$")
 _KNOWN = re.compile("known|version|publish|issue|revis|ingest|receiv|as.?of|vintage|availab|releas")
 _OPENING = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von)(?:$|[ _])")
-_HOUR = ("hr", "hour", "time", "stunde", "uhrzeit", "heure")
+_HOUR = ("hr", "hour", "time", "stunde", "uhrzeit", "heure", "he", "hour ending", "hour_ending")
+_TIME_PART = re.compile(
+    r"(?:period|week|month|quarter|hour|minute|interval|slot)$|^(?:wk|day|second|time)$"
+)
 _PERIODS = ("YS", "YE", "QS", "QE", "MS", "ME", *(f"W-{day}" for day in WEEKDAYS), "B", "1D")
 _LEAST_SHARE_ON_GRID = 0.95
-_MOST_TEXTS_TRIED = 5
+_MOST_PAIRED = 5
 
 
 def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str, Any]:
@@ -42,21 +45,18 @@ def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str,
     if "time" not in given:
         if not timed:
             raise sheet.origin.error(f"no column holds times. Name it with time=: {listing(own)}.")
-        time = next(name for name in timed if name not in known)
-        clocks = [name for name in own if name != time and _holds_clocks(own[name], name)]
-        is_date = len({*map(str, own[time][:50])}) < len(own[time][:50])
-        date = [time]
-        if all(re.fullmatch(r"\d{4}", text) for text in _sample(own[time])):
-            date += parts_after_year([name for name in own if name != time])
-        is_day = len(date) == 3 or (names_a_day(_sample(own[time])[0]) and _has_dates(own[time]))
-        date += clocks[:1] if is_date and is_day else []
-        found["time"] = date if len(date) > 1 else time
+        found["time"] = _time(own, [name for name in timed if name not in known])
     if known and not given.keys() & {"known_at", "delay"}:
         found["known_at"] = known[0]
     chosen = found | given
     keys = {folded(n) for key in ("time", "known_at", "entity") for n in _listed(chosen.get(key))}
     if not (sheet.entities or given.keys() & {"entity", "wide", "entity_from_name"}):
         found |= _entity(sheets, own, [name for name in own if folded(name) in keys])
+    for name in (name for name in _listed(found.get("entity")) if _TIME_PART.search(folded(name))):
+        raise sheet.origin.error(
+            f"column {name!r} seems to be a part of the time. Add it to time= if it holds hours; "
+            "if not, join it with the date in one column. If it does name series, set entity=."
+        )
     others = [n for n in dict.fromkeys(names.values()) if folded(n) not in keys]
     fields = [
         name for name in others if name not in timed and name not in _listed(found.get("entity"))
@@ -66,12 +66,28 @@ def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str,
     return found
 
 
+def _time(own: dict[str, pd.Series], timed: list[str]) -> str | list[str]:
+    """A whole date comes before a year or a month, which may be fiscal."""
+    days = [name for name in timed if any(map(names_a_day, _sample(own[name])[:1]))]
+    parts = [time := (days or timed)[0]]
+    others = [name for name in own if name != time]
+    if all(re.fullmatch(r"\d{4}", text) for text in _sample(own[time])):
+        parts += parts_after_year(others)
+    repeats = own[time][:50].astype(str).duplicated().any()
+    clocks = [name for name in others if _holds_clocks(own[name], name)]
+    if clocks and repeats and (len(parts) == 3 or (days and _has_dates(own[time]))):
+        parts.append(clocks[0])
+        if ":" not in _sample(own[clocks[0]])[0]:
+            parts += [name for name in others if folded(name) == "minute"][:1]
+    return parts if len(parts) > 1 else time
+
+
 def _listed(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
 def _sample(column: pd.Series) -> list[str]:
-    return [str(cell) for cell in column.dropna()[:50]]
+    return [str(cell).removesuffix(".0") for cell in column.dropna()[:50]]
 
 
 def _holds_times(column: pd.Series, name: str, is_first: bool) -> bool:
@@ -95,7 +111,7 @@ def _holds_clocks(column: pd.Series, name: str) -> bool:
 
 
 def _entity(sheets: Sequence[Sheet], own: dict[str, pd.Series], keys: list[str]) -> dict[str, Any]:
-    """The column with the fewest values that tells apart rows with one time, or two of text."""
+    """The column with the fewest values that tells apart rows with one time, or else two."""
     if not keys:
         return {}
     frame = pd.DataFrame(own)
@@ -106,11 +122,15 @@ def _entity(sheets: Sequence[Sheet], own: dict[str, pd.Series], keys: list[str])
             is_few = counts[name] <= min(2 * frame.groupby(keys).size().max(), len(frame) / 2)
             if is_few and frame.duplicated([*keys, name]).sum() < repeats / 10:
                 return {"entity": name}
-    texts = [name for name in counts if 1 < counts[name] <= len(frame) / 10]
-    texts = [name for name in texts if not is_number(_sample(own[name])[0])][:_MOST_TEXTS_TRIED]
-    for names in (*combinations(texts, 1), *combinations(texts, 2)) if repeats > 2 else ():
+    few = sorted((n for n in counts if 1 < counts[n] <= len(frame) / 10), key=counts.__getitem__)
+    texts = [(name,) for name in few if not is_number(_sample(own[name])[0])]
+    most = 2 * frame.groupby(keys).size().max()
+    pairs = [p for p in combinations(few[:_MOST_PAIRED], 2) if frame.groupby([*p]).ngroups <= most]
+    for names in (*texts, *pairs) if repeats > 2 else ():
         if not frame.duplicated([*keys, *names]).any():
-            return {"entity": list(names) if len(names) > 1 else names[0]}
+            return {
+                "entity": [name for name in own if name in names] if len(names) > 1 else names[0]
+            }
     at = list(own).index(keys[0])
     times = [set(sheet.cells[at]) for sheet in sheets[:2] if at in sheet.cells]
     if len(times) < 2 or len(times[0] & times[1]) < min(map(len, times)) / 2:

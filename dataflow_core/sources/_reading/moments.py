@@ -9,7 +9,7 @@ from dataflow_core.graph.values import Mask
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.columnar import is_times
 from dataflow_core.sources._reading.options import Options
-from dataflow_core.sources._reading.split_dates import with_one_date
+from dataflow_core.sources._reading.split_dates import date_and_clock
 from dataflow_core.sources._reading.time_texts import (
     RANGE,
     Distinct,
@@ -30,7 +30,7 @@ def settled(
     origin: Origin,
 ) -> pd.Series:
     """One column that `read_times` takes. `series` says whose each row is, if order counts."""
-    starts, ends = _in_iso(with_one_date(columns, options.time_format, origin), options, origin)
+    starts, ends = _in_iso(date_and_clock(columns, options.time_format, origin), options, origin)
     if len(starts) == 1 and ends is None and (tz == "UTC" or own_zone(starts[0])):
         return starts[0]
 
