@@ -133,9 +133,11 @@ class Audit:
         self._account_for(comparisons, noisy)
         named = {name for finding in self.findings for name in finding.changes}
         if unnamed := [change.name for change in changes if change.name not in named]:
+            # A change that is named may need others, as a new node needs its settings.
+            effect = "" if named else " No difference in these bars comes from that."
             self.notes.append(
-                f"Research differs from version {version.number} in {listing(unnamed)}. "
-                "No difference in these bars comes from that."
+                f"Research {'also ' * bool(named)}differs from version {version.number} in "
+                f"{listing(map(repr, unnamed))}.{effect}"
             )
         return plan, research
 

@@ -76,17 +76,21 @@ def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal 
             return Refusal(gate, outcome)
     if champion is None or champion == version:
         return None
-    if other := namesake(job, champion):
-        return Refusal(
-            "name",
-            f"The champion of {job.name!r} was fitted from {other}, which has that name too. "
-            "If this is another system, change `name:` in its system.yaml.",
-        )
+    if clash := _name_clash(job, champion):
+        return Refusal("name", clash)
     return None if job.spec.production.holdout is None else _loses(job, version, champion)
 
 
-def namesake(job: Job, version: Version) -> Path | None:
-    """The file that the version was fitted from, if it is another and still has this name.
+def own_champion(job: Job) -> Version:
+    """Never another project's, whose model would publish numbers from this one's data."""
+    champion = job.registry.require_champion()
+    if clash := _name_clash(job, champion):
+        raise DataFlowError(f"{clash} If it is the same, run the command on that file.")
+    return champion
+
+
+def _name_clash(job: Job, version: Version) -> str | None:
+    """Whether the version was fitted from another file that still has this name.
 
     A scheduler's runs are exempt: it keeps copies of a system, one for each deployment.
     """
@@ -95,7 +99,10 @@ def namesake(job: Job, version: Version) -> Path | None:
     with suppress(DataFlowError, OSError):
         other = Path(stated)
         if not other.samefile(job.path) and read_content(other).get("name") == job.name:
-            return other
+            return (
+                f"The champion of {job.name!r} was fitted from {other}, which has that name too. "
+                "If this is another system, change `name:` in its system.yaml."
+            )
     return None
 
 

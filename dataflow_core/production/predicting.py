@@ -18,10 +18,11 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.sinking import store
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.block import Block, join_in_time, width
+from dataflow_core.graph.source import Reader
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.carrying import advance_carries
 from dataflow_core.production.due import Due, Request, due_bars
-from dataflow_core.production.gates import namesake
+from dataflow_core.production.gates import own_champion
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.runs import record_run
@@ -95,14 +96,9 @@ def predict(
     """
     job = Job.open("predict", system, settings, scheduled)
     with job.recording_failure() as run:
-        publisher = Publisher(job, job.registry.require_champion())
+        publisher = Publisher(job, own_champion(job))
         note_model(run, publisher.bundle.definition, publisher.version)
-        done = publisher.publish(Request(start, end, replay, allow_in_sample), progress)
-        if other := namesake(job, publisher.version):
-            done.notes.append(
-                f"Version {done.version} was fitted from {other}, which has this name too."
-            )
-        return done
+        return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
 
 
 class Publisher:
@@ -215,8 +211,7 @@ class Publisher:
             self.job.captures.write(lane.outputs[0], id, rows[id], spans[id]) for id in spans
         ]
         lagging = [
-            f"Source {id!r} had no row for {rows[id].grid.name_bar(span.stop - 1)} when the last "
-            "bar was decided. If its rows come later than that, set production.embargo."
+            _lag_note(id, carried.lane.readers[id], span.stop - 1, decisions[-1])
             for id, span in spans.items()
             if not (rows[id].position >= span.stop - 1).any()
         ]
@@ -267,6 +262,17 @@ class Publisher:
         result.runs.append(run_id)
         result.bars.update(bar.mode for bar in published)
         result.first, result.last = result.first or grid.name_bar(bars[0]), grid.name_bar(bars[-1])
+
+
+def _lag_note(id: str, reader: Reader, bar: int, decided_at: int) -> str:
+    known = reader.extent(decided_at)
+    ended = ""
+    if known and known.stop <= bar:
+        ended = f" Its rows ended at {reader.grid.name_bar(known.stop - 1)}."
+    return (
+        f"Source {id!r} had no row for {reader.grid.name_bar(bar)} when the last bar was decided."
+        f"{ended} If its rows always come late, wait for them with production.embargo."
+    )
 
 
 def _sinks(lane: Plan) -> dict[str, str]:

@@ -99,7 +99,7 @@ class Backtest:
                 now = _scoring.shifted(fold.truths[aim.truth], aim.truth_field, output, 0)
                 blanks.add(output, among=~is_missing(now))
             if note := blanks.note(f"of {aim.name} on bars with data"):
-                notes.append(f"{note} They are not scored.")
+                notes.append(f"{note} Only a forecast whose truth is known is scored.")
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL:
             notes.append(
                 "So small an error often means that a node sees the future, which `check` "

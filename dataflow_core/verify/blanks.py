@@ -46,7 +46,10 @@ class Blanks:
         if not empty:
             return None
         whole = [name for name, count in self.empty.items() if 0 < count == self.cells[name]]
-        whose = f", including all those of {listing(whole)}" if whole and empty < cells else ""
+        some = [name for name, count in self.empty.items() if count]
+        whose = f", in {listing(some)}" if len(some) < len(self.cells) else ""
+        if whole and empty < cells:
+            whose = f", including all those of {listing(whole)}"
         return (
             f"Of {plural(cells, 'value')} {what}, {empty:,} {'is' if empty == 1 else 'are'} "
             f"empty{whose}; the first at {self.first}."

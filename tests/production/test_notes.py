@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from dataflow_core import production
+from dataflow_core import DataFlowError, production
 from tests.site import DAY, MODEL, causes
 
 
@@ -24,7 +24,9 @@ def test_a_source_that_lags_is_named_and_a_day_of_blanks_is_not_blamed_on_predic
     site.fit()
     assert site.predict().notes == site.reconcile().content["notes"] == []
     after_the_data = "2024-01-12", "2024-01-13"
-    assert "'data' had no row for 2024-01-12 23:00" in site.predict(*after_the_data).notes[1]
+    note = site.predict(*after_the_data).notes[1]
+    assert "'data' had no row for 2024-01-12 23:00" in note
+    assert f"ended at {site.rows['time'].max():%Y-%m-%d %H:%M}" in note
     (finding,) = site.reconcile(*after_the_data).findings
     assert "that the source has rows" in finding["advice"]
 
@@ -35,13 +37,13 @@ def test_two_systems_with_one_name_do_not_share_a_champion_unawares(site, tmp_pa
     other = (shutil.move if is_moved else shutil.copytree)(site.folder, tmp_path / "other")
     fitted = production.fit(other, end="2024-01-07")
     saved = production.save_state(other, fitted.run_id)
-    notes = production.predict(other, *DAY, replay=True).notes
-    if is_moved:
-        assert (saved.promoted, notes) == (True, [])
-    else:
-        assert (saved.promoted, saved.refusal.gate) == (False, "name")
-        assert f"fitted from {site.path}" in notes[0]
+    assert saved.promoted == is_moved
+    if not is_moved:
+        assert saved.refusal.gate == "name"
+        with pytest.raises(DataFlowError, match=f"fitted from {site.path}"):
+            production.predict(other, *DAY, replay=True)
         assert production.save_state(other, fitted.run_id, force=True).promoted
+    assert production.predict(other, *DAY, replay=True).bars == {"replay": 24}
 
 
 def test_no_bar_is_due_before_the_first_live_one(site):
@@ -55,3 +57,14 @@ def test_no_bar_is_due_before_the_first_live_one(site):
     done = site.reconcile(first - pd.Timedelta("1D"), first + pd.Timedelta("1h"))
     assert (causes(done), done.content["bars"]["due"]) == ([], 1)
     assert "went live with the bar" in done.content["notes"][0]
+
+
+def test_a_change_is_called_harmless_only_if_no_change_has_an_effect(site):
+    site.fit()
+    site.predict()
+    site.write_code(rest=f"config.get('unused')\n{MODEL}")
+    assert "No difference in these bars" in site.reconcile().content["notes"][0]
+    code = (path := site.folder / "pipeline.py").read_text().replace('own(), "', 'other(), "')
+    path.write_text(f"{code}\n\n@node\ndef other(x):\n    return x\n")
+    (note,) = site.reconcile().content["notes"]
+    assert note.endswith("also differs from version 1 in 'pipeline.py:other'.")
