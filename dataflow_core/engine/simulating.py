@@ -60,8 +60,20 @@ def _simulate_lane(
     blocks = {}
     for name in lane.outputs:
         with blaming(name):
-            blocks[name] = join_in_time([piece[name] for piece in pieces])
+            blocks[name] = _joined([piece[name] for piece in pieces], bars)
     return blocks
+
+
+def _joined(pieces: Sequence[Block], bars: Span) -> Block:
+    """Floats go straight into the array that the result's frame keeps, which spares a copy."""
+    first = pieces[0]
+    floats = dict.fromkeys(first.fields, "float")
+    if len(pieces) == 1 or any((p.entities, p.kinds) != (first.entities, floats) for p in pieces):
+        return join_in_time(pieces)
+    whole = first.room(bars)
+    for name, array in whole.fields.items():
+        np.concatenate([piece.fields[name] for piece in pieces], axis=1, out=array)
+    return whole
 
 
 def _late_arrivals(rows: Rows, lane: Plan, embargo: int) -> tuple[Ints, Ints]:
