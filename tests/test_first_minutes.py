@@ -233,6 +233,12 @@ def test_init_guesses_no_grid_that_the_times_do_not_have(times, hint):
     assert hint in command("init", "--data", "a.csv").err
 
 
+def test_a_column_may_be_named_by_a_number():
+    seasonal().rename(columns={"shop": "2024"}).to_csv("a.csv", index=False)
+    done = command("inspect", "a.csv", "--set", "entity=2024", "--json")
+    assert done.json["entities"] == ["007", "NA"]
+
+
 def test_inspect_finds_an_entity_that_has_few_rows():
     seasonal()[:610].to_csv("a.csv", index=False)
     assert command("inspect", "a.csv", "--json").json["entities"] == ["007", "NA"]

@@ -65,7 +65,10 @@ def _simulate_lane(
 
 
 def _joined(pieces: Sequence[Block], bars: Span) -> Block:
-    """Floats go straight into the array that the result's frame keeps, which spares a copy."""
+    """Floats go straight into the array that the result's frame keeps, which spares a copy.
+
+    `join_in_time` does not do so itself, since a block that is pickled would carry both arrays.
+    """
     first = pieces[0]
     floats = dict.fromkeys(first.fields, "float")
     if len(pieces) == 1 or any((p.entities, p.kinds) != (first.entities, floats) for p in pieces):

@@ -113,7 +113,8 @@ def lags_for(source: Proposal, horizon: int) -> list[int]:
         return float(np.isin(cells[cells >= lag * count] - lag * count, cells).mean())
 
     usable = [s for s in seasons if s <= min(len(span) / _LEAST_SEASONS, _LONGEST_SEASON)]
-    usable = [s for s in usable if share_with(s) >= _LEAST_SHARE_WITH_LAG * share_with(1)]
+    least = _LEAST_SHARE_WITH_LAG * share_with(1)
+    usable = [s for s in usable if share_with(s) >= least]
     return sorted({0, 1, 2, *usable, *(-horizon % season for season in usable)})
 
 

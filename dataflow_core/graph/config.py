@@ -36,14 +36,10 @@ class Config(Mapping[str, Any]):
         self._reading.asked.setdefault(self._path, set()).add(key)
         if key not in self._content:
             near = nearest(key, self._content)
+            hint = f" Spell {near!r} and {key!r} alike, in the config and the code." if near else ""
             raise MissingKeyError(
                 f"The config has no key '{self._path}.{key}'. "
-                f"Under {self._path!r} there is: {listing(self._content)}."
-                + (
-                    f" Spell {near!r} and {key!r} alike, in the config and the code."
-                    if near
-                    else ""
-                )
+                f"Under {self._path!r} there is: {listing(self._content)}.{hint}"
             )
         return self._guard(self._content[key], f"{self._path}.{key}")
 

@@ -81,12 +81,10 @@ def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal 
     return None if job.spec.production.holdout is None else _loses(job, version, champion)
 
 
-def own_champion(job: Job) -> Version:
-    """Never another project's, whose model would publish numbers from this one's data."""
-    champion = job.registry.require_champion()
+def refuse_namesake(job: Job, champion: Version) -> None:
+    """Another project's model would publish numbers from this one's data."""
     if clash := _name_clash(job, champion):
         raise DataFlowError(f"{clash} If it is the same, run the command on that file.")
-    return champion
 
 
 def _name_clash(job: Job, version: Version) -> str | None:
@@ -98,7 +96,7 @@ def _name_clash(job: Job, version: Version) -> str | None:
         return None
     with suppress(DataFlowError, OSError):
         other = Path(stated)
-        if not other.samefile(job.path) and read_content(other).get("name") == job.name:
+        if not other.samefile(job.path) and str(read_content(other).get("name")) == job.name:
             return (
                 f"The champion of {job.name!r} was fitted from {other}, which has that name too. "
                 "If this is another system, change `name:` in its system.yaml."

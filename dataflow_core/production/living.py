@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dataflow_core.errors import DataFlowError, may_pass
 from dataflow_core.production.due import Request
-from dataflow_core.production.gates import own_champion
+from dataflow_core.production.gates import refuse_namesake
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.predicting import Published, Publisher
@@ -69,8 +69,9 @@ class _Live:
             return self._publisher
         self._looked_at = time.monotonic()
         try:
-            version = own_champion(self._job)
+            version = self._job.registry.require_champion()
             if self._publisher is None or version != self._publisher.version:
+                refuse_namesake(self._job, version)
                 self._publisher = Publisher(self._job, version)
         except DataFlowError as error:
             if self._publisher is None:

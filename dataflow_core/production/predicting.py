@@ -22,7 +22,7 @@ from dataflow_core.graph.source import Reader
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.carrying import advance_carries
 from dataflow_core.production.due import Due, Request, due_bars
-from dataflow_core.production.gates import own_champion
+from dataflow_core.production.gates import refuse_namesake
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.runs import record_run
@@ -96,7 +96,8 @@ def predict(
     """
     job = Job.open("predict", system, settings, scheduled)
     with job.recording_failure() as run:
-        publisher = Publisher(job, own_champion(job))
+        refuse_namesake(job, champion := job.registry.require_champion())
+        publisher = Publisher(job, champion)
         note_model(run, publisher.bundle.definition, publisher.version)
         return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
 

@@ -35,12 +35,12 @@ class Columns:
         known_at: str | None,
         fields: str | Sequence[str] | None,
     ) -> Columns:
-        times = (time,) if isinstance(time, str) else tuple(time or ())
+        times = column_names(time)
         if len(times) > 5:
             raise DataFlowError(f"time is {time!r}. At most it names five columns, year to minute.")
-        parts = (entity,) if isinstance(entity, str) else tuple(dict.fromkeys(entity or ()))
+        parts = tuple(dict.fromkeys(column_names(entity)))
         if fields is not None:
-            fields = (fields,) if isinstance(fields, str) else tuple(dict.fromkeys(fields))
+            fields = tuple(dict.fromkeys(column_names(fields)))
             if not fields:
                 raise DataFlowError("fields is empty. Name a column, or leave fields= out.")
         if len(parts) > 1:
@@ -65,6 +65,13 @@ class Columns:
         if not fields:
             raise origin.error("no column is left to be a field.")
         return fields
+
+
+def column_names(given: object) -> tuple[str, ...]:
+    """One name or several. YAML makes a number of a name like 2024."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(given)
+    return () if given is None else (str(given),)
 
 
 def listed_entities(names: Sequence[str | int]) -> tuple[Entity, ...]:

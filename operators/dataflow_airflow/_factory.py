@@ -62,15 +62,10 @@ def _files(systems: tuple[str | os.PathLike[str], ...], here: Path) -> Iterator[
 
 def _dags_of(path: Path, stated: spec.Spec, dag_args: dict[str, Any]) -> list[DAG]:
     name, schedules = stated.name, stated.production.schedules
-    lines = {
-        "train": schedules.train,
-        "predict": schedules.predict,
-        "reconcile": schedules.reconcile,
-    }
     timetables = {
         job: CronTriggerTimetable(line, timezone=schedules.tz)
-        for job, line in lines.items()
-        if line
+        for job in ("train", "predict", "reconcile")
+        if (line := getattr(schedules, job))
     }
 
     def dag(job: str, what: str, **params: Any) -> DAG:

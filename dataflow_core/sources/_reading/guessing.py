@@ -12,6 +12,7 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.sources._bars import Bars
+from dataflow_core.sources._columns import column_names
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.columnar import is_times
 from dataflow_core.sources._reading.loading import named_columns
@@ -49,18 +50,19 @@ def guessed_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str,
     if known and not given.keys() & {"known_at", "delay"}:
         found["known_at"] = known[0]
     chosen = found | given
-    keys = {folded(n) for key in ("time", "known_at", "entity") for n in _listed(chosen.get(key))}
+    keys = {
+        folded(n) for key in ("time", "known_at", "entity") for n in column_names(chosen.get(key))
+    }
     if not (sheet.entities or given.keys() & {"entity", "wide", "entity_from_name"}):
         found |= _entity(sheets, own, [name for name in own if folded(name) in keys])
-    for name in (name for name in _listed(found.get("entity")) if _TIME_PART.search(folded(name))):
+    entity = column_names(found.get("entity"))
+    for name in (name for name in entity if _TIME_PART.search(folded(name))):
         raise sheet.origin.error(
             f"column {name!r} seems to be a part of the time. Add it to time= if it holds hours; "
             "if not, join it with the date in one column. If it does name series, set entity=."
         )
     others = [n for n in dict.fromkeys(names.values()) if folded(n) not in keys]
-    fields = [
-        name for name in others if name not in timed and name not in _listed(found.get("entity"))
-    ]
+    fields = [name for name in others if name not in (*timed, *entity)]
     if any(name in timed for name in others) and not given.keys() & {"fields", "wide"}:
         found["fields"] = fields
     return found
@@ -80,10 +82,6 @@ def _time(own: dict[str, pd.Series], timed: list[str]) -> str | list[str]:
         if ":" not in _sample(own[clocks[0]])[0]:
             parts += [name for name in others if folded(name) == "minute"][:1]
     return parts if len(parts) > 1 else time
-
-
-def _listed(names: str | Sequence[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(names or ())
 
 
 def _sample(column: pd.Series) -> list[str]:
