@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dataflow_core.engine.system import System
     from dataflow_core.engine.tiling import Tile
     from dataflow_core.errors import DataFlowError
-    from dataflow_core.graph.function import node
+    from dataflow_core.graph.function_node import node
     from dataflow_core.graph.node import Node
     from dataflow_core.timeline.clocks import ReplayClock, StaticClock, WallClock
     from dataflow_core.verify.checking import check
@@ -49,7 +49,7 @@ _HOMES = {
     "WallClock": "timeline.clocks",
     "check": "verify.checking",
     "load_system": "definition.definition",
-    "node": "graph.function",
+    "node": "graph.function_node",
 }
 
 

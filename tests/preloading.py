@@ -12,7 +12,10 @@ import sqlalchemy.dialects.postgresql.psycopg2
 import sqlalchemy.orm
 
 from dataflow_core import cli  # noqa: F401
-from dataflow_core.kernels import linear, machine  # noqa: F401
+from dataflow_core.kernels import (
+    interpreter,  # noqa: F401
+    linear,  # noqa: F401
+)
 from dataflow_core.production import backtesting, living, reconciling  # noqa: F401
 
 sqlalchemy.orm.configure_mappers()

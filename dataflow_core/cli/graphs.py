@@ -33,7 +33,7 @@ def show(
     """
     from dataflow_core.definition.definition import Definition
     from dataflow_core.definition.overrides import parse_settings
-    from dataflow_core.graph.outline import Outline
+    from dataflow_core.graph.drawing.outline import Outline
 
     with quiet_stdout():
         dag = Definition.load(system, parse_settings(settings or [])).build(strict=True)

@@ -13,7 +13,7 @@ from dataflow_core.engine.sinking import store
 from dataflow_core.engine.splitting import Axis
 from dataflow_core.engine.tile import run_tile
 from dataflow_core.engine.tiling import Tile, time_tiles
-from dataflow_core.graph.block import Block, join_in_time
+from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import blaming
 from dataflow_core.timeline.span import Span
 

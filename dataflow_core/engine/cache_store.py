@@ -18,8 +18,8 @@ import numpy as np
 import xxhash
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, width
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 

@@ -15,9 +15,9 @@ from dataflow_core.engine import state_values
 from dataflow_core.engine.cache_store import Store, dump_blocks, load_blocks
 from dataflow_core.engine.identity import Identity
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import Step
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Call
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span

@@ -21,7 +21,7 @@ from dataflow_core.engine.rows_file import dump_rows
 from dataflow_core.engine.state import dump_state
 from dataflow_core.engine.streaming import Streaming
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, all_entities, width
+from dataflow_core.graph.data.block import Block, all_entities, width
 from dataflow_core.graph.source import Rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tail import Tail
 from dataflow_core.engine.tile import run_tile
-from dataflow_core.graph.block import Block, Entities, width
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
 from dataflow_core.graph.source import Reader, Rows

@@ -23,7 +23,7 @@ from dataflow_core.engine.inbox import Inbox
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import plain_settings
 from dataflow_core.errors import DataFlowError, refuse_newer
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span

@@ -21,11 +21,12 @@ from dataflow_core.engine.spreading import run_spread
 from dataflow_core.engine.stream import Stream
 from dataflow_core.engine.tiling import Tile, as_tile
 from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing
-from dataflow_core.graph import picture, windows
-from dataflow_core.graph.frames import result_frame
+from dataflow_core.graph import windows
+from dataflow_core.graph.data.frames import result_frame
+from dataflow_core.graph.drawing import svg
+from dataflow_core.graph.drawing.outline import Outline
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node
-from dataflow_core.graph.outline import Outline
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import Clock
 from dataflow_core.timeline.moments import Duration, Moment, time_index
@@ -92,7 +93,7 @@ class Dag:
             "text": Outline.text,
             "mermaid": Outline.mermaid,
             "dot": Outline.dot,
-            "svg": picture.svg,
+            "svg": svg.svg,
         }
         if format not in forms:
             raise DataFlowError(f"There is no format {format!r}. See: {choices(format, forms)}")

@@ -10,7 +10,7 @@ import xxhash
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.timeline.grid import Grid, OwnGrid

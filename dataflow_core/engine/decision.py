@@ -8,10 +8,10 @@ import pandas as pd
 
 from dataflow_core.engine.ticker import Ticked
 from dataflow_core.errors import DataFlowError, MissingKeyError, listing
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.frames import to_frame
-from dataflow_core.graph.values import Array
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.frames import to_frame
+from dataflow_core.graph.data.values import Array
 from dataflow_core.timeline.moments import timestamp
 
 

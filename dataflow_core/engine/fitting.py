@@ -9,8 +9,8 @@ from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import call_for
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.fingerprint import fingerprint
 from dataflow_core.graph.graph import Step, blaming
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Call, Node
 from dataflow_core.graph.windows import input_spans
 from dataflow_core.timeline.span import EMPTY, Span

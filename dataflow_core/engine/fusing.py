@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Builtin, Call
 from dataflow_core.kernels.formula import source

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from dataflow_core.graph.fingerprint import Digest, fingerprint
+from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
 from dataflow_core.graph.node import Node
 
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.tail import Tail
 from dataflow_core.errors import DataFlowError, choices, listing
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, Entity, width
-from dataflow_core.graph.frames import entity_names
-from dataflow_core.graph.values import Array, Kind
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, Entity, width
+from dataflow_core.graph.data.frames import entity_names
+from dataflow_core.graph.data.tail import Tail
+from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.span import Span
 
 # For each field, the entities that were given, or None for all, and their values.

@@ -8,9 +8,9 @@ import numpy as np
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import run_step
-from dataflow_core.engine.tail import Tail
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.graph import Step
 from dataflow_core.timeline.span import EVERYTHING, Span
 

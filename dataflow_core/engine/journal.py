@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiling import Tile
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.fingerprint import Digest, fingerprint
+from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
 from dataflow_core.graph.source import Sink
 from dataflow_core.home import home
 from dataflow_core.timeline.span import Span

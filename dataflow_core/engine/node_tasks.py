@@ -14,7 +14,7 @@ from dataflow_core.engine.identity import Identity
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import WHOLE, Selection, call_for, run_step
 from dataflow_core.engine.tasks import cache_outcomes
-from dataflow_core.graph.block import Block, Entities, Entity, join_entities, join_in_time
+from dataflow_core.graph.data.block import Block, Entities, Entity, join_entities, join_in_time
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Node
 from dataflow_core.graph.source import Reader, Sink

@@ -17,7 +17,7 @@ from dataflow_core.engine.rows_file import load_rows
 from dataflow_core.engine.state import load_state
 from dataflow_core.engine.stream import Stream
 from dataflow_core.errors import DataFlowError, MissingKeyError, choices, refuse_newer
-from dataflow_core.graph import values
+from dataflow_core.graph.data import values
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows
 from dataflow_core.sources._feed import Given

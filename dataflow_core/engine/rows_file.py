@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from dataflow_core.errors import DataFlowError, refuse_newer
-from dataflow_core.graph import arrow, values
+from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.source import Rows
-from dataflow_core.timeline.described import describe_grid, grid_described
+from dataflow_core.timeline.grid_description import describe_grid, grid_described
 
 FORMAT = 1
 

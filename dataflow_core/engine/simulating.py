@@ -16,7 +16,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.splitting import Axis
 from dataflow_core.engine.tile import run_tile
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import Block, Entities, join_in_time
+from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.graph import blaming
 from dataflow_core.graph.source import Reader, Rows, Source
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns

@@ -13,7 +13,7 @@ from typing import Any, Literal
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import WHOLE, Selection, run_step
 from dataflow_core.engine.strips import in_strips, run_strips
-from dataflow_core.graph.block import Block, join_entities
+from dataflow_core.graph.data.block import Block, join_entities
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.timeline.span import Span
 

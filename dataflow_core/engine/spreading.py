@@ -16,10 +16,10 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tasks import Tasks
 from dataflow_core.engine.tiling import Tile, time_tiles
-from dataflow_core.graph.block import Block, all_entities
-from dataflow_core.graph.carrying import Carrying
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.data.block import Block, all_entities
 from dataflow_core.graph.graph import Step
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Source
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.timeline.grid import FixedGrid, OwnGrid

@@ -8,7 +8,7 @@ from functools import partial
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, NodeError, listing
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
 from dataflow_core.graph.windows import input_spans

@@ -17,7 +17,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.simulating import simulate_tile
 from dataflow_core.engine.ticker import Ticker
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming
 from dataflow_core.graph.source import Reader, Source
 from dataflow_core.timeline.grid import Grid

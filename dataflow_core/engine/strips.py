@@ -12,10 +12,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataflow_core.engine.fusing import fused
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import run_step
-from dataflow_core.graph.block import Block, width
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.graph import Step
-from dataflow_core.graph.values import Floats
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.kernels.buffers import reusing
 from dataflow_core.threads import side_by_side

@@ -18,8 +18,8 @@ from dataflow_core.engine.decision import bar_table
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.stream import Stream
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import Block, join_in_time
-from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.graph.graph import blaming
 from dataflow_core.timeline.clocks import Clock, ReplayClock, WallClock
 from dataflow_core.timeline.grid import Grid

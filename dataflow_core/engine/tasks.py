@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 
 # Where the task that is running notes what the cache did for it.
 cache_outcomes: ContextVar[list[tuple[str, str]]] = ContextVar("cache_outcomes")

@@ -15,10 +15,10 @@ import pandas as pd
 
 from dataflow_core.engine.inbox import Inbox
 from dataflow_core.engine.incremental import Incremental
-from dataflow_core.engine.tail import Tail
-from dataflow_core.graph.block import Block, Entities, sorted_entities, width
+from dataflow_core.graph.data.block import Block, Entities, sorted_entities, width
+from dataflow_core.graph.data.tail import Tail
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Traced
-from dataflow_core.graph.values import Floats
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TickProgram
 from dataflow_core.timeline.grid import FixedGrid

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import width
+from dataflow_core.graph.data.block import width
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources import Events
 from dataflow_core.sources._inspecting import Inspection, call_text, inspect_file

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, TypeAlias
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.block import Block, Entities, all_entities
-from dataflow_core.graph.frames import from_frame, lent_frame
+from dataflow_core.graph.data.block import Block, Entities, all_entities
+from dataflow_core.graph.data.frames import from_frame, lent_frame
 from dataflow_core.kernels.formula import Series
 from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid

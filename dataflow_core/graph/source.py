@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, all_entities
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, all_entities
+from dataflow_core.graph.data.values import Array, Kind, Mask
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Call, Node, Ports
-from dataflow_core.graph.values import Array, Kind, Mask
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import moment_ns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dataflow_core.kernels.compiling import INDICES, INT, PANEL, Floats, Ints, inline, kernel, tidy
+from dataflow_core.kernels.jit import INDICES, INT, PANEL, Floats, Ints, inline, kernel, tidy
 
 SUM, MEAN, MIN, MAX, COUNT, VAR, STD, MEDIAN = range(8)
 AGGREGATES = {

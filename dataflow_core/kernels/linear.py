@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import types
 
-from dataflow_core.kernels.compiling import (
+from dataflow_core.kernels.jit import (
     FLOAT,
     INDICES,
     PANEL,

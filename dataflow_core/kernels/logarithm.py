@@ -10,7 +10,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from dataflow_core.kernels.compiling import inline
+from dataflow_core.kernels.jit import inline
 
 # In two parts, of which the first times any exponent is exact.
 _LOG_2 = math.floor(math.log(2) * 2**32) / 2**32

@@ -53,7 +53,7 @@ class TileProgram:
 
     def __call__(self, x: Floats, y: Floats | None = None) -> Floats:
         """Arrays are (entities, bars). The result leaves out the bars of warm-up."""
-        from dataflow_core.kernels.machine import run_tile
+        from dataflow_core.kernels.interpreter import run_tile
 
         out = room(len(x), x.shape[1] - self._history)
         stride = max(_LEAST_STRIDE, 4 * self._history)
@@ -79,7 +79,7 @@ class TickProgram:
     def __init__(
         self, sources: Sequence[Series], results: Sequence[Series], order: NDArray[Any], kept: int
     ) -> None:
-        from dataflow_core.kernels.machine import run_tick
+        from dataflow_core.kernels.interpreter import run_tick
 
         terms = terms_behind([*sources, *results])
         lags = {key: 0 for term in terms for key in _results(term)}

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, Entity, sorted_entities
+from dataflow_core.graph.data.block import Block, Entity, sorted_entities
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Builtin, Call, Ports, Traced
-from dataflow_core.graph.values import Floats
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.buffers import room
 from dataflow_core.nodes._fieldwise import tidy
@@ -89,7 +89,7 @@ class Rank(_Across):
         self.share = share
 
     def _field(self, x: Floats, order: Ints) -> Floats:
-        from dataflow_core.kernels.order import rank
+        from dataflow_core.kernels.order_statistics import rank
 
         return tidy(rank(x) / (x == x).sum(axis=0)) if self.share else rank(x)
 
@@ -100,7 +100,7 @@ class GaussianRank(_Across):
     def _field(self, x: Floats, order: Ints) -> Floats:
         from scipy.special import ndtri
 
-        from dataflow_core.kernels.order import rank
+        from dataflow_core.kernels.order_statistics import rank
 
         return tidy(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import Array, Kind
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.moments import Ints
 
 HOWS = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.node import Builtin, Call, Ports
 from dataflow_core.nodes._columns import gather
 from dataflow_core.nodes._shifts import latest_present

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Call, Ports, Traced
-from dataflow_core.graph.values import Array
 
 
 def field_names(fields: str | Sequence[str], what: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph.values import Array, Floats
+from dataflow_core.graph.data.values import Array, Floats
 
 # By exact class: a subclass may predict in its own way.
 _LINEAR_REGRESSORS = frozenset(

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Builtin, Call, Ports, Traced
-from dataflow_core.graph.values import Floats
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TileProgram
 

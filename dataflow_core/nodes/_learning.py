@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices, listing
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entity, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entity, width
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.node import Builtin
-from dataflow_core.graph.values import Mask
 from dataflow_core.nodes._across import entity_order
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.timeline.moments import Ints

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing, plural
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entity, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entity, width
+from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Call, Forecast, Ports, Traced, whole_number
-from dataflow_core.graph.values import Array, Kind, Mask
 from dataflow_core.kernels import formula
 from dataflow_core.nodes import _estimators
 from dataflow_core.nodes._learning import Cells, Learning, Missing, cells_of

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import Array
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array
 from dataflow_core.nodes._aggregate import aggregate
 from dataflow_core.nodes._fieldwise import tidy
 from dataflow_core.nodes._resample import Binning

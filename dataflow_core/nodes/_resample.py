@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Call, whole_number
-from dataflow_core.graph.values import Array
 from dataflow_core.nodes._aggregate import aggregate, refuse_unknown
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid

@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Sequence
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.node import Call, Traced, whole_number
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
@@ -100,7 +100,7 @@ class RollingQuantile(_Rolling):
         self.q: float = q
 
     def _apply(self, call: Call) -> Block:
-        from dataflow_core.kernels.order import rolling_quantile
+        from dataflow_core.kernels.order_statistics import rolling_quantile
 
         (x,), settings = call.inputs, (self.window, self._needed, float(self.q))
         return x.with_fields(

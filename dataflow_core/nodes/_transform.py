@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entity, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.node import Call
 from dataflow_core.nodes import _estimators
 from dataflow_core.nodes._fieldwise import tidy

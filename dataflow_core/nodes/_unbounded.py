@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, all_entities, join_in_time, width
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, all_entities, join_in_time, width
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Call, Forecast, Ports, whole_number
-from dataflow_core.graph.values import Floats
 from dataflow_core.nodes import _estimators
 from dataflow_core.nodes._across import entity_order
 from dataflow_core.nodes._columns import field_names
@@ -31,7 +31,7 @@ class _Running(Carrying):
     """The carry holds each running sum by field and entity, so that entities can come and go."""
 
     def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
-        from dataflow_core.kernels.running import running_sum
+        from dataflow_core.kernels.running_sum import running_sum
 
         (x,) = call.inputs
         entities, carry, fields = x.entities or (None,), dict(carry or {}), {}

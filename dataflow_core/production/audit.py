@@ -18,7 +18,7 @@ from dataflow_core.engine.carries import Carries, supply_in_batch
 from dataflow_core.engine.deciding import lanes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, listing
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.captures import CARRIED
 from dataflow_core.production.carrying import consumed_up_to

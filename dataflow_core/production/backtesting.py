@@ -14,7 +14,7 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.editing import write_overrides
 from dataflow_core.engine.executors import Executor
 from dataflow_core.errors import DataFlowError, refuse_newer
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.fitting import refuse_secrets
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.registry import Display

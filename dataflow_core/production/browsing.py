@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph import values
+from dataflow_core.graph.data import values
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.database import Database

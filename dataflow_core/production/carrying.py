@@ -19,7 +19,7 @@ from dataflow_core.engine.deciding import rows_behind
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.simulating import simulate_tile
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.production.captures import CARRIED, write_artifact
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.schema import bars, runs

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Entities, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Entities, width
 from dataflow_core.graph.source import Rows
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span

@@ -7,8 +7,8 @@ from typing import Any
 
 from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph import picture
-from dataflow_core.graph.outline import Outline
+from dataflow_core.graph.drawing import svg
+from dataflow_core.graph.drawing.outline import Outline
 from dataflow_core.production.bundle import Bundle, Training
 from dataflow_core.production.gates import FILE_TAG
 from dataflow_core.production.job import Job
@@ -62,7 +62,7 @@ def display_of(
         f"under `system = '{job.name}'` and its `model_version`. The run's artifacts have the "
         "graph's picture, and under `model` the config and the code."
     )
-    files = {"graph.svg": picture.svg(outline).encode(), "graph.txt": outline.text().encode()}
+    files = {"graph.svg": svg.svg(outline).encode(), "graph.txt": outline.text().encode()}
     signature = _signature(plan, definition.outputs(plan.graph))
     return Display(description, definition.settings, metrics, tags, files, signature)
 

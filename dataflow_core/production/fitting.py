@@ -13,7 +13,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import dump_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.config import flatten
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.bundle import Bundle, Training
 from dataflow_core.production.display import describe_training, display_of
 from dataflow_core.production.gates import Refusal, gate_tags

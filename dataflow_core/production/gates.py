@@ -14,7 +14,7 @@ from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.job import Job
 from dataflow_core.production.registry import Version

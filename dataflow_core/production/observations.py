@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.production.ledger import observations

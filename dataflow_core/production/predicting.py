@@ -17,7 +17,7 @@ from dataflow_core.engine import deciding
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.sinking import store
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, join_in_time, width
+from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.carrying import advance_carries

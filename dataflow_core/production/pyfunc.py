@@ -11,8 +11,8 @@ import pandas as pd
 from dataflow_core.engine.batch import run_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.graph.graph import blaming
 from dataflow_core.graph.source import Source
 from dataflow_core.production.bundle import Bundle, read_folder

@@ -12,10 +12,10 @@ import pandas as pd
 
 from dataflow_core.engine.dag import Dag, Result
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.graph.block import Block, join_in_time
-from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.frames import to_frame
+from dataflow_core.graph.data.values import is_missing
 from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.values import is_missing
 from dataflow_core.research import _scoring
 from dataflow_core.research._designs import Fold
 from dataflow_core.research._setup import Setup

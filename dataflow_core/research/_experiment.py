@@ -18,9 +18,9 @@ from dataflow_core.engine.stream import Stream
 from dataflow_core.engine.tasks import Done, Tasks, cache_outcomes
 from dataflow_core.engine.tiling import time_tiles
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import Block, Entities, join_in_time
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.research._backtest import Backtest, FoldResult
 from dataflow_core.research._designs import Fold, Validation

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.dag import Dag, Result
-from dataflow_core.graph.block import Block, join_in_time
-from dataflow_core.graph.frames import to_frame
+from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.research._backtest import Backtest
 from dataflow_core.research._designs import Design, Expanding, Rolling, Size, TrainTest
 from dataflow_core.research._setup import Subject

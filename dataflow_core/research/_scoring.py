@@ -10,10 +10,10 @@ import pandas as pd
 
 from dataflow_core.definition import spec
 from dataflow_core.errors import DataFlowError, choices, listing
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.graph import Graph, blaming
-from dataflow_core.graph.values import Array
 from dataflow_core.timeline.span import Span
 
 HIGHER_IS_BETTER = ("skill", "hit_rate", "information_coefficient", "pnl", "sharpe")

@@ -26,7 +26,7 @@ from dataflow_core.definition.yaml_text import dump_yaml
 from dataflow_core.engine.identity import libraries
 from dataflow_core.engine.state import dump_state
 from dataflow_core.errors import DataFlowError, refuse_newer
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research._backtest import Backtest
 from dataflow_core.research._designs import Validation
 from dataflow_core.research._experiment import Experiment

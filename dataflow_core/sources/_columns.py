@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Entities, Entity, sorted_entities, width
-from dataflow_core.graph.frames import entity_names
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Entities, Entity, sorted_entities, width
+from dataflow_core.graph.data.frames import entity_names
+from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.graph.source import Rows
-from dataflow_core.graph.values import Array, Mask
 from dataflow_core.sources._origin import Origin
 from dataflow_core.timeline.moments import Ints, format_moment, timestamp
 

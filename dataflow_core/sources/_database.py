@@ -14,9 +14,9 @@ import pandas as pd
 import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError, choices
-from dataflow_core.graph.block import Entities
+from dataflow_core.graph.data.block import Entities
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import resolve_path
-from dataflow_core.graph.values import Kind
 from dataflow_core.redaction import redact
 from dataflow_core.sources._columns import Columns
 from dataflow_core.sources._origin import Origin

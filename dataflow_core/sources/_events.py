@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.graph.values import Kind
 from dataflow_core.nodes._aggregate import aggregate, aggregated_kind, refuse_unknown
 from dataflow_core.sources._columns import Columns, field_arrays
 from dataflow_core.sources._origin import Origin

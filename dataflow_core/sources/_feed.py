@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
-from dataflow_core.graph.values import Kind
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing
-from dataflow_core.graph import values
+from dataflow_core.graph.data import values
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.finding import contents_of, files_at

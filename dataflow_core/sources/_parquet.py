@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from pyarrow import dataset, parquet
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Entities
-from dataflow_core.graph.values import Kind
+from dataflow_core.graph.data.block import Entities
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.sources._columns import Columns
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.columnar import arrow_frame

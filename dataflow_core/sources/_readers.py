@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.source import Reader, Rows, Source
-from dataflow_core.graph.values import Array
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import SourceAbsentError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, sorted_entities
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, sorted_entities
+from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.graph.values import Array, Kind
 from dataflow_core.sources._columns import entities_in
 from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin

@@ -6,7 +6,7 @@ import os
 from typing import Literal
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.source import Sink, resolve_path
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid

@@ -9,10 +9,10 @@ import numpy as np
 import xxhash
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block, Entities
+from dataflow_core.graph.data.block import Block, Entities
+from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.graph.values import Array, Floats
 from dataflow_core.nodes._columns import field_names
 from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of

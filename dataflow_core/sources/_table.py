@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.block import Block, Entities, width
-from dataflow_core.graph.frames import split_columns
+from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.frames import split_columns
 from dataflow_core.graph.source import Reader, Rows
 from dataflow_core.sources._bars import Bars
 from dataflow_core.sources._columns import Columns, field_arrays, in_order

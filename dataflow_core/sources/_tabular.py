@@ -13,10 +13,10 @@ import pandas as pd
 import xxhash
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph.block import Entities, sorted_entities, width
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data.block import Entities, sorted_entities, width
+from dataflow_core.graph.data.values import Kind
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, Rows, resolve_path
-from dataflow_core.graph.values import Kind
 from dataflow_core.sources._columns import Columns, entity_codes, listed_entities
 from dataflow_core.sources._limits import refuse_vast
 from dataflow_core.sources._origin import Origin

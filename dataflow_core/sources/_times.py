@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph.values import Mask
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.sources._origin import Origin
 from dataflow_core.timeline.moments import DAY, HOUR, Ints, local_days, midnights, zone_name
 

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from pyarrow import fs, parquet
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph import arrow
-from dataflow_core.graph.block import Block, width
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data import arrow
+from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import MINUTE, Ints, local_days

@@ -10,8 +10,8 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.fingerprint import fingerprint
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.sources._database import Address
 from dataflow_core.sources._writing import arrow_rows, times_of
 from dataflow_core.timeline.grid import Grid

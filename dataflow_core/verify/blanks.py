@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dataflow_core.errors import listing, plural
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import Mask
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.timeline.moments import format_moment
 
 WHY_EMPTY = (

@@ -12,7 +12,7 @@ from dataflow_core.engine.deciding import source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.simulating import simulate_tile
 from dataflow_core.engine.tile import run_warm
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.source import Rows, Source
 from dataflow_core.sources._readers import VersionsReader
 from dataflow_core.timeline.span import Span

@@ -12,9 +12,9 @@ from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError, NodeError, listing, plural
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, width
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, width
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.source import Source
 from dataflow_core.timeline.moments import Moment

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, all_entities, width
-from dataflow_core.graph.values import Array, Mask
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, all_entities, width
+from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.timeline.grid import OwnGrid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span

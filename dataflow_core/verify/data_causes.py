@@ -9,9 +9,9 @@ import numpy as np
 
 from dataflow_core.engine.deciding import source_spans
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import Mask
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Comparison, Results, compare_results
 from dataflow_core.verify.findings import Cause, Finding, Findings, StaleRow, differ

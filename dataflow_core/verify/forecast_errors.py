@@ -9,8 +9,8 @@ import numpy as np
 
 from dataflow_core.engine.batch import tile_runner
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.block import Block
-from dataflow_core.graph.values import Floats
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Floats
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import compare, labels_of

@@ -11,10 +11,10 @@ import pandas as pd
 from dataflow_core.engine.splitting import Names
 from dataflow_core.engine.steps import Selection, compute
 from dataflow_core.errors import NodeError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.graph.graph import blaming
-from dataflow_core.graph.values import Array, Mask
 from dataflow_core.timeline.moments import Ints, local_days
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Cell, compare

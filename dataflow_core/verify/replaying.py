@@ -11,7 +11,7 @@ import numpy as np
 from dataflow_core.engine.deciding import decide, source_spans, stream_digests
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import NodeError
-from dataflow_core.graph.block import Block, join_in_time
+from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows, Source
 from dataflow_core.sources._feed import Given

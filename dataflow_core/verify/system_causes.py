@@ -13,7 +13,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.state import load_state
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span

@@ -12,10 +12,10 @@ import numpy as np
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.steps import call_for, compute
 from dataflow_core.errors import NodeError
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import to_python
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
-from dataflow_core.graph.values import to_python
 from dataflow_core.graph.windows import input_spans
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span

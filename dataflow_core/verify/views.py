@@ -11,10 +11,10 @@ from dataflow_core.engine.deciding import source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, all_entities, width
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, all_entities, width
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.source import Rows
-from dataflow_core.graph.values import Mask
 from dataflow_core.sources._readers import reader_of
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import BLANK, ONLY_RIGHT, Comparison

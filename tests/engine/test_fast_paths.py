@@ -11,7 +11,7 @@ from sklearn.linear_model import Ridge
 from dataflow_core import Dag, DataFlowError, node, nodes
 from dataflow_core.engine import fusing, strips
 from dataflow_core.engine.ticker import Ticker
-from dataflow_core.graph import frames
+from dataflow_core.graph.data import frames
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.sources import Table

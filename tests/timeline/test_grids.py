@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from dataflow_core import DataFlowError
-from dataflow_core.timeline.described import describe_grid, grid_described
 from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.grid_description import describe_grid, grid_described
 from dataflow_core.timeline.moments import duration_ns, moment_ns
 
 

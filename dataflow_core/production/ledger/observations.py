@@ -11,15 +11,15 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph import arrow, values
-from dataflow_core.graph.block import Entities, sorted_entities
+from dataflow_core.graph.data import arrow, values
+from dataflow_core.graph.data.block import Entities, sorted_entities
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Rows
-from dataflow_core.graph.values import Kind
 from dataflow_core.production.ledger.database import append
 from dataflow_core.production.ledger.predictions import value_columns, values_from
 from dataflow_core.production.ledger.schema import batches, observations
-from dataflow_core.timeline.described import describe_grid, grid_described
 from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.grid_description import describe_grid, grid_described
 from dataflow_core.timeline.span import EMPTY, Span
 
 _table = observations.c

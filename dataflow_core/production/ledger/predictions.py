@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import sqlalchemy as sa
 
-from dataflow_core.graph import arrow, values
-from dataflow_core.graph.block import Block, width
-from dataflow_core.graph.values import Array, Kind
+from dataflow_core.graph.data import arrow, values
+from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.production.ledger.database import append
 from dataflow_core.production.ledger.schema import bars, cells, runs
 from dataflow_core.timeline.grid import OwnGrid

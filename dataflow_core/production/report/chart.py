@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.charts import BLUE, INK, RED, label_times, new_figure, png, style_axes
-from dataflow_core.graph.values import as_floats
+from dataflow_core.graph.data.values import as_floats
 from dataflow_core.timeline.moments import time_index
 from dataflow_core.verify.compare import BLANK, MISMATCHED, Comparison
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph.values import Mask
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._reading.columnar import is_times
 from dataflow_core.sources._reading.options import Options

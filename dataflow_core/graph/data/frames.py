@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph import values
-from dataflow_core.graph.block import Block, Entities, Entity, width
-from dataflow_core.graph.values import Array
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block, Entities, Entity, width
+from dataflow_core.graph.data.values import Array
 
 _LEAST_CELLS_LENT = 50_000
 

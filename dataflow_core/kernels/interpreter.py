@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 
 from dataflow_core.kernels import formula as f
-from dataflow_core.kernels.compiling import INT, PANEL, Floats, Ints, inline, kernel, tidy
+from dataflow_core.kernels.jit import INT, PANEL, Floats, Ints, inline, kernel, tidy
 from dataflow_core.kernels.logarithm import log
 
 # An instruction has two results and up to six operands, which are places in one array.

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph import values
-from dataflow_core.graph.values import Array, Floats, Kind
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.values import Array, Floats, Kind
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 

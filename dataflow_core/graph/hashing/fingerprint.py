@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xxhash
 
-from dataflow_core.graph.code_use import is_library, is_outward, use_of
+from dataflow_core.graph.hashing.bytecode import is_library, is_outward, use_of
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, PurePath, np.generic, np.dtype)
 

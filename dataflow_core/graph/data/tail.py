@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataflow_core.graph.block import Block, join_in_time
+from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.timeline.span import EMPTY, Span
 
 _LEAST_ROOM = 16

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from html import escape
 
-from dataflow_core.graph.outline import Outline, lines_of
+from dataflow_core.graph.drawing.outline import Outline, lines_of
 
 _HEIGHT, _ROW, _GAP, _MARGIN, _LETTER = 54, 88, 16, 12, 6.4
 _INK, _GREY, _BLUE = "#1f2933", "#7b8794", "#2563a8"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph import windows
-from dataflow_core.graph.carrying import Carrying
+from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.graph import Graph, Step
 
 

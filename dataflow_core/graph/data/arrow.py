@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dataflow_core.graph import values
-from dataflow_core.graph.values import Array, Kind
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.moments import Ints
 
 TYPES: dict[Kind, Any] = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dataflow_core.kernels.bins import interpolate
-from dataflow_core.kernels.compiling import FLOAT, INT, PANEL, Floats, kernel
+from dataflow_core.kernels.jit import FLOAT, INT, PANEL, Floats, kernel
 
 
 @kernel(PANEL, INT, INT, FLOAT)

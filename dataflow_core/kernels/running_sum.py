@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dataflow_core.kernels.compiling import FLOAT, PANEL, VECTOR, Floats, kernel, tidy
+from dataflow_core.kernels.jit import FLOAT, PANEL, VECTOR, Floats, kernel, tidy
 
 
 @kernel(PANEL, FLOAT, VECTOR)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dataflow_core.graph.block import Block
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.node import Builtin, Call
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import Moment, moment_ns

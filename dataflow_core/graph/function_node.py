@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias, overload
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices, listing
-from dataflow_core.graph.forms import FORMS, Form
+from dataflow_core.graph.frame_forms import FORMS, Form
 from dataflow_core.graph.node import Call, Node, Ports, whole_number
 
 Window: TypeAlias = int | Callable[..., int]
