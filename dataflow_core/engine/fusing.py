@@ -9,7 +9,7 @@ from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Builtin, Call
 from dataflow_core.kernels.formula import source
 from dataflow_core.kernels.programs import TileProgram
-from dataflow_core.nodes._fieldwise import Fieldwise
+from dataflow_core.nodes.fieldwise import Fieldwise
 
 
 class _Fused(Builtin):

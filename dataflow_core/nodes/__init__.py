@@ -1,16 +1,18 @@
 """The node library. Each node states what it does with missing values."""
 
-from dataflow_core.nodes._across import Demean, FactorResiduals, GaussianRank, Rank, ZScore
-from dataflow_core.nodes._arithmetic import Add, Divide, Multiply, Subtract
-from dataflow_core.nodes._asof import AsOfJoin
-from dataflow_core.nodes._calendar import Calendar, Universe
-from dataflow_core.nodes._columns import Join, Rename, Select, Split
-from dataflow_core.nodes._filters import Ewma, EwVolatility, Fir, VolatilityAdjusted
-from dataflow_core.nodes._model import Model
-from dataflow_core.nodes._pointwise import Clip, Log
-from dataflow_core.nodes._prices import Ohlcv, Twap, Vwap
-from dataflow_core.nodes._resample import Resample
-from dataflow_core.nodes._rolling import (
+from dataflow_core.nodes.arithmetic import Add, Divide, Multiply, Subtract
+from dataflow_core.nodes.asof_join import AsOfJoin
+from dataflow_core.nodes.calendar import Calendar, Universe
+from dataflow_core.nodes.columns import Join, Rename, Select, Split
+from dataflow_core.nodes.cross_section import Demean, FactorResiduals, GaussianRank, Rank, ZScore
+from dataflow_core.nodes.cumulative import CumSum, ExactEwma, OnlineModel
+from dataflow_core.nodes.filters import Ewma, EwVolatility, Fir, VolatilityAdjusted
+from dataflow_core.nodes.models.model import Model
+from dataflow_core.nodes.models.transform import Transform
+from dataflow_core.nodes.pointwise import Clip, Log
+from dataflow_core.nodes.prices import Ohlcv, Twap, Vwap
+from dataflow_core.nodes.resample import Resample
+from dataflow_core.nodes.rolling import (
     RollingCorr,
     RollingCov,
     RollingMax,
@@ -23,9 +25,7 @@ from dataflow_core.nodes._rolling import (
     RollingVar,
     RollingZScore,
 )
-from dataflow_core.nodes._shifts import Diff, ForwardFill, Lag, Lags, Returns
-from dataflow_core.nodes._transform import Transform
-from dataflow_core.nodes._unbounded import CumSum, ExactEwma, OnlineModel
+from dataflow_core.nodes.shifts import Diff, ForwardFill, Lag, Lags, Returns
 
 __all__ = [
     "Add",

@@ -12,7 +12,7 @@ from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.nodes._columns import field_names
+from dataflow_core.nodes.columns import field_names
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run

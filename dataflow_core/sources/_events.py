@@ -13,7 +13,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, width
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.nodes._aggregate import aggregate, aggregated_kind, refuse_unknown
+from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, refuse_unknown
 from dataflow_core.sources._columns import Columns, field_arrays
 from dataflow_core.sources._origin import Origin
 from dataflow_core.sources._readers import VersionsReader

@@ -9,7 +9,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
-from dataflow_core.nodes._columns import field_names
+from dataflow_core.nodes.columns import field_names
 from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency

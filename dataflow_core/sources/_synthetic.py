@@ -13,7 +13,7 @@ from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.graph.node import whole_number
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.nodes._columns import field_names
+from dataflow_core.nodes.columns import field_names
 from dataflow_core.sources._columns import listed_entities
 from dataflow_core.sources._readers import Versioned, reader_of
 from dataflow_core.timeline.frequency import Frequency

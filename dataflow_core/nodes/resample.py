@@ -10,7 +10,7 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Call, whole_number
-from dataflow_core.nodes._aggregate import aggregate, refuse_unknown
+from dataflow_core.nodes.aggregates import aggregate, refuse_unknown
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Ints, zone_name

@@ -11,8 +11,8 @@ import numpy as np
 from dataflow_core.errors import DataFlowError
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
-from dataflow_core.nodes._fieldwise import Fieldwise
-from dataflow_core.nodes._rolling import values_needed
+from dataflow_core.nodes.fieldwise import Fieldwise
+from dataflow_core.nodes.rolling import values_needed
 
 
 class _Decaying(Fieldwise):

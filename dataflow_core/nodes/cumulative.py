@@ -19,10 +19,10 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, join_in_time, width
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Call, Forecast, Ports, whole_number
-from dataflow_core.nodes import _estimators
-from dataflow_core.nodes._across import entity_order
-from dataflow_core.nodes._columns import field_names
-from dataflow_core.nodes._fieldwise import tidy
+from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.cross_section import entity_order
+from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.nodes.models import estimators
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 
@@ -141,7 +141,7 @@ class OnlineModel(Carrying):
             now = usable[:, bar + self.horizon]
             if estimator is not None and now.any():
                 current = samples[now, bar + self.horizon]
-                out[rows[now], bar] = _estimators.predict(estimator, current)
+                out[rows[now], bar] = estimators.predict(estimator, current)
         waiting = {name: a[:, -self.horizon :].copy() for name, a in recent.fields.items()}
         carry = {"estimator": estimator, "entities": entities, "waiting": waiting}
         return x.with_fields({self.target: out}), carry

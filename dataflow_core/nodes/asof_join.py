@@ -8,8 +8,8 @@ import numpy as np
 
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.node import Builtin, Call, Ports
-from dataflow_core.nodes._columns import gather
-from dataflow_core.nodes._shifts import latest_present
+from dataflow_core.nodes.columns import gather
+from dataflow_core.nodes.shifts import latest_present
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns
 from dataflow_core.timeline.span import Span

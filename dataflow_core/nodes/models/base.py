@@ -13,8 +13,8 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.node import Builtin
-from dataflow_core.nodes._across import entity_order
-from dataflow_core.nodes._columns import field_names
+from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.timeline.moments import Ints
 
 Missing = Literal["drop", "keep"]

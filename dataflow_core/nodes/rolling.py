@@ -11,7 +11,7 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.node import Call, Traced, whole_number
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
-from dataflow_core.nodes._fieldwise import Fieldwise, Pairwise
+from dataflow_core.nodes.fieldwise import Fieldwise, Pairwise
 
 
 def values_needed(window: int, min_periods: int | None, title: str) -> int:

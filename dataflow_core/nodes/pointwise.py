@@ -9,7 +9,7 @@ import numpy as np
 from dataflow_core.errors import DataFlowError
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.formula import Series
-from dataflow_core.nodes._fieldwise import Fieldwise
+from dataflow_core.nodes.fieldwise import Fieldwise
 
 
 class Log(Fieldwise):

@@ -16,8 +16,8 @@ from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Call, Forecast, Ports, Traced, whole_number
 from dataflow_core.kernels import formula
-from dataflow_core.nodes import _estimators
-from dataflow_core.nodes._learning import Cells, Learning, Missing, cells_of
+from dataflow_core.nodes.models import estimators
+from dataflow_core.nodes.models.base import Cells, Learning, Missing, cells_of
 
 
 class Model(Learning):
@@ -79,7 +79,7 @@ class Model(Learning):
         if half_life is not None:
             if not isinstance(half_life, numbers.Real) or not half_life > 0:
                 raise DataFlowError(f"Model's half_life is {half_life!r}; give a number of bars.")
-            if _estimators.weight_argument(estimator) is None:
+            if estimators.weight_argument(estimator) is None:
                 raise DataFlowError(f"half_life needs sample weights, which {estimator!r} lacks.")
 
     def _learn(self, call: Call) -> None:
@@ -132,9 +132,7 @@ class Model(Learning):
         weights = {}
         if self.half_life is not None:
             age = cells[1].max() - cells[1]
-            weights[str(_estimators.weight_argument(self.estimator))] = 0.5 ** (
-                age / self.half_life
-            )
+            weights[str(estimators.weight_argument(self.estimator))] = 0.5 ** (age / self.half_life)
         estimator = clone(self.estimator)
         labels = labels.astype(bool) if self.kind_ == "boolean" else labels
         estimator.fit(self._samples(x, cells), labels, **weights)
@@ -162,7 +160,7 @@ class Model(Learning):
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
         fields = {}
         for (horizon, entity), estimator in self.estimators_.items():
-            if entity is not None or self.missing != "drop" or not _estimators.is_linear(estimator):
+            if entity is not None or self.missing != "drop" or not estimators.is_linear(estimator):
                 return None
             total, zero = formula.constant(0), formula.constant(0)
             for name, weight in zip(self.features_, np.ravel(estimator.coef_), strict=True):
@@ -176,8 +174,8 @@ class Model(Learning):
     def _evaluate_one(self, horizon: int, entity: Entity | None, samples: pd.DataFrame) -> Any:
         estimator = self.estimators_[horizon, entity]
         if not self.probabilities:
-            return [_estimators.predict(estimator, samples)]
-        chances = _estimators.predict_proba(estimator, samples)
+            return [estimators.predict(estimator, samples)]
+        chances = estimators.predict_proba(estimator, samples)
         by_class = dict(zip(estimator.classes_.tolist(), chances, strict=True))
         return [by_class.get(label, 0.0) for label in self.classes_]
 

@@ -13,7 +13,7 @@ from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Call, Traced, whole_number
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
-from dataflow_core.nodes._fieldwise import Fieldwise
+from dataflow_core.nodes.fieldwise import Fieldwise
 from dataflow_core.timeline.moments import Ints
 
 

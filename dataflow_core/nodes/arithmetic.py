@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.node import Ports
 from dataflow_core.kernels.formula import Series
-from dataflow_core.nodes._fieldwise import Pairwise
+from dataflow_core.nodes.fieldwise import Pairwise
 
 
 class _Arithmetic(Pairwise):

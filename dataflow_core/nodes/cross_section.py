@@ -13,7 +13,7 @@ from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Builtin, Call, Ports, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.buffers import room
-from dataflow_core.nodes._fieldwise import tidy
+from dataflow_core.nodes.fieldwise import tidy
 from dataflow_core.timeline.moments import Ints
 
 

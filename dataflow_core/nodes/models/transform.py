@@ -9,9 +9,9 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.node import Call
-from dataflow_core.nodes import _estimators
-from dataflow_core.nodes._fieldwise import tidy
-from dataflow_core.nodes._learning import Learning, Missing, cells_of
+from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.nodes.models import estimators
+from dataflow_core.nodes.models.base import Learning, Missing, cells_of
 
 
 class Transform(Learning):
@@ -43,7 +43,7 @@ class Transform(Learning):
         pooled: bool = True,
         missing: Missing | None = None,
     ) -> None:
-        usual: Missing = "keep" if _estimators.takes_nan(estimator) else "drop"
+        usual: Missing = "keep" if estimators.takes_nan(estimator) else "drop"
         self._set_estimator(estimator, "transform", features, pooled, missing or usual)
 
     def _learn(self, call: Call) -> None:
@@ -56,7 +56,7 @@ class Transform(Learning):
         for entity, rows in self._groups(x):
             if len((samples := self._samples(x, cells_of(usable, rows))).index):
                 fitted = self.estimators_[entity] = clone(self.estimator).fit(samples)
-                self.names_[entity] = _estimators.names_out(fitted, samples[:1])
+                self.names_[entity] = estimators.names_out(fitted, samples[:1])
         if not self.estimators_:
             raise DataFlowError("No bar has its features. Fit on an interval that holds data.")
 
@@ -69,7 +69,7 @@ class Transform(Learning):
         for entity, rows in self._groups(x):
             cells = cells_of(usable, rows)
             if entity in self.estimators_ and len(cells[0]):
-                result = _estimators.transform(self.estimators_[entity], self._samples(x, cells))
+                result = estimators.transform(self.estimators_[entity], self._samples(x, cells))
                 for name, column in zip(self.names_[entity], result.T, strict=True):
                     fields[name][cells] = tidy(column.copy())
         return x.with_fields(fields)

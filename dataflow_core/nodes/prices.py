@@ -6,9 +6,9 @@ import numpy as np
 
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
-from dataflow_core.nodes._aggregate import aggregate
-from dataflow_core.nodes._fieldwise import tidy
-from dataflow_core.nodes._resample import Binning
+from dataflow_core.nodes.aggregates import aggregate
+from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.nodes.resample import Binning
 from dataflow_core.timeline.moments import Duration, Ints
 
 _OHLC = {"open": "first", "high": "max", "low": "min", "close": "last"}

@@ -12,7 +12,7 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entity
 from dataflow_core.graph.data.values import Array, keep_where
 from dataflow_core.graph.node import Builtin, Call
-from dataflow_core.nodes._columns import field_names
+from dataflow_core.nodes.columns import field_names
 from dataflow_core.timeline.moments import Moment, moment_ns
 
 _COUNTS: Mapping[str, Callable[[Any], Any]] = {
