@@ -17,7 +17,7 @@ from dataflow_core.cli.printing import answer, say, say_json, say_table
 from dataflow_core.errors import DataFlowError, listing, plural
 
 if TYPE_CHECKING:
-    from dataflow_core.sources._inspecting import Inspection
+    from dataflow_core.sources.inspection import Inspection
 
 File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted pattern.")]
 Time = Annotated[
@@ -83,7 +83,7 @@ def inspect(
 
     Example: dataflow inspect prices.csv --tz Europe/Berlin
     """
-    from dataflow_core.sources._inspecting import inspect_file
+    from dataflow_core.sources.inspection import inspect_file
 
     with _saying_how_to_set():
         found = inspect_file(file, _arguments(time, entity, freq, tz, others))
@@ -189,7 +189,7 @@ def ingest(
     Example: dataflow ingest demand today.csv --time time --entity region --freq 1h
     """
     from dataflow_core import production
-    from dataflow_core.sources._inspecting import table_with
+    from dataflow_core.sources.inspection import table_with
 
     given = _arguments(time, entity, freq, tz, others)
     if "freq" not in given:

@@ -13,8 +13,8 @@ from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Call
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.sources._feed import Given
-from dataflow_core.sources._readers import reader_of
+from dataflow_core.sources.feed import Given
+from dataflow_core.sources.readers.memory import reader_of
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EMPTY, Span
 

@@ -20,8 +20,8 @@ from dataflow_core.errors import DataFlowError, MissingKeyError, choices, refuse
 from dataflow_core.graph.data import values
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows
-from dataflow_core.sources._feed import Given
-from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources.feed import Given
+from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import ReplayClock
 from dataflow_core.timeline.moments import time_index

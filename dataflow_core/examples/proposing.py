@@ -13,7 +13,7 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import width
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources import Events
-from dataflow_core.sources._inspecting import Inspection, call_text, inspect_file
+from dataflow_core.sources.inspection import Inspection, call_text, inspect_file
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration
 

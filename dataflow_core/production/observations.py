@@ -18,7 +18,7 @@ from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
 from dataflow_core.sources import Table
-from dataflow_core.sources._readers import Versioned, VersionsReader
+from dataflow_core.sources.readers.memory import Versioned, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import format_moment

@@ -32,7 +32,7 @@ from dataflow_core.research._designs import Validation
 from dataflow_core.research._experiment import Experiment
 from dataflow_core.research._reporting import backtest_page
 from dataflow_core.research._setup import Setup
-from dataflow_core.sources._writing import arrow_rows
+from dataflow_core.sources.sinks.parquet_writer import arrow_rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.verify.compare import labels_of

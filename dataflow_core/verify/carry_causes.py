@@ -14,7 +14,7 @@ from dataflow_core.engine.simulating import simulate_tile
 from dataflow_core.engine.tile import run_warm
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.source import Rows, Source
-from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import compare
 from dataflow_core.verify.data_causes import MOST_ROWS_LISTED

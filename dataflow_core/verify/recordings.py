@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.recording import Recording
 from dataflow_core.errors import plural
-from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.verify.compare import CLOSE, compare
 

@@ -14,8 +14,8 @@ from dataflow_core.errors import NodeError
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Rows, Source
-from dataflow_core.sources._feed import Given
-from dataflow_core.sources._readers import VersionsReader
+from dataflow_core.sources.feed import Given
+from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Comparison, Results, compare, compare_results
 from dataflow_core.verify.data_causes import DataSwap, suspects_in

@@ -15,7 +15,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, width
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.source import Rows
-from dataflow_core.sources._readers import reader_of
+from dataflow_core.sources.readers.memory import reader_of
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import BLANK, ONLY_RIGHT, Comparison
 

@@ -13,7 +13,7 @@ from dataflow_core.production import Observations, ScheduledRun, Settings, inges
 from dataflow_core.production.ledger import schema
 from dataflow_core.production.ledger.database import VERSION_TABLE, Database
 from dataflow_core.sources import Table
-from dataflow_core.sources._database import Address
+from dataflow_core.sources.readers.database import Address
 from tests.frames import assert_same_bits, chain, only
 from tests.site import DAY, at, causes, command
 

@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 from dataflow_core import DataFlowError, Tile, node, nodes
 from dataflow_core.sources import ParquetSink, Sql, SqlSink, Table
-from dataflow_core.sources._database import Address
+from dataflow_core.sources.readers.database import Address
 from tests.frames import assert_same_bits, chain, long, only, panel, series
 
 WIDE = panel(24 * 40, ["007", "NA", "a'; --"], ("x", "y"), gaps=0.1, tz="America/New_York")
@@ -84,7 +84,7 @@ def test_an_entity_can_be_a_partition_and_others_are_not_read(tmp_path):
 
 
 def test_sql_fetches_only_the_tiles_rows(database_url, monkeypatch):
-    from dataflow_core.sources._database import SqlScan
+    from dataflow_core.sources.readers.database import SqlScan
 
     chain(WIDE, SqlSink(database_url, "t")).predict()
     shapes, select = [], SqlScan.select

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from dataflow_core.errors import ServiceError
 from dataflow_core.production.settings import Settings
-from dataflow_core.sources._database import Address
+from dataflow_core.sources.readers.database import Address
 
 
 def sibling_database(url: str, suffix: str) -> str:

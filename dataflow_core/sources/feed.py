@@ -1,0 +1,62 @@
+"""Sources whose rows come from the program, and not from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Kind
+from dataflow_core.graph.source import Reader
+from dataflow_core.nodes.columns import field_names
+from dataflow_core.sources.parsers.columns import listed_entities
+from dataflow_core.sources.readers.memory import Versioned, reader_of
+from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.moments import Duration, zone_name
+from dataflow_core.timeline.span import EMPTY
+
+
+class Feed(Versioned):
+    """A source without history, for `Stream.push` or a `System` to fill.
+
+    Args:
+        fields: The names of float fields, or each field's type: "float", "integer", "boolean"
+            or "text".
+        entities: Their order is that of a pushed array. None for a single series.
+    """
+
+    def __init__(
+        self,
+        freq: Duration,
+        fields: str | Sequence[str] | Mapping[str, Kind],
+        entities: Sequence[str | int] | None = None,
+        *,
+        tz: str | None = None,
+        calendar: str | None = None,
+    ) -> None:
+        self.freq, self.fields, self.entities = freq, fields, entities
+        self.tz, self.calendar = tz, calendar
+        names = field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
+        kinds: Mapping[str, Kind] = dict.fromkeys(names, "float")
+        kinds = fields if isinstance(fields, Mapping) else kinds
+        for kind in kinds.values():
+            if kind not in values.DTYPES:
+                raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
+        frequency = Frequency.parse(freq, calendar)
+        grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
+        listed = None if entities is None else listed_entities(entities)
+        self._empty = Block.blank(grid, EMPTY, listed, kinds)
+
+    def _open(self) -> Reader:
+        return reader_of(self._empty)
+
+
+class Given(Versioned):
+    """It stands where a node stood, and gives what that node gave."""
+
+    def __init__(self, reader: Reader, delay: int | None) -> None:
+        self._reader, self._delay = reader, delay
+
+    def _open(self) -> Reader:
+        return self._reader

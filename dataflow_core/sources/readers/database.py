@@ -1,0 +1,177 @@
+"""A user's own database: reaching it, and reading a table of it by time."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import sqlalchemy as sa
+
+from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError, choices
+from dataflow_core.graph.data.block import Entities
+from dataflow_core.graph.data.values import Kind
+from dataflow_core.graph.source import resolve_path
+from dataflow_core.redaction import redact
+from dataflow_core.sources.parsers.columns import Columns
+from dataflow_core.sources.parsers.origin import Origin
+from dataflow_core.sources.readers.scan import Between, Scan
+
+_KINDS: dict[type, Kind] = {
+    float: "float",
+    decimal.Decimal: "float",
+    int: "integer",
+    bool: "boolean",
+    str: "text",
+}
+
+
+@dataclass(frozen=True)
+class Address:
+    url: sa.URL = field(repr=False)
+
+    @classmethod
+    def of(cls, text: str) -> Address:
+        try:
+            url = sa.make_url(text)
+        except (sa.exc.ArgumentError, ValueError):
+            url = None
+        if url is None or "@" in (url.host or ""):
+            raise DataFlowError(
+                "The database URL must look like postgresql://user:password@host/database or "
+                "sqlite:///file.db. In a password, write @ as %40."
+            )
+        if url.drivername in ("postgres", "postgresql"):
+            url = url.set(drivername="postgresql+psycopg2")
+        if url.get_backend_name() == "sqlite" and url.database:
+            url = url.set(database=resolve_path(url.database))
+        return cls(url)
+
+    def __str__(self) -> str:
+        return redact(self.url.render_as_string())
+
+    @property
+    def is_sqlite(self) -> bool:
+        return self.url.get_backend_name() == "sqlite"
+
+    @contextmanager
+    def transaction(self) -> Iterator[sa.Connection]:
+        try:
+            # No pool, so that a source can be copied and sent to another process.
+            with sa.create_engine(self.url, poolclass=sa.NullPool).begin() as connection:
+                yield connection
+        except (ImportError, sa.exc.NoSuchModuleError) as error:
+            raise DataFlowError(
+                f"{self} needs a driver ({error}); see the extra [postgres]."
+            ) from None
+        except sa.exc.DBAPIError as error:
+            reason = redact(" ".join(str(error.orig).split()), [str(self.url.password or "")])
+            raise ServiceError(f"The database {self} failed: {reason}") from None
+
+    def reflect(self, connection: sa.Connection, name: str) -> sa.Table | None:
+        schema, _, bare = name.rpartition(".")
+        try:
+            return sa.Table(bare, sa.MetaData(), schema=schema or None, autoload_with=connection)
+        except sa.exc.NoSuchTableError:
+            return None
+
+
+class SqlScan(Scan):
+    def __init__(self, address: Address, name: str, columns: Columns) -> None:
+        self.origin = Origin(f"table {name!r} of {address}")
+        self._address, self._columns = address, columns
+        if address.is_sqlite and not os.path.exists(address.url.database or ""):
+            raise SourceAbsentError(f"There is no database {address}.")
+        with address.transaction() as connection:
+            table = address.reflect(connection, name)
+            if table is None:
+                inspector = sa.inspect(connection)
+                names = [*inspector.get_table_names(), *inspector.get_view_names()]
+                raise SourceAbsentError(f"{address} has no table {name!r}: {choices(name, names)}")
+            self._table = table
+            self.kinds = {c.name: self._kind(connection, c) for c in table.columns}
+
+    def _kind(self, connection: sa.Connection, column: sa.Column[Any]) -> Kind | None:
+        if not isinstance(column.type, sa.types.NullType):
+            try:
+                return _KINDS.get(column.type.python_type)
+            except NotImplementedError:
+                return None
+        # A computed column of a SQLite view has no type.
+        example = connection.scalar(sa.select(column).where(column.is_not(None)).limit(1))
+        return "text" if isinstance(example, str) else "float"
+
+    def _raw(self, name: str) -> Any:
+        """SQLite's times are text in any form, which SQLAlchemy would read without its offset."""
+        column = self._table.c[name]
+        keep = not self._address.is_sqlite or self.kinds[name] == "boolean"
+        return column if keep else sa.type_coerce(column, sa.types.NullType())
+
+    def select(self, columns: Sequence[str], times: Between, entities: Entities) -> pd.DataFrame:
+        query = sa.select(*map(self._raw, columns)).where(*self._within(times))
+        if entities is not None and (name := self._columns.entity):
+            text = self.kinds[name] == "text"
+            query = query.where(self._raw(name).in_([str(e) if text else e for e in entities]))
+        return self._fetch(query, columns)
+
+    def distinct(self, column: str, most: int | None = None) -> pd.Series:
+        query = sa.select(self._raw(column))
+        return self._fetch(query.limit(most) if most else query.distinct(), [column])[column]
+
+    def edges(self) -> pd.Series:
+        name = self._columns.time[0]
+        time = self._raw(name)
+        queries = [sa.select(sa.func.min(time)), sa.select(sa.func.max(time))]
+        if self._address.is_sqlite:
+            # Text sorts by its local time, so the true ends are among the rows near its own.
+            near = [
+                sa.func.date(q.scalar_subquery(), by)
+                for q, by in zip(queries, ("+2 day", "-2 day"), strict=True)
+            ]
+            order = sa.func.julianday(time)
+            queries += [
+                sa.select(time).where(time < near[0]).order_by(order).limit(1),
+                sa.select(time).where(time >= near[1]).order_by(order.desc()).limit(1),
+            ]
+        queries.append(sa.select(time).where(time.is_(None)).limit(1))
+        with self._address.transaction() as connection:
+            found = [row[0] for query in queries for row in connection.execute(query)]
+        return _series(found if any(value is not None for value in found) else [], name)
+
+    def _within(self, times: Between) -> list[Any]:
+        name = self._columns.time[0]
+        time, aware, naive = self._raw(name), times.aware(), times.naive()
+        if self._address.is_sqlite:
+            first = min(naive[0], aware[0].tz_localize(None)) - pd.Timedelta("2ms")
+            last = max(naive[1], aware[1].tz_localize(None)) + pd.Timedelta("2ms")
+            day, moment = pd.Timedelta("1D"), sa.func.julianday(time)
+            exact = moment.between(
+                sa.func.julianday(first.isoformat()), sa.func.julianday(last.isoformat())
+            )
+            # The first test can use an index. What is no time passes the second, to be refused.
+            rough = time.between(f"{first - day:%Y-%m}", f"{last + 2 * day:%Y-%m-%d}")
+            return [rough, exact | moment.is_(None)]
+        if self.kinds[name] is not None:
+            raise self.origin.error(f"column {name!r} is no timestamp or date. Cast it in a view.")
+        bounds = aware if getattr(time.type, "timezone", False) else naive
+        is_date = isinstance(time.type, sa.Date)
+        return [time.between(*(m.date() if is_date else m.to_pydatetime() for m in bounds))]
+
+    def _fetch(self, query: Any, columns: Sequence[str]) -> pd.DataFrame:
+        with self._address.transaction() as connection:
+            rows = connection.execute(query).all()
+        return pd.DataFrame(
+            {name: _series([row[at] for row in rows], name) for at, name in enumerate(columns)}
+        )
+
+
+def _series(items: list[Any], name: str) -> pd.Series:
+    column = pd.Series(items, dtype=object, name=name)
+    if items and isinstance(items[0], dt.datetime):
+        return pd.to_datetime(column, utc=items[0].tzinfo is not None)
+    return column

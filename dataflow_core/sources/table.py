@@ -1,0 +1,217 @@
+"""Bars from a file or a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.frames import split_columns
+from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.sources.files.columnar import is_times
+from dataflow_core.sources.parsers.bars import Bars
+from dataflow_core.sources.parsers.columns import Columns, field_arrays, in_order
+from dataflow_core.sources.parsers.limits import refuse_vast
+from dataflow_core.sources.parsers.options import Options
+from dataflow_core.sources.parsers.origin import Origin
+from dataflow_core.sources.parsers.times import Times, read_times
+from dataflow_core.sources.readers.memory import PanelReader
+from dataflow_core.sources.tabular import Data, Layout, Tabular
+from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.grid import FixedGrid, Grid
+from dataflow_core.timeline.moments import Duration, Ints
+from dataflow_core.timeline.span import Span
+
+
+class Table(Tabular):
+    """Bars from a DataFrame, or from CSV, Excel, JSON Lines, Parquet or Feather; long or wide.
+
+    A read as of a moment sees, for each bar and entity, the latest row known by then. A bar
+    without a row is missing. A frame that is indexed by time is used without a copy, and
+    Parquet with a typed time column is read a tile at a time.
+
+    Args:
+        path_or_frame: A file, a folder or a pattern such as "prices/*.csv.gz", on disk or on S3.
+            In a system, a relative path starts at the folder of `system.yaml`.
+        time: The column of times; a date and a time column; or a year's with a quarter's, or with
+            those of month, day, hour and minute, as far as they go. By default the index.
+        entity: The column that tells series apart, in long data. Several give names like `a|x`.
+        fields: The columns to read. By default all the others.
+        known_at: The column that says when each row became known. A revision is one more row.
+        freq: The bars' length, such as "5min", "1D", "B", "W-MON" or "MS". Without it, the
+            grid is the data's own timestamps.
+        tz: The zone of naive times, and of the result. By default the data's own, else UTC.
+        delay: How long after its bar is complete a row is known, if there is no `known_at`.
+        label: "start" if times are bars' opening times; they move to the bars' ends. A date
+            names the period that begins on it or, with "end", the one that ends with it.
+        calendar: An exchange's code, such as "XNYS": bars exist only in its sessions.
+        offset: Shifts bars shorter than a day, as "30min" does to hours.
+        entities: Read only these. One that the data lacks is missing throughout.
+        wide: The name of the one field, where each column is an entity.
+        entity_from_name: Each file is an entity: True for its whole name, or a regular
+            expression whose one group is the entity.
+        missing: Marks for a missing value, such as -200, beside the usual ones.
+        duplicates: Of two values for a bar with one knowledge time, keep the "first" or "last".
+        dayfirst: Whether 05/11/2019 is in November, where no row shows it.
+        time_format: A `strptime` format; "s", "ms", "us" or "ns" for epochs; "excel" for days.
+        repeated_hour: Whether a time that daylight saving repeats is its "first" or "second"
+            pass, where the rows' order does not show it.
+        decimal: "." or ",", where no number shows it.
+        text: Columns to keep as text, though they look like numbers.
+        encoding: The code page of a file that is not Unicode, such as "cp1252".
+        separator: What parts the cells, if not a comma, a semicolon, a tab or a bar.
+        header: The number of the line with the names, or the names for a file without any.
+        footer: How many rows at the end are notes or totals.
+        sheet: The workbook's sheet, where several could be meant.
+    """
+
+    def __init__(
+        self,
+        path_or_frame: Data,
+        time: str | Sequence[str] | None = None,
+        entity: str | Sequence[str] | None = None,
+        fields: str | Sequence[str] | None = None,
+        known_at: str | None = None,
+        freq: Duration | None = None,
+        tz: str | None = None,
+        delay: Duration | None = None,
+        label: Literal["start", "end"] | None = None,
+        *,
+        calendar: str | None = None,
+        offset: Duration | None = None,
+        entities: Sequence[str | int] | None = None,
+        wide: str | None = None,
+        entity_from_name: bool | str = False,
+        missing: str | float | Sequence[str | float] | None = None,
+        duplicates: Literal["first", "last"] | None = None,
+        dayfirst: bool | None = None,
+        time_format: str | None = None,
+        repeated_hour: Literal["first", "second"] | None = None,
+        decimal: Literal[".", ","] | None = None,
+        text: str | Sequence[str] | None = None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        header: int | Sequence[str] | None = None,
+        footer: int = 0,
+        sheet: str | None = None,
+    ) -> None:
+        self._options = Options(
+            wide=wide,
+            entity_from_name=entity_from_name,
+            missing=missing,
+            duplicates=duplicates,
+            dayfirst=dayfirst,
+            time_format=time_format,
+            repeated_hour=repeated_hour,
+            decimal=decimal,
+            text=text,
+            encoding=encoding,
+            separator=separator,
+            header=header,
+            footer=footer,
+            sheet=sheet,
+        )
+        vars(self).update(vars(self._options))
+        self._set_bars(freq, label, calendar, offset)
+        self._set_columns(time, entity, fields, known_at, tz, delay, entities)
+        self._set_data(path_or_frame)
+
+    def _set_bars(
+        self,
+        freq: Duration | None,
+        label: str | None,
+        calendar: str | None,
+        offset: Duration | None,
+    ) -> None:
+        if freq is None and (calendar or offset):
+            raise DataFlowError("calendar= and offset= need freq=.")
+        self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
+        self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
+        self._bars = Bars(self._frequency, label)
+
+    def _declared_grid(self) -> Grid | None:
+        frequency = self._frequency
+        if frequency and frequency.step and self._zone:
+            return frequency.instants(self._zone)
+        grid = super()._declared_grid()
+        if grid is None and frequency and frequency.step:
+            return frequency.instants(frequency.zone or "UTC")
+        return grid
+
+    def _reader_for(self, table: pd.DataFrame) -> Reader:
+        if self._is_panel(table):
+            return self._read_panel(table, Origin.counting("the frame"))
+        return super()._reader_for(table)
+
+    def _grid_for(self, times: Times, tz: str) -> Grid:
+        return self._bars.grid(times.ns, times.all_dates, tz)
+
+    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
+        return self._bars.positions(
+            layout.grid, read_times(times, layout.grid.tz, origin).ns, origin
+        )
+
+    def _rows(
+        self,
+        frame: pd.DataFrame,
+        columns: Columns,
+        layout: Layout,
+        entities: Entities,
+        origin: Origin,
+    ) -> Rows:
+        positions = self._positions([frame[name] for name in columns.time], layout, origin)
+        codes, entities = self._entity_codes(frame, columns, entities, origin)
+        known_at = self._known_at(frame, layout, layout.grid.completions(positions), origin)
+        fields = field_arrays(frame, columns.fields or ())
+        rows = Rows(layout.grid, entities, positions, codes, known_at, fields)
+        return in_order(rows, bool(columns.known_at), self._options.duplicates, origin)
+
+    def _is_panel(self, frame: pd.DataFrame) -> bool:
+        indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
+        is_plain = self.known_at is None and self._options == Options()
+        return indexed and is_plain and is_times(frame.index) and frame.index.is_unique
+
+    def _read_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
+        grid, positions = self._index_on_grid(frame.index, origin)
+        wanted = self._columns.fields
+        if wanted:
+            present = frame.columns.get_level_values(0).astype(str)
+            for name in set(wanted).difference(present):
+                listed = choices(name, present.unique())
+                raise origin.error(f"no column is named {name!r}. It has: {listed}")
+            frame = frame if present.isin(wanted).all() else frame.loc[:, present.isin(wanted)]
+        entities, fields = split_columns(frame)
+        if not fields:
+            raise origin.error("there is no column.")
+        fields = {name: fields[name] for name in wanted or fields}
+        if self._chosen:
+            if entities is None:
+                raise origin.error("entities= needs columns of (field, entity).")
+            block = Block(grid, Span(0, len(positions)), entities, fields).for_entities(
+                self._chosen
+            )
+            entities, fields = self._chosen, dict(block.fields)
+        if not frame.index.is_monotonic_increasing:
+            order = np.argsort(positions)
+            positions, fields = positions[order], {f: a[:, order] for f, a in fields.items()}
+        refuse_vast(grid, positions, width(entities), origin)
+        return PanelReader(grid, positions, entities, fields, self._delay or 0)
+
+    def _index_on_grid(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
+        def place(some: pd.Index) -> tuple[Grid, Ints]:
+            times = [some.to_series(name="(index)")]
+            layout = self._layout(times, None, origin)
+            return layout.grid, self._positions(times, layout, origin)
+
+        if self._frequency and self._frequency.step and getattr(index, "tz", None):
+            step, rest = divmod(self._frequency.step, pd.Timedelta(1, index.unit).value)
+            if not rest and (np.diff(index.asi8) == step).all():
+                # With no bar missing, the first tells all.
+                grid, first = place(index[:1])
+                if isinstance(grid, FixedGrid):
+                    return grid, np.arange(first[0], first[0] + len(index))
+        return place(index)
