@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dataflow_core.engine.dag import Dag
     from dataflow_core.engine.recording import Recording
     from dataflow_core.engine.system import System
-    from dataflow_core.engine.tiling import Tile
+    from dataflow_core.engine.tiles import Tile
     from dataflow_core.errors import DataFlowError
     from dataflow_core.graph.function_node import node
     from dataflow_core.graph.node import Node
@@ -45,7 +45,7 @@ _HOMES = {
     "ReplayClock": "timeline.clocks",
     "StaticClock": "timeline.clocks",
     "System": "engine.system",
-    "Tile": "engine.tiling",
+    "Tile": "engine.tiles",
     "WallClock": "timeline.clocks",
     "check": "verify.checking",
     "load_system": "definition.definition",

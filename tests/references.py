@@ -15,8 +15,8 @@ MODULES = ["", ".nodes", ".sources", ".research", ".production", ".testing"]
 MODULES = [f"dataflow_core{name}" for name in MODULES] + ["dataflow_airflow"]
 # Users get these from public calls, and never import them.
 RETURNED = {
-    "engine.stream": "Stream",
-    "engine.decision": "Decision",
+    "engine.streaming.stream": "Stream",
+    "engine.streaming.decision": "Decision",
     "verify.checking": "CheckReport",
     "production.fitting": "Fitted Saved",
     "production.predicting": "Published",

@@ -26,7 +26,7 @@ _MOST_PLACES_SHOWN = 20
 
 
 def _running(executor: str | None, workers: int | None, cache: bool) -> Running:
-    from dataflow_core.engine.executors import Executor
+    from dataflow_core.engine.parallel.executors import Executor
     from dataflow_core.production.settings import Settings
     from dataflow_core.research._sweeping import Running
 

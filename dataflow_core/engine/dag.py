@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, NoReturn, Self
 
 import pandas as pd
 
-from dataflow_core.engine import fitting, state
-from dataflow_core.engine.batch import run_batch
-from dataflow_core.engine.cache_store import Store
-from dataflow_core.engine.caching import Cache, cache_table
-from dataflow_core.engine.executors import Executor
+from dataflow_core.engine.batch import fit as fitting
+from dataflow_core.engine.batch.run import run_batch
+from dataflow_core.engine.batch.simulation import delayed
+from dataflow_core.engine.cache.node_cache import Cache, cache_table
+from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.parallel.executors import Executor
+from dataflow_core.engine.parallel.task_builder import run_spread
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.simulating import delayed
-from dataflow_core.engine.spreading import run_spread
-from dataflow_core.engine.stream import Stream
-from dataflow_core.engine.tiling import Tile, as_tile
+from dataflow_core.engine.serialization import state_file
+from dataflow_core.engine.streaming.stream import Stream
+from dataflow_core.engine.tiles import Tile, as_tile
 from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing
 from dataflow_core.graph import windows
 from dataflow_core.graph.data.frames import result_frame
@@ -262,7 +263,7 @@ class Dag:
 
         `pickle` is for state that skops cannot hold. Loading such a file can run any code.
         """
-        content = state.dump_state(self._graph, pickle)
+        content = state_file.dump_state(self._graph, pickle)
         location = _state_file(path)
         try:
             location.write(content)
@@ -276,7 +277,7 @@ class Dag:
             content = location.read()
         except OSError as error:
             raise DataFlowError(f"Cannot read {location}: {error.strerror or error}.") from error
-        state.load_state(self._graph, content, location.uri, pickle=pickle)
+        state_file.load_state(self._graph, content, location.uri, pickle=pickle)
         return self
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dataflow_core.engine.caching import Cache
+from dataflow_core.engine.cache.node_cache import Cache
 from dataflow_core.errors import DataFlowError, NodeError
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.graph.source import Reader, Source

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.capturing import FORMAT, MANIFEST, part_name
-from dataflow_core.engine.checkpoint import Checkpoint
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.rows_file import load_rows
-from dataflow_core.engine.state import load_state
-from dataflow_core.engine.stream import Stream
+from dataflow_core.engine.serialization.rows_file import load_rows
+from dataflow_core.engine.serialization.state_file import load_state
+from dataflow_core.engine.streaming.checkpoint import Checkpoint
+from dataflow_core.engine.streaming.recorder import FORMAT, MANIFEST, part_name
+from dataflow_core.engine.streaming.stream import Stream
 from dataflow_core.errors import DataFlowError, MissingKeyError, choices, refuse_newer
 from dataflow_core.graph.data import values
 from dataflow_core.graph.graph import Graph

@@ -12,11 +12,11 @@ from typing import Any
 
 import pandas as pd
 
-from dataflow_core.engine.batch import run_batch
+from dataflow_core.engine.batch.run import run_batch
 from dataflow_core.engine.dag import Dag, Result
-from dataflow_core.engine.decision import bar_table
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.stream import Stream
+from dataflow_core.engine.streaming.decision import bar_table
+from dataflow_core.engine.streaming.stream import Stream
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame

@@ -14,8 +14,8 @@ import sqlalchemy as sa
 
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.carries import Carries, supply_in_batch
-from dataflow_core.engine.deciding import lanes
+from dataflow_core.engine.batch.carries import Carries, supply_in_batch
+from dataflow_core.engine.batch.single_bar import lanes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.graph.data.block import Block

@@ -12,7 +12,7 @@ from typing import Any
 
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.editing import write_overrides
-from dataflow_core.engine.executors import Executor
+from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.fitting import refuse_secrets

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.deciding import decide
+from dataflow_core.engine.batch.single_bar import decide
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.audit import past_runs
 from dataflow_core.production.job import Job

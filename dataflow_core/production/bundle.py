@@ -17,7 +17,7 @@ import yaml
 from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag
-from dataflow_core.engine.state import load_state
+from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError, refuse_newer
 
 FORMAT = 1

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from dataflow_core.engine.rows_file import dump_rows, load_rows
+from dataflow_core.engine.serialization.rows_file import dump_rows, load_rows
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.source import Rows
 from dataflow_core.production.deltas import Delta, can_follow

@@ -13,11 +13,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.checkpoint import Checkpoint, dump_checkpoint
-from dataflow_core.engine.deciding import rows_behind
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.single_bar import rows_behind
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.simulating import simulate_tile
+from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.captures import CARRIED, write_artifact

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dataflow_core.engine.deciding import decided_by
+from dataflow_core.engine.batch.single_bar import decided_by
 from dataflow_core.engine.plan import Plan
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.predictions import edge_bar

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dataflow_core.engine.batch import tile_runner
+from dataflow_core.engine.batch.run import tile_runner
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.deciding import refuse_own_grids
+from dataflow_core.engine.batch.single_bar import refuse_own_grids
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production import mail
 from dataflow_core.production.job import Job

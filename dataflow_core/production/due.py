@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dataflow_core.engine.deciding import decided_by, source_spans
+from dataflow_core.engine.batch.single_bar import decided_by, source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.bundle import Training

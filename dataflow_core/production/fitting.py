@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine import fitting
+from dataflow_core.engine.batch import fit as fitting
+from dataflow_core.engine.batch.single_bar import decided_by, refuse_own_grids
 from dataflow_core.engine.dag import Dag
-from dataflow_core.engine.deciding import decided_by, refuse_own_grids
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.state import dump_state
+from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.config import flatten
 from dataflow_core.graph.hashing.fingerprint import fingerprint

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.deciding import decided_by, lanes, refuse_own_grids, source_spans
+from dataflow_core.engine.batch.single_bar import decided_by, lanes, refuse_own_grids, source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, choices, may_pass
 from dataflow_core.production.settings import Settings

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dataflow_core.definition.spec import read_content
-from dataflow_core.engine.batch import tile_runner
+from dataflow_core.engine.batch.run import tile_runner
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from dataflow_core.engine import deciding
+from dataflow_core.engine.batch import single_bar
+from dataflow_core.engine.batch.sinks import store
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.sinking import store
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
@@ -124,11 +124,11 @@ class Publisher:
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
         plan = self.bundle.definition.plan(self._dag)
-        deciding.refuse_own_grids(plan.readers)
+        single_bar.refuse_own_grids(plan.readers)
         embargo = plan.embargo(self.job.spec.production.embargo)
         result = Published(self.job.name, self.version.number, self.version.run_id)
         work = []
-        for lane in deciding.lanes(plan):
+        for lane in single_bar.lanes(plan):
             due = due_bars(self.job, lane, request, embargo, now, self.bundle.training)
             with self.job.database.reading() as connection:
                 bars = self._unpublished(connection, lane, due.bars)
@@ -138,7 +138,7 @@ class Publisher:
             work += [(lane, due, chunk) for chunk in _chunks(lane, bars)]
         grids = [plan.grids[name] for name in plan.outputs]
         result.next_due = embargo + min(
-            g.completion(deciding.decided_by(g, now, embargo)) for g in grids
+            g.completion(single_bar.decided_by(g, now, embargo)) for g in grids
         )
         done, total = 0, sum(len(chunk) for _, _, chunk in work)
         for lane, due, chunk in work:
@@ -195,15 +195,15 @@ class Publisher:
         grid = lane.grid
         decisions = (grid.completions(bars.positions()) + embargo).tolist()
         carried = advance_carries(self.job, self.version, lane, bars, embargo)
-        spans, rows = deciding.rows_behind(carried.lane, bars, embargo)
+        spans, rows = single_bar.rows_behind(carried.lane, bars, embargo)
         # Computed from the very rows that are stored, so the record cannot differ from them.
         captured = replay_plan(lane.graph, lane.outputs, rows)
         sunk = [name for name in _sinks(lane).values() if name in captured.grids]
         columns: dict[str, list[Block]] = {name: [] for name in (*lane.outputs, *sunk)}
         digests = []
         for bar, decided_at in enumerate(decisions, bars.start):
-            streams = deciding.decide(captured, bar, decided_at)
-            digests.append(deciding.stream_digests(streams, list(streams)))
+            streams = single_bar.decide(captured, bar, decided_at)
+            digests.append(single_bar.stream_digests(streams, list(streams)))
             for name, blocks in columns.items():
                 edges = (grid.completion(at) for at in (bar - 1, bar))
                 new = Span(*map(streams[name].grid.first_incomplete, edges))

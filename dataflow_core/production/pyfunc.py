@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dataflow_core.engine.batch import run_batch
+from dataflow_core.engine.batch.run import run_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data.block import Block

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.deciding import lanes, refuse_own_grids
+from dataflow_core.engine.batch.single_bar import lanes, refuse_own_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.audit import Audit

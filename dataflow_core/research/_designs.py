@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dataflow_core.engine.tiling import time_tiles
+from dataflow_core.engine.tiles import time_tiles
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.node import whole_number
 from dataflow_core.timeline.grid import Grid

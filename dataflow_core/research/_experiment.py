@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dataflow_core.engine import node_tasks
-from dataflow_core.engine.batch import tile_runner
-from dataflow_core.engine.cache_store import Store
-from dataflow_core.engine.caching import Cache, cache_table
-from dataflow_core.engine.node_tasks import Held
+from dataflow_core.engine.batch.run import tile_runner
+from dataflow_core.engine.cache.node_cache import Cache, cache_table
+from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.parallel import worker_tasks
+from dataflow_core.engine.parallel.task_builder import Spreader
+from dataflow_core.engine.parallel.task_graph import Done, Tasks, cache_outcomes
+from dataflow_core.engine.parallel.worker_tasks import Held
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.spreading import Spreader
-from dataflow_core.engine.stream import Stream
-from dataflow_core.engine.tasks import Done, Tasks, cache_outcomes
-from dataflow_core.engine.tiling import time_tiles
+from dataflow_core.engine.streaming.stream import Stream
+from dataflow_core.engine.tiles import time_tiles
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.graph import Graph
@@ -92,7 +92,7 @@ class Experiment:
             spans = {name: self._span(name, reach) for name in self.truths}
             if whole is None:
                 keys = spreader.streams(self.plan, wanted | spans)
-                results = tasks.add("", None, node_tasks.gather, (), [keys[n] for n in wanted])
+                results = tasks.add("", None, worker_tasks.gather, (), [keys[n] for n in wanted])
             else:
                 held = {id: key for id, key in spreader.held.items() if id not in self.plan.readers}
                 arguments = (
@@ -109,8 +109,8 @@ class Experiment:
                 keys = spreader.streams(known, spans) if spans else {}
             truths = [keys[name] for name in spans]
             fitted = [spreader.held[id] for id in self._stateful]
-            folds.append(tasks.add("", None, node_tasks.gather, (), [results, *truths, *fitted]))
-        return tasks.add("", next(_unique), node_tasks.gather, (), folds)
+            folds.append(tasks.add("", None, worker_tasks.gather, (), [results, *truths, *fitted]))
+        return tasks.add("", next(_unique), worker_tasks.gather, (), folds)
 
     def result(self, done: Done) -> Backtest:
         folds = []

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine import node_tasks
 from dataflow_core.engine.dag import Dag
-from dataflow_core.engine.executors import Executor
+from dataflow_core.engine.parallel import worker_tasks
+from dataflow_core.engine.parallel.executors import Executor
+from dataflow_core.engine.parallel.task_builder import Spreader
+from dataflow_core.engine.parallel.task_graph import Done, Event, Task, Tasks, perform
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.spreading import Spreader
-from dataflow_core.engine.tasks import Done, Event, Task, Tasks, perform
-from dataflow_core.engine.tiling import Tile, as_tile
+from dataflow_core.engine.tiles import Tile, as_tile
 from dataflow_core.graph.graph import Step
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import Duration, Moment
@@ -70,7 +70,7 @@ def profile(
     if plan.unfitted:
         spreader.fit(plan, *interval)
     keys = spreader.streams(plan, {name: plan.wanted(name, *interval) for name in plan.outputs})
-    last = tasks.add("", None, node_tasks.gather, (), keys.values())
+    last = tasks.add("", None, worker_tasks.gather, (), keys.values())
 
     def timed(executor: Executor) -> tuple[float, Mapping[str, Event]]:
         began = time.perf_counter()

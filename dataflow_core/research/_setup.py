@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from dataflow_core.definition import spec
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag
-from dataflow_core.engine.tiling import Tile, as_tile
+from dataflow_core.engine.tiles import Tile, as_tile
 from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.research import _designs
 from dataflow_core.research._designs import Choices, Design

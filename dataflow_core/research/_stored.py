@@ -23,8 +23,8 @@ from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.yaml_text import dump_yaml
-from dataflow_core.engine.identity import libraries
-from dataflow_core.engine.state import dump_state
+from dataflow_core.engine.cache.identity import libraries
+from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research._backtest import Backtest

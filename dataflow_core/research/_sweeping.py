@@ -12,10 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from dataflow_core.engine.cache_store import Store
-from dataflow_core.engine.executors import Executor
+from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.parallel.executors import Executor
+from dataflow_core.engine.parallel.task_graph import Tasks
 from dataflow_core.engine.progress import progress_bar
-from dataflow_core.engine.tasks import Tasks
 from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.research import _stored
 from dataflow_core.research._backtest import Backtest

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.deciding import source_spans
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.single_bar import source_spans
+from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.simulating import simulate_tile
-from dataflow_core.engine.tile import run_warm
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.source import Rows, Source
 from dataflow_core.sources.readers.memory import VersionsReader

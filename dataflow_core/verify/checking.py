@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dataflow_core.engine import fitting
+from dataflow_core.engine.batch import fit
+from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError, NodeError, listing, plural
 from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.data import values
@@ -165,9 +165,9 @@ def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
         plan.grids[name].label(at) for at in (span.start, (span.start + span.stop) // 2, span.stop)
     )
     try:
-        fitting.fit(plan, plan.unfitted, first, middle)
+        fit.fit(plan, plan.unfitted, first, middle)
     except DataFlowError:
-        fitting.fit(plan, plan.unfitted, None, last)
+        fit.fit(plan, plan.unfitted, None, last)
 
 
 def _as_known_earlier(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataflow_core.engine.deciding import source_spans
+from dataflow_core.engine.batch.single_bar import source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block

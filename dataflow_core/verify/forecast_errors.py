@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataflow_core.engine.batch import tile_runner
+from dataflow_core.engine.batch.run import tile_runner
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats

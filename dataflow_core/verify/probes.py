@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.splitting import Names
-from dataflow_core.engine.steps import Selection, compute
+from dataflow_core.engine.batch.step_runner import Selection, compute
+from dataflow_core.engine.batch.tile_runner import Names
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block

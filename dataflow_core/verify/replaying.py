@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dataflow_core.engine.deciding import decide, source_spans, stream_digests
+from dataflow_core.engine.batch.single_bar import decide, source_spans, stream_digests
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data.block import Block, join_in_time

@@ -9,9 +9,9 @@ import numpy as np
 
 from dataflow_core.definition.changes import Change, code_changes, config_changes, with_config_of
 from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.state import load_state
-from dataflow_core.engine.tile import run_warm
+from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.grid import Grid

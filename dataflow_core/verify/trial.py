@@ -9,8 +9,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from dataflow_core.engine.batch.step_runner import call_for, compute
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import call_for, compute
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import to_python

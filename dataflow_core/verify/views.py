@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dataflow_core.engine.deciding import source_spans
+from dataflow_core.engine.batch.single_bar import source_spans
+from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, width

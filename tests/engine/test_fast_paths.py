@@ -9,8 +9,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from dataflow_core import Dag, DataFlowError, node, nodes
-from dataflow_core.engine import fusing, strips
-from dataflow_core.engine.ticker import Ticker
+from dataflow_core.engine.batch import fusion, strips
+from dataflow_core.engine.streaming.fast_path import Ticker
 from dataflow_core.graph.data import frames
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.programs import TileProgram
@@ -134,8 +134,8 @@ def test_fused_formulas_give_the_bits_of_each_alone(outputs, monkeypatch):
     dag.add("m", nodes.RollingMean(5, 1), "z")
     dag.add("other", nodes.Subtract(), "data", "std")
     interval = {"start": "2023-12-31", "end": "2024-02-01", "outputs": outputs}
-    plain, made, make = dag.predict(**interval), [], fusing._Fused
-    monkeypatch.setattr(fusing, "_Fused", lambda steps: made.append(steps) or make(steps))
+    plain, made, make = dag.predict(**interval), [], fusion._Fused
+    monkeypatch.setattr(fusion, "_Fused", lambda steps: made.append(steps) or make(steps))
     monkeypatch.setattr(strips, "CELLS_A_STRIP", 50)
     assert_same_bits(dag.predict(**interval), plain)
     assert made

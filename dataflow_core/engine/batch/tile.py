@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
+from dataflow_core.engine.batch.tile_runner import Axis, TileRun
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.splitting import Axis, TileRun
 from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.span import Span
 

@@ -9,9 +9,9 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from dataflow_core.engine.fusing import fused
+from dataflow_core.engine.batch.fusion import fused
+from dataflow_core.engine.batch.step_runner import run_step
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import run_step
 from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.data.block import Block, width
 from dataflow_core.graph.data.values import Floats

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+from dataflow_core.engine.batch.tile import run_tile
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_tile
 from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.data.block import Block, Entities, width
 from dataflow_core.graph.data.tail import Tail

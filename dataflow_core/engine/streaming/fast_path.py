@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.inbox import Inbox
-from dataflow_core.engine.incremental import Incremental
+from dataflow_core.engine.streaming.inbox import Inbox
+from dataflow_core.engine.streaming.incremental import Incremental
 from dataflow_core.graph.data.block import Block, Entities, sorted_entities, width
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Floats

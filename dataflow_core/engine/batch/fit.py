@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from dataflow_core.engine.batch import tile_runner
+from dataflow_core.engine.batch.run import tile_runner
+from dataflow_core.engine.batch.step_runner import call_for
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import call_for
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.hashing.fingerprint import fingerprint

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dataflow_core.engine.shipping import packed, users_code_by_value
-from dataflow_core.engine.tasks import Done, Task, Tasks, perform
+from dataflow_core.engine.parallel.task_graph import Done, Task, Tasks, perform
+from dataflow_core.engine.serialization.code_transfer import packed, users_code_by_value
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.node import whole_number
 from dataflow_core.threads import cores

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Mapping
 
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tiling import Tile
+from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
 from dataflow_core.graph.source import Sink

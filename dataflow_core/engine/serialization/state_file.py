@@ -16,8 +16,8 @@ from collections.abc import Collection
 from pickle import loads as unpickle
 from typing import Any
 
-from dataflow_core.engine import state_values
-from dataflow_core.engine.shipping import packed, users_code_by_value
+from dataflow_core.engine.serialization import skops_codec
+from dataflow_core.engine.serialization.code_transfer import packed, users_code_by_value
 from dataflow_core.errors import DataFlowError, listing, refuse_newer
 from dataflow_core.graph.graph import Graph, Step, blaming
 from dataflow_core.graph.node import Node
@@ -34,7 +34,7 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
                 if step.node._learned is None:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
                 state = step.node._state()
-                member = _pickled(state) if pickle else state_values.dumps(step.node, state)
+                member = _pickled(state) if pickle else skops_codec.dumps(step.node, state)
             file = f"{number}.{'pickle' if pickle else 'skops'}"
             nodes[step.id] = {
                 "class": step.node._title,
@@ -105,7 +105,7 @@ def _state_for(
             raise DataFlowError(f"That is a {entry['class']}'s, not a {step.node._title}'s.")
         is_pickled = entry["file"].endswith(".pickle")
         state: dict[str, Any] = (
-            unpickle(member) if is_pickled else state_values.loads(member, step.node)
+            unpickle(member) if is_pickled else skops_codec.loads(member, step.node)
         )
         for key, value in plain_settings(step.node, state).items() if exact else ():
             if entry["settings"].get(key, value) != value:

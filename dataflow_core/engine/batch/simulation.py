@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dataflow_core.engine.deciding import lanes, source_spans
+from dataflow_core.engine.batch.single_bar import lanes, source_spans
+from dataflow_core.engine.batch.tile import run_tile
+from dataflow_core.engine.batch.tile_runner import Axis
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.splitting import Axis
-from dataflow_core.engine.tile import run_tile
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.graph import blaming

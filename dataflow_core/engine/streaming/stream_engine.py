@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.deciding import lanes
-from dataflow_core.engine.decision import Decision
-from dataflow_core.engine.inbox import Inbox
-from dataflow_core.engine.incremental import Incremental
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.single_bar import lanes
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.simulating import simulate_tile
-from dataflow_core.engine.ticker import Ticker
+from dataflow_core.engine.streaming.decision import Decision
+from dataflow_core.engine.streaming.fast_path import Ticker
+from dataflow_core.engine.streaming.inbox import Inbox
+from dataflow_core.engine.streaming.incremental import Incremental
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming

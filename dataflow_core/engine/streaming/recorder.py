@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.engine.checkpoint import dump_checkpoint
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.rows_file import dump_rows
-from dataflow_core.engine.state import dump_state
-from dataflow_core.engine.streaming import Streaming
+from dataflow_core.engine.serialization.rows_file import dump_rows
+from dataflow_core.engine.serialization.state_file import dump_state
+from dataflow_core.engine.streaming.checkpoint import dump_checkpoint
+from dataflow_core.engine.streaming.stream_engine import Streaming
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, all_entities, width
 from dataflow_core.graph.source import Rows

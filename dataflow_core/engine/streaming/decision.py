@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from dataflow_core.engine.ticker import Ticked
+from dataflow_core.engine.streaming.fast_path import Ticked
 from dataflow_core.errors import DataFlowError, MissingKeyError, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 import xxhash
 
-from dataflow_core.engine import state_values
-from dataflow_core.engine.cache_store import Store, dump_blocks, load_blocks
-from dataflow_core.engine.identity import Identity
+from dataflow_core.engine.cache.identity import Identity
+from dataflow_core.engine.cache.store import Store, dump_blocks, load_blocks
+from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import Step
@@ -55,13 +55,13 @@ class Cache:
         # An entry with a type that may not be loaded counts as absent.
         with suppress(DataFlowError):
             if found is not None:
-                node._restore(state_values.loads(bytes(found), node))
+                node._restore(skops_codec.loads(bytes(found), node))
                 return replace(before, state=xxhash.xxh3_128_hexdigest(found))
         learn()
         if key is None:
             return before
         try:
-            content = state_values.dumps(node, node._state(), verify=False)
+            content = skops_codec.dumps(node, node._state(), verify=False)
         except DataFlowError:
             self.outcomes[-1] = f"{step.id} (fit)", "not cached: its state cannot be saved"
             return replace(before, unsound="its state cannot be saved")

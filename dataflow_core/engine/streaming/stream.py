@@ -11,15 +11,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from dataflow_core.engine.capturing import Recorder
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.checkpoint import Checkpoint, dump_checkpoint
-from dataflow_core.engine.deciding import decided_by, refuse_own_grids
-from dataflow_core.engine.decision import Decision
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.single_bar import decided_by, refuse_own_grids
+from dataflow_core.engine.batch.sinks import store
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.sinking import store
-from dataflow_core.engine.streaming import NEVER, Streaming
-from dataflow_core.engine.ticker import Ticker
+from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
+from dataflow_core.engine.streaming.decision import Decision
+from dataflow_core.engine.streaming.fast_path import Ticker
+from dataflow_core.engine.streaming.recorder import Recorder
+from dataflow_core.engine.streaming.stream_engine import NEVER, Streaming
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.graph import blaming
 from dataflow_core.storage import Location

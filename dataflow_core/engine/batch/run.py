@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.journal import Journal
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.journal import Journal
+from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.sinks import store
+from dataflow_core.engine.batch.tile import run_tile
+from dataflow_core.engine.batch.tile_runner import Axis
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
-from dataflow_core.engine.simulating import simulate_tile
-from dataflow_core.engine.sinking import store
-from dataflow_core.engine.splitting import Axis
-from dataflow_core.engine.tile import run_tile
-from dataflow_core.engine.tiling import Tile, time_tiles
+from dataflow_core.engine.tiles import Tile, time_tiles
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import blaming
 from dataflow_core.timeline.span import Span

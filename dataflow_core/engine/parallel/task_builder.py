@@ -6,16 +6,16 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
-from dataflow_core.engine import node_tasks
-from dataflow_core.engine.cache_store import Store
-from dataflow_core.engine.executors import Executor
-from dataflow_core.engine.fitting import training_bars
-from dataflow_core.engine.identity import Identity
-from dataflow_core.engine.node_tasks import Held, Place
+from dataflow_core.engine.batch.fit import training_bars
+from dataflow_core.engine.cache.identity import Identity
+from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.parallel import worker_tasks
+from dataflow_core.engine.parallel.executors import Executor
+from dataflow_core.engine.parallel.task_graph import Tasks
+from dataflow_core.engine.parallel.worker_tasks import Held, Place
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
-from dataflow_core.engine.tasks import Tasks
-from dataflow_core.engine.tiling import Tile, time_tiles
+from dataflow_core.engine.tiles import Tile, time_tiles
 from dataflow_core.graph.carry import Carrying
 from dataflow_core.graph.data.block import Block, all_entities
 from dataflow_core.graph.graph import Step
@@ -63,7 +63,7 @@ class Spreader:
             needs = [self._unfitted[step.id], *self.streams(plan, inputs).values()]
             place = replace(self._place(plan, step, span), as_of=None)
             label = f"{step.id} (fit)"
-            self.held[step.id] = self.tasks.add(label, span, node_tasks.fit_node, (place,), needs)
+            self.held[step.id] = self.tasks.add(label, span, worker_tasks.fit_node, (place,), needs)
 
     def streams(self, plan: Plan, wanted: Mapping[str, Span]) -> dict[str, str]:
         """For each stream the task that gives its block or, for a sink, that has written it."""
@@ -76,17 +76,17 @@ class Spreader:
             for name, span in spans.items():
                 step = plan.graph.producers[name]
                 key = self.tasks.add(
-                    "", [name, span], node_tasks.cut_out, (name, span), pieces[step.id]
+                    "", [name, span], worker_tasks.cut_out, (name, span), pieces[step.id]
                 )
                 if step.is_sink and span:
                     # In order, since two tiles may share a partition.
                     needs = [self.held[step.id], key, *tiles[name][-1:]]
-                    key = self.tasks.add(name, None, node_tasks.write, (name,), needs)
+                    key = self.tasks.add(name, None, worker_tasks.write, (name,), needs)
                 tiles[name].append(key)
         return {
             name: keys[-1]
             if len(keys) == 1 or plan.graph.producers[name].is_sink
-            else self.tasks.add("", None, node_tasks.join, (name,), keys)
+            else self.tasks.add("", None, worker_tasks.join, (name,), keys)
             for name, keys in tiles.items()
         }
 
@@ -124,7 +124,7 @@ class Spreader:
                     step.input_names,
                 ]
                 needs = [self.held[step.id], *itertools.chain(*feeds)]
-                keys.append(self.tasks.add(step.id, identity, node_tasks.run_node, (own,), needs))
+                keys.append(self.tasks.add(step.id, identity, worker_tasks.run_node, (own,), needs))
             pieces[step.id] = keys
         return pieces
 
@@ -153,7 +153,7 @@ def run_spread(
     tasks = Tasks()
     wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
     keys = Spreader(tasks, plan, tile, store).streams(plan, wanted)
-    last = tasks.add("", None, node_tasks.gather, (), keys.values())
+    last = tasks.add("", None, worker_tasks.gather, (), keys.values())
     with progress_bar("Tasks", progress) as advance:
         ((_, done),) = executor.run(tasks, [last], advance)
     blocks = zip(keys, done.get(), strict=True)

@@ -10,9 +10,9 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from dataflow_core.engine.batch.step_runner import WHOLE, Selection, run_step
+from dataflow_core.engine.batch.strips import in_strips, run_strips
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import WHOLE, Selection, run_step
-from dataflow_core.engine.strips import in_strips, run_strips
 from dataflow_core.graph.data.block import Block, join_entities
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.timeline.span import Span

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dataflow_core.engine.batch.step_runner import run_step
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import run_step
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.tail import Tail

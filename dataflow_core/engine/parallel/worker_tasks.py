@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dataflow_core.engine.cache_store import Store
-from dataflow_core.engine.caching import Cache
-from dataflow_core.engine.fitting import learn
-from dataflow_core.engine.identity import Identity
+from dataflow_core.engine.batch.fit import learn
+from dataflow_core.engine.batch.step_runner import WHOLE, Selection, call_for, run_step
+from dataflow_core.engine.cache.identity import Identity
+from dataflow_core.engine.cache.node_cache import Cache
+from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.parallel.task_graph import cache_outcomes
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.steps import WHOLE, Selection, call_for, run_step
-from dataflow_core.engine.tasks import cache_outcomes
 from dataflow_core.graph.data.block import Block, Entities, Entity, join_entities, join_in_time
 from dataflow_core.graph.graph import Step, blaming
 from dataflow_core.graph.node import Node

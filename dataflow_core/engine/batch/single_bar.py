@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xxhash
 
+from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.tile import run_warm
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming

@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.engine import state_values
-from dataflow_core.engine.carries import Carries
-from dataflow_core.engine.inbox import Inbox
+from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.state import plain_settings
+from dataflow_core.engine.serialization import skops_codec
+from dataflow_core.engine.serialization.state_file import plain_settings
+from dataflow_core.engine.streaming.inbox import Inbox
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blaming
@@ -47,7 +47,7 @@ def dump_checkpoint(
         for number, (id, state) in enumerate(states.items()):
             nodes[id] = {"file": f"{number}.skops", "above": _above(plan, id)}
             with blaming(id):
-                member = state_values.dumps(plan.graph.steps[id].node, state)
+                member = skops_codec.dumps(plan.graph.steps[id].node, state)
             archive.writestr(f"{number}.skops", member)
         manifest = {"format": FORMAT, "decided": decided, "nodes": nodes}
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
@@ -84,7 +84,7 @@ class Checkpoint:
                         "It or a node above it has changed since. Restore them, or delete the "
                         "checkpoint to start again from the origin."
                     )
-                state = state_values.loads(member, plan.graph.steps[id].node)
+                state = skops_codec.loads(member, plan.graph.steps[id].node)
             block = _block(state["block"], plan.grids[id])
             if id in carries.nodes:
                 carries.nodes[id].restore(state["position"], state["carry"], block)
