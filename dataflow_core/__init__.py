@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dataflow_core.graph.function_node import node
     from dataflow_core.graph.node import Node
     from dataflow_core.timeline.clocks import ReplayClock, StaticClock, WallClock
-    from dataflow_core.verify.checking import check
+    from dataflow_core.verify.contract.check import check
 
 __all__ = [
     "Dag",
@@ -47,7 +47,7 @@ _HOMES = {
     "System": "engine.system",
     "Tile": "engine.tiles",
     "WallClock": "timeline.clocks",
-    "check": "verify.checking",
+    "check": "verify.contract.check",
     "load_system": "definition.definition",
     "node": "graph.function_node",
 }

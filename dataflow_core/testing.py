@@ -12,8 +12,8 @@ from dataflow_core.engine.recording import Recording
 from dataflow_core.graph.node import Node
 from dataflow_core.graph.source import Source
 from dataflow_core.sources import Synthetic, Table
-from dataflow_core.verify.checking import check
-from dataflow_core.verify.recordings import replay_and_compare
+from dataflow_core.verify.contract.check import check
+from dataflow_core.verify.recording_replay import replay_and_compare
 
 __all__ = ["assert_keeps_contract", "assert_replays"]
 

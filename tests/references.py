@@ -17,7 +17,7 @@ MODULES = [f"dataflow_core{name}" for name in MODULES] + ["dataflow_airflow"]
 RETURNED = {
     "engine.streaming.stream": "Stream",
     "engine.streaming.decision": "Decision",
-    "verify.checking": "CheckReport",
+    "verify.contract.check": "CheckReport",
     "production.fitting": "Fitted Saved",
     "production.predicting": "Published",
     "production.reconciling": "Reconciliation",

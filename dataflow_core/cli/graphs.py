@@ -59,7 +59,7 @@ def check(
     from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.timeline.clocks import WallClock
     from dataflow_core.timeline.moments import timestamp
-    from dataflow_core.verify import checking
+    from dataflow_core.verify.contract import check as checking
 
     with quiet_stdout():
         definition = Definition.load(system, parse_settings(settings or []))

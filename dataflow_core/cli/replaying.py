@@ -42,7 +42,7 @@ def replay(
     if capture is None or bar is not None:
         raise DataFlowError("Give --bar, or else --capture with any of --cut and --speed.")
     from dataflow_core import Recording, load_system
-    from dataflow_core.verify.recordings import replay_and_compare
+    from dataflow_core.verify.recording_replay import replay_and_compare
 
     with quiet_stdout():
         result = replay_and_compare(load_system(system), Recording(capture), cut or None, speed)

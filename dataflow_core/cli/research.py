@@ -13,7 +13,7 @@ from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json, say_
 from dataflow_core.errors import DataFlowError, plural
 
 if TYPE_CHECKING:
-    from dataflow_core.research._sweeping import Running
+    from dataflow_core.research.sweeps import Running
 
 Where = Annotated[
     str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
@@ -28,7 +28,7 @@ _MOST_PLACES_SHOWN = 20
 def _running(executor: str | None, workers: int | None, cache: bool) -> Running:
     from dataflow_core.engine.parallel.executors import Executor
     from dataflow_core.production.settings import Settings
-    from dataflow_core.research._sweeping import Running
+    from dataflow_core.research.sweeps import Running
 
     folder = Settings.from_environment()._folder("cache/nodes") if cache else None
     return Running(Executor.named(executor, workers), folder)
@@ -44,7 +44,7 @@ def _overrides(
 
 
 def _say_frame(frame: Any) -> None:
-    from dataflow_core.research._reporting import figure_text
+    from dataflow_core.research.pages import figure_text
 
     table = frame.reset_index()
     rows = table.itertuples(index=False)
@@ -73,8 +73,8 @@ def backtest(
     Example: dataflow backtest system.yaml --set dag.smooth.window=12
     """
     from dataflow_core.production import backtesting
-    from dataflow_core.research._reporting import figure_text
-    from dataflow_core.research._stored import RESULT, plain_metrics
+    from dataflow_core.research.pages import figure_text
+    from dataflow_core.research.result_folder import RESULT, plain_metrics
 
     overrides, said = _overrides(settings, start, end, streaming), dict[str, Any]()
     with quiet_stdout():
@@ -135,7 +135,7 @@ def sweep(
     from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.definition.yaml_text import read_yaml
     from dataflow_core.production import backtesting
-    from dataflow_core.research._stored import plain_metrics
+    from dataflow_core.research.result_folder import plain_metrics
 
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
@@ -198,7 +198,7 @@ def diff(
     from dataflow_core.definition.definition import Definition
     from dataflow_core.production import backtesting
     from dataflow_core.production.job import Job
-    from dataflow_core.research._stored import RESULT
+    from dataflow_core.research.result_folder import RESULT
 
     def opened(path: Path) -> Definition:
         is_result = any((path / name).is_file() for name in (RESULT, backtesting.SWEEP))

@@ -15,9 +15,9 @@ from typing import Any
 
 from dataflow_core import nodes, sources
 from dataflow_core.definition import spec
-from dataflow_core.definition.choosing import make, modules_used
 from dataflow_core.definition.code import Code
-from dataflow_core.definition.importing import Package
+from dataflow_core.definition.factories import make, modules_used
+from dataflow_core.definition.importer import Package
 from dataflow_core.definition.overrides import overridden
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan

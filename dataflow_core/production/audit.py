@@ -28,16 +28,16 @@ from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.schema import runs
 from dataflow_core.production.libraries import changed_libraries, library_versions
 from dataflow_core.production.registry import Version
+from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors, pooled
+from dataflow_core.scoring.missing_values import Blanks
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.blanks import Blanks
-from dataflow_core.verify.carry_causes import CarrySwap
+from dataflow_core.verify.causes.carry import CarrySwap
+from dataflow_core.verify.causes.findings import EXPLAINED, Findings, differ
+from dataflow_core.verify.causes.replay import PastDecision, PastRun, Replay
+from dataflow_core.verify.causes.source_views import without_absent
+from dataflow_core.verify.causes.system import Outcome, SystemSwap, run_research
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
-from dataflow_core.verify.findings import EXPLAINED, Findings, differ
-from dataflow_core.verify.forecast_errors import ForecastError, forecast_errors, pooled
-from dataflow_core.verify.replaying import PastDecision, PastRun, Replay
-from dataflow_core.verify.system_causes import Outcome, SystemSwap, run_research
-from dataflow_core.verify.views import without_absent
 
 Bars = Sequence[sa.Row[Any]]
 

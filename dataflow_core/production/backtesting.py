@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dataflow_core.definition.config_editor import write_overrides
 from dataflow_core.definition.definition import Definition
-from dataflow_core.definition.editing import write_overrides
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.hashing.fingerprint import fingerprint
@@ -20,12 +20,12 @@ from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.registry import Display
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
-from dataflow_core.research._backtest import Backtest
-from dataflow_core.research._designs import Choices
-from dataflow_core.research._reporting import sweep_page
-from dataflow_core.research._setup import Setup
-from dataflow_core.research._stored import FORMAT, RESULT, Stored, digest_of
-from dataflow_core.research._sweeping import Entry, Running, Sweep, run_many, run_one
+from dataflow_core.research.designs import Choices
+from dataflow_core.research.pages import sweep_page
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.result_folder import FORMAT, RESULT, Stored, digest_of
+from dataflow_core.research.setup import Setup
+from dataflow_core.research.sweeps import Entry, Running, Sweep, run_many, run_one
 from dataflow_core.storage import Location
 
 SWEEP = "sweep.json"

@@ -16,9 +16,9 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.replay import replay_plan
+from dataflow_core.verify.causes.system import run_research
 from dataflow_core.verify.compare import CLOSE, compare, labels_of
-from dataflow_core.verify.replaying import replay_plan
-from dataflow_core.verify.system_causes import run_research
 
 # Research gets this many bars on either side, so that a node which reaches for them shows it.
 _MARGIN = 200

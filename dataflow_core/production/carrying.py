@@ -25,8 +25,8 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.schema import bars, runs
 from dataflow_core.production.registry import Version
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.carry_causes import Consumed
-from dataflow_core.verify.replaying import replay_plan
+from dataflow_core.verify.causes.carry import Consumed
+from dataflow_core.verify.causes.replay import replay_plan
 
 
 @dataclass

@@ -14,9 +14,9 @@ from dataflow_core.production.gates import FILE_TAG
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry import Display
+from dataflow_core.scoring.forecast_errors import forecast_errors
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.forecast_errors import forecast_errors
 
 
 def describe_training(training: Training) -> str:

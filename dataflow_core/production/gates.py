@@ -18,12 +18,12 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.job import Job
 from dataflow_core.production.registry import Version
+from dataflow_core.scoring.forecast_errors import scored_cells
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.checking import check
 from dataflow_core.verify.compare import compare
-from dataflow_core.verify.forecast_errors import scored_cells
+from dataflow_core.verify.contract.check import check
 
 PASSED = "passed"
 FILE_TAG = "dataflow.system_file"

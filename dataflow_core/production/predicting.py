@@ -30,12 +30,12 @@ from dataflow_core.production.libraries import library_versions
 from dataflow_core.production.registry import Version
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
+from dataflow_core.scoring.forecast_errors import target_times
+from dataflow_core.scoring.missing_values import WHY_EMPTY, Blanks
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, format_moment, timestamp
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.blanks import WHY_EMPTY, Blanks
-from dataflow_core.verify.forecast_errors import target_times
-from dataflow_core.verify.replaying import replay_plan
+from dataflow_core.verify.causes.replay import replay_plan
 
 # A long catch-up is several runs, so that memory is bounded and a kill loses little.
 _MOST_BARS_A_RUN = 2_000

@@ -1,7 +1,6 @@
 """Backtests, sweeps and profiles."""
 
-from dataflow_core.research._backtest import Backtest
-from dataflow_core.research._designs import (
+from dataflow_core.research.designs import (
     CrossValidation,
     Expanding,
     InSample,
@@ -9,13 +8,14 @@ from dataflow_core.research._designs import (
     TrainTest,
     TrainValidateTest,
 )
-from dataflow_core.research._profiling import Profile, profile
-from dataflow_core.research._runners import (
+from dataflow_core.research.profiler import Profile, profile
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.runners import (
     FitPredictDagRunner,
     RealTimeDagRunner,
     RollingFitPredictDagRunner,
 )
-from dataflow_core.research._sweeping import Sweep, backtest, sweep
+from dataflow_core.research.sweeps import Sweep, backtest, sweep
 
 __all__ = [
     "Backtest",

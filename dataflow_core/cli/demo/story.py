@@ -22,8 +22,8 @@ from dataflow_core.errors import plural
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
+from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors
 from dataflow_core.storage import Location
-from dataflow_core.verify.forecast_errors import ForecastError, forecast_errors
 
 SYSTEM = "airport-temperature"
 FIRST_DAY = pd.Timestamp("2013-07-01", tz="UTC")

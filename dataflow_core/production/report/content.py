@@ -15,8 +15,8 @@ from dataflow_core.production.covered import Covered
 from dataflow_core.production.job import Job
 from dataflow_core.production.report import health, sentences
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
+from dataflow_core.verify.causes.findings import EXPLAINED, Finding, Findings, StaleRow
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison
-from dataflow_core.verify.findings import EXPLAINED, Finding, Findings, StaleRow
 
 FORMAT = 1
 

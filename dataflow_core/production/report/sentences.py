@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dataflow_core.errors import listing, plural
-from dataflow_core.verify.blanks import WHY_EMPTY
-from dataflow_core.verify.findings import Cause, Finding
+from dataflow_core.scoring.missing_values import WHY_EMPTY
+from dataflow_core.verify.causes.findings import Cause, Finding
 
 TITLES: Mapping[Cause, str] = {
     "late_data": "Late data",

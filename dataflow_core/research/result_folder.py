@@ -27,11 +27,11 @@ from dataflow_core.engine.cache.identity import libraries
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.research._backtest import Backtest
-from dataflow_core.research._designs import Validation
-from dataflow_core.research._experiment import Experiment
-from dataflow_core.research._reporting import backtest_page
-from dataflow_core.research._setup import Setup
+from dataflow_core.research.designs import Validation
+from dataflow_core.research.experiment import Experiment
+from dataflow_core.research.pages import backtest_page
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.setup import Setup
 from dataflow_core.sources.sinks.parquet_writer import arrow_rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp

@@ -12,12 +12,12 @@ import pandas as pd
 
 from dataflow_core import charts
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.research._scoring import Aim, shifted
+from dataflow_core.scoring.metrics import Aim, shifted
 
 if TYPE_CHECKING:
-    from dataflow_core.research._backtest import Backtest
-    from dataflow_core.research._profiling import Profile
-    from dataflow_core.research._sweeping import Sweep
+    from dataflow_core.research.profiler import Profile
+    from dataflow_core.research.result import Backtest
+    from dataflow_core.research.sweeps import Sweep
 
 _MOST_FORECASTS, _MOST_LINES, _BARS_DRAWN = 4, 8, 240
 _SHARES = ("skill", "mape", "hit_rate", "pnl", "max_drawdown", "turnover", "share")

@@ -13,9 +13,9 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.findings import Cause, Finding, Findings, StaleRow, differ
+from dataflow_core.verify.causes.source_views import Data, Stretch, run_on
 from dataflow_core.verify.compare import Comparison, Results, compare_results
-from dataflow_core.verify.findings import Cause, Finding, Findings, StaleRow, differ
-from dataflow_core.verify.views import Data, Stretch, run_on
 
 # Beyond this many rows of one cause and source, the rest are tried only together and not listed.
 MOST_ROWS_LISTED = 200

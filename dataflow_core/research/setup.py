@@ -16,18 +16,18 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.tiles import Tile, as_tile
 from dataflow_core.errors import DataFlowError, choices, listing
-from dataflow_core.research import _designs
-from dataflow_core.research._designs import Choices, Design
+from dataflow_core.research import designs
+from dataflow_core.research.designs import Choices, Design
 
 Subject: TypeAlias = Dag | Definition | str | os.PathLike[str] | Callable[..., Dag]
 MOST_CONFIGS = 10_000
 _DESIGNS: Mapping[str, Any] = {
-    "in_sample": _designs.InSample,
-    "train_test": _designs.TrainTest,
-    "train_validate_test": _designs.TrainValidateTest,
-    "cross_validation": _designs.CrossValidation,
-    "rolling": _designs.Rolling,
-    "expanding": _designs.Expanding,
+    "in_sample": designs.InSample,
+    "train_test": designs.TrainTest,
+    "train_validate_test": designs.TrainValidateTest,
+    "cross_validation": designs.CrossValidation,
+    "rolling": designs.Rolling,
+    "expanding": designs.Expanding,
 }
 _OF_DESIGNS = ("test", "validation", "folds", "train", "every", "gap")
 
@@ -59,8 +59,8 @@ class Setup:
         return Setup(self.subject, {**self.given, **options}, self.changes)
 
     def validating(self) -> Setup:
-        assert isinstance(self.design, _designs.TrainValidateTest)
-        return self.asked(design=_designs.Validation(self.design))
+        assert isinstance(self.design, designs.TrainValidateTest)
+        return self.asked(design=designs.Validation(self.design))
 
     @functools.cached_property
     def definition(self) -> Definition | None:

@@ -22,9 +22,9 @@ from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.research._backtest import Backtest, FoldResult
-from dataflow_core.research._designs import Fold, Validation
-from dataflow_core.research._setup import Setup
+from dataflow_core.research.designs import Fold, Validation
+from dataflow_core.research.result import Backtest, FoldResult
+from dataflow_core.research.setup import Setup
 from dataflow_core.timeline.clocks import ReplayClock, WallClock
 from dataflow_core.timeline.span import Span
 

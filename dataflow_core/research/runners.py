@@ -10,10 +10,10 @@ import pandas as pd
 from dataflow_core.engine.dag import Dag, Result
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
-from dataflow_core.research._backtest import Backtest
-from dataflow_core.research._designs import Design, Expanding, Rolling, Size, TrainTest
-from dataflow_core.research._setup import Subject
-from dataflow_core.research._sweeping import backtest
+from dataflow_core.research.designs import Design, Expanding, Rolling, Size, TrainTest
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.setup import Subject
+from dataflow_core.research.sweeps import backtest
 from dataflow_core.timeline.clocks import Clock
 from dataflow_core.timeline.moments import Duration, Moment
 

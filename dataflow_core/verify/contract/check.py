@@ -20,8 +20,8 @@ from dataflow_core.graph.source import Source
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
-from dataflow_core.verify.probes import Probes
-from dataflow_core.verify.trial import Breach, Trial
+from dataflow_core.verify.contract.probes import Probes
+from dataflow_core.verify.contract.trial import Breach, Trial
 
 # Without an interval, the check takes the last bars that make about this many source cells.
 MOST_CELLS = 400_000

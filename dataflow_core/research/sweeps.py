@@ -17,12 +17,12 @@ from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.engine.parallel.task_graph import Tasks
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.research import _stored
-from dataflow_core.research._backtest import Backtest
-from dataflow_core.research._designs import Choices, Design, TrainValidateTest
-from dataflow_core.research._experiment import Experiment
-from dataflow_core.research._scoring import merit
-from dataflow_core.research._setup import Setup, Subject, configs_of
+from dataflow_core.research import result_folder
+from dataflow_core.research.designs import Choices, Design, TrainValidateTest
+from dataflow_core.research.experiment import Experiment
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.setup import Setup, Subject, configs_of
+from dataflow_core.scoring.metrics import merit
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
 
@@ -53,7 +53,7 @@ class Running:
         for entry in entries:
             try:
                 experiment = Experiment(entry.setup)
-                key = _stored.run_key(experiment) if entry.folder else ""
+                key = result_folder.run_key(experiment) if entry.folder else ""
                 if len(entries) == 1 or not self._resume(entry, key):
                     waiting[experiment.add_to(tasks, store)] = entry, experiment, key
             except DataFlowError as error:
@@ -66,7 +66,7 @@ class Running:
                     result = experiment.result(done)
                     entry.metrics, result.validation = result.metrics, validation
                     if entry.folder:
-                        _stored.store(entry.folder, experiment, result, key)
+                        result_folder.store(entry.folder, experiment, result, key)
                     entry.result = None if entry.folder and len(entries) > 1 else result
                 except DataFlowError as error:
                     entry.error = error
@@ -85,7 +85,10 @@ class Running:
 
     def _resume(self, entry: Entry, key: str) -> bool:
         with suppress(DataFlowError):
-            if entry.folder and (stored := _stored.Stored.open(entry.folder)).record["key"] == key:
+            if (
+                entry.folder
+                and (stored := result_folder.Stored.open(entry.folder)).record["key"] == key
+            ):
                 entry.metrics, entry.resumed = stored.metrics, True
                 self._finish(entry)
         return entry.resumed

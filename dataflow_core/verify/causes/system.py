@@ -17,8 +17,8 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.findings import Cause, Findings, differ
 from dataflow_core.verify.compare import Comparison, compare, compare_results, labels_of
-from dataflow_core.verify.findings import Cause, Findings, differ
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,11 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.source import Rows, Source
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.data import MOST_ROWS_LISTED
+from dataflow_core.verify.causes.findings import Cause, Finding, Findings, StaleRow
+from dataflow_core.verify.causes.replay import replay_plan
 from dataflow_core.verify.compare import compare
-from dataflow_core.verify.data_causes import MOST_ROWS_LISTED
-from dataflow_core.verify.findings import Cause, Finding, Findings, StaleRow
-from dataflow_core.verify.replaying import replay_plan
-from dataflow_core.verify.trial import Trial
+from dataflow_core.verify.contract.trial import Trial
 
 _BARS_TRIED = 48
 

@@ -16,14 +16,14 @@ from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.graph.data.values import is_missing
 from dataflow_core.graph.graph import Graph
-from dataflow_core.research import _scoring
-from dataflow_core.research._designs import Fold
-from dataflow_core.research._setup import Setup
+from dataflow_core.research.designs import Fold
+from dataflow_core.research.setup import Setup
+from dataflow_core.scoring import metrics as _scoring
+from dataflow_core.scoring.missing_values import Blanks
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.blanks import Blanks
 
 _SUSPECT_SKILL = 0.95
 
@@ -146,7 +146,7 @@ class Backtest:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the HTML report."""
-        from dataflow_core.research._reporting import backtest_page
+        from dataflow_core.research.pages import backtest_page
 
         Location(os.fspath(path)).write(backtest_page(self).encode())
 

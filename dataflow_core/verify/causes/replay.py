@@ -17,11 +17,11 @@ from dataflow_core.graph.source import Rows, Source
 from dataflow_core.sources.feed import Given
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.data import DataSwap, suspects_in
+from dataflow_core.verify.causes.findings import Findings, differ
+from dataflow_core.verify.causes.source_views import Stretch, run_on, without_absent
 from dataflow_core.verify.compare import Comparison, Results, compare, compare_results
-from dataflow_core.verify.data_causes import DataSwap, suspects_in
-from dataflow_core.verify.findings import Findings, differ
-from dataflow_core.verify.trial import Trial
-from dataflow_core.verify.views import Stretch, run_on, without_absent
+from dataflow_core.verify.contract.trial import Trial
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Profile:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write an HTML page with these figures and a Gantt chart."""
-        from dataflow_core.research._reporting import profile_page
+        from dataflow_core.research.pages import profile_page
 
         Location(os.fspath(path)).write(profile_page(self).encode())
 

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dataflow_core.definition.importing import Package
+from dataflow_core.definition.importer import Package
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.config import USE
 
