@@ -18,9 +18,9 @@ from measuring import seconds
 
 sys.path.append(str(Path(__file__).parents[1]))
 from dataflow_core import production
-from dataflow_core.production.due import Request
 from dataflow_core.production.job import Job
-from dataflow_core.production.predicting import Publisher
+from dataflow_core.production.prediction.due_bars import Request
+from dataflow_core.production.prediction.predict_job import Publisher
 from tests.servers import Postgres
 
 ENTITIES, START, END = 500, "2024-06-02", "2024-06-03"

@@ -16,7 +16,9 @@ from dataflow_core.kernels import (
     interpreter,  # noqa: F401
     linear,  # noqa: F401
 )
-from dataflow_core.production import backtesting, living, reconciling  # noqa: F401
+from dataflow_core.production.prediction import daemon  # noqa: F401
+from dataflow_core.production.reconciliation import reconcile_job  # noqa: F401
+from dataflow_core.production.training import backtests  # noqa: F401
 
 sqlalchemy.orm.configure_mappers()
 gc.freeze()

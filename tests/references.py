@@ -18,9 +18,9 @@ RETURNED = {
     "engine.streaming.stream": "Stream",
     "engine.streaming.decision": "Decision",
     "verify.contract.check": "CheckReport",
-    "production.fitting": "Fitted Saved",
-    "production.predicting": "Published",
-    "production.reconciling": "Reconciliation",
+    "production.training.fit_job": "Fitted Saved",
+    "production.prediction.predict_job": "Published",
+    "production.reconciliation.reconcile_job": "Reconciliation",
     "production.observations": "Ingested",
 }
 ONLY_RETURNED = (".Backtest", ".Sweep", ".Profile")

@@ -14,8 +14,8 @@ from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json
 from dataflow_core.errors import ServiceError, plural
 
 if TYPE_CHECKING:
-    from dataflow_core.production.fitting import Saved
-    from dataflow_core.production.predicting import Published
+    from dataflow_core.production.prediction.predict_job import Published
+    from dataflow_core.production.training.fit_job import Saved
 
 Promote = Annotated[bool, typer.Option(help="Make the new version the champion.")]
 
@@ -152,7 +152,7 @@ def live(system: System) -> None:
     import signal
     import threading
 
-    from dataflow_core.production import living
+    from dataflow_core.production.prediction import daemon
 
     def report(done: Published) -> None:
         bars = done.bars.total()
@@ -164,5 +164,5 @@ def live(system: System) -> None:
         # In a thread, since the handler may interrupt code that holds the event's lock.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     logging.basicConfig(format="%(asctime)s %(message)s")
-    living.live(system, stop, on_published=report)
+    daemon.live(system, stop, on_published=report)
     say("Stopped.")

@@ -27,9 +27,9 @@ def runs(
 
     Example: dataflow runs system.yaml --limit 50
     """
-    from dataflow_core.production.browsing import list_runs
     from dataflow_core.production.job import Job
     from dataflow_core.production.ledger.database import Database
+    from dataflow_core.production.monitoring.history import list_runs
     from dataflow_core.production.settings import Settings
 
     name = Job.open("runs", system).name if system else None
@@ -63,7 +63,7 @@ def predictions(
 
     import pandas as pd
 
-    from dataflow_core.production.browsing import published
+    from dataflow_core.production.monitoring.history import published
     from dataflow_core.production.report.rendering import spreadsheet_text
 
     frame = published(system, start, end, as_of=as_of)
@@ -103,15 +103,15 @@ def models(
 
     Example: dataflow models system.yaml --promote 3
     """
-    from dataflow_core.production import promoting
+    from dataflow_core.production.training import promotion
 
     if promote is not None and rollback:
         raise DataFlowError("Give --promote or --rollback, not both.")
     with quiet_stdout():
-        refusal = None if promote is None else promoting.promote(system, promote, force)
+        refusal = None if promote is None else promotion.promote(system, promote, force)
         if rollback:
-            promoting.roll_back(system)
-        found = promoting.list_versions(system)
+            promotion.roll_back(system)
+        found = promotion.list_versions(system)
     if json or not found:
         answer(json, found, "There is no version yet. Run `dataflow fit`.")
     else:
@@ -143,9 +143,9 @@ def prune(
 
     Example: dataflow prune system.yaml --older-than 90D
     """
-    from dataflow_core.production import pruning
+    from dataflow_core.production.admin import retention
 
-    done = pruning.prune(system, older_than, dry_run)
+    done = retention.prune(system, older_than, dry_run)
     did = "Would delete" if dry_run else "Deleted"
     text = f"{did} {plural(done.files, 'capture')} ({done.bytes / 1e6:.1f} MB); {done.kept:,} stay."
     answer(json, asdict(done), text)

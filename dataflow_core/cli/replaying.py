@@ -51,7 +51,7 @@ def replay(
 
 
 def _replay_bar(system: Path, bar: str, json: bool) -> None:
-    from dataflow_core.production.bar_replay import replay_bar
+    from dataflow_core.production.reconciliation.bar_replay import replay_bar
 
     with quiet_stdout():
         done = replay_bar(system, bar)

@@ -72,14 +72,14 @@ def backtest(
 
     Example: dataflow backtest system.yaml --set dag.smooth.window=12
     """
-    from dataflow_core.production import backtesting
+    from dataflow_core.production.training import backtests
     from dataflow_core.research.pages import figure_text
     from dataflow_core.research.result_folder import RESULT, plain_metrics
 
     overrides, said = _overrides(settings, start, end, streaming), dict[str, Any]()
     with quiet_stdout():
         if not (system / RESULT).is_file():
-            done = backtesting.run_backtest(
+            done = backtests.run_backtest(
                 system, overrides, _running(executor, workers, cache), out
             )
             result, said["folder"], said["mlflow_run"] = done.result, done.folder, done.mlflow_run
@@ -88,7 +88,7 @@ def backtest(
             raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
         else:
             running = _running(executor, workers, cache=False)
-            result, said["same_bits"] = backtesting.run_again(system, running)
+            result, said["same_bits"] = backtests.run_again(system, running)
     if json:
         said |= {"config": result.config, "cache": result.cache.to_dict("index")}
         say_json(said | {"metrics": plain_metrics(result.metrics), "notes": result.notes})
@@ -134,7 +134,7 @@ def sweep(
     """
     from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.definition.yaml_text import read_yaml
-    from dataflow_core.production import backtesting
+    from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import plain_metrics
 
     if grid and configs:
@@ -142,7 +142,7 @@ def sweep(
     search = read_yaml(configs) if configs else parse_settings(grid or [], "--grid") or None
     overrides = _overrides(settings, start, end, streaming)
     with quiet_stdout():
-        done = backtesting.run_sweep(
+        done = backtests.run_sweep(
             system, search, overrides, _running(executor, workers, cache), out
         )
     entries = [done.result._entries[at] for at in done.result._order]
@@ -174,9 +174,9 @@ def adopt(
 
     Example: dataflow adopt results/sweep
     """
-    from dataflow_core.production import backtesting
+    from dataflow_core.production.training import backtests
 
-    path, changes, backup = backtesting.adopt(result)
+    path, changes, backup = backtests.adopt(result)
     with quiet_stdout():
         for key, value in changes.items():
             say(f"Set {key} to {value} in {path}")
@@ -196,13 +196,13 @@ def diff(
     """
     from dataflow_core.definition.changes import code_changes, config_changes
     from dataflow_core.definition.definition import Definition
-    from dataflow_core.production import backtesting
     from dataflow_core.production.job import Job
+    from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import RESULT
 
     def opened(path: Path) -> Definition:
-        is_result = any((path / name).is_file() for name in (RESULT, backtesting.SWEEP))
-        return backtesting.stored_result(path).definition() if is_result else Definition.load(path)
+        is_result = any((path / name).is_file() for name in (RESULT, backtests.SWEEP))
+        return backtests.stored_result(path).definition() if is_result else Definition.load(path)
 
     before, after = opened(old), opened(new or old)
     if new is None:

@@ -57,7 +57,7 @@ def doctor(
 
     Example: dataflow doctor system.yaml
     """
-    from dataflow_core.production.doctor import examine
+    from dataflow_core.production.admin.doctor import examine
     from dataflow_core.production.settings import Settings
 
     with quiet_stdout():

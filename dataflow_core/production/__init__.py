@@ -6,13 +6,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dataflow_core.production.browsing import published
-    from dataflow_core.production.fitting import fit, save_state
+    from dataflow_core.production.monitoring.history import published
     from dataflow_core.production.observations import Observations, ingest
-    from dataflow_core.production.predicting import predict
-    from dataflow_core.production.reconciling import reconcile
+    from dataflow_core.production.prediction.predict_job import predict
+    from dataflow_core.production.reconciliation.reconcile_job import reconcile
     from dataflow_core.production.scheduled import ScheduledRun
     from dataflow_core.production.settings import Settings, Smtp
+    from dataflow_core.production.training.fit_job import fit, save_state
 
 __all__ = [
     "Observations",
@@ -33,12 +33,12 @@ _HOMES = {
     "ScheduledRun": "scheduled",
     "Settings": "settings",
     "Smtp": "settings",
-    "fit": "fitting",
+    "fit": "training.fit_job",
     "ingest": "observations",
-    "predict": "predicting",
-    "published": "browsing",
-    "reconcile": "reconciling",
-    "save_state": "fitting",
+    "predict": "prediction.predict_job",
+    "published": "monitoring.history",
+    "reconcile": "reconciliation.reconcile_job",
+    "save_state": "training.fit_job",
 }
 
 

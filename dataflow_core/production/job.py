@@ -11,12 +11,12 @@ from pathlib import Path
 from dataflow_core.definition import spec
 from dataflow_core.definition.definition import Definition
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production.captures import Captures
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run
-from dataflow_core.production.registry import Registry, Version
+from dataflow_core.production.registry.client import Registry, Version
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.snapshots.captures import Captures
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.graph.graph import blaming
 from dataflow_core.graph.source import Source
-from dataflow_core.production.bundle import Bundle, read_folder
+from dataflow_core.production.registry.bundle import Bundle, read_folder
 
 
 class FittedSystem:

@@ -63,7 +63,7 @@ class DataFlowHook(BaseHook):
         return Settings.from_environment({**os.environ, **texts})
 
     def test_connection(self) -> tuple[bool, str]:
-        from dataflow_core.production.doctor import examine
+        from dataflow_core.production.admin.doctor import examine
 
         faults = [f"{c.what}: {c.detail}" for c in examine(self.get_conn()) if not c.ok]
         return not faults, " ".join(faults) or "Every service answers."

@@ -69,7 +69,7 @@ class _JobOperator(BaseOperator):
         raise NotImplementedError
 
     def _link(self, settings: Settings, name: str, run_id: str | None, version: int | None) -> None:
-        from dataflow_core.production.registry import Registry
+        from dataflow_core.production.registry.client import Registry
 
         # The job is done, and must not fail for want of a link.
         with suppress(DataFlowError):
@@ -243,7 +243,7 @@ class DataFlowBacktestOperator(_JobOperator):
         self.start, self.end = start, end
 
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
-        from dataflow_core.production.backtesting import run_backtest
+        from dataflow_core.production.training.backtests import run_backtest
 
         edges = {"backtest.start": _given(self.start), "backtest.end": _given(self.end)}
         overrides = {key: value for key, value in edges.items() if value}

@@ -74,7 +74,7 @@ class FreshDataTrigger(BaseTrigger):
         return f"{__name__}.{type(self).__name__}", {name: getattr(self, name) for name in names}
 
     def is_fresh(self) -> bool:
-        from dataflow_core.production.freshness import awaited
+        from dataflow_core.production.monitoring.freshness import awaited
 
         settings = DataFlowHook(self.conn_id).get_conn()
         lacking = awaited(self.system, self.moment, self.sources, settings)

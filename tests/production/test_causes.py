@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dataflow_core.production import libraries
+from dataflow_core.production.registry import libraries
 from tests.site import DAY, MODEL, at, causes, rows
 
 NOON = "2024-01-08 12:00"

@@ -9,8 +9,8 @@ import pytest
 
 from dataflow_core import production
 from dataflow_core.errors import ServiceError
-from dataflow_core.production import predicting
 from dataflow_core.production.job import Job
+from dataflow_core.production.prediction import predict_job
 from tests.servers import wait_until
 from tests.site import DAY
 
@@ -72,8 +72,8 @@ def test_four_predicts_at_once(ledger):
 def test_postgres_restarts_in_the_middle_of_a_runs_transaction(site, postgres, monkeypatch):
     site.set(LEDGER_URL=postgres.new_database())
     site.fit()
-    monkeypatch.setattr(predicting, "_MOST_BARS_A_RUN", 8)
-    publish, calls = predicting.predictions.publish, []
+    monkeypatch.setattr(predict_job, "_MOST_BARS_A_RUN", 8)
+    publish, calls = predict_job.predictions.publish, []
 
     def publish_and_restart(*arguments):
         publish(*arguments)
@@ -82,7 +82,7 @@ def test_postgres_restarts_in_the_middle_of_a_runs_transaction(site, postgres, m
             postgres.stop()
             postgres.start()
 
-    monkeypatch.setattr(predicting.predictions, "publish", publish_and_restart)
+    monkeypatch.setattr(predict_job.predictions, "publish", publish_and_restart)
     with pytest.raises(ServiceError, match="The ledger"):
         site.predict()
     assert site.query("SELECT count(*) FROM dataflow_cells") == [(24,)]

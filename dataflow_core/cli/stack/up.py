@@ -20,7 +20,7 @@ from dataflow_core.cli.stack.provisioning import sibling_database, write_private
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.registry import Registry
+from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 
 _AIRFLOW = [sys.executable, "-m", "airflow"]

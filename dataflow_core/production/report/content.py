@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.production.audit import Audit
-from dataflow_core.production.covered import Covered
 from dataflow_core.production.job import Job
-from dataflow_core.production.report import health, sentences
+from dataflow_core.production.monitoring import health
+from dataflow_core.production.reconciliation.audit import Audit
+from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.report import sentences
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
 from dataflow_core.verify.causes.findings import EXPLAINED, Finding, Findings, StaleRow
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison

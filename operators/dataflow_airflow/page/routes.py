@@ -12,7 +12,7 @@ from fastapi import Depends, FastAPI, Request, Response
 from dataflow_airflow.hook import DataFlowHook
 from dataflow_airflow.page import page_url
 from dataflow_core.errors import DataFlowError, may_pass
-from dataflow_core.production.overview import Overview
+from dataflow_core.production.monitoring.overview import Overview
 from dataflow_core.redaction import redact
 
 _HEADERS = {

@@ -8,10 +8,10 @@ from typing import Any
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import decide
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production.audit import past_runs
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
-from dataflow_core.production.registry import Version
+from dataflow_core.production.reconciliation.audit import past_runs
+from dataflow_core.production.registry.client import Version
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns

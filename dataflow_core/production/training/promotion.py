@@ -8,11 +8,11 @@ from typing import Any
 import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.production.gates import Refusal, refusal_of
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.runs import Run
 from dataflow_core.production.ledger.schema import runs
-from dataflow_core.production.registry import Version
+from dataflow_core.production.registry.client import Version
+from dataflow_core.production.training.gates import Refusal, refusal_of
 from dataflow_core.timeline.moments import format_moment
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from dataflow_core.engine.batch.single_bar import decided_by, source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production.bundle import Training
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.predictions import Mode, edge_bar
+from dataflow_core.production.registry.bundle import Training
 from dataflow_core.timeline.moments import DAY, Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
 

@@ -19,17 +19,17 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
-from dataflow_core.production.bundle import Bundle
-from dataflow_core.production.carrying import advance_carries
-from dataflow_core.production.due import Due, Request, due_bars
-from dataflow_core.production.gates import refuse_namesake
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.runs import record_run
-from dataflow_core.production.libraries import library_versions
-from dataflow_core.production.registry import Version
+from dataflow_core.production.prediction.carries import advance_carries
+from dataflow_core.production.prediction.due_bars import Due, Request, due_bars
+from dataflow_core.production.registry.bundle import Bundle
+from dataflow_core.production.registry.client import Version
+from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.training.gates import refuse_namesake
 from dataflow_core.scoring.forecast_errors import target_times
 from dataflow_core.scoring.missing_values import WHY_EMPTY, Blanks
 from dataflow_core.timeline.clocks import WallClock

@@ -11,10 +11,10 @@ from pathlib import Path
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import refuse_own_grids
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production import mail
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.registry import Registry
+from dataflow_core.production.registry.client import Registry
+from dataflow_core.production.report import mail
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
 

@@ -14,14 +14,14 @@ from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.config import flatten
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.production.bundle import Bundle, Training
-from dataflow_core.production.display import describe_training, display_of
-from dataflow_core.production.gates import Refusal, gate_tags
 from dataflow_core.production.job import Job, note_model
-from dataflow_core.production.libraries import library_versions
-from dataflow_core.production.promoting import crown
+from dataflow_core.production.registry.bundle import Bundle, Training
+from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.training.gates import Refusal, gate_tags
+from dataflow_core.production.training.mlflow_display import describe_training, display_of
+from dataflow_core.production.training.promotion import crown
 from dataflow_core.redaction import has_url_password, names_a_secret
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, duration_ns, moment_ns

@@ -15,11 +15,11 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, refuse_newer
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.production.fitting import refuse_secrets
 from dataflow_core.production.job import Job, note_model
-from dataflow_core.production.registry import Display
+from dataflow_core.production.registry.client import Display
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.training.fit_job import refuse_secrets
 from dataflow_core.research.designs import Choices
 from dataflow_core.research.pages import sweep_page
 from dataflow_core.research.result import Backtest

@@ -10,12 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from dataflow_core.errors import DataFlowError, may_pass
-from dataflow_core.production.due import Request
-from dataflow_core.production.gates import refuse_namesake
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.runs import record_run
-from dataflow_core.production.predicting import Published, Publisher
+from dataflow_core.production.prediction.due_bars import Request
+from dataflow_core.production.prediction.predict_job import Published, Publisher
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.training.gates import refuse_namesake
 from dataflow_core.timeline.clocks import WallClock
 
 _log = logging.getLogger(__name__)

@@ -11,12 +11,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.browsing import list_runs
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.schema import bars, reconciliations, runs
-from dataflow_core.production.registry import Registry
-from dataflow_core.production.report.health import VERDICTS, day_of
+from dataflow_core.production.monitoring.health import VERDICTS, day_of
+from dataflow_core.production.monitoring.history import list_runs
+from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import MINUTE, format_duration, format_moment, timestamp

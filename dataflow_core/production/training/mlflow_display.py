@@ -9,11 +9,11 @@ from dataflow_core.engine.batch.run import tile_runner
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline
-from dataflow_core.production.bundle import Bundle, Training
-from dataflow_core.production.gates import FILE_TAG
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
-from dataflow_core.production.registry import Display
+from dataflow_core.production.registry.bundle import Bundle, Training
+from dataflow_core.production.registry.client import Display
+from dataflow_core.production.training.gates import FILE_TAG
 from dataflow_core.scoring.forecast_errors import forecast_errors
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span

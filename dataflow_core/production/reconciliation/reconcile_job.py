@@ -9,11 +9,11 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import lanes, refuse_own_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production.audit import Audit
-from dataflow_core.production.covered import Covered, covered_by
-from dataflow_core.production.filing import Reconciliation, file_failure, file_report
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.reconciliation.audit import Audit
+from dataflow_core.production.reconciliation.interval import Covered, covered_by
+from dataflow_core.production.report.archive import Reconciliation, file_failure, file_report
 from dataflow_core.production.report.content import content_of
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings

@@ -15,9 +15,9 @@ from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
-from dataflow_core.production.bundle import Bundle
 from dataflow_core.production.job import Job
-from dataflow_core.production.registry import Version
+from dataflow_core.production.registry.bundle import Bundle
+from dataflow_core.production.registry.client import Version
 from dataflow_core.scoring.forecast_errors import scored_cells
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.captures import write_artifact
-from dataflow_core.production.covered import Covered
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.runs import Run, record_run
-from dataflow_core.production.mail import compose, recipients_of, send
+from dataflow_core.production.reconciliation.interval import Covered
 from dataflow_core.production.report.content import content_of_failure
+from dataflow_core.production.report.mail import compose, recipients_of, send
 from dataflow_core.production.report.rendering import Report, render
+from dataflow_core.production.snapshots.captures import write_artifact
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, timestamp
 from dataflow_core.verify.compare import Comparison

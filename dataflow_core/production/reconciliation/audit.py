@@ -19,15 +19,15 @@ from dataflow_core.engine.batch.single_bar import lanes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.graph.data.block import Block
-from dataflow_core.production.bundle import Bundle
-from dataflow_core.production.captures import CARRIED
-from dataflow_core.production.carrying import consumed_up_to
-from dataflow_core.production.covered import Covered
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.schema import runs
-from dataflow_core.production.libraries import changed_libraries, library_versions
-from dataflow_core.production.registry import Version
+from dataflow_core.production.prediction.carries import consumed_up_to
+from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.registry.bundle import Bundle
+from dataflow_core.production.registry.client import Version
+from dataflow_core.production.registry.libraries import changed_libraries, library_versions
+from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors, pooled
 from dataflow_core.scoring.missing_values import Blanks
 from dataflow_core.timeline.moments import Ints

@@ -9,9 +9,9 @@ import sqlalchemy as sa
 from pyarrow import fs
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.captures import CARRIED
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.schema import captures, runs
+from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, Duration, duration_ns

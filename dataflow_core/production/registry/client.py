@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, urlsplit
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.bundle import Bundle, read_folder, write_folder
 from dataflow_core.production.locks import file_lock
+from dataflow_core.production.registry.bundle import Bundle, read_folder, write_folder
 from dataflow_core.production.settings import Settings
 
 if TYPE_CHECKING:

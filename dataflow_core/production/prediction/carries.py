@@ -20,10 +20,10 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.block import Block
-from dataflow_core.production.captures import CARRIED, write_artifact
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.schema import bars, runs
-from dataflow_core.production.registry import Version
+from dataflow_core.production.registry.client import Version
+from dataflow_core.production.snapshots.captures import CARRIED, write_artifact
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.carry import Consumed
 from dataflow_core.verify.causes.replay import replay_plan

@@ -11,10 +11,10 @@ import sqlalchemy as sa
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.source import Source
-from dataflow_core.production.covered import Covered
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.schema import runs
+from dataflow_core.production.reconciliation.interval import Covered
 from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration, timestamp
 
 TREND_DAYS = 30
