@@ -9,7 +9,7 @@ import sys
 
 import typer
 
-from dataflow_core.cli import files, graphs, jobs, records, replaying, research, trying
+from dataflow_core.cli.commands import files, graphs, jobs, quickstart, records, replay, research
 from dataflow_core.errors import DataFlowError, users_line
 from dataflow_core.redaction import redact
 
@@ -23,11 +23,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    trying.demo,
+    quickstart.demo,
     files.inspect,
     files.init,
-    trying.up,
-    trying.doctor,
+    quickstart.up,
+    quickstart.doctor,
     graphs.show,
     graphs.check,
     research.backtest,
@@ -41,7 +41,7 @@ for command in (
     jobs.predict,
     jobs.reconcile,
     jobs.live,
-    replaying.replay,
+    replay.replay,
     records.runs,
     records.predictions,
     records.models,

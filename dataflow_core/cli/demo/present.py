@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core import examples, production
-from dataflow_core.cli.printing import say
+from dataflow_core.cli.output import say
 from dataflow_core.cli.stack.airflow_api import AirflowApi
 from dataflow_core.cli.stack.processes import Processes
 from dataflow_core.definition.yaml_text import dump_yaml, read_yaml

@@ -14,8 +14,8 @@ from rich.progress import track
 
 from dataflow_core import examples
 from dataflow_core.cli.demo import feed
-from dataflow_core.cli.embedded_airflow import DagRunner
-from dataflow_core.cli.printing import say
+from dataflow_core.cli.output import say
+from dataflow_core.cli.stack.embedded_airflow import DagRunner
 from dataflow_core.engine.batch.run import run_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import plural

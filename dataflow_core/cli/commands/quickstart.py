@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.printing import answer, quiet_stdout
+from dataflow_core.cli.output import answer, quiet_stdout
 
 
 def demo() -> None:
@@ -40,7 +40,7 @@ def up(
 
     Example: dataflow up system.yaml
     """
-    from dataflow_core.cli.stack.up import run_up
+    from dataflow_core.cli.up import run_up
 
     run_up(systems or [], port, mlflow_port, postgres)
 

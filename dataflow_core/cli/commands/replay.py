@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json, System
-from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.output import answer, quiet_stdout, say, say_json, say_table
 from dataflow_core.errors import DataFlowError
 
 

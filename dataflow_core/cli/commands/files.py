@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.printing import answer, say, say_json, say_table
+from dataflow_core.cli.output import answer, say, say_json, say_table
 from dataflow_core.errors import DataFlowError, listing, plural
 
 if TYPE_CHECKING:
@@ -155,14 +155,14 @@ def init(
 
     Example: dataflow init --data demand.csv --target load --horizon 6
     """
-    from dataflow_core.examples import scaffolding
+    from dataflow_core.scaffold import project
 
     given = _arguments(time, entity, freq, tz, others)
     if example and not (data or given or target or aggregate):
-        done = scaffolding.from_example(example, folder)
+        done = project.from_example(example, folder)
     elif data and not example:
         with _saying_how_to_set():
-            done = scaffolding.from_data(data, given, target, horizon, aggregate, folder)
+            done = project.from_data(data, given, target, horizon, aggregate, folder)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
     lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about]

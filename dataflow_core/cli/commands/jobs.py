@@ -10,7 +10,7 @@ import typer
 
 from dataflow_core import production
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json
+from dataflow_core.cli.output import answer, quiet_stdout, say, say_json
 from dataflow_core.errors import ServiceError, plural
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from typing import Any
 from dataflow_core import examples
 from dataflow_core.definition.yaml_text import inline_yaml
 from dataflow_core.errors import DataFlowError, choices, listing, plural
-from dataflow_core.examples import proposing
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.graph.source import Reader
+from dataflow_core.scaffold import proposal
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import timestamp
 
@@ -93,13 +93,13 @@ def from_data(
     aggregate: str | None,
     folder: Path | None,
 ) -> Written:
-    source = proposing.source_for(path, given, target, aggregate)
+    source = proposal.source_for(path, given, target, aggregate)
     reader, folder = source.reader, _folder_for(path, folder)
     bars, step = len(reader.extent(None)), Frequency.parse(source.arguments["freq"]).step
     if bars < (needed := _LEAST_BARS + 4 * horizon):
         raise DataFlowError(f"{path} has {plural(bars, 'bar')}. This forecast needs {needed}.")
     data = {"path": _path_from(folder, path)} | source.arguments
-    lags, is_total = proposing.lags_for(source, horizon), aggregate in proposing.TOTALS
+    lags, is_total = proposal.lags_for(source, horizon), aggregate in proposal.TOTALS
     text = _SYSTEM.format(
         name=inline_yaml(_name(folder.absolute())),
         kind=source.kind,
@@ -109,8 +109,8 @@ def from_data(
         horizon=horizon,
         # The first of several folds would have too few seasons to learn from.
         design=_FOLDS if bars >= 8 * lags[-1] else "train_test",
-        embargo=f"  embargo: {proposing.embargo_for(reader)}\n" if "known_at" in data else "",
-        predict=proposing.schedule_for(step),
+        embargo=f"  embargo: {proposal.embargo_for(reader)}\n" if "known_at" in data else "",
+        predict=proposal.schedule_for(step),
     )
     files = examples.files_of("starter_totals" if is_total else "starter")
     files["system.yaml"] = text.encode()

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dataflow_core.cli import jobs
+from dataflow_core.cli.commands import jobs
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.printing import answer, quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.output import answer, quiet_stdout, say, say_json, say_table
 from dataflow_core.errors import DataFlowError, plural
 
 if TYPE_CHECKING:

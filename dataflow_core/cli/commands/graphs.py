@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.printing import answer, quiet_stdout
+from dataflow_core.cli.output import answer, quiet_stdout
 
 
 class Drawing(enum.StrEnum):

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.printing import answer, quiet_stdout, say, say_table
+from dataflow_core.cli.output import answer, quiet_stdout, say, say_table
 from dataflow_core.errors import DataFlowError, plural
 
 _MOST_ROWS_SHOWN = 40

@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from dataflow_core.cli.demo import present
-from dataflow_core.cli.embedded_airflow import airflow_environment, shipped_folder
-from dataflow_core.cli.printing import say
+from dataflow_core.cli.output import say
 from dataflow_core.cli.stack.airflow_api import AirflowApi
+from dataflow_core.cli.stack.embedded_airflow import airflow_environment, shipped_folder
 from dataflow_core.cli.stack.processes import Processes, is_listening
 from dataflow_core.cli.stack.provisioning import sibling_database, write_private
 from dataflow_core.errors import DataFlowError
