@@ -15,7 +15,7 @@ from dataflow_core.graph.data import frames
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.sources import Table
-from tests.engine.test_simulate import joined
+from tests.engine.batch.test_simulate import joined
 from tests.frames import assert_same_bits, chain, long, only, panel
 from tests.nodes.test_library import CASES, X, Y
 from tests.random_graphs import random_graph

@@ -9,7 +9,7 @@ import pytest
 from dataflow_core import DataFlowError, Tile, load_system, node, nodes
 from dataflow_core.research import Rolling, backtest
 from dataflow_core.sources import ParquetSink, Table
-from tests.engine.test_stream import FRAME, remembering
+from tests.engine.streaming.test_stream import FRAME, remembering
 from tests.frames import assert_same_bits, chain, long, only
 from tests.random_graphs import random_graph
 from tests.servers import free_port, is_listening, wait_until

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge, SGDRegressor
 from dataflow_core import Dag, DataFlowError, Recording, ReplayClock, StaticClock, node, nodes
 from dataflow_core.sources import Feed, ParquetSink, Table
 from dataflow_core.testing import assert_replays
-from tests.engine.test_simulate import joined, late_graph
+from tests.engine.batch.test_simulate import joined, late_graph
 from tests.frames import assert_same_bits, chain, long, only, panel
 
 FRAME = panel(60, gaps=0.05)
