@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dataflow_core import moved_modules
+
 if TYPE_CHECKING:
     from dataflow_core import nodes, research, sources
     from dataflow_core.definition.definition import load_system
@@ -35,6 +37,8 @@ __all__ = [
     "research",
     "sources",
 ]
+
+moved_modules.install()
 
 # Names load on first use, so that `dataflow --help` and Airflow's parser do not wait for pandas.
 _HOMES = {
