@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import numbers
 import traceback
 from collections.abc import Iterable
 
@@ -37,14 +38,14 @@ class SourceAbsentError(DataFlowError):
     """The source's data is not there, or not yet."""
 
 
-def may_pass(error: BaseException | None) -> bool:
+def is_retryable(error: BaseException | None) -> bool:
     """Whether trying again could help."""
     return error is not None and (
-        isinstance(error, ServiceError | SourceAbsentError) or may_pass(error.__cause__)
+        isinstance(error, ServiceError | SourceAbsentError) or is_retryable(error.__cause__)
     )
 
 
-def users_line(error: BaseException | None) -> str | None:
+def user_code_location(error: BaseException | None) -> str | None:
     """The last line of a system's own code that an error passed through."""
     places = [
         f"{frame.f_code.co_filename}, line {line}"
@@ -69,11 +70,11 @@ def choices(wanted: object, names: Iterable[object]) -> str:
     "temp, dewp. Did you mean 'temp'?"
     """
     texts = [str(name) for name in names]
-    hint = f" Did you mean {near!r}?" if (near := nearest(wanted, texts)) else ""
+    hint = f" Did you mean {near!r}?" if (near := closest_name(wanted, texts)) else ""
     return f"{listing(texts)}.{hint}"
 
 
-def nearest(wanted: object, names: Iterable[object]) -> str | None:
+def closest_name(wanted: object, names: Iterable[object]) -> str | None:
     by_folded = {str(name).casefold(): str(name) for name in names}
     found = difflib.get_close_matches(str(wanted).casefold(), by_folded, n=1)
     return by_folded[found[0]] if found else None
@@ -87,10 +88,16 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def refuse_newer(name: object, kind: str, found: int, known: int) -> None:
+def require_known_format(name: object, kind: str, found: int, known: int) -> None:
     """For something stored, whose format has the version `found`."""
     if found > known:
         raise DataFlowError(
             f"{name} has {kind} format {found}, and this DataFlow reads up to {known}. "
             "Upgrade DataFlow."
         )
+
+
+def whole_number(value: object, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DataFlowError(f"{what} is {value!r}, but must be a whole number, {least} or more.")
+    return int(value)

@@ -20,14 +20,14 @@ def redact(text: str, secrets: Iterable[str] = ()) -> str:
     >>> redact("cannot reach postgresql://etl:s3@cret@db/prod today")
     'cannot reach postgresql://etl:***@db/prod today'
     """
-    known = [value for name, value in os.environ.items() if names_a_secret(name)]
+    known = [value for name, value in os.environ.items() if is_secret_name(name)]
     for secret in (*secrets, *known):
         if len(secret) >= _SHORTEST_SECRET:
             text = text.replace(secret, "***")
     return _IN_QUERY.sub(r"\1***", _IN_URL.sub(r"\1***", text))
 
 
-def names_a_secret(name: str) -> bool:
+def is_secret_name(name: str) -> bool:
     return bool(_SECRET_NAME.search(name))
 
 

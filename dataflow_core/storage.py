@@ -27,7 +27,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def marked_encoding(content: bytes) -> str | None:
+def bom_encoding(content: bytes) -> str | None:
     """The encoding that a file's byte-order mark names."""
     return next((name for m, name in _BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dataflow_core.engine.dag import Dag
 from dataflow_core.engine.recording import Recording
-from dataflow_core.graph.node import Node
+from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Source
 from dataflow_core.sources import Synthetic, Table
 from dataflow_core.verify.contract.check import check
@@ -50,11 +50,11 @@ def assert_replays(
 def _around(node: Node, inputs: tuple[pd.DataFrame | Source, ...], seed: int) -> Dag:
     if not inputs and isinstance(node, Node):
         end = pd.Timestamp("2024-01-01") + pd.Timedelta(hours=max(2400, 4 * node.window))
-        count = max(node._ports().required, 1)
+        count = max(Step("node", node).ports().required, 1)
         inputs = tuple(Synthetic("2024-01-01", end, seed=seed + at) for at in range(count))
     dag = Dag()
     for number, data in enumerate(inputs):
         dag.add(f"input {number}", data if isinstance(data, Source) else Table(data))
-    name = getattr(node, "_title", "node")
+    name = Step("node", node).title if isinstance(node, Node) else "node"
     dag.add(name, node, *(f"input {number}" for number in range(len(inputs))))
     return dag

@@ -10,14 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 _MOST_THREADS = 8
 
 
-def cores() -> int:
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(work: Callable[[int], None], items: Sequence[int]) -> None:
+def run_in_threads(work: Callable[[int], None], items: Sequence[int]) -> None:
     """Each thread takes a run of neighbours. Inside one of our own workers it starts none."""
     is_nested = threading.current_thread().name.startswith("dataflow")
-    count = 1 if is_nested else min(cores(), len(items), _MOST_THREADS)
+    count = 1 if is_nested else min(core_count(), len(items), _MOST_THREADS)
     failed = threading.Event()
 
     def run(number: int) -> None:

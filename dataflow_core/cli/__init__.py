@@ -10,7 +10,7 @@ import sys
 import typer
 
 from dataflow_core.cli.commands import files, graphs, jobs, quickstart, records, replay, research
-from dataflow_core.errors import DataFlowError, users_line
+from dataflow_core.errors import DataFlowError, user_code_location
 from dataflow_core.redaction import redact
 
 app = typer.Typer(
@@ -70,5 +70,5 @@ def main(arguments: list[str] | None = None) -> None:
 def _in_words(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Run a shorter interval, or set backtest.tile."
-    place = users_line(error.__cause__)
+    place = user_code_location(error.__cause__)
     return f"{error}\n  at {place}" if place and place not in str(error) else str(error)

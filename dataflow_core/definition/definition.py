@@ -19,10 +19,10 @@ from dataflow_core.definition.code import Code
 from dataflow_core.definition.factories import make, modules_used
 from dataflow_core.definition.importer import Package
 from dataflow_core.definition.overrides import overridden
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, users_line
-from dataflow_core.graph.config import Config, Reading, flatten
+from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, user_code_location
+from dataflow_core.graph.config import Config, ConfigUsage, flatten
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Reader, paths_relative_to
 
@@ -55,7 +55,7 @@ class Definition:
     def made(self, section: Mapping[str, Any], path: str) -> Any:
         """The object that a section with `use:` stands for."""
         above, _, key = path.rpartition(".")
-        return Config({key: section}, above, Reading(partial(make, Package(self.code))))[key]
+        return Config({key: section}, above, ConfigUsage(partial(make, Package(self.code))))[key]
 
     @cached_property
     def spec(self) -> spec.Spec:
@@ -83,7 +83,7 @@ class Definition:
     def build(self, strict: bool = False) -> Dag:
         """If `strict`, a key that the builder does not read is refused."""
         package = Package(self.code, self.label)
-        config = Config(self.spec.dag, "dag", Reading(partial(make, package)))
+        config = Config(self.spec.dag, "dag", ConfigUsage(partial(make, package)))
         try:
             with paths_relative_to(self.path.parent):
                 dag = self._builder(package)(config)
@@ -92,20 +92,22 @@ class Definition:
         except (Exception, SystemExit) as error:
             package.forget()
             reason = error if isinstance(error, DataFlowError) else _with_hint(error, self.settings)
-            raise DataFlowError(f"In {users_line(error) or self.spec.builder}: {reason}") from error
+            raise DataFlowError(
+                f"In {user_code_location(error) or self.spec.builder}: {reason}"
+            ) from error
         if not isinstance(dag, Dag):
             package.forget()
             raise DataFlowError(
                 f"The builder {self.spec.builder} returned {type(dag).__name__}. Return the Dag."
             )
-        weakref.finalize(dag._graph, package.forget)
+        weakref.finalize(graph_of(dag), package.forget)
         return dag
 
     def outputs(self, graph: Graph) -> list[str]:
         """The streams that production publishes."""
         chosen = self.spec.production.outputs
         if chosen is None:
-            return graph.ends()
+            return graph.final_streams()
         streams = graph.streams_named(chosen)
         if sinks := [name for name in streams if graph.producers[name].is_sink]:
             raise DataFlowError(f"production.outputs names the sink {sinks[0]!r}. Name its input.")
@@ -113,7 +115,7 @@ class Definition:
 
     def plan(self, dag: Dag | None = None, readers: Mapping[str, Reader] | None = None) -> Plan:
         """What production publishes of its graph, which is built unless it is given."""
-        graph = (dag or self.build())._graph
+        graph = graph_of(dag or self.build())
         return Plan.open(graph, self.outputs(graph), readers)
 
     def _builder(self, package: Package) -> Any:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from dataflow_core.definition.yaml_text import read_yaml
-from dataflow_core.errors import DataFlowError, choices, refuse_newer
+from dataflow_core.errors import DataFlowError, choices, require_known_format
 
 FORMAT = 1
 
@@ -165,7 +165,7 @@ def read_content(path: Path) -> dict[str, Any]:
 
 def validate(content: dict[str, Any], origin: str) -> Spec:
     if isinstance(stated := content.get("format"), int):
-        refuse_newer(origin, "config", stated, FORMAT)
+        require_known_format(origin, "config", stated, FORMAT)
     return validated(Spec, content, origin)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.storage import marked_encoding
+from dataflow_core.storage import bom_encoding
 
 MOST_BYTES = 1_000_000
 MOST_LEVELS = 40
@@ -80,7 +80,7 @@ def read_text(path: Path) -> str:
     if len(content) > MOST_BYTES:
         raise DataFlowError(f"{path} is over {MOST_BYTES:,} bytes. Keep data in a file of its own.")
     try:
-        return content.decode(marked_encoding(content) or "utf-8").removeprefix("\ufeff")
+        return content.decode(bom_encoding(content) or "utf-8").removeprefix("\ufeff")
     except UnicodeError as error:
         line = content[: getattr(error, "start", 0)].count(b"\n") + 1
         raise DataFlowError(f"In {path}, line {line}: this is not UTF-8. Save it so.") from None

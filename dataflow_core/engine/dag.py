@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NoReturn, Self
 
 import pandas as pd
 
-from dataflow_core.engine.batch import fit as fitting
+from dataflow_core.engine.batch.fit import fit_steps
 from dataflow_core.engine.batch.run import run_batch
-from dataflow_core.engine.batch.simulation import delayed
-from dataflow_core.engine.cache.node_cache import Cache, cache_table
-from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.batch.simulation import with_delays
+from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.engine.parallel.task_builder import run_spread
 from dataflow_core.engine.plan import Plan
@@ -116,7 +116,7 @@ class Dag:
     @property
     def context_window(self) -> int:
         """The number of source rows that one output row needs, if all streams share a grid."""
-        windows.refuse_unbounded(self._graph)
+        windows.require_bounded(self._graph)
         if not windows.has_one_grid(self._graph):
             raise DataFlowError(
                 "The graph mixes grids, so no one number of rows is its window. "
@@ -127,7 +127,7 @@ class Dag:
     @property
     def lookbacks(self) -> dict[str, int]:
         """For each source, the most of its bars that one output row needs."""
-        windows.refuse_unbounded(self._graph)
+        windows.require_bounded(self._graph)
         return windows.lookbacks(self._graph)
 
     def fit(
@@ -143,11 +143,11 @@ class Dag:
         Nothing labelled `end` or later is read. If one node fails, none is changed. With `embargo`,
         each bar's features are as they were known that long after it, as `simulate` has them.
         """
-        if steps := self._graph.stateful():
+        if steps := self._graph.stateful_steps():
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])
             plan = plan.at(plan.moment(as_of, "as_of"))
             wait = None if embargo is None else plan.embargo(embargo)
-            fitting.fit(plan, steps, *plan.interval(start, end), wait)
+            fit_steps(plan, steps, *plan.interval(start, end), wait)
         return self
 
     def predict(
@@ -179,9 +179,9 @@ class Dag:
         """
         plan = self._plan(outputs)
         plan = plan.at(plan.moment(as_of, "as_of"))
-        interval, store = plan.interval(start, end), None if cache is None else Store(cache)
+        interval, store = plan.interval(start, end), None if cache is None else CacheStore(cache)
         if executor is None and workers is None:
-            plan = replace(plan, cache=Cache.of(store, plan.steps) if store else None)
+            plan = replace(plan, cache=NodeCache.of(store, plan.steps) if store else None)
             blocks = run_batch(plan, *interval, as_tile(tile), progress)
             outcomes = plan.cache.outcomes if plan.cache else []
         else:
@@ -213,7 +213,7 @@ class Dag:
                 delay of a source; with a `known_at` column it must be given.
             delays: What if these sources were later by so much? The embargo stays as it is.
         """
-        plan = delayed(self._plan(outputs), delays)
+        plan = with_delays(self._plan(outputs), delays)
         wait = plan.embargo(embargo)
         blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, wait)
         result = Result({name: result_frame(block) for name, block in blocks.items()})
@@ -249,13 +249,15 @@ class Dag:
         """
         plan = self._plan(outputs)
         # Its own copy, so that a later fit cannot change a stream halfway through a window.
-        plan = plan.derive(self._graph.with_own_state(), plan.outputs)
+        plan = plan.derive(self._graph.copy_for_fitting(), plan.outputs)
         interval = plan.interval(start, end)
         return Stream(plan, interval, plan.embargo(embargo), clock, checkpoint, capture, record)
 
     def _plan(self, outputs: str | Sequence[str] | None) -> Plan:
         graph = self._graph
-        streams = graph.ends(sinks=True) if outputs is None else graph.streams_named(outputs)
+        streams = (
+            graph.final_streams(sinks=True) if outputs is None else graph.streams_named(outputs)
+        )
         return Plan.open(graph, streams)
 
     def save_state(self, path: str | os.PathLike[str], *, pickle: bool = False) -> None:
@@ -279,6 +281,18 @@ class Dag:
             raise DataFlowError(f"Cannot read {location}: {error.strerror or error}.") from error
         state_file.load_state(self._graph, content, location.uri, pickle=pickle)
         return self
+
+
+def graph_of(dag: Dag) -> Graph:
+    """Return the graph inside a `Dag`, for DataFlow's own use."""
+    return dag._graph  # noqa: SLF001
+
+
+def dag_of(graph: Graph) -> Dag:
+    """Wrap a graph in the `Dag` that users see."""
+    dag = Dag()
+    dag._graph = graph  # noqa: SLF001
+    return dag
 
 
 def _state_file(path: str | os.PathLike[str]) -> Location:

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dataflow_core.engine.cache.node_cache import Cache
+from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.errors import DataFlowError, NodeError
-from dataflow_core.graph.graph import Graph, Step, blaming
-from dataflow_core.graph.source import Reader, Source
+from dataflow_core.graph.graph import Graph, blame_node
+from dataflow_core.graph.node import Step
+from dataflow_core.graph.source import Reader, Source, open_source, source_delay
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
@@ -24,23 +25,23 @@ class Plan:
     readers: Mapping[str, Reader]
     grids: Mapping[str, Grid]
     as_of: int | None = None
-    cache: Cache | None = None
+    cache: NodeCache | None = None
 
     @classmethod
     def open(
         cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader] | None = None
     ) -> Plan:
         """Open the sources that `outputs` need, unless `readers` stands in for them."""
-        steps = graph.above(outputs)
+        steps = graph.upstream(outputs)
         opened: dict[str, Reader] = {}
         grids: dict[str, Grid] = {}
         for step in steps:
-            with blaming(step.id):
+            with blame_node(step.id):
                 if isinstance(step.node, Source):
-                    opened[step.id] = (readers or {}).get(step.id) or step.node._open()
+                    opened[step.id] = (readers or {}).get(step.id) or open_source(step.node)
                     grid = opened[step.id].grid
                 else:
-                    grid = step.node._grid([grids[name] for name in step.inputs])
+                    grid = step.output_grid([grids[name] for name in step.inputs])
             grids.update(dict.fromkeys(step.streams, grid))
         return cls(graph, tuple(outputs), tuple(steps), opened, grids)
 
@@ -52,7 +53,7 @@ class Plan:
         grids: Mapping[str, Grid],
         as_of: int | None,
         stop: int,
-        cache: Cache | None,
+        cache: NodeCache | None,
     ) -> Plan:
         """Just what one step needs, for a worker that has no graph."""
         readers = {step.id: reader} if reader else {}
@@ -76,7 +77,7 @@ class Plan:
 
     @property
     def unfitted(self) -> list[Step]:
-        return [step for step in self.steps if step.node._stateful and step.node._learned is None]
+        return [step for step in self.steps if step.is_stateful and not step.is_fitted]
 
     def on(self, span: Span) -> dict[str, Span]:
         """These bars of each output."""
@@ -94,7 +95,7 @@ class Plan:
             raise DataFlowError(f"start ({start}) lies after end ({end}). Swap them.")
         return first, last
 
-    def refuse_unfitted(self) -> None:
+    def require_fitted(self) -> None:
         if unfitted := self.unfitted:
             raise NodeError(
                 f"Node {unfitted[0].id!r} is not fitted. Call dag.fit(start, end) or "
@@ -106,7 +107,7 @@ class Plan:
         """The stated embargo, else the largest delay of a source."""
         if stated is not None:
             return duration_ns(stated, "embargo")
-        delays = {s.id: s.node._delay for s in self.steps if isinstance(s.node, Source)}
+        delays = {s.id: source_delay(s.node) for s in self.steps if isinstance(s.node, Source)}
         for id, delay in delays.items():
             if delay is None:
                 raise DataFlowError(
@@ -135,9 +136,9 @@ class Plan:
         extents: dict[str, Span] = {}
         for step in self.steps:
             if step.is_source:
-                with blaming(step.id):
+                with blame_node(step.id):
                     extent = self.readers[step.id].extent(self.as_of)
-            elif step.node._aggregates:
+            elif step.aggregates:
                 fine, coarse = self.grids[step.inputs[0]], self.grids[step.streams[0]]
                 extent = _bins_of(extents[step.inputs[0]], fine, coarse)
             else:
@@ -155,7 +156,7 @@ class Plan:
             grid = self.grids[step.streams[0]]
             if self.as_of is not None:
                 stop = grid.first_incomplete(self.as_of)
-            elif step.node._aggregates:
+            elif step.aggregates:
                 stop = self.extents[step.streams[0]].stop
             else:
                 stop = min((stops[name] for name in _leading(step)), default=grid.stop)
@@ -165,7 +166,7 @@ class Plan:
 
 def _leading(step: Step) -> Sequence[str]:
     """The inputs whose bars are the output's."""
-    return step.inputs[:1] if step.node._changes_grid else step.inputs
+    return step.inputs[:1] if step.changes_grid else step.inputs
 
 
 def _bins_of(extent: Span, fine: Grid, coarse: Grid) -> Span:

@@ -9,18 +9,18 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.rows_file import load_rows
 from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.engine.streaming.checkpoint import Checkpoint
 from dataflow_core.engine.streaming.recorder import FORMAT, MANIFEST, part_name
 from dataflow_core.engine.streaming.stream import Stream
-from dataflow_core.errors import DataFlowError, MissingKeyError, choices, refuse_newer
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, require_known_format
 from dataflow_core.graph.data import values
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.source import Rows
-from dataflow_core.sources.feed import Given
+from dataflow_core.sources.feed import ReaderSource
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import ReplayClock
@@ -38,7 +38,7 @@ class Recording(Mapping[str, pd.DataFrame]):
         self._folder = Location(os.fspath(folder))
         try:
             self._manifest = json.loads(self._read(MANIFEST))
-            refuse_newer(self._folder, "capture", self._manifest["format"], FORMAT)
+            require_known_format(self._folder, "capture", self._manifest["format"], FORMAT)
             self._parts: dict[str, int] = dict(self._manifest["streams"])
         except (ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{self._folder / MANIFEST} is damaged ({error}).") from error
@@ -70,18 +70,18 @@ class Recording(Mapping[str, pd.DataFrame]):
             cut: Recorded nodes. By default the topmost.
             speed: Keep the original timing, at this multiple of it. By default nothing waits.
         """
-        graph = dag._graph.with_own_state()
+        graph = graph_of(dag).copy_for_fitting()
         outputs = [
             self._unsunk(graph, name) for name in graph.streams_named(self._manifest["outputs"])
         ]
         names = self._topmost(graph) if cut is None else graph.streams_named(cut)
         ports = (port for name in names for port in graph.producers[name].streams)
         graph = graph.cut_at(
-            {name: Given(VersionsReader(self._rows(name)), None) for name in ports}
+            {name: ReaderSource(VersionsReader(self._rows(name)), None) for name in ports}
         )
         plan = Plan.open(graph, list(dict.fromkeys(outputs)))
         state = self._folder / "state.zip"
-        load_state(graph.only(plan.unfitted), self._read("state.zip"), state.uri, exact=False)
+        load_state(graph.subgraph(plan.unfitted), self._read("state.zip"), state.uri, exact=False)
         embargo, first, last = (self._manifest[key] for key in ("embargo", "first", "last"))
         stream = Stream(plan, (None, None), embargo, ReplayClock(speed=speed))
         saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)

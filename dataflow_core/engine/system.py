@@ -13,15 +13,15 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.batch.run import run_batch
-from dataflow_core.engine.dag import Dag, Result
+from dataflow_core.engine.dag import Dag, Result, graph_of
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.streaming.decision import bar_table
+from dataflow_core.engine.streaming.decision import bar_table, blocks_of
 from dataflow_core.engine.streaming.stream import Stream
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
-from dataflow_core.graph.graph import blaming
-from dataflow_core.timeline.clocks import Clock, ReplayClock, WallClock
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.timeline.clocks import Clock, ReplayClock, WallClock, advance_clock, start_clock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Moment, timestamp
 from dataflow_core.timeline.span import Span
@@ -79,7 +79,7 @@ class System:
                     f"bar's value write system.previous({name!r}). So far there are: "
                     f"{choices(name, self._names())}"
                 )
-        streams = part._graph.producers if isinstance(part, Dag) else {}
+        streams = graph_of(part).producers if isinstance(part, Dag) else {}
         self._parts.append(_Part(id, part, inputs, {f"{id}.{name}": name for name in streams}))
 
     @staticmethod
@@ -199,13 +199,15 @@ class _Run:
     def work(self, yielding: bool = False) -> Generator[Any, Any, None]:
         grid, clock = self._grid, self._clock
         for part in self._parts:
-            with blaming(part.id, "to start"):
+            with blame_node(part.id, "to start"):
                 getattr(part.body, "start", lambda: None)()
         if clock:
-            clock._begin(grid.tz)
+            start_clock(clock, grid.tz)
         before: dict[str, Any] = {}
         for bar in range(self._bars.start, self._bars.stop):
-            while wait := clock._reach(grid.completion(bar) + self._embargo) if clock else 0:
+            while (
+                wait := advance_clock(clock, grid.completion(bar) + self._embargo) if clock else 0
+            ):
                 yield float(wait)
             if wait is None:
                 return
@@ -221,7 +223,7 @@ class _Run:
                 if isinstance(part.body, Dag):
                     now |= self._graph_bar(part, bar, time, inputs)
                     continue
-                with blaming(part.id, f"at {time}"):
+                with blame_node(part.id, f"at {time}"):
                     given = part.body(time, **inputs)
                     given = (yield given) if inspect.isawaitable(given) else given
                     if not isinstance(given, pd.DataFrame | pd.Series | None):
@@ -243,7 +245,7 @@ class _Run:
             for source, value in inputs.items():
                 if value is not None:
                     graph.push(source, time, value, known_at=time)
-            graph = dict(graph.step()._blocks)
+            graph = dict(blocks_of(graph.step()))
         return ((f"{part.id}.{name}", block.over(Span.bar(bar))) for name, block in graph.items())
 
     def result(self) -> Result:
@@ -270,7 +272,7 @@ def _own(value: Any) -> Any:
 
 def _plan(part: _Part, dag: Dag, read: set[Any]) -> Plan:
     wanted = [stream for name, stream in part.outputs.items() if name in read]
-    plan = Plan.open(dag._graph, list(dict.fromkeys([*wanted, *dag._graph.ends()])))
+    plan = Plan.open(graph_of(dag), list(dict.fromkeys([*wanted, *graph_of(dag).final_streams()])))
     for source in part.inputs:
         if source not in plan.readers:
             names = choices(source, plan.readers)

@@ -10,8 +10,7 @@ from typing import Literal
 import numpy as np
 
 from dataflow_core.engine.batch.tile_runner import Axis
-from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.node import whole_number
+from dataflow_core.errors import DataFlowError, whole_number
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing, nearest
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, closest_name, listing
 
 # A section with this key stands for an object: the class or function, and its arguments.
 USE = "use"
 
 
 @dataclass
-class Reading:
+class ConfigUsage:
     """`asked` has the keys that a builder asked for, by the path of their section."""
 
     make: Callable[[str, dict[str, Any], str], Any] | None = None
@@ -28,14 +28,14 @@ class Config(Mapping[str, Any]):
     """
 
     def __init__(
-        self, content: Mapping[str, Any], path: str, reading: Reading | None = None
+        self, content: Mapping[str, Any], path: str, reading: ConfigUsage | None = None
     ) -> None:
-        self._content, self._path, self._reading = content, path, reading or Reading()
+        self._content, self._path, self._reading = content, path, reading or ConfigUsage()
 
     def __getitem__(self, key: str) -> Any:
         self._reading.asked.setdefault(self._path, set()).add(key)
         if key not in self._content:
-            near = nearest(key, self._content)
+            near = closest_name(key, self._content)
             hint = f" Spell {near!r} and {key!r} alike, in the config and the code." if near else ""
             raise MissingKeyError(
                 f"The config has no key '{self._path}.{key}'. "

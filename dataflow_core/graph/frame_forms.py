@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entity, all_entities
-from dataflow_core.graph.node import Call
 
 Form: TypeAlias = Literal["wide", "entity", "long"]
 Function: TypeAlias = Callable[[Sequence[pd.DataFrame]], Any]

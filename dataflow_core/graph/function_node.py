@@ -10,9 +10,10 @@ from typing import Any, Literal, TypeAlias, overload
 
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.errors import DataFlowError, choices, listing, whole_number
+from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.frame_forms import FORMS, Form
-from dataflow_core.graph.node import Call, Node, Ports, whole_number
+from dataflow_core.graph.node import Node
 
 Window: TypeAlias = int | Callable[..., int]
 NodeFactory: TypeAlias = Callable[..., Node]

@@ -5,38 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from dataflow_core.errors import DataFlowError, NodeError, choices, listing
-from dataflow_core.graph.node import Node, Ports, whole_number
-from dataflow_core.graph.source import Sink, Source
+from dataflow_core.errors import DataFlowError, NodeError, choices, listing, whole_number
+from dataflow_core.graph.call import Ports
+from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.source import Source, declared_grid
 from dataflow_core.timeline.grid import Grid
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A node in its place. A stream is named by its node's id, or `id.output` if it has several."""
-
-    id: str
-    node: Node
-    inputs: tuple[str, ...]
-    input_names: tuple[str | None, ...]
-
-    @property
-    def streams(self) -> tuple[str, ...]:
-        return tuple(f"{self.id}.{port}" for port in self.node.outputs) or (self.id,)
-
-    @property
-    def is_source(self) -> bool:
-        return isinstance(self.node, Source)
-
-    @property
-    def is_sink(self) -> bool:
-        return isinstance(self.node, Sink)
-
-
 @contextmanager
-def blaming(node_id: str, doing: str = "") -> Iterator[None]:
+def blame_node(node_id: str, doing: str = "") -> Iterator[None]:
     """Name the node in any error raised inside, and keep the error as the cause."""
     try:
         yield
@@ -60,9 +39,9 @@ class Graph:
         if not isinstance(id, str) or not id.strip():
             raise DataFlowError(f"A node's id is {id!r}, but must be text: dag.add('id', node).")
         self._refuse_unusable(id, node)
-        with blaming(id):
+        with blame_node(id):
             whole_number(node.window, "Its window")
-            step = Step(id, node, *_bind(node._ports(), inputs, named))
+            step = Step(id, node, *_bind(Step(id, node).ports(), inputs, named))
         self._insert(step)
 
     def include(self, prefix: str, other: Graph, feeds: Mapping[str, str]) -> None:
@@ -79,7 +58,7 @@ class Graph:
             if step.id not in feeds:
                 inputs = tuple(feeds.get(name, f"{prefix}/{name}") for name in step.inputs)
                 # Each copy learns on its own.
-                node = copy.deepcopy(step.node) if step.node._stateful else step.node
+                node = copy.deepcopy(step.node) if step.is_stateful else step.node
                 grown._insert(Step(f"{prefix}/{step.id}", node, inputs, step.input_names))
         self.steps, self.producers = grown.steps, grown.producers
 
@@ -90,11 +69,11 @@ class Graph:
             twin._place(replace(step, node=(nodes or {}).get(step.id, step.node)))
         return twin
 
-    def with_own_state(self) -> Graph:
+    def copy_for_fitting(self) -> Graph:
         """A copy that can be fitted without changing this one."""
-        return self.copy({step.id: copy.deepcopy(step.node) for step in self.stateful()})
+        return self.copy({step.id: copy.deepcopy(step.node) for step in self.stateful_steps()})
 
-    def only(self, steps: Iterable[Step]) -> Graph:
+    def subgraph(self, steps: Iterable[Step]) -> Graph:
         part = Graph()
         for step in steps:
             part._place(step)
@@ -123,7 +102,7 @@ class Graph:
                 advice = "Wrap data in Table(...)."
             raise DataFlowError(f"Node {id!r} is a {type(node).__name__}, not a node. {advice}")
         for step in self.steps.values():
-            if step.node is node and node._stateful:
+            if step.node is node and step.is_stateful:
                 raise DataFlowError(
                     f"Node {id!r} is the same object as {step.id!r}, so fitting one would "
                     "overwrite the other. Build a second one."
@@ -135,11 +114,11 @@ class Graph:
                 raise DataFlowError(f"The graph already has a node {name!r}. Choose another id.")
         for name in step.inputs:
             self._refuse_bad_input(step, name)
-        if len(step.inputs) > 1 and not step.node._changes_grid:
+        if len(step.inputs) > 1 and not step.changes_grid:
             grids = self.declared_grids(step.inputs)
             if known := [grid for name in step.inputs if (grid := grids[name])]:
-                with blaming(step.id):
-                    step.node._grid(known)
+                with blame_node(step.id):
+                    step.output_grid(known)
         self._place(step)
 
     def _place(self, step: Step) -> None:
@@ -164,17 +143,17 @@ class Graph:
     def declared_grids(self, streams: Iterable[str]) -> dict[str, Grid | None]:
         """The grids of these streams and those above, where they can be told before a run."""
         grids: dict[str, Grid | None] = {}
-        for step in self.above(streams):
+        for step in self.upstream(streams):
             known = [grid for name in step.inputs if (grid := grids[name])]
-            with blaming(step.id):
+            with blame_node(step.id):
                 if isinstance(step.node, Source):
-                    grid = step.node._declared_grid()
+                    grid = declared_grid(step.node)
                 else:
-                    grid = step.node._grid(known) if len(known) == len(step.inputs) else None
+                    grid = step.output_grid(known) if len(known) == len(step.inputs) else None
             grids.update(dict.fromkeys(step.streams, grid))
         return grids
 
-    def above(self, streams: Iterable[str]) -> list[Step]:
+    def upstream(self, streams: Iterable[str]) -> list[Step]:
         """The steps that these streams need, their own included, inputs first."""
         needed = {self.producers[name].id for name in streams}
         for step in reversed(self.steps.values()):
@@ -182,7 +161,7 @@ class Graph:
                 needed.update(self.producers[name].id for name in step.inputs)
         return [step for step in self.steps.values() if step.id in needed]
 
-    def ends(self, sinks: bool = False) -> list[str]:
+    def final_streams(self, sinks: bool = False) -> list[str]:
         """The streams that nothing reads. Without `sinks`, it is as if there were none."""
         if not self.steps:
             raise DataFlowError("The graph is empty. Begin with dag.add('id', Table(...)).")
@@ -203,8 +182,8 @@ class Graph:
             raise DataFlowError("outputs is empty. Name a node, or leave it out.")
         return list(dict.fromkeys(streams))
 
-    def stateful(self) -> list[Step]:
-        return [step for step in self.steps.values() if step.node._stateful]
+    def stateful_steps(self) -> list[Step]:
+        return [step for step in self.steps.values() if step.is_stateful]
 
 
 def _bind(

@@ -1,19 +1,26 @@
-"""The contract between a node and the engine."""
+"""The contract between a node and the engine.
+
+`Node` is the base of every node. Its members with a leading underscore are hooks, which built-in
+nodes override; the underscore keeps them apart from the names in users' own subclasses. The rest
+of DataFlow never calls a hook itself, but goes through `Step`.
+"""
+
+# ruff: noqa: SLF001 (`Step` calls the hooks that this file defines.)
 
 from __future__ import annotations
 
 import inspect
-import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities, all_entities
-from dataflow_core.graph.data.frames import from_frame, lent_frame
+from dataflow_core.graph.data.frames import from_frame
 from dataflow_core.kernels.formula import Series
 from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid
@@ -21,61 +28,6 @@ from dataflow_core.timeline.span import Span
 
 # A stream's fields as formulas.
 Traced: TypeAlias = Mapping[str, Series]
-
-
-@dataclass(frozen=True)
-class Call:
-    """One piece of work for a node: the bars wanted, and inputs that include their warm-up."""
-
-    node_id: str
-    grid: Grid
-    span: Span
-    inputs: tuple[Block, ...]
-    input_names: tuple[str | None, ...]
-    # Sees each frame handed to a user's code, so that `check` can tell if it was written to.
-    watch: Callable[[pd.DataFrame], None] | None = None
-
-    def frames(self) -> list[pd.DataFrame]:
-        frames = [lent_frame(block) for block in self.inputs]
-        if self.watch:
-            for frame in frames:
-                self.watch(frame)
-        return frames
-
-
-@dataclass(frozen=True)
-class Ports:
-    """The inputs that a node takes: named ones, of which some are required, and maybe more."""
-
-    names: tuple[str, ...]
-    required: int
-    more: bool = False
-    more_by_name: bool = False
-
-    @classmethod
-    def of(cls, method: Callable[..., object]) -> Ports:
-        parameters = inspect.signature(method).parameters.values()
-        named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-        return cls(
-            names=tuple(p.name for p in named),
-            required=sum(p.default is p.empty for p in named),
-            more=any(p.kind is p.VAR_POSITIONAL for p in parameters),
-        )
-
-    def take(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-        return frames if self.more else frames[: len(self.names)]
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """An output field looks `horizon` bars ahead, to `field` of input number `input`.
-
-    `field` is None where the output is not on that field's scale, like a probability.
-    """
-
-    input: int
-    field: str | None
-    horizon: int
 
 
 class Node:
@@ -109,6 +61,8 @@ class Node:
     # The names of the attributes that `fit` set; None until then.
     _learned: frozenset[str] | None = None
     _is_builtin: ClassVar[bool] = False
+    _is_source: ClassVar[bool] = False
+    _is_sink: ClassVar[bool] = False
     _changes_grid: ClassVar[bool] = False
     # Its bars aggregate others, so the last may be unfinished where the data ends.
     _aggregates: ClassVar[bool] = False
@@ -175,7 +129,7 @@ class Node:
         """The entities that a per-entity node works on."""
         return all_entities(inputs)
 
-    def _forecasts(self) -> Mapping[str, Forecast]:
+    def _forecasts(self) -> Mapping[str, ForecastField]:
         return {}
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
@@ -222,10 +176,122 @@ class Builtin(Node):
         raise NotImplementedError
 
 
-def whole_number(value: object, what: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DataFlowError(f"{what} is {value!r}, but must be a whole number, {least} or more.")
-    return int(value)
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A node at its place in a graph, and the engine's interface to that node.
+
+    Attributes:
+        inputs: The streams that it reads. A stream is named by its node's id, or `id.output` if
+            that node has several outputs.
+        input_names: The keyword under which each input was given, or None.
+    """
+
+    id: str
+    node: Node
+    inputs: tuple[str, ...] = ()
+    input_names: tuple[str | None, ...] = ()
+
+    @property
+    def streams(self) -> tuple[str, ...]:
+        """The names of the streams that it outputs."""
+        return tuple(f"{self.id}.{port}" for port in self.node.outputs) or (self.id,)
+
+    @property
+    def title(self) -> str:
+        """The name of the node's class or function."""
+        return self.node._title
+
+    @property
+    def is_source(self) -> bool:
+        """Whether the node is a `Source`."""
+        return self.node._is_source
+
+    @property
+    def is_sink(self) -> bool:
+        """Whether the node is a `Sink`."""
+        return self.node._is_sink
+
+    @property
+    def is_builtin(self) -> bool:
+        """Whether the node is DataFlow's own, so that its bits never depend on the tile."""
+        return self.node._is_builtin
+
+    @property
+    def is_stateful(self) -> bool:
+        """Whether the node must be fitted before it can predict."""
+        return self.node._stateful
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the node has been fitted, or has loaded a fitted state."""
+        return self.node._learned is not None
+
+    @property
+    def changes_grid(self) -> bool:
+        """Whether the node's inputs may lie on another grid than its output."""
+        return self.node._changes_grid
+
+    @property
+    def aggregates(self) -> bool:
+        """Whether each output bar aggregates several input bars, as in `Resample`."""
+        return self.node._aggregates
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the node learns to forecast a field of its last input."""
+        return self.node._has_target
+
+    def ports(self) -> Ports:
+        """Return the inputs that the node takes."""
+        return self.node._ports()
+
+    def settings(self) -> dict[str, Any]:
+        """Return the node's constructor arguments that differ from their defaults."""
+        return self.node._settings()
+
+    def forecasts(self) -> Mapping[str, ForecastField]:
+        """Return the target and horizon of each output field that is a forecast."""
+        return self.node._forecasts()
+
+    def output_grid(self, input_grids: Sequence[Grid]) -> Grid:
+        """Return the grid of the node's output, or raise if the inputs' grids do not fit."""
+        return self.node._grid(input_grids)
+
+    def input_spans(self, span: Span, grids: Mapping[str, Grid]) -> list[Span]:
+        """Return the bars of each input that the output's `span` needs, warm-up included."""
+        return self.node._needs(span, grids[self.streams[0]], [grids[n] for n in self.inputs])
+
+    def entities(self, inputs: Sequence[Entities]) -> Entities:
+        """Return the entities that a per-entity node works on, given those of its inputs."""
+        return self.node._entities(inputs)
+
+    def trace(self, inputs: Sequence[Traced]) -> Traced | None:
+        """Return the node's output as formulas of its inputs, or None if it has no such form."""
+        return self.node._trace(inputs, self.input_names)
+
+    def compute(self, call: Call) -> tuple[Block, ...]:
+        """Run the node, and return a block for each output on the bars of `call.span`."""
+        return self.node._compute(call)
+
+    def learn(self, call: Call) -> None:
+        """Run the node's fit. The caller then names what it learned with `mark_fitted`."""
+        self.node._learn(call)
+
+    def mark_fitted(self, attributes: Iterable[str]) -> None:
+        """Record that the node is fitted, and which of its attributes are its state."""
+        self.node._learned = frozenset(attributes)
+
+    def mark_unfitted(self) -> None:
+        """Record that the node has no usable state."""
+        self.node._learned = None
+
+    def state(self) -> dict[str, Any]:
+        """Return the attributes that the node learned, by name. It is empty before a fit."""
+        return self.node._state()
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Give the node a state that `state` returned, so that it counts as fitted."""
+        self.node._restore(state)
 
 
 def _in_port_order(result: object, ports: Sequence[str]) -> list[object]:

@@ -1,4 +1,10 @@
-"""The contracts of a graph's two ends: sources and sinks."""
+"""The contracts of a graph's two ends: sources and sinks.
+
+As with `Node`, subclasses override the members with a leading underscore, which keeps them out of
+the public classes' surface. Everyone else uses the functions at the end of this file.
+"""
+
+# ruff: noqa: SLF001 (The functions call the hooks that this file defines.)
 
 from __future__ import annotations
 
@@ -6,20 +12,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
-import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, all_entities
-from dataflow_core.graph.data.values import Array, Kind, Mask
+from dataflow_core.graph.call import Call, Ports
+from dataflow_core.graph.data.block import Block, Entities
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.node import Call, Node, Ports
+from dataflow_core.graph.node import Node
 from dataflow_core.timeline.grid import Grid
-from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
 _base_folder: ContextVar[Path] = ContextVar("base_folder", default=Path())
@@ -39,98 +44,6 @@ def resolve_path(path: str | Path) -> str:
     if "://" in str(path):
         return str(path)
     return str((_base_folder.get() / Path(path).expanduser()).absolute())
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """A source's rows with their knowledge times, sorted by bar and then entity.
-
-    `entity` counts into `entities`, and is 0 throughout where there are none.
-    """
-
-    grid: Grid
-    entities: Entities
-    position: Ints
-    entity: Ints
-    known_at: Ints
-    fields: Mapping[str, Array]
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    def take(self, which: Array | slice) -> Rows:
-        fields = {name: array[which] for name, array in self.fields.items()}
-        position, entity, known_at = self.position[which], self.entity[which], self.known_at[which]
-        return Rows(self.grid, self.entities, position, entity, known_at, fields)
-
-    def over(self, span: Span) -> Rows:
-        return self.take(slice(*np.searchsorted(self.position, [span.start, span.stop])))
-
-    def of_entities(self, entities: Entities) -> tuple[Rows, Ints]:
-        """The rows of these entities, and each row's place among them."""
-        if entities == self.entities or entities is None:
-            return self, self.entity
-        place_of = {entity: place for place, entity in enumerate(entities)}
-        places = np.array([place_of.get(e, -1) for e in self.entities or ()], np.int64)[self.entity]
-        return self.take(places >= 0), places[places >= 0]
-
-    def of_entity(self, name: str | None) -> Rows:
-        if self.entities is None:
-            return self
-        return self.take(np.array([str(entity) == name for entity in self.entities])[self.entity])
-
-    @classmethod
-    def joined(cls, parts: Sequence[Rows]) -> Rows:
-        """Rows of one shape, one part after another."""
-        first = parts[0]
-        return cls(
-            first.grid,
-            first.entities,
-            position=np.concatenate([part.position for part in parts]),
-            entity=np.concatenate([part.entity for part in parts]),
-            known_at=np.concatenate([part.known_at for part in parts]),
-            fields={f: np.concatenate([part.fields[f] for part in parts]) for f in first.fields},
-        )
-
-    @classmethod
-    def merged(cls, parts: Sequence[Rows]) -> Rows:
-        """Rows of one grid and any shapes, sorted. Of equal keys, the later part's stand last."""
-        entities = all_entities(part.entities for part in parts)
-        kinds = {f: values.kind_of(array) for part in parts for f, array in part.fields.items()}
-        fields = {
-            name: values.concatenate(
-                [part.fields.get(name, values.blank(len(part), kind)) for part in parts], 0, name
-            )
-            for name, kind in kinds.items()
-        }
-        position = np.concatenate([part.position for part in parts])
-        entity = np.concatenate([part.of_entities(entities)[1] for part in parts])
-        known_at = np.concatenate([part.known_at for part in parts])
-        rows = cls(parts[0].grid, entities, position, entity, known_at, fields)
-        return rows.take(np.lexsort((known_at, entity, position)))
-
-    def latest_by_bar(self) -> tuple[Ints, Ints]:
-        """The bars that have rows, and when the last row of each was known."""
-        if not len(self):
-            return self.position, self.known_at
-        firsts = np.append(0, np.flatnonzero(self.position[1:] != self.position[:-1]) + 1)
-        return self.position[firsts], np.maximum.reduceat(self.known_at, firsts)
-
-    def begins_cell(self) -> Mask:
-        """Which rows are the first of their bar and entity."""
-        begins = np.ones(len(self), bool)
-        begins[1:] = (np.diff(self.position) != 0) | (np.diff(self.entity) != 0)
-        return begins
-
-    def at_bars(self, bars: Ints) -> Rows:
-        firsts, stops = np.searchsorted(self.position, [bars, bars + 1])
-        counts = stops - firsts
-        return self.take(np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum()))
-
-    def known_by(self, moment: int | None) -> Rows:
-        if moment is None or (known := self.known_at <= moment).all():
-            return self
-        return self.take(known)
 
 
 class Reader(ABC):
@@ -171,6 +84,7 @@ class Source(Node):
     per_entity = True
     per_field = True
     _is_builtin = True
+    _is_source = True
     # How long after its bar is complete a row is known; None if each row says so itself.
     _delay: int | None = 0
     # Its rows are events, several to a cell, and not versions of one another.
@@ -202,6 +116,7 @@ class Sink(Node):
     """A node that stores its input. Writing the same bars again replaces them."""
 
     _is_builtin = True
+    _is_sink = True
 
     def _ports(self) -> Ports:
         return Ports(("x",), 1)
@@ -216,3 +131,46 @@ class Sink(Node):
     def _stored(self, grid: Grid, span: Span) -> str | None:
         """A digest of what it holds for these bars."""
         raise NotImplementedError
+
+
+def open_source(source: Node) -> Reader:
+    """Open a source on its data as it stands now."""
+    return cast(Source, source)._open()
+
+
+def open_on_rows(source: Node, rows: Rows) -> Reader:
+    """Open a source as if `rows` were all of its data."""
+    return cast(Source, source)._reader_of(rows)
+
+
+def open_on_frame(source: Node, table: pd.DataFrame) -> Reader:
+    """Open a source as if `table` were what its file holds."""
+    return cast(Source, source)._reader_for(table)
+
+
+def declared_grid(source: Node) -> Grid | None:
+    """Return a source's grid while the graph is built, or None if its data is not there yet."""
+    return cast(Source, source)._declared_grid()
+
+
+def source_delay(source: Node) -> int | None:
+    """Return the nanoseconds from a bar's completion until its rows are known.
+
+    It is None if each row has a knowledge time of its own.
+    """
+    return cast(Source, source)._delay
+
+
+def is_event_source(source: Node) -> bool:
+    """Return whether several rows of one bar and entity are events, and not revisions."""
+    return cast(Source, source)._of_events
+
+
+def write_to_sink(sink: Node, block: Block) -> str:
+    """Store a block in a sink, and return a digest of what it now holds for those bars."""
+    return cast(Sink, sink)._write(block)
+
+
+def sink_digest(sink: Node, grid: Grid, span: Span) -> str | None:
+    """Return a digest of what a sink holds for these bars, or None if it holds nothing."""
+    return cast(Sink, sink)._stored(grid, span)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.carry import Carrying
-from dataflow_core.graph.graph import Graph, Step, blaming
+from dataflow_core.graph.carry import CarryNode
+from dataflow_core.graph.graph import Graph, blame_node
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
@@ -31,31 +32,27 @@ def needed_spans(
             span |= streams.get(name, EMPTY)
         if span:
             span = spans[step.id] = widen(step, span) if widen else span
-            for name, need in zip(step.inputs, input_spans(step, grids, span), strict=True):
-                streams[name] = streams.get(name, EMPTY) | need.or_bar_before()
+            for name, need in zip(step.inputs, step.input_spans(span, grids), strict=True):
+                streams[name] = streams.get(name, EMPTY) | need.or_previous_bar()
     return spans
-
-
-def input_spans(step: Step, grids: Mapping[str, Grid], span: Span) -> list[Span]:
-    return step.node._needs(span, grids[step.streams[0]], [grids[name] for name in step.inputs])
 
 
 def node_windows(graph: Graph) -> dict[str, tuple[int, ...]]:
     """Each node's window on each of its inputs, in that input's bars."""
     windows = {}
     for step in graph.steps.values():
-        if step.node._changes_grid:
+        if step.changes_grid:
             grids = _grids_above(graph, step.streams)
-            needs = [input_spans(step, grids, bar) for bar in _sample(grids[step.streams[0]])]
+            needs = [step.input_spans(bar, grids) for bar in _sample(grids[step.streams[0]])]
             windows[step.id] = tuple(max(map(len, spans)) for spans in zip(*needs, strict=True))
         else:
             windows[step.id] = (step.node.window,) * len(step.inputs)
     return windows
 
 
-def refuse_unbounded(graph: Graph) -> None:
+def require_bounded(graph: Graph) -> None:
     for step in graph.steps.values():
-        if isinstance(step.node, Carrying):
+        if isinstance(step.node, CarryNode):
             raise DataFlowError(
                 f"The graph has no window: {step.id!r} remembers all since {step.node.origin}."
             )
@@ -63,7 +60,7 @@ def refuse_unbounded(graph: Graph) -> None:
 
 def has_one_grid(graph: Graph) -> bool:
     sources = [step for step in graph.steps.values() if step.is_source]
-    if len(sources) <= 1 and not any(step.node._changes_grid for step in graph.steps.values()):
+    if len(sources) <= 1 and not any(step.changes_grid for step in graph.steps.values()):
         return True
     grids = [grid for grid in graph.declared_grids(graph.producers).values() if grid]
     return all(grid.has_bars_of(grids[0]) for grid in grids)
@@ -80,16 +77,16 @@ def longest_path(graph: Graph) -> tuple[int, list[str]]:
         ]
         window, path = max(ways, key=lambda way: way[0], default=(1, []))
         best.update(dict.fromkeys(step.streams, (window, [*path, step.id])))
-    return max((best[name] for name in graph.ends()), key=lambda way: way[0])
+    return max((best[name] for name in graph.final_streams()), key=lambda way: way[0])
 
 
 def lookbacks(graph: Graph) -> dict[str, int]:
     """The most bars of each source that one output bar needs."""
-    grids = _grids_above(graph, graph.ends())
+    grids = _grids_above(graph, graph.final_streams())
     most = {step.id: 0 for step in graph.steps.values() if step.is_source}
-    for name in graph.ends():
-        steps = graph.above([name])
-        mixed = any(step.node._changes_grid for step in steps)
+    for name in graph.final_streams():
+        steps = graph.upstream([name])
+        mixed = any(step.changes_grid for step in steps)
         for bar in _sample(grids[name]) if mixed else [Span.bar(0)]:
             for id, span in needed_spans(steps, grids, {name: bar}).items():
                 if id in most:
@@ -101,7 +98,7 @@ def _grids_above(graph: Graph, streams: Sequence[str]) -> dict[str, Grid]:
     grids = graph.declared_grids(streams)
     for name, grid in grids.items():
         if grid is None:
-            with blaming(name):
+            with blame_node(name):
                 raise DataFlowError("Its grid depends on its data, which is not there.")
     return {name: grid for name, grid in grids.items() if grid}
 

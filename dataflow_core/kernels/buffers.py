@@ -19,7 +19,7 @@ _lending = _Lending()
 
 
 @contextmanager
-def reusing(buffers: list[NDArray[np.float64]]) -> Iterator[None]:
+def reuse_buffers(buffers: list[NDArray[np.float64]]) -> Iterator[None]:
     """Inside, this thread's results lie in `buffers`, and hold only until these are used again."""
     _lending.buffers, _lending.taken = buffers, 0
     try:
@@ -28,7 +28,7 @@ def reusing(buffers: list[NDArray[np.float64]]) -> Iterator[None]:
         _lending.buffers = None
 
 
-def room(rows: int, columns: int) -> NDArray[np.float64]:
+def allocate(rows: int, columns: int) -> NDArray[np.float64]:
     buffers, at, size = _lending.buffers, _lending.taken, rows * columns
     if buffers is None:
         return np.empty((rows, columns))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataflow_core.kernels import formula
-from dataflow_core.kernels.buffers import room
+from dataflow_core.kernels.buffers import allocate
 from dataflow_core.kernels.formula import Series, Term, terms_behind
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -55,7 +55,7 @@ class TileProgram:
         """Arrays are (entities, bars). The result leaves out the bars of warm-up."""
         from dataflow_core.kernels.interpreter import run_tile
 
-        out = room(len(x), x.shape[1] - self._history)
+        out = allocate(len(x), x.shape[1] - self._history)
         stride = max(_LEAST_STRIDE, 4 * self._history)
         run_tile(
             self._code,

@@ -7,7 +7,7 @@ import operator
 from typing import Any, ClassVar
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.node import Ports
+from dataflow_core.graph.call import Ports
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Pairwise
 

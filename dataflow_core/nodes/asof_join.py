@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block, Entities
-from dataflow_core.graph.node import Builtin, Call, Ports
+from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import gather
 from dataflow_core.nodes.shifts import latest_present
 from dataflow_core.timeline.grid import Grid

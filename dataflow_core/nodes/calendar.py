@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entity
 from dataflow_core.graph.data.values import Array, keep_where
-from dataflow_core.graph.node import Builtin, Call
+from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.timeline.moments import Moment, moment_ns
 

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
-from dataflow_core.graph.node import Builtin, Call, Ports, Traced
+from dataflow_core.graph.node import Builtin, Traced
 
 
 def field_names(fields: str | Sequence[str], what: str) -> list[str]:

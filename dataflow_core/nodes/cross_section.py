@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block, Entity, sorted_entities
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.graph.node import Builtin, Call, Ports, Traced
+from dataflow_core.graph.node import Builtin, Traced
 from dataflow_core.kernels import formula
-from dataflow_core.kernels.buffers import room
+from dataflow_core.kernels.buffers import allocate
 from dataflow_core.nodes.fieldwise import tidy
 from dataflow_core.timeline.moments import Ints
 
@@ -50,7 +51,7 @@ def _demean(x: Floats, order: Ints) -> Floats:
     from dataflow_core.kernels import linear
 
     total, count = linear.sum_and_count(x, order)
-    linear.subtract_by_bar(x, total / count, out := room(*x.shape))
+    linear.subtract_by_bar(x, total / count, out := allocate(*x.shape))
     return out
 
 

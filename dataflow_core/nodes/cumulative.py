@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.carry import Carrying
+from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.graph.call import Call, ForecastField, Ports
+from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, join_in_time, width
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.graph.node import Call, Forecast, Ports, whole_number
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.nodes.fieldwise import tidy
@@ -27,7 +27,7 @@ from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 
 
-class _Running(Carrying):
+class _Running(CarryNode):
     """The carry holds each running sum by field and entity, so that entities can come and go."""
 
     def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
@@ -84,7 +84,7 @@ class ExactEwma(_Running):
         return np.where(sums[1] > 1e-200, sums[0] / sums[1], np.nan)
 
 
-class OnlineModel(Carrying):
+class OnlineModel(CarryNode):
     """A forecast from an estimator that learns bar by bar through `partial_fit`, from `origin`.
 
     At each bar it learns the target against the features of `horizon` bars ago, pooled over the
@@ -120,8 +120,8 @@ class OnlineModel(Carrying):
         self.features = None if features is None else field_names(features, "features")
         self._set_origin(origin)
 
-    def _forecasts(self) -> Mapping[str, Forecast]:
-        return {self.target: Forecast(-1, self.target, self.horizon)}
+    def _forecasts(self) -> Mapping[str, ForecastField]:
+        return {self.target: ForecastField(-1, self.target, self.horizon)}
 
     def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
         entities = all_entities(block.entities for block in call.inputs)

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.graph.node import Builtin, Call, Ports, Traced
+from dataflow_core.graph.node import Builtin, Traced
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TileProgram
 

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
-from dataflow_core.graph.node import Builtin, Call, whole_number
+from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.aggregates import aggregate, refuse_unknown
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid

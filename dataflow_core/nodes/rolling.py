@@ -6,9 +6,10 @@ import math
 import numbers
 from collections.abc import Sequence
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.node import Call, Traced, whole_number
+from dataflow_core.graph.node import Traced
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Fieldwise, Pairwise

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
-from dataflow_core.graph.node import Builtin, Call, Traced, whole_number
+from dataflow_core.graph.node import Builtin, Traced
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Fieldwise

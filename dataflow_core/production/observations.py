@@ -11,7 +11,8 @@ import numpy as np
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
@@ -47,7 +48,7 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         )
     if not isinstance(table, Table) or table.freq is None:
         raise DataFlowError("ingest takes a Table with a freq, so that every batch has one grid.")
-    run, reader = Run(dataset, "ingest"), table._open()
+    run, reader = Run(dataset, "ingest"), open_source(table)
     span = reader.extent(None)
     rows = reader.rows(span)
     database = Database.open(settings or Settings._current())

@@ -9,33 +9,34 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.batch.run import run_batch
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.frames import to_frame
-from dataflow_core.graph.graph import blaming
-from dataflow_core.graph.source import Source
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.source import Source, open_on_frame
 from dataflow_core.production.registry.bundle import Bundle, read_folder
 
 
 class FittedSystem:
     def __init__(self, bundle: Bundle) -> None:
-        self._graph = bundle.fitted()._graph
+        self._graph = graph_of(bundle.fitted())
         self._outputs = bundle.definition.outputs(self._graph)
 
     def predict(
         self, data: pd.DataFrame | Mapping[str, pd.DataFrame], params: Any = None
     ) -> pd.DataFrame:
         """`data` stands for the source's table or, as a dict by id, for each source's."""
-        steps = self._graph.above(self._outputs)
+        steps = self._graph.upstream(self._outputs)
         sources = {step.id: step.node for step in steps if isinstance(step.node, Source)}
         tables = data if isinstance(data, Mapping) else {next(iter(sources)): data}
         if set(tables) != set(sources):
             raise DataFlowError(f"Give a dict with a frame for each source: {listing(sources)}.")
         readers = {}
         for id, source in sources.items():
-            with blaming(id):
-                readers[id] = source._reader_for(tables[id])
+            with blame_node(id):
+                readers[id] = open_on_frame(source, tables[id])
         return results_table(run_batch(Plan.open(self._graph, self._outputs, readers), None, None))
 
 

@@ -16,8 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dataflow_core.engine.tiles import time_tiles
-from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.node import whole_number
+from dataflow_core.errors import DataFlowError, whole_number
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import Span

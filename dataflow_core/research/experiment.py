@@ -8,20 +8,23 @@ from dataclasses import replace
 from typing import Any
 
 from dataflow_core.engine.batch.run import tile_runner
-from dataflow_core.engine.cache.node_cache import Cache, cache_table
-from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
+from dataflow_core.engine.cache.store import CacheStore
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.parallel import worker_tasks
-from dataflow_core.engine.parallel.task_builder import Spreader
-from dataflow_core.engine.parallel.task_graph import Done, Tasks, cache_outcomes
-from dataflow_core.engine.parallel.worker_tasks import Held
+from dataflow_core.engine.parallel.task_builder import TaskGraphBuilder
+from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult, cache_outcomes
+from dataflow_core.engine.parallel.worker_tasks import NodePayload
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.streaming.decision import blocks_of
 from dataflow_core.engine.streaming.stream import Stream
 from dataflow_core.engine.tiles import time_tiles
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.source import Reader
 from dataflow_core.research.designs import Fold, Validation
 from dataflow_core.research.result import Backtest, FoldResult
 from dataflow_core.research.setup import Setup
@@ -35,10 +38,10 @@ _BARS_SCANNED = 20_000
 class Experiment:
     def __init__(self, setup: Setup) -> None:
         self.setup, options = setup, setup.options
-        self.graph = graph = setup.build()._graph
-        published = setup.definition.outputs(graph) if setup.definition else graph.ends()
+        self.graph = graph = graph_of(setup.build())
+        published = setup.definition.outputs(graph) if setup.definition else graph.final_streams()
         named = [part for key in ("forecast", "signal") if (part := options[key])]
-        models = [step for step in graph.above(published) if step.node._has_target]
+        models = [step for step in graph.upstream(published) if step.has_target]
         outputs = [*published, *(step.id for step in models), *(part.output for part in named)]
         truths = [*(step.inputs[-1] for step in models), *(part.truth for part in named)]
         self.outputs = graph.streams_named(outputs)
@@ -80,9 +83,12 @@ class Experiment:
         versions = [r.rows(span).known_at for r, span in read] if self.mode != "batch" else None
         return fingerprint([[r.stamp(span, self.as_of) for r, span in read], versions])
 
-    def add_to(self, tasks: Tasks, store: Store | None) -> str:
+    def add_to(self, tasks: TaskGraph, store: CacheStore | None) -> str:
         """Returns the task that gathers every fold."""
-        spreader, folds = Spreader(tasks, self.plan, self.setup.tile, store, sharing=True), []
+        spreader, folds = (
+            TaskGraphBuilder(tasks, self.plan, self.setup.tile, store, sharing=True),
+            [],
+        )
         whole = None if self.mode == "batch" else tasks.constant(next(_unique), self.plan)
         for fold in self.folds:
             train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
@@ -112,7 +118,7 @@ class Experiment:
             folds.append(tasks.add("", None, worker_tasks.gather, (), [results, *truths, *fitted]))
         return tasks.add("", next(_unique), worker_tasks.gather, (), folds)
 
-    def result(self, done: Done) -> Backtest:
+    def result(self, done: TaskResult) -> Backtest:
         folds = []
         for fold, (results, *rest) in zip(self.folds, done.get(), strict=True):
             truths = dict(zip(self.truths, rest, strict=False))
@@ -125,7 +131,7 @@ class Experiment:
 
     @property
     def _stateful(self) -> list[str]:
-        return [step.id for step in self.plan.steps if step.node._stateful]
+        return [step.id for step in self.plan.steps if step.is_stateful]
 
     def _decided(self, bar: int) -> int:
         assert self.as_of is not None
@@ -140,18 +146,20 @@ class Experiment:
 
 
 def _as_known(
-    how: tuple[str, int, Any, Store | None],
+    how: tuple[str, int, Any, CacheStore | None],
     wanted: Mapping[str, Span],
     ids: Sequence[str],
     plan: Plan,
-    *held: Held,
+    *held: NodePayload,
 ) -> tuple[Block, ...]:
     """A fold's outputs, each bar from what was known at its decision time."""
     mode, embargo, tile, store = how
     nodes = dict(zip(ids, held, strict=True))
     graph: Graph = plan.graph.copy({id: one.node for id, one in nodes.items()})
     identities = {id: one.identity for id, one in nodes.items()}
-    cache = Cache(store, identities, cache_outcomes.get()) if store and mode == "simulate" else None
+    cache = (
+        NodeCache(store, identities, cache_outcomes.get()) if store and mode == "simulate" else None
+    )
     plan = replace(plan, cache=cache).derive(graph, list(wanted))
     run = tile_runner(plan, embargo)
     if mode == "simulate":
@@ -159,7 +167,9 @@ def _as_known(
     else:
         name, span = next(iter(wanted.items()))
         interval = plan.grids[name].label(span.start), plan.grids[name].label(span.stop)
-        pieces = [decision._blocks for decision in Stream(plan, interval, embargo, ReplayClock())]
+        pieces = [
+            blocks_of(decision) for decision in Stream(plan, interval, embargo, ReplayClock())
+        ]
     found = {name: [piece[name] for piece in pieces if name in piece] for name in wanted}
     return tuple(join_in_time(found[n] or [run({n: wanted[n]})[n]]) for n in wanted)
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dataflow_core import charts
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.scoring.metrics import Aim, shifted
+from dataflow_core.scoring.metrics import ForecastTarget, shifted
 
 if TYPE_CHECKING:
     from dataflow_core.research.profiler import Profile
@@ -116,7 +116,7 @@ def _legend(figure: Any) -> None:
     figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=8.5)
 
 
-def _forecast_chart(result: Backtest, aim: Aim, by_fold: pd.DataFrame) -> str | None:
+def _forecast_chart(result: Backtest, aim: ForecastTarget, by_fold: pd.DataFrame) -> str | None:
     output, truth = result._blocks[aim.output], result._truths[aim.truth]
     said = output.fields[aim.field]
     if said.dtype != np.float64:

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.parallel import worker_tasks
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.engine.parallel.task_builder import Spreader
-from dataflow_core.engine.parallel.task_graph import Done, Event, Task, Tasks, perform
+from dataflow_core.engine.parallel.task_builder import TaskGraphBuilder
+from dataflow_core.engine.parallel.task_graph import Task, TaskEvent, TaskGraph, TaskResult, perform
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiles import Tile, as_tile
-from dataflow_core.graph.graph import Step
+from dataflow_core.graph.node import Step
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import Duration, Moment
 
@@ -42,7 +42,7 @@ class Profile:
     serial_seconds: float
     best_speedup: float
     speedup: float
-    _events: Sequence[Event] = field(repr=False)
+    _events: Sequence[TaskEvent] = field(repr=False)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write an HTML page with these figures and a Gantt chart."""
@@ -64,15 +64,18 @@ def profile(
 
     A graph that is not fitted is fitted on the same interval, and that counts too.
     """
-    plan = Plan.open(dag._graph, dag._graph.ends())
-    tasks, chosen = Tasks(), Executor.named(executor, workers)
-    spreader, interval = Spreader(tasks, plan, as_tile(tile), None), plan.interval(start, end)
+    plan = Plan.open(graph_of(dag), graph_of(dag).final_streams())
+    tasks, chosen = TaskGraph(), Executor.named(executor, workers)
+    spreader, interval = (
+        TaskGraphBuilder(tasks, plan, as_tile(tile), None),
+        plan.interval(start, end),
+    )
     if plan.unfitted:
         spreader.fit(plan, *interval)
     keys = spreader.streams(plan, {name: plan.wanted(name, *interval) for name in plan.outputs})
     last = tasks.add("", None, worker_tasks.gather, (), keys.values())
 
-    def timed(executor: Executor) -> tuple[float, Mapping[str, Event]]:
+    def timed(executor: Executor) -> tuple[float, Mapping[str, TaskEvent]]:
         began = time.perf_counter()
         ((_, done),) = executor.run(tasks, [last], lambda *_: None)
         done.get()
@@ -99,8 +102,8 @@ def profile(
     )
 
 
-def _peaks(tasks: Tasks, last: str) -> dict[str, float]:
-    values = {key: Done(value) for key, value in tasks.constants.items()}
+def _peaks(tasks: TaskGraph, last: str) -> dict[str, float]:
+    values = {key: TaskResult(value) for key, value in tasks.constants.items()}
     order, peaks = tasks.behind([last]), {"": 0.0}
     last_reader = {key: task for task in order for key in task.needs}
     was_tracing = tracemalloc.is_tracing()
@@ -120,7 +123,7 @@ def _peaks(tasks: Tasks, last: str) -> dict[str, float]:
     return peaks
 
 
-def _critical(tasks: Sequence[Task], events: Mapping[str, Event]) -> tuple[float, list[str]]:
+def _critical(tasks: Sequence[Task], events: Mapping[str, TaskEvent]) -> tuple[float, list[str]]:
     best: dict[str, tuple[float, list[str]]] = {}
     for task in tasks:
         seconds, path = max((best[key] for key in task.needs if key in best), default=(0.0, []))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.dag import Dag, Result
+from dataflow_core.engine.dag import Dag, Result, dag_of
 from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
@@ -19,7 +19,7 @@ from dataflow_core.graph.graph import Graph
 from dataflow_core.research.designs import Fold
 from dataflow_core.research.setup import Setup
 from dataflow_core.scoring import metrics as _scoring
-from dataflow_core.scoring.missing_values import Blanks
+from dataflow_core.scoring.missing_values import MissingValueCounts
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
@@ -62,7 +62,9 @@ class Backtest:
         }
         self._truths = {name: _joined([f.truths[name] for f in folds]) for name in folds[0].truths}
         self._aims = list(
-            _scoring.aims(folds[0].graph, self._blocks, self._truths, setup.options["forecast"])
+            _scoring.forecast_targets(
+                folds[0].graph, self._blocks, self._truths, setup.options["forecast"]
+            )
         )
         sums = {
             (aim.name, number): _scoring.error_sums(
@@ -93,7 +95,7 @@ class Backtest:
         """What the metrics do not show: forecasts that are empty, or too good to be true."""
         notes = []
         for aim in self._aims:
-            blanks = Blanks()
+            blanks = MissingValueCounts()
             for fold in self._folds:
                 output = fold.outputs[aim.output].select([aim.field])
                 now = _scoring.shifted(fold.truths[aim.truth], aim.truth_field, output, 0)
@@ -133,9 +135,7 @@ class Backtest:
 
     def fitted(self, fold: int = -1) -> Dag:
         """The graph as it was fitted for a fold."""
-        dag = Dag()
-        dag._graph = self._folds[fold].graph.with_own_state()
-        return dag
+        return dag_of(self._folds[fold].graph.copy_for_fitting())
 
     def coefficients(self, node: str) -> pd.DataFrame:
         """A linear model's coefficients, by the first bar that each fold tested."""

@@ -23,9 +23,9 @@ from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.yaml_text import dump_yaml
-from dataflow_core.engine.cache.identity import libraries
+from dataflow_core.engine.cache.identity import environment_digest
 from dataflow_core.engine.serialization.state_file import dump_state
-from dataflow_core.errors import DataFlowError, refuse_newer
+from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research.designs import Validation
 from dataflow_core.research.experiment import Experiment
@@ -55,7 +55,7 @@ def run_key(experiment: Experiment) -> str:
         experiment.setup.given,
         experiment.data_fingerprint(),
     ]
-    return fingerprint([parts, experiment.folds, libraries()])
+    return fingerprint([parts, experiment.folds, environment_digest()])
 
 
 def digest_of(result: Backtest) -> str:
@@ -82,7 +82,7 @@ def store(folder: Path, experiment: Experiment, result: Backtest, key: str) -> N
         parquet.write_table(arrow_rows(named), content)
         files[f"predictions/{number}.parquet"] = content.getvalue()
     for number, fold in enumerate(result._folds):
-        fitted = fold.graph.only(s for s in fold.graph.stateful() if s.node._learned is not None)
+        fitted = fold.graph.subgraph(s for s in fold.graph.stateful_steps() if s.is_fitted)
         files[f"folds/{number}.zip"] = dump_state(fitted, definition.spec.production.pickle_state)
     edges = {"start": grid.label(experiment.bars.start), "end": grid.label(experiment.bars.stop)}
     pinned = {
@@ -131,7 +131,7 @@ class Stored:
     def open(cls, folder: Path) -> Stored:
         try:
             record = json.loads((folder / RESULT).read_bytes())
-            refuse_newer(folder, "result", record["format"], FORMAT)
+            require_known_format(folder, "result", record["format"], FORMAT)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{folder} is damaged or holds no result ({error}).") from error
         return cls(folder, record)

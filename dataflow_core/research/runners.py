@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.dag import Dag, Result
+from dataflow_core.engine.streaming.decision import blocks_of
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.research.designs import Design, Expanding, Rolling, Size, TrainTest
@@ -60,6 +61,6 @@ class RealTimeDagRunner:
     ) -> dict[str, pd.DataFrame]:
         bars: dict[str, list[Block]] = {}
         for decision in self.dag.stream(start, end, clock=self.clock, **options):
-            for name, block in decision._blocks.items():
+            for name, block in blocks_of(decision).items():
                 bars.setdefault(name, []).append(block)
         return Result({name: to_frame(join_in_time(blocks)) for name, blocks in bars.items()})

@@ -12,9 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.engine.parallel.task_graph import Tasks
+from dataflow_core.engine.parallel.task_graph import TaskGraph
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.research import result_folder
@@ -48,7 +48,7 @@ class Running:
 
     def run(self, entries: Sequence[Entry], validation: pd.DataFrame | None = None) -> None:
         """All in one task graph. An entry with a folder is stored there, and not kept."""
-        tasks, store = Tasks(), None if self.cache is None else Store(self.cache)
+        tasks, store = TaskGraph(), None if self.cache is None else CacheStore(self.cache)
         waiting = {}
         for entry in entries:
             try:

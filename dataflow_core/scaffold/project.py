@@ -42,6 +42,7 @@ from dataflow_airflow import create_dags
 
 create_dags("system.yaml")
 '''
+_TEMPLATES = Path(__file__).with_name("templates")
 _SYSTEM = """\
 format: 1
 name: {name}
@@ -112,7 +113,8 @@ def from_data(
         embargo=f"  embargo: {proposal.embargo_for(reader)}\n" if "known_at" in data else "",
         predict=proposal.schedule_for(step),
     )
-    files = examples.files_of("starter_totals" if is_total else "starter")
+    template = "starter_totals" if is_total else "starter"
+    files = {"pipeline.py": (_TEMPLATES / template / "pipeline.py").read_bytes()}
     files["system.yaml"] = text.encode()
     files["pipeline.py"] = files["pipeline.py"].replace(b"Table", source.kind.encode())
     what = f"the {aggregate} of {source.target}" if aggregate else source.target

@@ -11,7 +11,7 @@ import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import width
-from dataflow_core.graph.source import Reader
+from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.sources import Events
 from dataflow_core.sources.inspection import Inspection, call_text, inspect_file
 from dataflow_core.timeline.frequency import Frequency
@@ -64,7 +64,7 @@ def _events_for(path: str, given: dict[str, Any], target: str | None, how: str) 
     target = _target(found, target)
     arguments = {k: v for k, v in found.arguments.items() if v is not None and k != "fields"}
     arguments["how"] = {target: how}
-    reader, line = Events(path, **arguments)._open(), call_text("Events", path, arguments)
+    reader, line = open_source(Events(path, **arguments)), call_text("Events", path, arguments)
     return Proposal(
         "Events", arguments, target, reader, line, [*found.doubts, *_about_bins(reader, how)]
     )

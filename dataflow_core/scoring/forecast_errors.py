@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dataflow_core.engine.batch.run import tile_runner
+from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
@@ -42,7 +42,7 @@ class Scored:
 
 
 def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
-    forecasts = plan.graph.producers[output].node._forecasts()
+    forecasts = plan.graph.producers[output].forecasts()
     return {f: plan.grids[output].labels(bars + ahead.horizon) for f, ahead in forecasts.items()}
 
 
@@ -56,13 +56,13 @@ def scored_cells(
         step, grid = plan.graph.producers[output], plan.grids[output]
         labels = labels_of(block)
         bars = grid.floor(labels)
-        for field, ahead in step.node._forecasts().items():
+        for field, ahead in step.forecasts().items():
             if ahead.field is None or field not in block.fields or block.kinds[field] != "float":
                 continue
             stream = step.inputs[ahead.input]
             stop = min(int(bars[-1]) + ahead.horizon + 1, (before or {}).get(output, grid.stop))
             above = plan.derive(plan.graph, [stream])
-            truth = tile_runner(above)({stream: Span(int(bars[0]) - 1, stop)})[stream]
+            truth = compute_spans(above, {stream: Span(int(bars[0]) - 1, stop)})[stream]
             truth = truth.with_fields({field: truth.floats(ahead.field)})
             truth = truth.for_entities(block.entities) if truth.entities is None else truth
             now = compare(block.select([field]), truth, labels, 0)

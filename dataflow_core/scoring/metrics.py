@@ -13,14 +13,14 @@ from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
-from dataflow_core.graph.graph import Graph, blaming
+from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.timeline.span import Span
 
 HIGHER_IS_BETTER = ("skill", "hit_rate", "information_coefficient", "pnl", "sharpe")
 
 
 @dataclass(frozen=True)
-class Aim:
+class ForecastTarget:
     """A field of an output forecasts a field of a stream, so many bars ahead."""
 
     output: str
@@ -34,22 +34,24 @@ class Aim:
         return f"{self.output}.{self.field}"
 
 
-def aims(
+def forecast_targets(
     graph: Graph,
     outputs: Mapping[str, Block],
     truths: Mapping[str, Block],
     stated: spec.Forecast | None,
-) -> Iterator[Aim]:
+) -> Iterator[ForecastTarget]:
     if stated:
         fields = truths[stated.truth].fields
         for field in outputs[stated.output].fields:
             theirs = field if field in fields else _only_field(truths[stated.truth], stated.truth)
-            yield Aim(stated.output, field, stated.truth, theirs, stated.horizon)
+            yield ForecastTarget(stated.output, field, stated.truth, theirs, stated.horizon)
     for name in (name for name in outputs if not stated or name != stated.output):
         step = graph.producers[name]
-        for field, ahead in step.node._forecasts().items():
+        for field, ahead in step.forecasts().items():
             if ahead.field is not None:
-                yield Aim(name, field, step.inputs[ahead.input], ahead.field, ahead.horizon)
+                yield ForecastTarget(
+                    name, field, step.inputs[ahead.input], ahead.field, ahead.horizon
+                )
 
 
 def _only_field(block: Block, name: str) -> str:
@@ -69,14 +71,14 @@ def shifted(truth: Block, field: str, like: Block, bars: int) -> Array:
     return truth.select([field]).over(later).for_entities(like.entities).fields[field]
 
 
-def error_sums(aim: Aim, output: Block, truth: Block) -> pd.DataFrame:
+def error_sums(aim: ForecastTarget, output: Block, truth: Block) -> pd.DataFrame:
     """By entity. The naive forecast is the last value known. A wrong label is an error of 1."""
     said = output.fields[aim.field]
     happened = shifted(truth, aim.truth_field, output, aim.horizon)
     naive = shifted(truth, aim.truth_field, output, 0 if aim.horizon else -1)
     arrays = said, happened, naive
     known = ~np.any([values.is_missing(array) for array in arrays], axis=0)
-    with np.errstate(all="ignore"), blaming(aim.output):
+    with np.errstate(all="ignore"), blame_node(aim.output):
         if said.dtype == happened.dtype and values.kind_of(said) != "float":
             error, naive_error = ((x != happened) * 1.0 for x in (said, naive))
             relative = error
@@ -109,7 +111,7 @@ def trading(
     signal: Block, returns: Block, stated: spec.Signal
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """Positions are the signal over its absolute sum, and earn the return `lag` bars later."""
-    with blaming(stated.output):
+    with blame_node(stated.output):
         score = signal.floats(_only_field(signal, stated.output))
         field = _only_field(returns, stated.truth)
         earned = signal.with_fields({"": shifted(returns, field, signal, stated.lag)}).floats("")

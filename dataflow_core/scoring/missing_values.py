@@ -20,7 +20,7 @@ WHY_EMPTY = (
 
 
 @dataclass
-class Blanks:
+class MissingValueCounts:
     """Counts by entity, over any number of blocks of one output."""
 
     cells: Counter[str] = field(default_factory=Counter)

@@ -11,8 +11,9 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, refuse_unknown
 from dataflow_core.sources.parsers.columns import Columns, field_arrays
 from dataflow_core.sources.parsers.options import Options

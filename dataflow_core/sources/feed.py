@@ -11,7 +11,7 @@ from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.sources.parsers.columns import listed_entities
-from dataflow_core.sources.readers.memory import Versioned, reader_of
+from dataflow_core.sources.readers.memory import Versioned, block_reader
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
 from dataflow_core.timeline.span import EMPTY
@@ -49,10 +49,10 @@ class Feed(Versioned):
         self._empty = Block.blank(grid, EMPTY, listed, kinds)
 
     def _open(self) -> Reader:
-        return reader_of(self._empty)
+        return block_reader(self._empty)
 
 
-class Given(Versioned):
+class ReaderSource(Versioned):
     """It stands where a node stood, and gives what that node gave."""
 
     def __init__(self, reader: Reader, delay: int | None) -> None:

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 import xxhash
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, whole_number
 from dataflow_core.graph.data.block import Block, Entities
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Floats
-from dataflow_core.graph.node import whole_number
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.sources.parsers.columns import listed_entities
-from dataflow_core.sources.readers.memory import Versioned, reader_of
+from dataflow_core.sources.readers.memory import Versioned, block_reader
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
 from dataflow_core.timeline.span import Span
@@ -105,7 +105,7 @@ class _SyntheticReader(Reader):
         return Block(self.grid, known, entities, made).over(span)
 
     def rows(self, span: Span) -> Rows:
-        return reader_of(self.read_all(span, None), self._source._delay).rows(span)
+        return block_reader(self.read_all(span, None), self._source._delay).rows(span)
 
     def _field(self, field: str, entities: Entities, steps: Span) -> Floats:
         from dataflow_core.kernels.pointwise import exp

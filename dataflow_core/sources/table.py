@@ -11,7 +11,8 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, width
 from dataflow_core.graph.data.frames import split_columns
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.source import Reader
 from dataflow_core.sources.files.columnar import is_times
 from dataflow_core.sources.parsers.bars import Bars
 from dataflow_core.sources.parsers.columns import Columns, field_arrays, in_order

@@ -14,9 +14,10 @@ import xxhash
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
 from dataflow_core.graph.data.block import Entities, sorted_entities, width
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.source import Reader, Rows, resolve_path
+from dataflow_core.graph.source import Reader, resolve_path
 from dataflow_core.sources.files.columnar import PARQUET_SUFFIXES, is_times, sheet_of
 from dataflow_core.sources.files.discovery import contents_of, files_at
 from dataflow_core.sources.files.loader import long_table, sheets_in

@@ -1,5 +1,7 @@
 """What time it is. `now()` counts nanoseconds since 1970, as `pandas.Timestamp.value` does."""
 
+# ruff: noqa: SLF001 (The functions call the hooks that this file defines.)
+
 from __future__ import annotations
 
 import numbers
@@ -89,3 +91,21 @@ class ReplayClock(Clock):
         if self._running_since is None and self._start is not None:
             self._time = moment_ns(self._start, tz, "The clock's start")
         return None if self._time is None else self.now()
+
+
+def start_clock(clock: Clock, tz: str) -> int | None:
+    """Read the clock's naive start in the zone `tz`, and return its time if it has one yet."""
+    return clock._begin(tz)
+
+
+def advance_clock(clock: Clock, moment: int) -> float | None:
+    """Move a simulated clock to `moment`, and return the real seconds still to wait for it.
+
+    It returns None if the clock will never get there.
+    """
+    return clock._reach(moment)
+
+
+def is_moving(clock: Clock) -> bool:
+    """Return whether time passes on this clock, as it does on all but a `StaticClock`."""
+    return clock._moves

@@ -21,7 +21,7 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
     return {"kind": kind, **asdict(grid)}
 
 
-def grid_described(description: Mapping[str, Any]) -> Grid:
+def grid_from_description(description: Mapping[str, Any]) -> Grid:
     settings = dict(description)
     grid: Grid = _KINDS[settings.pop("kind")](**settings)
     return grid

@@ -33,7 +33,7 @@ class Span:
     def bar(cls, position: int) -> Span:
         return cls(position, position + 1)
 
-    def or_bar_before(self) -> Span:
+    def or_previous_bar(self) -> Span:
         """A stream of which no bar is wanted still has columns, and one bar tells them."""
         return self or Span.bar(self.start - 1)
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.recording import Recording
+from dataflow_core.engine.streaming.decision import blocks_of, decision_time
 from dataflow_core.errors import plural
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.moments import format_moment
@@ -39,14 +40,16 @@ def replay_and_compare(
 ) -> Replayed:
     outputs = recording._manifest["outputs"]
     recorded = {
-        Recording._unsunk(dag._graph, name): VersionsReader(recording._rows(name))
-        for name in dag._graph.streams_named(outputs)
+        Recording._unsunk(graph_of(dag), name): VersionsReader(recording._rows(name))
+        for name in graph_of(dag).streams_named(outputs)
     }
     result = Replayed()
     for decision in recording.replay(dag, cut, speed=speed):
         result.decisions += 1
-        for name, block in decision._blocks.items():
-            comparison = compare(recorded[name].read_all(block.span, decision._moment), block)
+        for name, block in blocks_of(decision).items():
+            comparison = compare(
+                recorded[name].read_all(block.span, decision_time(decision)), block
+            )
             result.values += int(comparison.counts[1:].sum())
             result.differing += int(comparison.counts[CLOSE:].sum())
             for cell in () if result.example else comparison.cells(CLOSE):

@@ -15,7 +15,7 @@ from dataflow_airflow._intervals import scheduled_run
 from dataflow_airflow._links import ModelLink, ReportLink, RunLink
 from dataflow_airflow.hook import DataFlowHook
 from dataflow_core import production
-from dataflow_core.errors import DataFlowError, ServiceError, may_pass
+from dataflow_core.errors import DataFlowError, ServiceError, is_retryable
 from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.production.settings import Settings
 
@@ -54,7 +54,7 @@ class _JobOperator(BaseOperator):
         except NothingDueError as nothing:
             raise AirflowSkipException(str(nothing)) from None
         except DataFlowError as error:
-            if may_pass(error):
+            if is_retryable(error):
                 raise
             raise AirflowFailException(str(error)) from error
         finally:

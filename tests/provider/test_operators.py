@@ -23,7 +23,7 @@ from airflow.timetables.base import TimeRestriction
 import dataflow_airflow as provider
 from dataflow_airflow._intervals import scheduled_run
 from dataflow_core import DataFlowError
-from dataflow_core.errors import may_pass
+from dataflow_core.errors import is_retryable
 
 MIDNIGHT = pendulum.datetime(2024, 4, 24)
 DAY = dt.timedelta(1)
@@ -136,7 +136,7 @@ def test_only_what_may_pass_is_retried(site):
     (site.folder / "data.csv").unlink()
     with pytest.raises(DataFlowError) as absent:
         execute("Fit", site, RUNS["manual"]())
-    assert may_pass(absent.value)
+    assert is_retryable(absent.value)
     site.write_code(rest="1 / 0")
     with pytest.raises(AirflowFailException, match="ZeroDivisionError"):
         execute("Fit", site, RUNS["manual"]())

@@ -4,7 +4,7 @@ import pytest
 
 from dataflow_core import DataFlowError
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.grid_description import describe_grid, grid_described
+from dataflow_core.timeline.grid_description import describe_grid, grid_from_description
 from dataflow_core.timeline.moments import duration_ns, moment_ns
 
 
@@ -42,7 +42,7 @@ def test_positions_labels_and_completions_agree(grid):
     assert (grid.completed_by(grid.completions(at)) == at).all()
     assert (grid.completed_by(grid.completions(at) - 1) == at - 1).all()
     assert (grid.completions(at) >= grid.labels(at)).all()
-    assert grid_described(describe_grid(grid)) == grid
+    assert grid_from_description(describe_grid(grid)) == grid
 
 
 def test_an_exchange_has_holidays_and_early_closes():

@@ -33,11 +33,12 @@ def show(
     """
     from dataflow_core.definition.definition import Definition
     from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.engine.dag import graph_of
     from dataflow_core.graph.drawing.outline import Outline
 
     with quiet_stdout():
         dag = Definition.load(system, parse_settings(settings or [])).build(strict=True)
-    answer(json, asdict(Outline.of(dag._graph)), dag.draw(format.value))
+    answer(json, asdict(Outline.of(graph_of(dag))), dag.draw(format.value))
 
 
 def check(
@@ -59,12 +60,12 @@ def check(
     from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.timeline.clocks import WallClock
     from dataflow_core.timeline.moments import timestamp
-    from dataflow_core.verify.contract import check as checking
+    from dataflow_core.verify.contract.check import check as check_graph
 
     with quiet_stdout():
         definition = Definition.load(system, parse_settings(settings or []))
         tolerance = definition.spec.production.tolerance
-        report = checking.check(
+        report = check_graph(
             definition.build(strict=True),
             start,
             end,

@@ -17,9 +17,11 @@ from dataflow_core.cli.demo import feed
 from dataflow_core.cli.output import say
 from dataflow_core.cli.stack.embedded_airflow import DagRunner
 from dataflow_core.engine.batch.run import run_batch
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import plural
 from dataflow_core.examples.data import recorded_weather
+from dataflow_core.graph.source import open_on_frame
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors
@@ -79,9 +81,9 @@ def _predict_day(airflow: DagRunner, arriving: feed.Feed, day: pd.Timestamp) -> 
 def _backtest(system: Path, settings: Settings, weather: pd.DataFrame) -> ForecastError:
     """The champion on the half year that it has not seen."""
     job = Job.open("backtest", system, settings)
-    graph = job.registry.bundle_of(job.registry.require_champion(), job.path).fitted()._graph
+    graph = graph_of(job.registry.bundle_of(job.registry.require_champion(), job.path).fitted())
     source: Any = graph.steps["weather"].node
-    plan = Plan.open(graph, ["forecast"], {"weather": source._reader_for(weather)})
+    plan = Plan.open(graph, ["forecast"], {"weather": open_on_frame(source, weather)})
     return forecast_errors(plan, run_batch(plan, FIRST_DAY.value, None))[0]
 
 

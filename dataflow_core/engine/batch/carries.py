@@ -7,14 +7,16 @@ from typing import Any, TypeAlias
 
 from dataflow_core.engine.batch.tile import run_tile
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.call import Call
+from dataflow_core.graph.carry import CarryNode, consume, origin_bar
 from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.tail import Tail
-from dataflow_core.graph.graph import Step, blaming
-from dataflow_core.graph.node import Call
-from dataflow_core.graph.source import Reader, Rows
-from dataflow_core.sources.feed import Given
-from dataflow_core.sources.readers.memory import reader_of
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Step
+from dataflow_core.graph.source import Reader
+from dataflow_core.sources.feed import ReaderSource
+from dataflow_core.sources.readers.memory import block_reader
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EMPTY, Span
 
@@ -24,12 +26,12 @@ Supply: TypeAlias = Callable[[str, Plan, Span], Mapping[str, Block]]
 _CELLS_AT_A_TIME = 1_000_000
 
 
-class Carried(Reader):
+class CarryState(Reader):
     """One node's carry, and its last outputs. `position` is the next bar to consume."""
 
-    def __init__(self, step: Step, node: Carrying, grid: Grid, embargo: int) -> None:
+    def __init__(self, step: Step, node: CarryNode, grid: Grid, embargo: int) -> None:
         self.step, self.node, self.grid, self._embargo = step, node, grid, embargo
-        self.origin = node._first_bar(grid)
+        self.origin = origin_bar(node, grid)
         self.restore(self.origin, None, None)
 
     def restore(self, position: int, carry: Any, outputs: Block | None) -> None:
@@ -44,9 +46,9 @@ class Carried(Reader):
     def consume(self, streams: Mapping[str, Block], span: Span, keep_from: int) -> None:
         step = self.step
         inputs = tuple(streams[name].over(span) for name in step.inputs)
-        with blaming(step.id, f"on {self.grid.name_bars(span)}"):
+        with blame_node(step.id, f"on {self.grid.name_bars(span)}"):
             call = Call(step.id, self.grid, span, inputs, step.input_names)
-            block, self.carry = self.node._consume(call, self.carry)
+            block, self.carry = consume(self.node, call, self.carry)
         self.tail = self.tail or Tail(block.over(Span(span.start, span.start)))
         self.tail.write(block, keep_from)
         self.position, kept = span.stop, self.tail.block
@@ -62,7 +64,7 @@ class Carried(Reader):
         return self.tail.over(span).select(fields).for_entities(entities).map(lambda a: a.copy())
 
     def rows(self, span: Span) -> Rows:
-        return reader_of(self.read_all(span, None), self._embargo).rows(span)
+        return block_reader(self.read_all(span, None), self._embargo).rows(span)
 
 
 class Carries:
@@ -70,11 +72,11 @@ class Carries:
 
     def __init__(self, plan: Plan, embargo: int = 0) -> None:
         self.nodes = {
-            step.id: Carried(step, step.node, plan.grids[step.id], embargo)
+            step.id: CarryState(step, step.node, plan.grids[step.id], embargo)
             for step in plan.steps
-            if isinstance(step.node, Carrying)
+            if isinstance(step.node, CarryNode)
         }
-        given = {id: Given(carried, embargo) for id, carried in self.nodes.items()}
+        given = {id: ReaderSource(carried, embargo) for id, carried in self.nodes.items()}
         self._graph = plan.graph.cut_at(given) if given else plan.graph
 
     def below(self, plan: Plan, outputs: Sequence[str] | None = None) -> Plan:
@@ -88,7 +90,7 @@ class Carries:
         """Consume the bars that `wanted` needs. Returns the plan that can then give them."""
         below = self.below(plan)
         if self.nodes:
-            probed = {name: span.or_bar_before() for name, span in wanted.items()}
+            probed = {name: span.or_previous_bar() for name, span in wanted.items()}
             self.reach(plan, below.spans(probed), supply)
         return below
 
@@ -104,7 +106,7 @@ class Carries:
                 if carried.tail and not todo:
                     continue
                 work.append((id, above, todo))
-                for name, span in above.spans(above.on(todo.or_bar_before())).items():
+                for name, span in above.spans(above.on(todo.or_previous_bar())).items():
                     needs[name] = needs.get(name, EMPTY) | span
         for id, above, todo in reversed(work):
             carried = self.nodes[id]

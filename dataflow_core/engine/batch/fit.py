@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from dataflow_core.engine.batch.run import tile_runner
-from dataflow_core.engine.batch.step_runner import call_for
+from dataflow_core.engine.batch.run import compute_spans
+from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.graph import Step, blaming
+from dataflow_core.graph.call import Call
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.node import Call, Node
-from dataflow_core.graph.windows import input_spans
+from dataflow_core.graph.node import Node, Step
 from dataflow_core.timeline.span import EMPTY, Span
 
 
-def fit(
+def fit_steps(
     plan: Plan,
     steps: Iterable[Step],
     start: int | None,
@@ -49,13 +49,13 @@ def training_bars(
     span = plan.wanted(stream, start, end) & extent
     if not span:
         known = " known by then" if plan.as_of is not None else ""
-        with blaming(step.id):
+        with blame_node(step.id):
             raise DataFlowError(
                 f"The interval to fit on holds no data. The data{known} has "
                 f"{grid.name_bars(extent)}."
             )
     wanted: dict[str, Span] = {}
-    for name, need in zip(step.inputs, input_spans(step, plan.grids, span), strict=True):
+    for name, need in zip(step.inputs, step.input_spans(span, plan.grids), strict=True):
         wanted[name] = wanted.get(name, EMPTY) | need
     return span, wanted
 
@@ -64,14 +64,14 @@ def _fit_step(
     plan: Plan, step: Step, start: int | None, end: int | None, embargo: int | None
 ) -> Span:
     span, wanted = training_bars(plan, step, start, end)
-    call = call_for(plan, step, span, tile_runner(plan)(wanted))
+    call = build_call(plan, step, span, compute_spans(plan, wanted))
     if embargo is not None:
         name = step.inputs[0]
-        features = tile_runner(plan, embargo)({name: call.inputs[0].span})[name]
+        features = compute_spans(plan, {name: call.inputs[0].span}, embargo)[name]
         # A target is the truth, so it is taken as last known, even from among the features.
-        targets = call.inputs[1:] or call.inputs * step.node._has_target
+        targets = call.inputs[1:] or call.inputs * step.has_target
         call = replace(call, inputs=(features.for_entities(call.inputs[0].entities), *targets))
-    with blaming(step.id, f"to fit on {call.grid.name_bars(span)}"):
+    with blame_node(step.id, f"to fit on {call.grid.name_bars(span)}"):
         learn(step.node, call)
     return span
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.graph import Step, blaming
-from dataflow_core.graph.node import Builtin, Call
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Builtin, Step
 from dataflow_core.kernels.formula import source
 from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.nodes.fieldwise import Fieldwise
@@ -26,11 +27,11 @@ class _Fused(Builtin):
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
-        with blaming(self._first):
+        with blame_node(self._first):
             return x.with_fields({f: self._program(x.floats(f)) for f in x.fields}, call.span)
 
 
-def fused(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:
+def fuse_steps(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:
     """Steps that give the same bits for `keep`."""
     left, done = list(steps), []
     while left:

@@ -10,7 +10,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
-from dataflow_core.graph.source import Sink
+from dataflow_core.graph.source import Sink, sink_digest
 from dataflow_core.home import home
 from dataflow_core.timeline.span import Span
 
@@ -52,7 +52,7 @@ class Journal:
             return False
         sinks = {name: plan.graph.producers[name].node for name in spans}
         return self._done[self._stamp] == {
-            name: sink._stored(plan.grids[name], spans[name])
+            name: sink_digest(sink, plan.grids[name], spans[name])
             for name, sink in sinks.items()
             if isinstance(sink, Sink)
         }

@@ -7,14 +7,14 @@ from collections.abc import Callable, Mapping
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.journal import Journal
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.sinks import store
+from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.batch.tile import run_tile
 from dataflow_core.engine.batch.tile_runner import Axis
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tiles import Tile, time_tiles
 from dataflow_core.graph.data.block import Block, join_in_time
-from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.span import Span
 
 
@@ -30,7 +30,7 @@ def run_batch(
 
     With an embargo, each bar is computed from what was known at its decision time.
     """
-    plan.refuse_unfitted()
+    plan.require_fitted()
     tile = tile or Tile()
     wanted = {name: plan.wanted(name, start, end) for name in plan.outputs}
     pieces: dict[str, list[Block]] = {
@@ -44,7 +44,7 @@ def run_batch(
         for spans in time_tiles(wanted, plan.grids, tile.time):
             if not (journal and journal.has(spans)):
                 blocks = run(spans)
-                digests = store(plan, blocks)
+                digests = write_sinks(plan, blocks)
                 for name in pieces.keys() & blocks.keys():
                     pieces[name].append(blocks[name])
                 if journal:
@@ -55,7 +55,7 @@ def run_batch(
         journal.close()
     results = {}
     for name in list(pieces):
-        with blaming(name):
+        with blame_node(name):
             tiles = pieces.pop(name) or [run({name: wanted[name]})[name]]
             results[name] = join_in_time(tiles)
     return results
@@ -76,3 +76,10 @@ def tile_runner(
         return compute(above, above.on(span))
 
     return lambda wanted: compute(carries.advance(plan, wanted, supply), wanted)
+
+
+def compute_spans(
+    plan: Plan, wanted: Mapping[str, Span], embargo: int | None = None
+) -> dict[str, Block]:
+    """Compute these bars of these streams in one tile, and write to no sink."""
+    return tile_runner(plan, embargo)(wanted)

@@ -11,14 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import lanes, source_spans
+from dataflow_core.engine.batch.single_bar import output_groups, source_spans
 from dataflow_core.engine.batch.tile import run_tile
 from dataflow_core.engine.batch.tile_runner import Axis
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
-from dataflow_core.graph.graph import blaming
-from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.source import Reader, Source, open_on_rows, source_delay
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns
 from dataflow_core.timeline.span import Span
 
@@ -28,7 +29,7 @@ def simulate_tile(
 ) -> dict[str, Block]:
     """The plan has no node with a carry. Its `as_of` caps every decision time."""
     blocks: dict[str, Block] = {}
-    for lane in lanes(replace(plan, outputs=tuple(wanted))):
+    for lane in output_groups(replace(plan, outputs=tuple(wanted))):
         for span in dict.fromkeys(wanted[name] for name in lane.outputs):
             outputs = tuple(name for name in lane.outputs if wanted[name] == span)
             blocks |= _simulate_lane(replace(lane, outputs=outputs), span, embargo, axes)
@@ -45,11 +46,12 @@ def _simulate_lane(
     for id, span in source_spans(lane, bars).items():
         source, reader = lane.graph.steps[id].node, lane.readers[id]
         assert isinstance(source, Source)
-        if source._delay is None or source._delay > embargo or isinstance(reader, Delayed):
-            with blaming(id):
+        delay = source_delay(source)
+        if delay is None or delay > embargo or isinstance(reader, DelayedReader):
+            with blame_node(id):
                 rows = reader.rows(span)
             # In memory, since each stretch reads it again.
-            readers[id] = source._reader_of(rows)
+            readers[id] = open_on_rows(source, rows)
             for bar, newest in zip(*_late_arrivals(rows, lane, embargo), strict=True):
                 arrivals.setdefault(int(bar), {})[id] = int(newest)
     lane, pieces = replace(lane, readers=readers), []
@@ -59,7 +61,7 @@ def _simulate_lane(
         pieces.append(run_tile(lane.at(as_of), lane.on(stretch), axes))
     blocks = {}
     for name in lane.outputs:
-        with blaming(name):
+        with blame_node(name):
             blocks[name] = _joined([piece[name] for piece in pieces], bars)
     return blocks
 
@@ -73,7 +75,7 @@ def _joined(pieces: Sequence[Block], bars: Span) -> Block:
     floats = dict.fromkeys(first.fields, "float")
     if len(pieces) == 1 or any((p.entities, p.kinds) != (first.entities, floats) for p in pieces):
         return join_in_time(pieces)
-    whole = first.room(bars)
+    whole = first.empty_like(bars)
     for name, array in whole.fields.items():
         np.concatenate([piece.fields[name] for piece in pieces], axis=1, out=array)
     return whole
@@ -103,7 +105,7 @@ def _stretches(lane: Plan, bars: Span, arrivals: Mapping[int, Mapping[str, int]]
     return [Span(*edges) for edges in zip(starts, [*starts[1:], bars.stop], strict=True)]
 
 
-class Delayed(Reader):
+class DelayedReader(Reader):
     """A source whose every row is known so much later."""
 
     def __init__(self, reader: Reader, delay: int) -> None:
@@ -124,12 +126,12 @@ class Delayed(Reader):
         return replace(rows, known_at=rows.known_at + self._delay)
 
 
-def delayed(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
+def with_delays(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
     readers = dict(plan.readers)
     for id, delay in (delays or {}).items():
         if id not in readers:
             raise DataFlowError(
                 f"delays names {id!r}, which is no source of these outputs: {choices(id, readers)}"
             )
-        readers[id] = Delayed(readers[id], duration_ns(delay, f"The delay of {id!r}"))
+        readers[id] = DelayedReader(readers[id], duration_ns(delay, f"The delay of {id!r}"))
     return replace(plan, readers=readers)

@@ -8,10 +8,10 @@ from functools import partial
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, NodeError, listing
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entities
-from dataflow_core.graph.graph import Step, blaming
-from dataflow_core.graph.node import Call
-from dataflow_core.graph.windows import input_spans
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import Span
 
 
@@ -38,37 +38,37 @@ def run_step(
             entities, fields = columns.entities or reader.entities, columns.fields or reader.kinds
             blocks: tuple[Block, ...] = (reader.read(complete, plan.as_of, entities, list(fields)),)
         else:
-            call = call_for(plan, step, complete, streams, columns)
-            run = partial(compute, step, call, columns)
+            call = build_call(plan, step, complete, streams, columns)
+            run = partial(compute_checked, step, call, columns)
             blocks = plan.cache.blocks(step, call, run) if plan.cache else run()
     except NodeError:
         raise
     except Exception:
         # The tile is put into words only now, since that costs more than many a node does.
-        with blaming(step.id, f"on {_tile_name(plan, step, complete, columns)}"):
+        with blame_node(step.id, f"on {_tile_name(plan, step, complete, columns)}"):
             raise
     return {name: block.over(span) for name, block in zip(step.streams, blocks, strict=True)}
 
 
-def call_for(
+def build_call(
     plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], columns: Selection = WHOLE
 ) -> Call:
-    needs = input_spans(step, plan.grids, span)
+    needs = step.input_spans(span, plan.grids)
     inputs = [streams[name].over(need) for name, need in zip(step.inputs, needs, strict=True)]
     if step.node.per_entity:
-        entities = columns.entities or step.node._entities([block.entities for block in inputs])
+        entities = columns.entities or step.entities([block.entities for block in inputs])
         inputs = [b if b.entities is None else b.for_entities(entities) for b in inputs]
     if columns.fields:
         inputs = [block.select(columns.fields) for block in inputs]
     return Call(step.id, plan.grids[step.streams[0]], span, tuple(inputs), step.input_names)
 
 
-def compute(step: Step, call: Call, columns: Selection = WHOLE) -> tuple[Block, ...]:
-    blocks = step.node._compute(call)
-    if step.node._is_builtin:
+def compute_checked(step: Step, call: Call, columns: Selection = WHOLE) -> tuple[Block, ...]:
+    blocks = step.compute(call)
+    if step.is_builtin:
         return blocks
     if step.node.per_entity:
-        entities = step.node._entities([block.entities for block in call.inputs])
+        entities = step.entities([block.entities for block in call.inputs])
         blocks = tuple(_with_entities(block, entities, columns) for block in blocks)
     for block in blocks if columns.fields else ():
         if set(block.fields) != set(columns.fields or ()):

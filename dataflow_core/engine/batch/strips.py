@@ -9,16 +9,16 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from dataflow_core.engine.batch.fusion import fused
+from dataflow_core.engine.batch.fusion import fuse_steps
 from dataflow_core.engine.batch.step_runner import run_step
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data.block import Block, width
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.graph.graph import Step
+from dataflow_core.graph.node import Step
 from dataflow_core.graph.windows import needed_spans
-from dataflow_core.kernels.buffers import reusing
-from dataflow_core.threads import side_by_side
+from dataflow_core.kernels.buffers import reuse_buffers
+from dataflow_core.threads import run_in_threads
 from dataflow_core.timeline.span import EMPTY, Span
 
 CELLS_A_STRIP = 131_072
@@ -38,7 +38,7 @@ def in_strips(
     for step in steps:
         node, reader = step.node, plan.readers.get(step.id)
         is_plain = not (
-            node._stateful or node._changes_grid or step.is_sink or isinstance(node, Carrying)
+            node._stateful or node._changes_grid or step.is_sink or isinstance(node, CarryNode)
         )
         in_memory = reader is None or reader.in_memory
         if not (
@@ -59,7 +59,7 @@ def run_strips(
     keep: Collection[str],
     size: int,
 ) -> dict[str, Block]:
-    steps = fused(steps, keep)
+    steps = fuse_steps(steps, keep)
     wanted = {name: spans[step.id] for step in steps for name in step.streams if name in keep}
     last_reader = {name: step for step in steps for name in step.inputs}
     whole, lock = EMPTY, threading.Lock()
@@ -75,16 +75,16 @@ def run_strips(
             for name in (name for name in step.streams if parts.get(name)):
                 with lock:
                     if name not in results:
-                        results[name] = streams[name].room(wanted[name])
+                        results[name] = streams[name].empty_like(wanted[name])
                 for field, array in streams[name].over(parts[name]).fields.items():
                     results[name].fields[field][:, parts[name].within(wanted[name])] = array
             for name in {name for name in step.inputs if last_reader[name] is step}:
                 del streams[name]
 
     def run_in_own_buffers(first: int) -> None:
-        with reusing(buffers[threading.get_ident()]):
+        with reuse_buffers(buffers[threading.get_ident()]):
             run(first)
 
     buffers: dict[int, list[Floats]] = defaultdict(list)
-    side_by_side(run_in_own_buffers, range(whole.start, whole.stop, size))
+    run_in_threads(run_in_own_buffers, range(whole.start, whole.stop, size))
     return results

@@ -14,7 +14,7 @@ def run_tile(
     plan: Plan, wanted: Mapping[str, Span], axes: tuple[Axis, ...] = ()
 ) -> dict[str, Block]:
     """The wanted bars of each stream, from exactly the warm-up that they need."""
-    probed = {name: span.or_bar_before() for name, span in wanted.items()}
+    probed = {name: span.or_previous_bar() for name, span in wanted.items()}
     streams = run_warm(plan, probed, wanted, axes)
     return {name: streams[name].over(span) for name, span in wanted.items()}
 

@@ -14,7 +14,8 @@ from dataflow_core.engine.batch.step_runner import WHOLE, Selection, run_step
 from dataflow_core.engine.batch.strips import in_strips, run_strips
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.block import Block, join_entities
-from dataflow_core.graph.graph import Step, blaming
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import Span
 
 Names = tuple[Any, ...]
@@ -44,7 +45,7 @@ class Axis:
         if self.kind == "entities":
             if step.is_source:
                 return plan.readers[step.id].entities
-            return step.node._entities(inputs) if step.node.per_entity else None
+            return step.entities(inputs) if step.node.per_entity else None
         if step.is_source:
             return tuple(plan.readers[step.id].kinds)
         return inputs[0] if step.node.per_field and len(set(inputs)) == 1 else None
@@ -129,7 +130,7 @@ class TileRun:
                     parts[name].append(done[name])
         joined = {}
         for name, blocks in parts.items():
-            with blaming(id := self.plan.graph.producers[name].id):
+            with blame_node(id := self.plan.graph.producers[name].id):
                 joined[name] = axis.join(blocks, names[id])
         return joined
 

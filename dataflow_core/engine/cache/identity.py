@@ -1,22 +1,27 @@
-"""What decides a node's output besides its inputs."""
+"""Digest everything besides its inputs that decides a node's output. Cache keys build on it."""
 
 from __future__ import annotations
 
 import functools
 import sys
 from dataclasses import dataclass
-from importlib import metadata
+from importlib import metadata, resources
 from pathlib import Path
 
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
-from dataflow_core.graph.node import Node
+from dataflow_core.graph.node import Step
+
+_LIBRARIES = ("numpy", "pandas", "scipy", "numba", "scikit-learn", "pyarrow")
 
 
 @dataclass(frozen=True)
-class Identity:
-    """`unsound` says why these digests may miss a change. Such a node is never cached.
+class NodeIdentity:
+    """The digests of a node's libraries, code, settings and fitted state.
 
-    One that `is_opaque` is not even shared between the configs of a sweep.
+    Attributes:
+        unsound: Why these digests may miss a change, or None. Such a node is never cached.
+        is_opaque: The node holds an object that hides its content, so two configs of one sweep
+            cannot share it either.
     """
 
     libraries: str
@@ -27,19 +32,24 @@ class Identity:
     is_opaque: bool
 
     @classmethod
-    def of(cls, node: Node) -> Identity:
-        digest, hidden = Digest(), {"_learned", "_declaration", "_opened", *(node._learned or ())}
+    def of(cls, step: Step) -> NodeIdentity:
+        """Digest a step's node as it is now."""
+        node, learned, digest = step.node, step.state(), Digest()
+        not_settings = {"_learned", "_declaration", "_opened", *learned}
         code = digest.of([type(node), vars(node).get("_declaration")])
-        settings = digest.of({key: value for key, value in vars(node).items() if key not in hidden})
-        state = digest.of(node._state())
-        return cls(libraries(), code, settings, state, digest.unsound, digest.is_opaque)
+        settings = digest.of({k: v for k, v in vars(node).items() if k not in not_settings})
+        state = digest.of(learned)
+        return cls(environment_digest(), code, settings, state, digest.unsound, digest.is_opaque)
 
 
 @functools.cache
-def libraries() -> str:
-    """DataFlow counts by its source, since a checkout changes without a new version."""
-    names = ("numpy", "pandas", "scipy", "numba", "scikit-learn", "pyarrow")
-    root = Path(__file__).parents[1]
-    layers = ("graph", "kernels", "nodes", "timeline")
-    own = [file.read_bytes() for layer in layers for file in sorted((root / layer).glob("*.py"))]
-    return fingerprint([sys.version, [metadata.version(name) for name in names], own])
+def environment_digest() -> str:
+    """Digest the versions of Python and the numerical libraries, and all of DataFlow's source.
+
+    DataFlow counts by its source, because a checkout changes without a new version number.
+    """
+    package = Path(str(resources.files("dataflow_core")))
+    # An install without source has its compiled files in the source's place.
+    files = sorted(package.rglob("*.py")) or sorted(package.rglob("*.pyc"))
+    versions = [metadata.version(name) for name in _LIBRARIES]
+    return fingerprint([sys.version, versions, [file.read_bytes() for file in files]])

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 import xxhash
 
-from dataflow_core.engine.cache.identity import Identity
-from dataflow_core.engine.cache.store import Store, dump_blocks, load_blocks
+from dataflow_core.engine.cache.identity import NodeIdentity
+from dataflow_core.engine.cache.store import CacheStore, dump_blocks, load_blocks
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.graph import Step
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.node import Call
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
@@ -26,16 +26,16 @@ HIT = "hit"
 
 
 @dataclass(frozen=True)
-class Cache:
+class NodeCache:
     """`outcomes` has, for each lookup, the node and HIT or why it was none."""
 
-    store: Store
-    identities: Mapping[str, Identity]
+    store: CacheStore
+    identities: Mapping[str, NodeIdentity]
     outcomes: list[tuple[str, str]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, store: Store, steps: Iterable[Step]) -> Cache:
-        return cls(store, {s.id: Identity.of(s.node) for s in steps if not s.is_source})
+    def of(cls, store: CacheStore, steps: Iterable[Step]) -> NodeCache:
+        return cls(store, {s.id: NodeIdentity.of(s) for s in steps if not s.is_source})
 
     def blocks(
         self, step: Step, call: Call, compute: Callable[[], tuple[Block, ...]]
@@ -48,7 +48,7 @@ class Cache:
             self.store.put(key, dump_blocks(blocks))
         return blocks
 
-    def fit(self, step: Step, call: Call, learn: Callable[[], None]) -> Identity:
+    def fit(self, step: Step, call: Call, learn: Callable[[], None]) -> NodeIdentity:
         """Fit the node, or give it the state that the same fit gave. Returns what it then is."""
         node, before = step.node, self.identities[step.id]
         key, found = self._look_up(step.id, call, " (fit)")

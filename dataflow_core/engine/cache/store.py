@@ -29,7 +29,7 @@ _CHECKSUM_BYTES = 16
 _written: dict[Path, int] = {}
 
 
-class Store:
+class CacheStore:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         if "://" in os.fspath(folder):
             raise DataFlowError("The cache must be a folder on a disk.")

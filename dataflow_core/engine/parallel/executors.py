@@ -15,13 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dataflow_core.engine.parallel.task_graph import Done, Task, Tasks, perform
-from dataflow_core.engine.serialization.code_transfer import packed, users_code_by_value
-from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.graph.node import whole_number
-from dataflow_core.threads import cores
+from dataflow_core.engine.parallel.task_graph import Task, TaskGraph, TaskResult, perform
+from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
+from dataflow_core.errors import DataFlowError, ServiceError, whole_number
+from dataflow_core.threads import core_count
 
-Results = Iterator[tuple[str, Done]]
+Results = Iterator[tuple[str, TaskResult]]
 Advance = Callable[[int, int], None]
 # How far idle workers may run ahead of the oldest task that is not done, which bounds memory.
 _AHEAD_PER_WORKER = 32
@@ -44,10 +43,10 @@ class Executor:
                 "such as 'tcp://10.0.0.5:8786'."
             )
         return cls(
-            kind or "threads", cores() if workers is None else whole_number(workers, "workers")
+            kind or "threads", core_count() if workers is None else whole_number(workers, "workers")
         )
 
-    def run(self, tasks: Tasks, wanted: Collection[str], advance: Advance) -> Results:
+    def run(self, tasks: TaskGraph, wanted: Collection[str], advance: Advance) -> Results:
         """Each wanted task's result, as it is done."""
         runner = {"threads": _on_threads, "processes": _on_processes}.get(self.kind, _on_dask)
         return runner(self, tasks.behind(wanted), tasks.constants, set(wanted), advance)
@@ -102,10 +101,10 @@ def _on_threads(
 ) -> Results:
     with ThreadPoolExecutor(executor.workers, "dataflow") as pool:
 
-        def submit(task: Task, inputs: list[Done]) -> Future[Done]:
+        def submit(task: Task, inputs: list[TaskResult]) -> Future[TaskResult]:
             return pool.submit(contextvars.copy_context().run, perform, task, *inputs)
 
-        values = {key: Done(value) for key, value in constants.items()}
+        values = {key: TaskResult(value) for key, value in constants.items()}
         yield from _schedule(tasks, values, wanted, executor.workers, submit, advance)
 
 
@@ -120,13 +119,13 @@ def _on_processes(
 
     # By default a worker that waits ten seconds for another's task leaves, with a warning.
     pool = get_reusable_executor(executor.workers, timeout=300)
-    with tempfile.TemporaryDirectory(prefix="dataflow-") as folder, users_code_by_value():
+    with tempfile.TemporaryDirectory(prefix="dataflow-") as folder, user_code_by_value():
         values: dict[str, Any] = {key: Path(folder, key) for key in constants}
         for key, value in constants.items():
-            values[key].write_bytes(packed(Done(value)))
+            values[key].write_bytes(pickle_value(TaskResult(value)))
 
         def submit(task: Task, inputs: list[bytes | Path]) -> Future[bytes]:
-            return pool.submit(_perform_packed, packed(task), inputs)  # type: ignore[no-any-return]
+            return pool.submit(_perform_packed, pickle_value(task), inputs)  # type: ignore[no-any-return]
 
         try:
             for key, done in _schedule(tasks, values, wanted, executor.workers, submit, advance):
@@ -140,7 +139,7 @@ def _on_processes(
 
 def _perform_packed(task: bytes, inputs: list[bytes | Path]) -> bytes:
     given = [_constant(item) if isinstance(item, Path) else pickle.loads(item) for item in inputs]
-    return packed(perform(pickle.loads(task), *given))
+    return pickle_value(perform(pickle.loads(task), *given))
 
 
 @functools.lru_cache(maxsize=64)
@@ -164,19 +163,21 @@ def _on_dask(
         client = dask.Client(executor.kind, set_as_default=False, timeout=10)
     except (OSError, ValueError) as error:
         raise ServiceError(f"No Dask scheduler answers at {executor.kind}: {error}") from None
-    with client, users_code_by_value():
+    with client, user_code_by_value():
         # Keys of this run alone, since a file behind a task may have changed since the last.
         run = uuid.uuid4().hex[:8]
         # Constants are tasks too: scattered data would be lost with the worker that held it.
         futures = {
-            key: client.submit(pickle.loads, packed(Done(value)), key=f"constant-{run}{key}")
+            key: client.submit(
+                pickle.loads, pickle_value(TaskResult(value)), key=f"constant-{run}{key}"
+            )
             for key, value in constants.items()
         }
         for number, task in enumerate(tasks):
             inputs = [futures[key] for key in task.needs]
             name = f"{task.label}-{run}{task.key}"
             futures[task.key] = client.submit(
-                _perform_remote, packed(task), *inputs, key=name, priority=-number
+                _perform_remote, pickle_value(task), *inputs, key=name, priority=-number
             )
         keys = {futures[key]: key for key in wanted}
         futures.clear()
@@ -185,10 +186,12 @@ def _on_dask(
             try:
                 done = future.result()
             except dask.KilledWorker as error:
-                done = Done(error=ServiceError(f"Its task kept killing Dask's workers: {error}"))
+                done = TaskResult(
+                    error=ServiceError(f"Its task kept killing Dask's workers: {error}")
+                )
             advance(finished, len(wanted))
             yield keys.pop(future), done
 
 
-def _perform_remote(task: bytes, *inputs: Done) -> Done:
+def _perform_remote(task: bytes, *inputs: TaskResult) -> TaskResult:
     return perform(pickle.loads(task), *inputs)

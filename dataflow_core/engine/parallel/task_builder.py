@@ -7,20 +7,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from dataflow_core.engine.batch.fit import training_bars
-from dataflow_core.engine.cache.identity import Identity
-from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.cache.identity import NodeIdentity
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel import worker_tasks
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.engine.parallel.task_graph import Tasks
-from dataflow_core.engine.parallel.worker_tasks import Held, Place
+from dataflow_core.engine.parallel.task_graph import TaskGraph
+from dataflow_core.engine.parallel.worker_tasks import NodePayload, TaskContext
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tiles import Tile, time_tiles
-from dataflow_core.graph.carry import Carrying
+from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data.block import Block, all_entities
-from dataflow_core.graph.graph import Step
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.source import Source
+from dataflow_core.graph.node import Step
+from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.timeline.grid import FixedGrid, OwnGrid
 from dataflow_core.timeline.span import Span
@@ -28,7 +28,7 @@ from dataflow_core.timeline.span import Span
 _unique = itertools.count()
 
 
-class Spreader:
+class TaskGraphBuilder:
     """Adds a graph's work to `tasks`. `held` is the task or constant that gives each node.
 
     With `sharing`, users' nodes start their warm-up at a round bar, so that configs whose later
@@ -36,7 +36,12 @@ class Spreader:
     """
 
     def __init__(
-        self, tasks: Tasks, plan: Plan, tile: Tile, store: Store | None, sharing: bool = False
+        self,
+        tasks: TaskGraph,
+        plan: Plan,
+        tile: Tile,
+        store: CacheStore | None,
+        sharing: bool = False,
     ) -> None:
         self.tasks, self._tile, self._store, self._sharing = tasks, tile, store, sharing
         self._grid_keys = {name: fingerprint(grid) for name, grid in plan.grids.items()}
@@ -49,16 +54,17 @@ class Spreader:
         self._groups = len(groups)
 
     def _constant(self, plan: Plan, step: Step) -> str:
-        identity, reader = Identity.of(step.node), plan.readers.get(step.id)
+        identity, reader = NodeIdentity.of(step), plan.readers.get(step.id)
         alone = next(_unique) if identity.is_opaque or step.is_sink else None
         node = Source() if reader else step.node
         return self.tasks.constant(
-            [step.id, identity, alone, reader and reader.entities], Held(node, identity, reader)
+            [step.id, identity, alone, reader and reader.entities],
+            NodePayload(node, identity, reader),
         )
 
     def fit(self, plan: Plan, start: int | None, end: int | None) -> None:
         """From here on, `held` gives the stateful nodes as fitted on this interval."""
-        for step in (step for step in plan.steps if step.node._stateful):
+        for step in (step for step in plan.steps if step.is_stateful):
             span, inputs = training_bars(plan, step, start, end)
             needs = [self._unfitted[step.id], *self.streams(plan, inputs).values()]
             place = replace(self._place(plan, step, span), as_of=None)
@@ -69,7 +75,7 @@ class Spreader:
         """For each stream the task that gives its block or, for a sink, that has written it."""
         tiles: dict[str, list[str]] = {name: [] for name in wanted}
         empty = {name: span for name, span in wanted.items() if not span}
-        probed = {name: span.or_bar_before() for name, span in wanted.items()}
+        probed = {name: span.or_previous_bar() for name, span in wanted.items()}
         whole = plan.spans(probed)
         for spans in [*time_tiles(wanted, plan.grids, self._tile.time), empty]:
             pieces = self._pieces(plan, {n: span or probed[n] for n, span in spans.items()}, whole)
@@ -94,10 +100,10 @@ class Spreader:
         self, plan: Plan, wanted: Mapping[str, Span], whole: Mapping[str, Span]
     ) -> dict[str, list[str]]:
         def widen(step: Step, span: Span) -> Span:
-            if isinstance(step.node, Carrying):
+            if isinstance(step.node, CarryNode):
                 # One task for all tiles, which would otherwise each start from the origin.
                 return whole[step.id] | span
-            if self._sharing and not step.node._is_builtin:
+            if self._sharing and not step.is_builtin:
                 size = 256 if isinstance(plan.grids[step.streams[0]], FixedGrid | OwnGrid) else 16
                 return Span(span.start // size * size, span.stop)
             return span
@@ -128,16 +134,18 @@ class Spreader:
             pieces[step.id] = keys
         return pieces
 
-    def _place(self, plan: Plan, step: Step, span: Span) -> Place:
+    def _place(self, plan: Plan, step: Step, span: Span) -> TaskContext:
         """The moment is left out wherever it changes nothing, so that folds share the task."""
         grid, as_of = plan.grids[step.streams[0]], None
         if isinstance(step.node, Source) and plan.as_of is not None:
-            delay = step.node._delay
+            delay = source_delay(step.node)
             all_known = delay is not None and grid.completion(span.stop - 1) + delay <= plan.as_of
             as_of = None if all_known else plan.as_of
         grids = {name: plan.grids[name] for name in (*step.inputs, *step.streams)}
         stop = min(plan.stops[step.streams[0]], span.stop)
-        return Place(step.id, step.inputs, step.input_names, grids, span, as_of, stop, self._store)
+        return TaskContext(
+            step.id, step.inputs, step.input_names, grids, span, as_of, stop, self._store
+        )
 
 
 def run_spread(
@@ -145,14 +153,14 @@ def run_spread(
     interval: tuple[int | None, int | None],
     tile: Tile,
     executor: Executor,
-    store: Store | None,
+    store: CacheStore | None,
     progress: bool | None,
 ) -> tuple[dict[str, Block], list[tuple[str, str]]]:
     """The outputs that are not sinks, and what the cache did."""
-    plan.refuse_unfitted()
-    tasks = Tasks()
+    plan.require_fitted()
+    tasks = TaskGraph()
     wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
-    keys = Spreader(tasks, plan, tile, store).streams(plan, wanted)
+    keys = TaskGraphBuilder(tasks, plan, tile, store).streams(plan, wanted)
     last = tasks.add("", None, worker_tasks.gather, (), keys.values())
     with progress_bar("Tasks", progress) as advance:
         ((_, done),) = executor.run(tasks, [last], advance)

@@ -29,7 +29,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Event:
+class TaskEvent:
     label: str
     worker: str
     began: float
@@ -38,12 +38,12 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Done:
+class TaskResult:
     """`events` are those of the task and all above it, whose own results may stay on a worker."""
 
     value: Any = None
     error: DataFlowError | None = None
-    events: Mapping[str, Event] = field(default_factory=dict)
+    events: Mapping[str, TaskEvent] = field(default_factory=dict)
 
     def cache_outcomes(self) -> list[tuple[str, str]]:
         return [outcome for event in self.events.values() for outcome in event.cache]
@@ -54,7 +54,7 @@ class Done:
         return self.value
 
 
-class Tasks:
+class TaskGraph:
     """In an order in which they can run. A constant is sent to a worker only once."""
 
     def __init__(self) -> None:
@@ -88,19 +88,19 @@ class Tasks:
         return [task for task in self.tasks.values() if task.key in needed]
 
 
-def perform(task: Task, *inputs: Done) -> Done:
+def perform(task: Task, *inputs: TaskResult) -> TaskResult:
     """A failure is a result too, so that it stops only what depends on it."""
     for done in inputs:
         if done.error:
-            return Done(error=done.error)
+            return TaskResult(error=done.error)
     outcomes: list[tuple[str, str]] = []
     cache_outcomes.set(outcomes)
     began, clock = time.time(), time.perf_counter()
     try:
         value = task.function(*task.arguments, *(done.value for done in inputs))
     except DataFlowError as error:
-        return Done(error=error)
+        return TaskResult(error=error)
     worker = f"{os.getpid()}/{threading.get_ident()}"
     events = {key: event for done in inputs for key, event in done.events.items()}
-    events[task.key] = Event(task.label, worker, began, time.perf_counter() - clock, outcomes)
-    return Done(value, None, events)
+    events[task.key] = TaskEvent(task.label, worker, began, time.perf_counter() - clock, outcomes)
+    return TaskResult(value, None, events)

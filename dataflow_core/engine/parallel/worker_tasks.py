@@ -8,26 +8,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dataflow_core.engine.batch.fit import learn
-from dataflow_core.engine.batch.step_runner import WHOLE, Selection, call_for, run_step
-from dataflow_core.engine.cache.identity import Identity
-from dataflow_core.engine.cache.node_cache import Cache
-from dataflow_core.engine.cache.store import Store
+from dataflow_core.engine.batch.step_runner import WHOLE, Selection, build_call, run_step
+from dataflow_core.engine.cache.identity import NodeIdentity
+from dataflow_core.engine.cache.node_cache import NodeCache
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.task_graph import cache_outcomes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.block import Block, Entities, Entity, join_entities, join_in_time
-from dataflow_core.graph.graph import Step, blaming
-from dataflow_core.graph.node import Node
-from dataflow_core.graph.source import Reader, Sink
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.source import Reader, Sink, write_to_sink
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 
 @dataclass(frozen=True)
-class Held:
+class NodePayload:
     """A node as it goes to a worker. A source goes as its reader."""
 
     node: Node
-    identity: Identity
+    identity: NodeIdentity
     reader: Reader | None = None
 
 
@@ -40,7 +40,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Place:
+class TaskContext:
     """Where a task's node stands. `feeds` counts the pieces that it gets for each input."""
 
     id: str
@@ -50,29 +50,29 @@ class Place:
     span: Span
     as_of: int | None
     stop: int
-    store: Store | None
+    store: CacheStore | None
     feeds: tuple[int, ...] = ()
     # This task's group, and each entity's. One that is not listed belongs to group 0.
     group: tuple[int, Mapping[Entity, int]] | None = None
 
-    def plan(self, held: Held) -> tuple[Plan, Step]:
+    def plan(self, held: NodePayload) -> tuple[Plan, Step]:
         step = Step(self.id, held.node, self.inputs, self.input_names)
         cache = (
-            Cache(self.store, {self.id: held.identity}, cache_outcomes.get())
+            NodeCache(self.store, {self.id: held.identity}, cache_outcomes.get())
             if self.store
             else None
         )
         return Plan.of_step(step, held.reader, self.grids, self.as_of, self.stop, cache), step
 
 
-def run_node(place: Place, held: Held, *pieces: Piece) -> Piece:
+def run_node(place: TaskContext, held: NodePayload, *pieces: Piece) -> Piece:
     plan, step = place.plan(held)
     streams, orders, left = {}, [], list(pieces)
     for name, count in zip(step.inputs, place.feeds, strict=True):
         own, left = left[:count], left[count:]
         streams[name] = own[0].blocks[name] if place.group else whole(name, own)
         orders.append(own[0].order or streams[name].entities)
-    order = held.reader.entities if held.reader else step.node._entities(orders)
+    order = held.reader.entities if held.reader else step.entities(orders)
     if place.group is None or order is None:
         return Piece(run_step(plan, step, place.span, streams, WHOLE))
     number, group_of = place.group
@@ -85,7 +85,7 @@ def run_node(place: Place, held: Held, *pieces: Piece) -> Piece:
 def whole(name: str, pieces: Sequence[Piece]) -> Block:
     if pieces[0].order is None:
         return pieces[0].blocks[name]
-    with blaming(name):
+    with blame_node(name):
         return join_entities([piece.blocks[name] for piece in pieces]).for_entities(pieces[0].order)
 
 
@@ -94,24 +94,24 @@ def cut_out(name: str, span: Span, *pieces: Piece) -> Block:
 
 
 def join(name: str, *tiles: Block) -> Block:
-    with blaming(name):
+    with blame_node(name):
         return join_in_time(tiles)
 
 
-def write(name: str, held: Held, block: Block, *earlier: None) -> None:
+def write(name: str, held: NodePayload, block: Block, *earlier: None) -> None:
     assert isinstance(held.node, Sink)
-    with blaming(name, f"to write {block.grid.name_bars(block.span)}"):
-        held.node._write(block)
+    with blame_node(name, f"to write {block.grid.name_bars(block.span)}"):
+        write_to_sink(held.node, block)
 
 
-def fit_node(place: Place, held: Held, *inputs: Block) -> Held:
-    with blaming(place.id, "to be copied"):
+def fit_node(place: TaskContext, held: NodePayload, *inputs: Block) -> NodePayload:
+    with blame_node(place.id, "to be copied"):
         held = replace(held, node=copy.deepcopy(held.node))
     plan, step = place.plan(held)
-    call = call_for(
+    call = build_call(
         plan, step, place.span, dict(zip(dict.fromkeys(step.inputs), inputs, strict=True))
     )
-    with blaming(step.id, f"to fit on {call.grid.name_bars(place.span)}"):
+    with blame_node(step.id, f"to fit on {call.grid.name_bars(place.span)}"):
         if plan.cache is None:
             learn(step.node, call)
             return held

@@ -12,7 +12,7 @@ from dataflow_core.graph.hashing.bytecode import is_library
 
 
 @contextmanager
-def users_code_by_value() -> Iterator[None]:
+def user_code_by_value() -> Iterator[None]:
     import cloudpickle
 
     already = cloudpickle.list_registry_pickle_by_value()
@@ -31,7 +31,7 @@ def users_code_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def packed(value: object) -> bytes:
+def pickle_value(value: object) -> bytes:
     import cloudpickle
 
     try:

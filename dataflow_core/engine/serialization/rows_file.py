@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from dataflow_core.errors import DataFlowError, refuse_newer
+from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.data import arrow, values
-from dataflow_core.graph.source import Rows
-from dataflow_core.timeline.grid_description import describe_grid, grid_described
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.timeline.grid_description import describe_grid, grid_from_description
 
 FORMAT = 1
 
@@ -55,11 +55,11 @@ def load_rows(content: bytes, name: str) -> tuple[Rows, dict[str, Any]]:
     try:
         file = parquet.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
         header = json.loads(file.metadata.metadata[b"dataflow"])
-        refuse_newer(name, "capture", header["format"], FORMAT)
+        require_known_format(name, "capture", header["format"], FORMAT)
         table = file.read(use_threads=False)
     except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
         raise DataFlowError(f"{name} is damaged or is no DataFlow capture ({error}).") from error
-    grid = grid_described(header["grid"])
+    grid = grid_from_description(header["grid"])
     entities = None if header["entities"] is None else tuple(header["entities"])
     rows = Rows(
         grid,

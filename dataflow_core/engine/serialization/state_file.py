@@ -17,10 +17,10 @@ from pickle import loads as unpickle
 from typing import Any
 
 from dataflow_core.engine.serialization import skops_codec
-from dataflow_core.engine.serialization.code_transfer import packed, users_code_by_value
-from dataflow_core.errors import DataFlowError, listing, refuse_newer
-from dataflow_core.graph.graph import Graph, Step, blaming
-from dataflow_core.graph.node import Node
+from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
+from dataflow_core.errors import DataFlowError, listing, require_known_format
+from dataflow_core.graph.graph import Graph, blame_node
+from dataflow_core.graph.node import Node, Step
 
 FORMAT = 1
 
@@ -29,15 +29,15 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
     nodes = {}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for number, step in enumerate(graph.stateful()):
-            with blaming(step.id):
-                if step.node._learned is None:
+        for number, step in enumerate(graph.stateful_steps()):
+            with blame_node(step.id):
+                if not step.is_fitted:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
-                state = step.node._state()
+                state = step.state()
                 member = _pickled(state) if pickle else skops_codec.dumps(step.node, state)
             file = f"{number}.{'pickle' if pickle else 'skops'}"
             nodes[step.id] = {
-                "class": step.node._title,
+                "class": step.title,
                 "settings": plain_settings(step.node),
                 "file": file,
                 "sha256": hashlib.sha256(member).hexdigest(),
@@ -48,8 +48,8 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
 
 
 def _pickled(state: dict[str, Any]) -> bytes:
-    with users_code_by_value():
-        return packed(state)
+    with user_code_by_value():
+        return pickle_value(state)
 
 
 def load_state(
@@ -65,7 +65,7 @@ def load_state(
         raise DataFlowError(
             f"{name} is pickled, so loading it can run any code. If you trust it, pass pickle=True."
         )
-    stateful = {step.id: step for step in graph.stateful()}
+    stateful = {step.id: step for step in graph.stateful_steps()}
     if absent := [id for id in stateful if id not in saved]:
         raise DataFlowError(
             f"{name} has no state for node {listing(map(repr, absent))}. It has: "
@@ -78,14 +78,14 @@ def load_state(
         )
     states = {id: _state_for(step, *saved[id], name, exact) for id, step in stateful.items()}
     for id, state in states.items():
-        stateful[id].node._restore(state)
+        stateful[id].restore(state)
 
 
 def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             manifest = json.loads(archive.read("manifest.json"))
-            refuse_newer(name, "state", manifest["format"], FORMAT)
+            require_known_format(name, "state", manifest["format"], FORMAT)
             saved = {id: (e, archive.read(e["file"])) for id, e in manifest["nodes"].items()}
         for entry, member in saved.values():
             if hashlib.sha256(member).hexdigest() != entry["sha256"]:
@@ -100,9 +100,9 @@ def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
 def _state_for(
     step: Step, entry: dict[str, Any], member: bytes, name: str, exact: bool
 ) -> dict[str, Any]:
-    with blaming(step.id, f"to load its state from {name}"):
-        if entry["class"] != step.node._title:
-            raise DataFlowError(f"That is a {entry['class']}'s, not a {step.node._title}'s.")
+    with blame_node(step.id, f"to load its state from {name}"):
+        if entry["class"] != step.title:
+            raise DataFlowError(f"That is a {entry['class']}'s, not a {step.title}'s.")
         is_pickled = entry["file"].endswith(".pickle")
         state: dict[str, Any] = (
             unpickle(member) if is_pickled else skops_codec.loads(member, step.node)

@@ -22,9 +22,9 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.engine.serialization.state_file import plain_settings
 from dataflow_core.engine.streaming.inbox import Inbox
-from dataflow_core.errors import DataFlowError, refuse_newer
+from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
@@ -46,7 +46,7 @@ def dump_checkpoint(
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for number, (id, state) in enumerate(states.items()):
             nodes[id] = {"file": f"{number}.skops", "above": _above(plan, id)}
-            with blaming(id):
+            with blame_node(id):
                 member = skops_codec.dumps(plan.graph.steps[id].node, state)
             archive.writestr(f"{number}.skops", member)
         manifest = {"format": FORMAT, "decided": decided, "nodes": nodes}
@@ -65,7 +65,7 @@ class Checkpoint:
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 manifest = json.loads(archive.read("manifest.json"))
-                refuse_newer(name, "checkpoint", manifest["format"], FORMAT)
+                require_known_format(name, "checkpoint", manifest["format"], FORMAT)
                 entries = manifest["nodes"].items()
                 nodes = {id: (e["above"], archive.read(e["file"])) for id, e in entries}
                 return cls(name, manifest["decided"], nodes)
@@ -78,7 +78,7 @@ class Checkpoint:
         for id, (above, member) in self.nodes.items():
             if id not in carries.nodes and id not in plan.readers:
                 continue
-            with blaming(id, f"to go on from {self.name}"):
+            with blame_node(id, f"to go on from {self.name}"):
                 if exact and above != _above(plan, id):
                     raise DataFlowError(
                         "It or a node above it has changed since. Restore them, or delete the "
@@ -96,8 +96,8 @@ class Checkpoint:
 
 
 def _above(plan: Plan, id: str) -> list[Any]:
-    steps = [step for step in plan.graph.above([id]) if not step.is_source]
-    described = [[s.id, s.node._title, list(s.inputs), plain_settings(s.node)] for s in steps]
+    steps = [step for step in plan.graph.upstream([id]) if not step.is_source]
+    described = [[s.id, s.title, list(s.inputs), plain_settings(s.node)] for s in steps]
     return [str(plan.grids[id]), *described]
 
 

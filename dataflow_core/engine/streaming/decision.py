@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from dataflow_core.engine.streaming.fast_path import Ticked
+from dataflow_core.engine.streaming.fast_path import FastPathOutputs
 from dataflow_core.errors import DataFlowError, MissingKeyError, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
@@ -56,7 +56,10 @@ class Decision(Mapping[str, pd.DataFrame]):
 
     def array(self, output: str, field: str | None = None) -> Array:
         """One field's numbers, by entity. It is the quickest way to read a decision."""
-        if type(self._blocks) is Ticked and (row := self._blocks.row(output, field)) is not None:
+        if (
+            type(self._blocks) is FastPathOutputs
+            and (row := self._blocks.row(output, field)) is not None
+        ):
             return row
         block = self._block(output)
         if field is None and len(block.fields) > 1:
@@ -74,3 +77,13 @@ def bar_table(block: Block) -> pd.DataFrame | pd.Series:
     if block.entities is None:
         return pd.DataFrame(columns).iloc[0].rename(None)
     return pd.DataFrame(columns, pd.Index(block.entities, name="entity"), copy=False)
+
+
+def blocks_of(decision: Decision) -> Mapping[str, Block]:
+    """Return a decision's bar of each output, for DataFlow's own use."""
+    return decision._blocks  # noqa: SLF001
+
+
+def decision_time(decision: Decision) -> int:
+    """Return a decision's `known_at` in nanoseconds."""
+    return decision._moment  # noqa: SLF001

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.engine.streaming.inbox import Inbox
-from dataflow_core.engine.streaming.incremental import Incremental
+from dataflow_core.engine.streaming.incremental import IncrementalRunner
 from dataflow_core.graph.data.block import Block, Entities, sorted_entities, width
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Floats
@@ -27,10 +27,10 @@ from dataflow_core.timeline.span import Span
 _FLOAT = np.dtype(np.float64)
 
 
-class Ticker:
+class FastPath:
     def __init__(
         self,
-        lane: Incremental,
+        lane: IncrementalRunner,
         grid: FixedGrid,
         entities: Entities,
         sources: Mapping[str, Traced],
@@ -54,7 +54,7 @@ class Ticker:
         }
 
     @classmethod
-    def of(cls, lane: Incremental, inboxes: Mapping[str, Inbox]) -> Ticker | None:
+    def of(cls, lane: IncrementalRunner, inboxes: Mapping[str, Inbox]) -> FastPath | None:
         """None unless every node has a formula, and the sources share a grid and entities."""
         plan, numbers = lane.plan, itertools.count()
         entities = {inbox.entities for inbox in inboxes.values()}
@@ -66,7 +66,7 @@ class Ticker:
             if step.is_source:
                 fields: Traced | None = {f: source(next(numbers)) for f in inboxes[step.id].kinds}
             else:
-                fields = step.node._trace([traced[name] for name in step.inputs], step.input_names)
+                fields = step.trace([traced[name] for name in step.inputs])
             if fields is None or plan.grids[step.id] != lane.grid:
                 return None
             traced[step.id] = fields
@@ -111,18 +111,18 @@ class Ticker:
         self._pushed.add(id)
         return True
 
-    def tick(self) -> Ticked:
+    def tick(self) -> FastPathOutputs:
         self._pushed.clear()
         self.bar = (bar := self.bar) + 1
-        return Ticked(self, bar, self.program.tick(bar))
+        return FastPathOutputs(self, bar, self.program.tick(bar))
 
 
-class Ticked(Mapping[str, Block]):
+class FastPathOutputs(Mapping[str, Block]):
     """A tick's outputs, made into blocks only if they are asked for."""
 
     __slots__ = ("_bar", "_rows", "_ticker")
 
-    def __init__(self, ticker: Ticker, bar: int, rows: Floats) -> None:
+    def __init__(self, ticker: FastPath, bar: int, rows: Floats) -> None:
         self._ticker, self._bar, self._rows = ticker, bar, rows
 
     def __getitem__(self, name: str) -> Block:

@@ -11,13 +11,13 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.tail import Tail
-from dataflow_core.graph.graph import Step
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import EVERYTHING, Span
 
 _NONE = EVERYTHING.stop
 
 
-class Incremental:
+class IncrementalRunner:
     """Outputs that share a grid. `bar` is the next to decide, and `moment` its decision time."""
 
     def __init__(self, plan: Plan, bars: Span, embargo: int) -> None:

@@ -19,10 +19,10 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.rows_file import dump_rows
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.engine.streaming.checkpoint import dump_checkpoint
-from dataflow_core.engine.streaming.stream_engine import Streaming
+from dataflow_core.engine.streaming.stream_engine import StreamEngine
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, all_entities, width
-from dataflow_core.graph.source import Rows
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
 
@@ -54,9 +54,9 @@ class Recorder:
         self._rows: dict[str, list[Rows]] = {name: [] for name in self._streams}
         self._parts = dict.fromkeys(self._streams, 0)
 
-    def begin(self, engine: Streaming) -> None:
+    def begin(self, engine: StreamEngine) -> None:
         plan, self._engine = engine.plan, engine
-        fitted = plan.graph.only(plan.steps)
+        fitted = plan.graph.subgraph(plan.steps)
         try:
             (self._folder / "state.zip").write(dump_state(fitted))
             carries = dump_checkpoint(plan, engine.decided, engine.carries)

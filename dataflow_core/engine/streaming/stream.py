@@ -12,18 +12,18 @@ from typing import Any, Self
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
-from dataflow_core.engine.batch.single_bar import decided_by, refuse_own_grids
-from dataflow_core.engine.batch.sinks import store
+from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
+from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
-from dataflow_core.engine.streaming.decision import Decision
-from dataflow_core.engine.streaming.fast_path import Ticker
+from dataflow_core.engine.streaming.decision import Decision, blocks_of, decision_time
+from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.recorder import Recorder
-from dataflow_core.engine.streaming.stream_engine import NEVER, Streaming
+from dataflow_core.engine.streaming.stream_engine import NEVER, StreamEngine
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.storage import Location
-from dataflow_core.timeline.clocks import Clock, WallClock
+from dataflow_core.timeline.clocks import Clock, WallClock, advance_clock, is_moving, start_clock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
@@ -55,8 +55,8 @@ class Stream:
             raise DataFlowError("clock must be a WallClock(), ReplayClock() or StaticClock(time).")
         if record is not None and capture is None:
             raise DataFlowError("record= needs capture=, the folder to record in.")
-        plan.refuse_unfitted()
-        refuse_own_grids(plan.readers)
+        plan.require_fitted()
+        require_regular_grids(plan.readers)
         self.overruns = 0
         self._plan, self._interval, self._embargo, self._clock = plan, interval, embargo, clock
         self._sinks = {name for name in plan.outputs if plan.graph.producers[name].is_sink}
@@ -64,8 +64,8 @@ class Stream:
         self._recorder = None if capture is None else Recorder(plan, capture, record)
         self._resume_from: Checkpoint | None = self._saved()
         self._last: int | None = None
-        self._engine: Streaming | None = None
-        self._ticker: Ticker | None = None
+        self._engine: StreamEngine | None = None
+        self._ticker: FastPath | None = None
         self._quiet_steps = 0
         self._lock, self._stopping = threading.RLock(), threading.Event()
         self._saved_at, self._kept, self._polled_at = time.monotonic(), 0, 0
@@ -89,14 +89,14 @@ class Stream:
         if source not in self._plan.readers:
             names = choices(source, self._plan.readers)
             raise DataFlowError(f"The stream has no source {source!r}. It has: {names}")
-        with blaming(source):
+        with blame_node(source):
             grid = self._plan.grids[source]
             bar = _bar_at(grid, moment_ns(time, grid.tz, "time"))
             complete = grid.completion(bar)
             if known_at is not None:
                 known = moment_ns(known_at, grid.tz, "known_at")
             else:
-                now = self._clock._begin(self._plan.tz) if self._clock else None
+                now = start_clock(self._clock, self._plan.tz) if self._clock else None
                 known = complete if now is None else now
             was_ticking, engine = self._ticker, self._started(complete + self._embargo - 1)
             engine.push(source, bar, values, known)
@@ -116,7 +116,7 @@ class Stream:
             self._poll(engine)
             decision = engine.step()
             if self._sinks:
-                store(self._plan, decision._blocks)
+                write_sinks(self._plan, blocks_of(decision))
             self._quiet_steps += 1
             is_bare = not (self._clock or self._file or self._recorder or self._sinks)
             if is_bare and self._quiet_steps >= _QUIET_STEPS:
@@ -171,7 +171,7 @@ class Stream:
             moment = self._started().moment
             if moment == NEVER or self._stopping.is_set():
                 return None
-            wait = self._clock._reach(moment)
+            wait = advance_clock(self._clock, moment)
             self._keep(0 if wait and wait > _SECONDS_BETWEEN_SAVES else _SECONDS_BETWEEN_SAVES)
         return wait
 
@@ -179,14 +179,14 @@ class Stream:
         assert self._clock is not None
         began = self._clock.now()
         decision = self.step()
-        moment = decision._moment - self._embargo
-        grids = (block.grid for block in decision._blocks.values())
+        moment = decision_time(decision) - self._embargo
+        grids = (block.grid for block in blocks_of(decision).values())
         following = min(grid.completion(grid.first_incomplete(moment)) for grid in grids)
-        decision.overrun = self._clock._moves and began >= following + self._embargo
+        decision.overrun = is_moving(self._clock) and began >= following + self._embargo
         self.overruns += decision.overrun
         return decision
 
-    def _poll(self, engine: Streaming) -> None:
+    def _poll(self, engine: StreamEngine) -> None:
         """Recorded data does not change, and one read serves a whole catch-up."""
         is_live = isinstance(self._clock, WallClock) and self._polled_at < engine.moment
         if self._clock is None or is_live:
@@ -194,13 +194,13 @@ class Stream:
             engine.poll()
             self._polled_at = now
 
-    def _started(self, pushed: int | None = None) -> Streaming:
+    def _started(self, pushed: int | None = None) -> StreamEngine:
         if self._engine is None:
             plan, saved = self._plan, self._resume_from
-            now = self._clock._begin(plan.tz) if self._clock else pushed
+            now = start_clock(self._clock, plan.tz) if self._clock else pushed
             carries = Carries(plan, self._embargo)
             inboxes = saved.restore(plan, carries, exact=self._last is None) if saved else {}
-            engine = Streaming(plan, self._embargo, lambda grid: self._bars(grid, now), carries)
+            engine = StreamEngine(plan, self._embargo, lambda grid: self._bars(grid, now), carries)
             engine.inboxes |= inboxes
             if self._recorder:
                 self._recorder.begin(engine)
@@ -215,14 +215,16 @@ class Stream:
         bars = grid.span(start, end)
         is_replayed = self._clock is not None and not isinstance(self._clock, WallClock)
         if self._resume_from:
-            bars &= Span(decided_by(grid, self._resume_from.decided, self._embargo), bars.stop)
-        elif start is None and now is not None and (not self._clock or self._clock._moves):
-            bars &= Span(decided_by(grid, now, self._embargo), bars.stop)
+            bars &= Span(
+                first_undecided_bar(grid, self._resume_from.decided, self._embargo), bars.stop
+            )
+        elif start is None and now is not None and (not self._clock or is_moving(self._clock)):
+            bars &= Span(first_undecided_bar(grid, now, self._embargo), bars.stop)
         elif start is None:
             bars &= Span(self._extent(plan, grid).start, bars.stop)
         if self._last is not None:
-            bars &= Span(bars.start, decided_by(grid, self._last, self._embargo))
-        elif end is None and is_replayed and self._clock and self._clock._moves:
+            bars &= Span(bars.start, first_undecided_bar(grid, self._last, self._embargo))
+        elif end is None and is_replayed and self._clock and is_moving(self._clock):
             bars &= Span(bars.start, self._extent(plan, grid).stop)
         return bars
 

@@ -10,23 +10,23 @@ import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.single_bar import lanes
+from dataflow_core.engine.batch.single_bar import output_groups
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.decision import Decision
-from dataflow_core.engine.streaming.fast_path import Ticker
+from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.inbox import Inbox
-from dataflow_core.engine.streaming.incremental import Incremental
+from dataflow_core.engine.streaming.incremental import IncrementalRunner
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.graph import blaming
-from dataflow_core.graph.source import Reader, Source
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.source import Reader, Source, open_source
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EVERYTHING, Span
 
 NEVER = EVERYTHING.stop
 
 
-class Streaming:
+class StreamEngine:
     """`watch` sees each lane's streams as they are decided."""
 
     def __init__(
@@ -37,12 +37,13 @@ class Streaming:
         self.inboxes: dict[str, Inbox] = {}
         self.watch: Callable[[Mapping[str, Block], int], None] | None = None
         self.lanes = [
-            Incremental(lane, bars(lane.grid), embargo) for lane in lanes(carries.below(plan))
+            IncrementalRunner(lane, bars(lane.grid), embargo)
+            for lane in output_groups(carries.below(plan))
         ]
         self.decided = max(lane.grid.completion(lane.bar - 1) for lane in self.lanes) + embargo
-        self._feeders: dict[str, Incremental] = {}
+        self._feeders: dict[str, IncrementalRunner] = {}
         self._warm_carries()
-        self._tickers: dict[object, Ticker | None] = {}
+        self._tickers: dict[object, FastPath | None] = {}
 
     @property
     def moment(self) -> int:
@@ -53,8 +54,8 @@ class Streaming:
         for id, reader in self.readers.items():
             source = self.plan.graph.steps[id].node
             if id not in self.inboxes and isinstance(source, Source):
-                with blaming(id):
-                    if not (opened := source._open()).grid.has_bars_of(reader.grid):
+                with blame_node(id):
+                    if not (opened := open_source(source)).grid.has_bars_of(reader.grid):
                         raise DataFlowError(f"Its bars are now {opened.grid}, not {reader.grid}.")
                 self.readers[id] = opened
 
@@ -82,7 +83,7 @@ class Streaming:
         self.decided = moment
         return Decision(blocks, moment)
 
-    def start_ticking(self) -> Ticker | None:
+    def start_ticking(self) -> FastPath | None:
         """None if the graph, or what waits in its inboxes, needs the general way."""
         inboxes, (lane, *others) = self.inboxes, self.lanes
         if (
@@ -95,7 +96,7 @@ class Streaming:
         if any(inbox.tail.span.stop > lane.bar for inbox in inboxes.values()):
             return None
         if (shape := tuple(inbox.entities for inbox in inboxes.values())) not in self._tickers:
-            self._tickers = {shape: Ticker.of(lane, inboxes)}
+            self._tickers = {shape: FastPath.of(lane, inboxes)}
         if ticker := self._tickers[shape]:
             ticker.take_over(inboxes)
         return ticker
@@ -110,11 +111,11 @@ class Streaming:
         running = [lane for lane in (*self.lanes, *self._feeders.values()) if id in lane.spans]
         return min(lane.spans[id].start for lane in running)
 
-    def _decide(self, lane: Incremental) -> dict[str, Block]:
+    def _decide(self, lane: IncrementalRunner) -> dict[str, Block]:
         def read(id: str, span: Span) -> Block:
             if id in self.inboxes:
                 return self.inboxes[id].read(span, lane.moment, self.needed_from(id))
-            with blaming(id):
+            with blame_node(id):
                 return (self.carries.nodes.get(id) or self.readers[id]).read_all(span, lane.moment)
 
         streams = lane.decide(read)
@@ -138,7 +139,7 @@ class Streaming:
                 max(carried.grid.first_incomplete(first), carried.position), carried.grid.stop
             )
             above = self.carries.below(self.plan, carried.step.inputs)
-            self._feeders[id] = Incremental(above, bars, self.embargo)
+            self._feeders[id] = IncrementalRunner(above, bars, self.embargo)
         for id, feeder in self._feeders.items():
             needs[id] = Span(min(self.needed_from(id), feeder.bar - 1), feeder.bar)
 

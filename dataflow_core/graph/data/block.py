@@ -77,13 +77,13 @@ class Block:
         shared = span & self.span
         if len(shared) == len(span):
             return self.map(lambda array: array[:, shared.within(self.span)], span)
-        padded, inside = self.room(span), shared.within(span) if shared else slice(0, 0)
+        padded, inside = self.empty_like(span), shared.within(span) if shared else slice(0, 0)
         for array, own in zip(padded.fields.values(), self.fields.values(), strict=True):
             array[:, : inside.start] = array[:, inside.stop :] = values.MISSING[values.kind_of(own)]
             values.copy_into(array[:, inside], own[:, shared.within(self.span)])
         return padded.with_fields(padded.fields)
 
-    def room(self, span: Span) -> Block:
+    def empty_like(self, span: Span) -> Block:
         """A block like this one on other bars, for the caller to fill."""
         shape = width(self.entities), len(span)
         if any(array.dtype != np.float64 for array in self.fields.values()):

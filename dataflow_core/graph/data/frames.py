@@ -42,7 +42,7 @@ def result_frame(block: Block) -> pd.DataFrame:
     return _frame_on(block.backing.reshape(-1, len(block.span)), block)
 
 
-def lent_frame(block: Block) -> pd.DataFrame:
+def copy_on_write_frame(block: Block) -> pd.DataFrame:
     """`to_frame`, but a large block is not copied unless the borrower writes to the frame."""
     if (shared := _as_one_array(block)) is None:
         return to_frame(block)

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.threads import side_by_side
+from dataflow_core.threads import run_in_threads
 
 Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
@@ -66,7 +66,7 @@ def copy_into(target: Array, source: Array) -> None:
     def copy(first: int) -> None:
         target[first : first + size] = source[first : first + size]
 
-    side_by_side(copy, range(0, len(target), size))
+    run_in_threads(copy, range(0, len(target), size))
 
 
 def is_missing(values: Array) -> Mask:

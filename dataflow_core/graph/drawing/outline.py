@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph import windows
-from dataflow_core.graph.carry import Carrying
-from dataflow_core.graph.graph import Graph, Step
+from dataflow_core.graph.carry import CarryNode
+from dataflow_core.graph.graph import Graph
+from dataflow_core.graph.node import Step
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,12 @@ class Outline:
 
     @classmethod
     def of(cls, graph: Graph) -> Outline:
-        graph.ends()
+        graph.final_streams()
         try:
             sizes = windows.node_windows(graph)
             path, caption = _longest(graph)
         except DataFlowError:
-            sizes = {
-                s.id: (s.node.window,) for s in graph.steps.values() if not s.node._changes_grid
-            }
+            sizes = {s.id: (s.node.window,) for s in graph.steps.values() if not s.changes_grid}
             path, caption = [], "The window depends on data that is not there."
         boxes = [
             Box(
@@ -114,14 +113,14 @@ def lines_of(box: Box, longest: int = 44) -> list[str]:
 def _window(step: Step, sizes: tuple[int, ...] | None) -> str:
     if step.is_source or step.is_sink:
         return ""
-    if isinstance(step.node, Carrying):
+    if isinstance(step.node, CarryNode):
         return "unbounded"
     return " and ".join(map(str, dict.fromkeys(sizes))) if sizes else "?"
 
 
 def _longest(graph: Graph) -> tuple[list[str], str]:
     try:
-        windows.refuse_unbounded(graph)
+        windows.require_bounded(graph)
     except DataFlowError as unbounded:
         return [], str(unbounded)
     if windows.has_one_grid(graph):

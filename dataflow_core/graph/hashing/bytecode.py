@@ -27,7 +27,7 @@ _REACHES_OUT = frozenset(
 
 
 @dataclass(frozen=True)
-class Use:
+class CodeUsage:
     """`only_appended` are variables that it does nothing with but `.append`, like a log."""
 
     names: frozenset[str]
@@ -37,7 +37,7 @@ class Use:
 
 
 @functools.lru_cache(maxsize=4096)
-def use_of(code: types.CodeType) -> Use:
+def analyze_code(code: types.CodeType) -> CodeUsage:
     names: set[str] = set()
     appended: set[str] = set()
     read: set[str] = set()
@@ -53,7 +53,7 @@ def use_of(code: types.CodeType) -> Use:
             elif step.opname == "IMPORT_NAME":
                 imports.append((step.argval, steps[at - 2].argval))
     outside += sorted(name for name in names if is_outward(name))
-    return Use(
+    return CodeUsage(
         frozenset(names), tuple(imports), frozenset(appended - read), next(iter(outside), None)
     )
 

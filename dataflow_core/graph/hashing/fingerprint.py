@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xxhash
 
-from dataflow_core.graph.hashing.bytecode import is_library, is_outward, use_of
+from dataflow_core.graph.hashing.bytecode import analyze_code, is_library, is_outward
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, PurePath, np.generic, np.dtype)
 
@@ -145,7 +145,7 @@ def _code_parts(value: Any) -> Iterator[object]:
 
 
 def _function_parts(function: types.FunctionType) -> Iterator[object]:
-    code, use = function.__code__, use_of(function.__code__)
+    code, use = function.__code__, analyze_code(function.__code__)
     yield from (code, function.__defaults__, function.__kwdefaults__, vars(function))
     if use.reaches_out:
         yield _Doubt(

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing, plural
+from dataflow_core.errors import DataFlowError, listing, plural, whole_number
+from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.data.values import Array, Kind, Mask
-from dataflow_core.graph.node import Call, Forecast, Ports, Traced, whole_number
+from dataflow_core.graph.node import Traced
 from dataflow_core.kernels import formula
 from dataflow_core.nodes.models import estimators
 from dataflow_core.nodes.models.base import Cells, Learning, Missing, cells_of
@@ -192,11 +193,11 @@ class Model(Learning):
         name = f"{self.target_}+{horizon}" if self._several else self.target_
         return [f"{name}={label}" for label in self.classes_] if self.probabilities else [name]
 
-    def _forecasts(self) -> Mapping[str, Forecast]:
+    def _forecasts(self) -> Mapping[str, ForecastField]:
         if self._learned is None:
             return {}
         return {
-            name: Forecast(-1, None if self.probabilities else self.target_, horizon)
+            name: ForecastField(-1, None if self.probabilities else self.target_, horizon)
             for horizon in self._horizons
             for name in self._field_names(horizon)
         }

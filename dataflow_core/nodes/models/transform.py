@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
-from dataflow_core.graph.node import Call
 from dataflow_core.nodes.fieldwise import tidy
 from dataflow_core.nodes.models import estimators
 from dataflow_core.nodes.models.base import Learning, Missing, cells_of

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import refuse_own_grids
+from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
@@ -102,7 +102,7 @@ def _airflow(settings: Settings) -> str:
 def _system(settings: Settings, path: Path) -> str:
     job, definition = Job.open("doctor", path, settings), Definition.load(path)
     plan = definition.plan().at(WallClock().now())
-    refuse_own_grids(plan.readers)
+    require_regular_grids(plan.readers)
     plan.embargo(job.spec.production.embargo)
     if settings.smtp and not mail.recipients_of(job):
         raise DataFlowError(

@@ -13,13 +13,13 @@ import sqlalchemy as sa
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.block import Entities, sorted_entities
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
-from dataflow_core.graph.source import Rows
 from dataflow_core.production.ledger.database import append
 from dataflow_core.production.ledger.predictions import value_columns, values_from
 from dataflow_core.production.ledger.schema import batches, observations
 from dataflow_core.timeline.grid import Grid
-from dataflow_core.timeline.grid_description import describe_grid, grid_described
+from dataflow_core.timeline.grid_description import describe_grid, grid_from_description
 from dataflow_core.timeline.span import EMPTY, Span
 
 _table = observations.c
@@ -43,7 +43,9 @@ def shape_of(connection: sa.Connection, dataset: str) -> Shape | None:
     if (batch := connection.execute(query).first()) is None:
         return None
     grid, entities, kinds = (batch.shape[key] for key in ("grid", "entities", "kinds"))
-    return Shape(dataset, batch.id, grid_described(grid), entities and tuple(entities), dict(kinds))
+    return Shape(
+        dataset, batch.id, grid_from_description(grid), entities and tuple(entities), dict(kinds)
+    )
 
 
 def append_rows(

@@ -6,9 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import decided_by, lanes, refuse_own_grids, source_spans
+from dataflow_core.engine.batch.single_bar import (
+    first_undecided_bar,
+    output_groups,
+    require_regular_grids,
+    source_spans,
+)
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, choices, may_pass
+from dataflow_core.errors import DataFlowError, choices, is_retryable
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, moment_ns
@@ -25,7 +30,7 @@ def awaited(
             plan = definition.plan()
             return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
     except DataFlowError as error:
-        if not may_pass(error):
+        if not is_retryable(error):
             raise
         return [settings._redact(error)]
 
@@ -33,12 +38,12 @@ def awaited(
 def _lacking(
     plan: Plan, definition: Definition, moment: int, sources: Sequence[str] | None
 ) -> list[str]:
-    refuse_own_grids(plan.readers)
+    require_regular_grids(plan.readers)
     for id in set(sources or ()) - plan.readers.keys():
         raise DataFlowError(f"The system has no source {id!r}: {choices(id, plan.readers)}")
     embargo, lacking = plan.embargo(definition.spec.production.embargo), []
-    for lane in lanes(plan):
-        due = Span.bar(decided_by(lane.grid, moment, embargo) - 1)
+    for lane in output_groups(plan):
+        due = Span.bar(first_undecided_bar(lane.grid, moment, embargo) - 1)
         for id, span in source_spans(lane, due).items():
             reader = lane.readers[id]
             if id in (sources or [id]) and reader.extent(WallClock().now()).stop < span.stop:

@@ -10,11 +10,11 @@ import numpy as np
 import sqlalchemy as sa
 
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.source import Source
+from dataflow_core.graph.source import Source, is_event_source, source_delay
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.schema import runs
-from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.reconciliation.interval import ReconcileInterval
 from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration, timestamp
 
 TREND_DAYS = 30
@@ -30,14 +30,14 @@ def rounded_up(ns: int) -> str:
     return format_duration(-(-ns // unit) * unit)
 
 
-def lateness(plan: Plan, covered: Covered) -> list[dict[str, Any]]:
+def lateness(plan: Plan, covered: ReconcileInterval) -> list[dict[str, Any]]:
     """For each source with a `known_at` column: how long after its bar a row was first known."""
     sources = []
     for step in plan.steps:
-        if isinstance(step.node, Source) and step.node._delay is None:
+        if isinstance(step.node, Source) and source_delay(step.node) is None:
             grid = plan.grids[step.id]
             rows = plan.readers[step.id].rows(covered.bars(grid)).known_by(plan.as_of)
-            if not step.node._of_events:
+            if not is_event_source(step.node):
                 rows = rows.take(rows.begins_cell())
             if len(rows):
                 delays = np.maximum(rows.known_at - grid.completions(rows.position), 0)
@@ -78,7 +78,7 @@ def run_times(job: Job, bars: Sequence[sa.Row[Any]]) -> dict[str, Any] | None:
     }
 
 
-def trend(job: Job, covered: Covered, content: Mapping[str, Any]) -> list[dict[str, Any]]:
+def trend(job: Job, covered: ReconcileInterval, content: Mapping[str, Any]) -> list[dict[str, Any]]:
     """One entry for each of the last days. An interval counts on the day of its middle."""
     with job.database.reading() as connection:
         past = reconciliations.history(

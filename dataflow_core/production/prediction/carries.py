@@ -15,7 +15,7 @@ import sqlalchemy as sa
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.single_bar import rows_behind
+from dataflow_core.engine.batch.single_bar import source_rows
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
 from dataflow_core.errors import DataFlowError, ServiceError
@@ -48,7 +48,7 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
     pieces: list[dict[str, Any]] = []
 
     def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-        spans, rows = rows_behind(above, span.or_bar_before(), embargo)
+        spans, rows = source_rows(above, span.or_previous_bar(), embargo)
         name = f"{CARRIED}{lane.outputs[0]}/{id}"
         written = [job.captures.write(name, source, rows[source], spans[source]) for source in rows]
         entries.extend(written)

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dataflow_core.errors import DataFlowError, may_pass
+from dataflow_core.errors import DataFlowError, is_retryable
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.prediction.due_bars import Request
 from dataflow_core.production.prediction.predict_job import Published, Publisher
 from dataflow_core.production.settings import Settings
-from dataflow_core.production.training.gates import refuse_namesake
-from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.production.training.gates import require_same_system
+from dataflow_core.timeline.clocks import WallClock, advance_clock
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -52,7 +52,7 @@ class _Live:
                 with self._job.settings._in_use():
                     done = self._champion().publish(Request(), stop=self._stop)
             except DataFlowError as error:
-                if not has_run and not may_pass(error):
+                if not has_run and not is_retryable(error):
                     raise
                 self._note(error)
                 self._stop.wait(pause)
@@ -61,7 +61,7 @@ class _Live:
             pause, has_run, self._failure = _FIRST_RETRY, True, None
             if done.bars and self._on_published:
                 self._on_published(done)
-            self._stop.wait(WallClock()._reach(done.next_due))
+            self._stop.wait(advance_clock(WallClock(), done.next_due))
 
     def _champion(self) -> Publisher:
         """If MLflow is down or the new champion does not load, the one in hand goes on."""
@@ -71,7 +71,7 @@ class _Live:
         try:
             version = self._job.registry.require_champion()
             if self._publisher is None or version != self._publisher.version:
-                refuse_namesake(self._job, version)
+                require_same_system(self._job, version)
                 self._publisher = Publisher(self._job, version)
         except DataFlowError as error:
             if self._publisher is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dataflow_core.engine.batch.single_bar import decided_by, source_spans
+from dataflow_core.engine.batch.single_bar import first_undecided_bar, source_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
@@ -41,15 +41,17 @@ def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit
     start, end = lane.interval(request.start, request.end)
     scheduled = job.scheduled
     moment = now if scheduled is None else min(now, moment_ns(scheduled.moment, "UTC", "the run"))
-    newest = decided_by(grid, now, embargo) - 1
-    stop = decided_by(grid, moment, embargo)
+    newest = first_undecided_bar(grid, now, embargo) - 1
+    stop = first_undecided_bar(grid, moment, embargo)
     if end is not None:
         stop = min(stop, grid.first_from(end))
     if request.replay and scheduled is None and (end is None or end > now):
         stop = min(stop, lane.extents[lane.outputs[0]].stop)
     own = stop - 1
     if scheduled and scheduled.previous:
-        own = decided_by(grid, moment_ns(scheduled.previous, "UTC", "the last run"), embargo)
+        own = first_undecided_bar(
+            grid, moment_ns(scheduled.previous, "UTC", "the last run"), embargo
+        )
 
     if start is not None:
         return Due(grid.limited(Span(grid.first_from(start), stop)), newest, request.replay)

@@ -14,7 +14,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from dataflow_core.engine.batch import single_bar
-from dataflow_core.engine.batch.sinks import store
+from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, join_in_time, width
@@ -29,9 +29,9 @@ from dataflow_core.production.registry.client import Version
 from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
-from dataflow_core.production.training.gates import refuse_namesake
+from dataflow_core.production.training.gates import require_same_system
 from dataflow_core.scoring.forecast_errors import target_times
-from dataflow_core.scoring.missing_values import WHY_EMPTY, Blanks
+from dataflow_core.scoring.missing_values import WHY_EMPTY, MissingValueCounts
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, format_moment, timestamp
 from dataflow_core.timeline.span import Span
@@ -96,7 +96,7 @@ def predict(
     """
     job = Job.open("predict", system, settings, scheduled)
     with job.recording_failure() as run:
-        refuse_namesake(job, champion := job.registry.require_champion())
+        require_same_system(job, champion := job.registry.require_champion())
         publisher = Publisher(job, champion)
         note_model(run, publisher.bundle.definition, publisher.version)
         return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
@@ -119,16 +119,16 @@ class Publisher:
         stop: threading.Event | None = None,
     ) -> Published:
         self._run = self.job.begin()
-        self._blanks: dict[str, Blanks] = defaultdict(Blanks)
+        self._blanks: dict[str, MissingValueCounts] = defaultdict(MissingValueCounts)
         self._lagging: dict[str, list[str]] = {}
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
         plan = self.bundle.definition.plan(self._dag)
-        single_bar.refuse_own_grids(plan.readers)
+        single_bar.require_regular_grids(plan.readers)
         embargo = plan.embargo(self.job.spec.production.embargo)
         result = Published(self.job.name, self.version.number, self.version.run_id)
         work = []
-        for lane in single_bar.lanes(plan):
+        for lane in single_bar.output_groups(plan):
             due = due_bars(self.job, lane, request, embargo, now, self.bundle.training)
             with self.job.database.reading() as connection:
                 bars = self._unpublished(connection, lane, due.bars)
@@ -138,7 +138,7 @@ class Publisher:
             work += [(lane, due, chunk) for chunk in _chunks(lane, bars)]
         grids = [plan.grids[name] for name in plan.outputs]
         result.next_due = embargo + min(
-            g.completion(single_bar.decided_by(g, now, embargo)) for g in grids
+            g.completion(single_bar.first_undecided_bar(g, now, embargo)) for g in grids
         )
         done, total = 0, sum(len(chunk) for _, _, chunk in work)
         for lane, due, chunk in work:
@@ -195,14 +195,14 @@ class Publisher:
         grid = lane.grid
         decisions = (grid.completions(bars.positions()) + embargo).tolist()
         carried = advance_carries(self.job, self.version, lane, bars, embargo)
-        spans, rows = single_bar.rows_behind(carried.lane, bars, embargo)
+        spans, rows = single_bar.source_rows(carried.lane, bars, embargo)
         # Computed from the very rows that are stored, so the record cannot differ from them.
         captured = replay_plan(lane.graph, lane.outputs, rows)
         sunk = [name for name in _sinks(lane).values() if name in captured.grids]
         columns: dict[str, list[Block]] = {name: [] for name in (*lane.outputs, *sunk)}
         digests = []
         for bar, decided_at in enumerate(decisions, bars.start):
-            streams = single_bar.decide(captured, bar, decided_at)
+            streams = single_bar.decide_bar(captured, bar, decided_at)
             digests.append(single_bar.stream_digests(streams, list(streams)))
             for name, blocks in columns.items():
                 edges = (grid.completion(at) for at in (bar - 1, bar))
@@ -250,7 +250,7 @@ class Publisher:
             for sink, name in () if due.replay else _sinks(lane).items():
                 # A sink replaces what it holds, so a retry after a failure here does no harm.
                 for span in _chunks(lane, bars) if name in decided.columns else ():
-                    store(
+                    write_sinks(
                         lane, {sink: join_in_time(decided.columns[name][span.within(decided.bars)])}
                     )
             for name in lane.outputs:

@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.carries import Carries, supply_in_batch
-from dataflow_core.engine.batch.single_bar import lanes
+from dataflow_core.engine.batch.single_bar import output_groups
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.graph.data.block import Block
@@ -23,13 +23,13 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.schema import runs
 from dataflow_core.production.prediction.carries import consumed_up_to
-from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.reconciliation.interval import ReconcileInterval
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.registry.libraries import changed_libraries, library_versions
 from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors, pooled
-from dataflow_core.scoring.missing_values import Blanks
+from dataflow_core.scoring.missing_values import MissingValueCounts
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.carry import CarrySwap
@@ -49,7 +49,7 @@ class Audit:
     job: Job
     today: Definition
     plan: Plan
-    covered: Covered
+    covered: ReconcileInterval
     findings: Findings = field(default_factory=Findings)
     # Production on the left, research on the right; one for each model version.
     comparisons: dict[str, list[Comparison]] = field(default_factory=lambda: defaultdict(list))
@@ -57,7 +57,9 @@ class Audit:
     due: int = 0
     notes: list[str] = field(default_factory=list)
     errors: list[ForecastError] = field(default_factory=list)
-    _blanks: dict[str, Blanks] = field(default_factory=lambda: defaultdict(Blanks))
+    _blanks: dict[str, MissingValueCounts] = field(
+        default_factory=lambda: defaultdict(MissingValueCounts)
+    )
 
     def run(self) -> Audit:
         self.notes += filter(None, [self.covered.note])
@@ -125,7 +127,7 @@ class Audit:
             for name, comparison in comparisons.items():
                 self.comparisons[name].append(comparison)
         noisy: set[str] = set()
-        for lane in lanes(plan) if differ(comparisons) else ():
+        for lane in output_groups(plan) if differ(comparisons) else ():
             noisy |= self._replay(lane, bundle, bars, published, comparisons)
         if changes and (research.error or differ(comparisons)):
             run = partial(self._research, bundle=bundle)
@@ -201,7 +203,7 @@ class Audit:
 
     def _find_missing(self, production: Plan, research: Outcome | None) -> None:
         published = [bar.time for bar in self.published]
-        for lane in lanes(production):
+        for lane in output_groups(production):
             grid = lane.grid
             due: Ints = grid.labels(self.covered.bars(grid).positions())
             self.due += len(due)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import decide
+from dataflow_core.engine.batch.single_bar import decide_bar
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
@@ -36,11 +37,11 @@ def replay_bar(system: str | Path, time: Moment) -> dict[str, Any]:
         bar = bars[0]
         published = predictions.read_block(connection, [bar], "UTC")
     bundle = job.registry.bundle_of(Version(bar.model_version, bar.mlflow_run), job.path)
-    graph = bundle.fitted()._graph
+    graph = graph_of(bundle.fitted())
     (run,) = past_runs(job, bundle, [bar])
     plan = replay_plan(graph, [bar.output], run.rows)
     grid = plan.grids[bar.output]
-    streams = decide(plan, grid.first_from(label), bar.decided_at)
+    streams = decide_bar(plan, grid.first_from(label), bar.decided_at)
 
     def around(grid: Grid) -> Span:
         return Span(grid.first_from(label) - _MARGIN, grid.first_from(label) + _MARGIN)

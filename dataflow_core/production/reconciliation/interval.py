@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import decided_by
+from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.predictions import edge_bar
@@ -25,7 +25,7 @@ from dataflow_core.timeline.span import Span
 
 
 @dataclass(frozen=True)
-class Covered:
+class ReconcileInterval:
     """The bars with `start <= label < end` and `after < decision time <= until`.
 
     `note` tells the report's reader why, where that is not what was asked for.
@@ -41,28 +41,38 @@ class Covered:
 
     def bars(self, grid: Grid) -> Span:
         labelled = grid.span(self.start, self.end)
-        first = labelled.start if self.after is None else decided_by(grid, self.after, self.embargo)
-        return grid.limited(labelled & Span(first, decided_by(grid, self.until, self.embargo)))
+        first = (
+            labelled.start
+            if self.after is None
+            else first_undecided_bar(grid, self.after, self.embargo)
+        )
+        return grid.limited(
+            labelled & Span(first, first_undecided_bar(grid, self.until, self.embargo))
+        )
 
 
-def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> Covered:
+def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> ReconcileInterval:
     now, embargo = WallClock().now(), plan.embargo(job.spec.production.embargo)
     first, last = plan.interval(start, end)
     if first is not None or last is not None:
         last = now if last is None else last
         first = last - DAY if first is None else first
-        return _since_going_live(job, Covered(first, last, None, now, embargo, plan.tz))
+        return _since_going_live(job, ReconcileInterval(first, last, None, now, embargo, plan.tz))
     after, until = _decided_between(job, plan.tz, now)
     if job.scheduled is None and (replayed := _last_day_replayed(job, plan, after - embargo)):
         note = "The data has ended and no bar was ever live, so this is the last day replayed."
-        return Covered(*replayed, None, now, embargo, plan.tz, note)
+        return ReconcileInterval(*replayed, None, now, embargo, plan.tz, note)
     grids = [plan.grids[name] for name in plan.outputs]
-    spans = [Span(*(decided_by(grid, at, embargo) for at in (after, until))) for grid in grids]
+    spans = [
+        Span(*(first_undecided_bar(grid, at, embargo) for at in (after, until))) for grid in grids
+    ]
     edges = [(g.label(s.start), g.label(s.stop)) for g, s in zip(grids, spans, strict=True) if s]
     when = f"between {format_moment(after, plan.tz)} and {format_moment(until, plan.tz)}"
     if not edges:
         raise NothingDueError(f"No bar of {job.name!r} was due {when}.")
-    covered = Covered(min(edges)[0], max(e for _, e in edges), after, until, embargo, plan.tz)
+    covered = ReconcileInterval(
+        min(edges)[0], max(e for _, e in edges), after, until, embargo, plan.tz
+    )
     with job.database.reading() as connection:
         began = edge_bar(connection, job.name, "first")
     # Bars from before a system's first are not missing.
@@ -77,7 +87,7 @@ def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -
     return replace(covered, start=began.time)
 
 
-def _since_going_live(job: Job, covered: Covered) -> Covered:
+def _since_going_live(job: Job, covered: ReconcileInterval) -> ReconcileInterval:
     """No bar was due before a system's first live one. A replay or a backfill may have holes."""
     with job.database.reading() as connection:
         began = edge_bar(connection, job.name, "first")

@@ -6,13 +6,13 @@ import time
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import lanes, refuse_own_grids
+from dataflow_core.engine.batch.single_bar import output_groups, require_regular_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger.predictions import edge_bar
 from dataflow_core.production.reconciliation.audit import Audit
-from dataflow_core.production.reconciliation.interval import Covered, covered_by
+from dataflow_core.production.reconciliation.interval import ReconcileInterval, covered_by
 from dataflow_core.production.report.archive import Reconciliation, file_failure, file_report
 from dataflow_core.production.report.content import content_of
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
@@ -50,7 +50,7 @@ def reconcile(
             definition = Definition.load(job.path)
             note_model(run, definition)
             plan = definition.plan()
-            refuse_own_grids(plan.readers)
+            require_regular_grids(plan.readers)
             covered = covered_by(job, plan, start, end)
             _wait_for_newest(job, plan, covered, waiting)
             run.as_of = WallClock().now()
@@ -65,9 +65,9 @@ def reconcile(
     return filed.mailed(job) if mail else filed
 
 
-def _wait_for_newest(job: Job, plan: Plan, covered: Covered, patience: int) -> None:
+def _wait_for_newest(job: Job, plan: Plan, covered: ReconcileInterval, patience: int) -> None:
     """At midnight, this job and the one that predicts the day's last bar start together."""
-    for lane in lanes(plan):
+    for lane in output_groups(plan):
         grid = lane.grid
         bars = covered.bars(grid)
         deadline = grid.completion(bars.stop - 1) + covered.embargo + patience

@@ -16,9 +16,9 @@ import yaml
 
 from dataflow_core.definition.code import Code, locate
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.serialization.state_file import load_state
-from dataflow_core.errors import DataFlowError, refuse_newer
+from dataflow_core.errors import DataFlowError, require_known_format
 
 FORMAT = 1
 
@@ -46,7 +46,7 @@ class Bundle:
         """The graph, built anew from the bundle's own code and config."""
         dag, name = self.definition.build(), self.definition.label or "the fitted state"
         pickle = self.definition.spec.production.pickle_state
-        load_state(dag._graph, self.state, name, pickle=pickle)
+        load_state(graph_of(dag), self.state, name, pickle=pickle)
         return dag
 
     def files(self) -> dict[str, bytes]:
@@ -68,7 +68,7 @@ class Bundle:
         """`path` is where the system's YAML stands today; its relative paths start there."""
         try:
             manifest = json.loads(files["manifest.json"])
-            refuse_newer(label, "model", manifest["format"], FORMAT)
+            require_known_format(label, "model", manifest["format"], FORMAT)
             for name, digest in manifest["sha256"].items():
                 if hashlib.sha256(files[name]).hexdigest() != digest:
                     raise ValueError(f"the checksum of {name} is wrong")

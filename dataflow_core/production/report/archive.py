@@ -13,7 +13,7 @@ from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.runs import Run, record_run
-from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.reconciliation.interval import ReconcileInterval
 from dataflow_core.production.report.content import content_of_failure
 from dataflow_core.production.report.mail import compose, recipients_of, send
 from dataflow_core.production.report.rendering import Report, render
@@ -52,7 +52,7 @@ class Reconciliation:
 def file_report(
     job: Job,
     run: Run | None,
-    covered: Covered,
+    covered: ReconcileInterval,
     content: dict[str, Any],
     comparisons: Mapping[str, Sequence[Comparison]],
     mail: bool,
@@ -86,12 +86,12 @@ def file_report(
     return Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
 
 
-def file_failure(job: Job, covered: Covered | None, error: Exception, mail: bool) -> None:
+def file_failure(job: Job, covered: ReconcileInterval | None, error: Exception, mail: bool) -> None:
     """Tell the recipients that there is no verdict. It raises nothing, to keep `error` in view."""
     if covered is None:
         now = WallClock().now()
         end = (int(job.scheduled.moment.timestamp()) * 10**9 if job.scheduled else now) // DAY * DAY
-        covered = Covered(end - DAY, end, None, now, 0, "UTC")
+        covered = ReconcileInterval(end - DAY, end, None, now, 0, "UTC")
     reason = str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"
     content = content_of_failure(job, covered, job.settings._redact(reason))
     try:

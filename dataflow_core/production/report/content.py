@@ -13,7 +13,7 @@ import numpy as np
 from dataflow_core.production.job import Job
 from dataflow_core.production.monitoring import health
 from dataflow_core.production.reconciliation.audit import Audit
-from dataflow_core.production.reconciliation.interval import Covered
+from dataflow_core.production.reconciliation.interval import ReconcileInterval
 from dataflow_core.production.report import sentences
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
 from dataflow_core.verify.causes.findings import EXPLAINED, Finding, Findings, StaleRow
@@ -51,7 +51,7 @@ def content_of(audit: Audit) -> dict[str, Any]:
     return cleaned
 
 
-def content_of_failure(job: Job, covered: Covered, reason: str) -> dict[str, Any]:
+def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> dict[str, Any]:
     findings = Findings()
     findings.of("unexplained", None, reason)
     content = _frame(job, covered, findings)
@@ -63,7 +63,7 @@ def content_of_failure(job: Job, covered: Covered, reason: str) -> dict[str, Any
     }
 
 
-def _frame(job: Job, covered: Covered, findings: Findings) -> dict[str, Any]:
+def _frame(job: Job, covered: ReconcileInterval, findings: Findings) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "system": job.name,

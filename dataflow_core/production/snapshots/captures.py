@@ -17,7 +17,7 @@ import sqlalchemy as sa
 
 from dataflow_core.engine.serialization.rows_file import dump_rows, load_rows
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.graph.source import Rows
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.schema import captures
 from dataflow_core.production.snapshots.deltas import Delta, can_follow

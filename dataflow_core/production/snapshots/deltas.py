@@ -8,7 +8,7 @@ import numpy as np
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Entities, width
-from dataflow_core.graph.source import Rows
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 

@@ -13,7 +13,7 @@ from typing import Any
 from dataflow_core.definition.config_editor import write_overrides
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.errors import DataFlowError, refuse_newer
+from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.registry.client import Display
@@ -137,7 +137,7 @@ def stored_result(folder: Path) -> Stored:
     """A backtest's folder, or a sweep's best."""
     try:
         sweep = json.loads((folder / SWEEP).read_bytes())
-        refuse_newer(folder, "sweep", sweep["format"], FORMAT)
+        require_known_format(folder, "sweep", sweep["format"], FORMAT)
         best = sweep["best"]
     except (OSError, ValueError, KeyError):
         return Stored.open(folder)

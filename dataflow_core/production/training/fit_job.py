@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch import fit as fitting
-from dataflow_core.engine.batch.single_bar import decided_by, refuse_own_grids
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.batch.fit import fit_steps
+from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError
@@ -21,8 +21,8 @@ from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.gates import Refusal, gate_tags
 from dataflow_core.production.training.mlflow_display import describe_training, display_of
-from dataflow_core.production.training.promotion import crown
-from dataflow_core.redaction import has_url_password, names_a_secret
+from dataflow_core.production.training.promotion import promote_if_allowed
+from dataflow_core.redaction import has_url_password, is_secret_name
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import Span
@@ -66,7 +66,7 @@ def fit(
         note_model(run, definition)
         refuse_secrets(definition)
         dag = definition.build(strict=True)
-        graph = dag._graph
+        graph = graph_of(dag)
         plan = _plan(definition, dag)
         moments = [WallClock().now(), plan.moment(as_of, "as_of")]
         moments += [moment_ns(scheduled.moment, "UTC", "the run's moment")] if scheduled else []
@@ -75,7 +75,7 @@ def fit(
         embargo = plan.embargo(job.spec.production.embargo)
         interval = _interval(job, plan, *plan.interval(start, end), embargo)
         as_known = embargo if job.spec.production.train_as_known else None
-        spans = fitting.fit(plan, graph.stateful(), *interval, as_known)
+        spans = fit_steps(plan, graph.stateful_steps(), *interval, as_known)
         wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
         bundle = Bundle(
             definition,
@@ -113,7 +113,7 @@ def save_state(
         with job.database.alone(f"registry {job.name}"):
             version = job.registry.register(run_id)
             note_model(run, bundle.definition, version)
-            refusal = crown(job, run, version, force) if promote else None
+            refusal = promote_if_allowed(job, run, version, force) if promote else None
         job.record(run)
     return Saved(job.name, run_id, version.number, promote and not refusal, refusal)
 
@@ -127,7 +127,9 @@ def _interval(
     if end is None:
         grid = plan.grids[name]
         end = grid.label(
-            min(decided_by(grid, plan.as_of, embargo), plan.extents[name].stop or grid.stop)
+            min(
+                first_undecided_bar(grid, plan.as_of, embargo), plan.extents[name].stop or grid.stop
+            )
         )
         end -= duration_ns(production.holdout or 0, "production.holdout")
     if start is None and production.train_on is not None:
@@ -138,9 +140,9 @@ def _interval(
 def _plan(definition: Definition, dag: Dag) -> Plan:
     """What production cannot run is refused now, and not at its first bar."""
     published = definition.plan(dag)
-    refuse_own_grids(published.readers)
+    require_regular_grids(published.readers)
     published.embargo(definition.spec.production.embargo)
-    learners = [step.streams[0] for step in published.graph.stateful()]
+    learners = [step.streams[0] for step in published.graph.stateful_steps()]
     return published.derive(published.graph, list(dict.fromkeys([*published.outputs, *learners])))
 
 
@@ -165,7 +167,7 @@ def refuse_secrets(definition: Definition) -> None:
         f"The key {key!r}"
         for key, value in flatten(definition.content).items()
         if has_url_password(str(value))
-        or (names_a_secret(key) and isinstance(value, str) and value)
+        or (is_secret_name(key) and isinstance(value, str) and value)
     ]
     places += [name for name, text in definition.code.files.items() if has_url_password(text)]
     if places:

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from dataflow_core.definition.spec import read_content
-from dataflow_core.engine.batch.run import tile_runner
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.batch.run import compute_spans
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
@@ -58,8 +58,8 @@ def gate_tags(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
 
 def _reloads(bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float) -> str:
     loaded = Bundle.from_files(bundle.files(), bundle.definition.path, "the saved fit").fitted()
-    again = Plan.open(loaded._graph, list(wanted), plan.readers).at(plan.as_of)
-    before, after = tile_runner(plan)(wanted), tile_runner(again)(wanted)
+    again = Plan.open(graph_of(loaded), list(wanted), plan.readers).at(plan.as_of)
+    before, after = compute_spans(plan, wanted), compute_spans(again, wanted)
     for name in wanted:
         for cell in compare(before[name], after[name], None, tolerance).cells():
             return (
@@ -81,7 +81,7 @@ def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal 
     return None if job.spec.production.holdout is None else _loses(job, version, champion)
 
 
-def refuse_namesake(job: Job, champion: Version) -> None:
+def require_same_system(job: Job, champion: Version) -> None:
     """Another project's model would publish numbers from this one's data."""
     if clash := _name_clash(job, champion):
         raise DataFlowError(f"{clash} If it is the same, run the command on that file.")
@@ -137,7 +137,7 @@ def _errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], 
         for name in plan.outputs
     }
     embargo = plan.embargo(job.spec.production.embargo)
-    results = tile_runner(plan, embargo)({name: span for name, span in wanted.items() if span})
+    results = compute_spans(plan, {name: span for name, span in wanted.items() if span}, embargo)
     return {
         (cells.output, cells.field, cells.horizon): cells.like.with_fields(
             {"error": abs(cells.forecast - cells.truth)}

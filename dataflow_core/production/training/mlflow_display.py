@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from dataflow_core.engine.batch.run import tile_runner
+from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline
@@ -33,12 +33,10 @@ def display_of(
     job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span], gates: Mapping[str, str]
 ) -> Display:
     definition, training = bundle.definition, bundle.training
-    forecasts = {
-        n: span for n, span in trained.items() if plan.graph.producers[n].node._forecasts()
-    }
+    forecasts = {n: span for n, span in trained.items() if plan.graph.producers[n].forecasts()}
     stops = {name: span.stop for name, span in forecasts.items()}
     metrics = {}
-    for error in forecast_errors(plan, tile_runner(plan)(forecasts), stops):
+    for error in forecast_errors(plan, compute_spans(plan, forecasts), stops):
         name = f"{error.output}.{error.field}".replace("+", "_")
         metrics[f"{name}.training_mae"] = error.mae
         metrics[f"{name}.training_persistence_mae"] = error.persistence_mae
@@ -76,7 +74,7 @@ def _signature(plan: Plan, outputs: list[str]) -> Any:
         name: Span(at, at) for name in outputs for at in [plan.wanted(name, None, None).stop]
     }
     kinds = {"f": "double", "i": "long", "b": "boolean", "M": "datetime"}
-    table = results_table(tile_runner(plan)(nothing))
+    table = results_table(compute_spans(plan, nothing))
     results = Schema(
         [ColSpec(kinds.get(t.kind, "string"), str(n)) for n, t in table.dtypes.items()]
     )

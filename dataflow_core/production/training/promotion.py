@@ -16,7 +16,7 @@ from dataflow_core.production.training.gates import Refusal, refusal_of
 from dataflow_core.timeline.moments import format_moment
 
 
-def crown(job: Job, run: Run, version: Version, force: bool) -> Refusal | None:
+def promote_if_allowed(job: Job, run: Run, version: Version, force: bool) -> Refusal | None:
     """Promote unless a gate says no. The caller holds the registry's lock and records `run`."""
     champion = job.registry.champion()
     refusal = None if force else refusal_of(job, version, champion)
@@ -33,7 +33,7 @@ def promote(system: str | Path, number: int, force: bool = False) -> Refusal | N
     job = Job.open("promote", system)
     with job.recording_failure() as run:
         with job.database.alone(f"registry {job.name}"):
-            refusal = crown(job, run, _loadable(job, run, number), force)
+            refusal = promote_if_allowed(job, run, _loadable(job, run, number), force)
         job.record(run)
     return refusal
 

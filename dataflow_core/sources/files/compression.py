@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.storage import marked_encoding
+from dataflow_core.storage import bom_encoding
 
 GUESSED_ENCODING = "cp1252"
 _MOST_LAYERS = 3
@@ -62,7 +62,7 @@ def _inside(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
 
 def decoded(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text, and its encoding: the marked one, else the stated one, else a guess."""
-    known = marked_encoding(content) or encoding
+    known = bom_encoding(content) or encoding
     start = content[:200]
     if known is None and start.count(0) > len(start) // 3:
         known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

@@ -12,8 +12,8 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Entities, Entity, sorted_entities, width
 from dataflow_core.graph.data.frames import entity_names
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Mask
-from dataflow_core.graph.source import Rows
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.timeline.moments import Ints, format_moment, timestamp
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array
-from dataflow_core.graph.source import Reader, Rows, Source
+from dataflow_core.graph.source import Reader, Source
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
@@ -115,5 +116,5 @@ class PanelReader(Reader):
         return rows.take(~np.all([values.is_missing(a) for a in rows.fields.values()], axis=0))
 
 
-def reader_of(block: Block, delay: int = 0) -> Reader:
+def block_reader(block: Block, delay: int = 0) -> Reader:
     return PanelReader(block.grid, block.span.positions(), block.entities, block.fields, delay)

@@ -14,8 +14,9 @@ import pandas as pd
 from dataflow_core.errors import SourceAbsentError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, sorted_entities
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Kind
-from dataflow_core.graph.source import Reader, Rows
+from dataflow_core.graph.source import Reader
 from dataflow_core.sources.parsers.columns import entities_in
 from dataflow_core.sources.parsers.limits import refuse_vast
 from dataflow_core.sources.parsers.origin import Origin

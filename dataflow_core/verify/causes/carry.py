@@ -13,7 +13,8 @@ from dataflow_core.engine.batch.single_bar import source_spans
 from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.source import Rows, Source
+from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.source import Source, is_event_source, open_on_rows
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.data import MOST_ROWS_LISTED
@@ -48,7 +49,7 @@ class CarrySwap:
         """Replace a finding that takes the node for a source. `published` is what it gave."""
         assert symptom.node is not None
         carries = Carries(self.lane, self.embargo)
-        above = {step.id for step in self.lane.graph.above([symptom.node])}
+        above = {step.id for step in self.lane.graph.upstream([symptom.node])}
         seen = VersionsReader(published)
         bars, stale = seen.extent(None), Findings()
         reached: dict[str, int] = {}
@@ -92,13 +93,13 @@ class CarrySwap:
 
         rows = piece.rows[id].over(span)
         rows = rows.take(rows.known_at <= needed_at(rows.grid.completions(rows.position)))
-        then = source._reader_of(rows).read_all(span, None)
+        then = open_on_rows(source, rows).read_all(span, None)
         today: Block = self.lane.readers[id].read_all(span, self.lane.as_of)
         changed: dict[tuple[int, str | None], dict[str, tuple[object, object]]] = {}
         for cell in compare(then, today, None, 0).cells() if span else ():
             changed.setdefault((cell.label, cell.entity), {})[cell.field] = cell.left, cell.right
         for (label, entity), fields in changed.items():
-            is_late = source._of_events or all(old is None for old, _ in fields.values())
+            is_late = is_event_source(source) or all(old is None for old, _ in fields.values())
             cause: Cause = "late_data" if is_late else "revised_data"
             finding, bar = stale.of(cause, id), Span.bar(today.grid.first_from(label))
             if len(finding.rows) >= MOST_ROWS_LISTED:
@@ -116,7 +117,7 @@ class CarrySwap:
         bars &= Span(bars.stop - max(len(self.span), 2 * _BARS_TRIED), bars.stop)
         wanted = dict.fromkeys(carries.nodes[id].step.inputs, bars)
         spans, streams = lane.spans(wanted), run_warm(lane, wanted, keep=lane.grids)
-        for step in (s for s in lane.steps if s.id in spans and not s.node._is_builtin):
+        for step in (s for s in lane.steps if s.id in spans and not s.is_builtin):
             trial = Trial.of(lane, step, spans[step.id], streams, self.tolerance)
             tried = range(trial.span.start, trial.span.stop, max(len(trial.span) // _BARS_TRIED, 1))
             breaches = (trial.judge(Span.bar(bar)) for bar in tried)

@@ -116,7 +116,7 @@ class DataSwap:
         one = Suspects(group.source, group.cause, cells)
         # A node that breaks its contract shows a row's effect only in the whole batch.
         narrow = self._effect(one, Span(bars[0], bars[-1] + 1), bars)
-        trusted = all(step.node._is_builtin for step in self.lane.steps)
+        trusted = all(step.is_builtin for step in self.lane.steps)
         return narrow if trusted or differ(narrow) else self._effect(one, self.span, bars)
 
     def _reaching(

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import decide, source_spans, stream_digests
+from dataflow_core.engine.batch.single_bar import decide_bar, source_spans, stream_digests
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.source import Rows, Source
-from dataflow_core.sources.feed import Given
+from dataflow_core.graph.source import Source, open_on_rows
+from dataflow_core.sources.feed import ReaderSource
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.data import DataSwap, suspects_in
@@ -45,9 +46,9 @@ class PastRun:
 def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
     """A node with a carry that `rows` has is replayed as a source."""
     if carried := [id for id in rows if not graph.producers[id].is_source]:
-        graph = graph.cut_at({id: Given(VersionsReader(rows[id]), None) for id in carried})
-    sources = {s.id: s.node for s in graph.above(outputs) if isinstance(s.node, Source)}
-    readers = {id: source._reader_of(rows[id]) for id, source in sources.items()}
+        graph = graph.cut_at({id: ReaderSource(VersionsReader(rows[id]), None) for id in carried})
+    sources = {s.id: s.node for s in graph.upstream(outputs) if isinstance(s.node, Source)}
+    readers = {id: open_on_rows(source, rows[id]) for id, source in sources.items()}
     return Plan.open(graph, outputs, readers)
 
 
@@ -138,7 +139,7 @@ class Replay:
         self, plan: Plan, run: PastRun, decision: PastDecision, published: Results | None
     ) -> tuple[int, dict[str, Block]]:
         bar = plan.grid.first_from(decision.label)
-        streams = decide(plan, bar, decision.decided_at)
+        streams = decide_bar(plan, bar, decision.decided_at)
         if published is not None:
             label = np.array([decision.label])
             effect = {

@@ -13,9 +13,9 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, width
+from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Mask
-from dataflow_core.graph.source import Rows
-from dataflow_core.sources.readers.memory import reader_of
+from dataflow_core.sources.readers.memory import block_reader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import BLANK, ONLY_RIGHT, Comparison
 
@@ -24,7 +24,9 @@ Data = Mapping[str, Block]
 
 def run_on(lane: Plan, data: Data, bars: Span) -> dict[str, Block]:
     """A batch run with these blocks for its sources. Returns every stream."""
-    plan = replace(lane, readers={**lane.readers, **{id: reader_of(b) for id, b in data.items()}})
+    plan = replace(
+        lane, readers={**lane.readers, **{id: block_reader(b) for id, b in data.items()}}
+    )
     return run_warm(plan, lane.on(bars), keep=plan.grids)
 
 

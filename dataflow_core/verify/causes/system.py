@@ -10,6 +10,7 @@ import numpy as np
 from dataflow_core.definition.changes import Change, code_changes, config_changes, with_config_of
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError
@@ -43,7 +44,7 @@ def run_research(
     try:
         dag = definition.build()
         # Trusted, since it comes from a version whose own code is run too.
-        load_state(dag._graph, state, "production's model", exact=False, pickle=True)
+        load_state(graph_of(dag), state, "production's model", exact=False, pickle=True)
         plan = definition.plan(dag).at(as_of)
         spans = {name: span for name in plan.outputs if (span := wanted(plan.grids[name]))}
         return Outcome(definition, plan, run_warm(plan, spans, keep=plan.grids))
@@ -120,7 +121,7 @@ class SystemSwap:
         changed = [name for name in after.results if effect[name].differing]
         renamed = [block for name, block in before.streams.items() if name not in after.streams]
         tainted: set[str] = set()
-        for step in after.plan.graph.above(changed):
+        for step in after.plan.graph.upstream(changed):
             if step.id in self.noisy or not tainted.isdisjoint(step.inputs):
                 tainted.update(step.streams)
                 continue

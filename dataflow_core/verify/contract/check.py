@@ -9,14 +9,13 @@ import numpy as np
 
 from dataflow_core.engine.batch import fit
 from dataflow_core.engine.batch.tile import run_warm
-from dataflow_core.engine.dag import Dag
+from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, NodeError, listing, plural
-from dataflow_core.graph.carry import Carrying
+from dataflow_core.errors import DataFlowError, NodeError, listing, plural, whole_number
+from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, width
-from dataflow_core.graph.node import whole_number
-from dataflow_core.graph.source import Source
+from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
@@ -88,8 +87,8 @@ def check(
     """
     if not isinstance(dag, Dag):
         raise DataFlowError("check takes a Dag. For one node, see dataflow_core.testing.")
-    graph = dag._graph.with_own_state()
-    plan = Plan.open(graph, graph.ends())
+    graph = graph_of(dag).copy_for_fitting()
+    plan = Plan.open(graph, graph.final_streams())
     plan = plan.at(plan.moment(as_of, "as_of"))
     wanted = _interval(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
@@ -106,10 +105,10 @@ def check(
         inherited = any(_is_empty((n,), streams, streams[n].span) for n in step.inputs)
         if _is_empty(step.streams, streams, spans[step.id]) and not inherited:
             report.unchecked.append(step.id)
-        if step.is_source or isinstance(step.node, Carrying):
+        if step.is_source or isinstance(step.node, CarryNode):
             continue
         trial = Trial.of(plan, step, spans[step.id], streams, tolerance)
-        own = whole_number(effort, "effort", 16) // (4 if step.node._is_builtin else 1)
+        own = whole_number(effort, "effort", 16) // (4 if step.is_builtin else 1)
         report.findings.extend(_examine(Probes(trial, random, max(own, 16)), earlier))
         if trial.rounded:
             report.rounding.append(step.id)
@@ -165,16 +164,18 @@ def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
         plan.grids[name].label(at) for at in (span.start, (span.start + span.stop) // 2, span.stop)
     )
     try:
-        fit.fit(plan, plan.unfitted, first, middle)
+        fit.fit_steps(plan, plan.unfitted, first, middle)
     except DataFlowError:
-        fit.fit(plan, plan.unfitted, None, last)
+        fit.fit_steps(plan, plan.unfitted, None, last)
 
 
 def _as_known_earlier(
     plan: Plan, wanted: Mapping[str, Span], random: np.random.Generator
 ) -> Iterator[tuple[Plan, dict[str, Block]]]:
     """Short runs as of some moments, whose last bars lack the rows that were not yet in."""
-    if not any(isinstance(step.node, Source) and step.node._delay != 0 for step in plan.steps):
+    if not any(
+        isinstance(step.node, Source) and source_delay(step.node) != 0 for step in plan.steps
+    ):
         return
     for name, span in wanted.items():
         for bar in random.integers(span.start, span.stop, max(_MOMENTS_TRIED // len(wanted), 1)):

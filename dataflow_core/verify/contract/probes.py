@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.batch.step_runner import Selection, compute
+from dataflow_core.engine.batch.step_runner import Selection, compute_checked
 from dataflow_core.engine.batch.tile_runner import Names
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array, Mask
-from dataflow_core.graph.graph import blaming
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.moments import Ints, local_days
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Cell, compare
@@ -53,7 +53,7 @@ class Probes:
 
     def across_columns(self) -> Breach | None:
         trial, node = self.trial, self.trial.step.node
-        entities = node._entities([block.entities for block in trial.call.inputs]) or ()
+        entities = trial.step.entities([block.entities for block in trial.call.inputs]) or ()
         fields = {tuple(block.fields) for block in trial.call.inputs}
         splits = [Selection(entities=part) for part in self._parts(entities) if node.per_entity]
         if node.per_field and len(fields) == 1:
@@ -62,8 +62,8 @@ class Probes:
             advice = f"Remove per_{'entity' if columns.entities else 'field'}=True."
             call = replace(trial.call, inputs=tuple(_only(b, columns) for b in trial.call.inputs))
             try:
-                with blaming(trial.step.id):
-                    got = compute(trial.step, call, columns)
+                with blame_node(trial.step.id):
+                    got = compute_checked(trial.step, call, columns)
             except NodeError as error:
                 return trial.breach("not_separable", trial.failed_cell(trial.span, error), advice)
             for actual, whole in zip(got, trial.whole, strict=True):
@@ -124,7 +124,7 @@ class Probes:
         cover every bar of a long history.
         """
         trial, window = self.trial, self.trial.step.node.window
-        if trial.step.node._changes_grid or trial.step.node._is_builtin:
+        if trial.step.changes_grid or trial.step.is_builtin:
             return
         at = np.arange(len(trial.call.inputs[0].span))
         combs = [(gap, shift) for gap in (1, window + 6) for shift in range(window + gap)]

@@ -9,14 +9,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dataflow_core.engine.batch.step_runner import call_for, compute
+from dataflow_core.engine.batch.step_runner import build_call, compute_checked
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import NodeError
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import to_python
-from dataflow_core.graph.graph import Step, blaming
-from dataflow_core.graph.node import Call
-from dataflow_core.graph.windows import input_spans
+from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import CLOSE, Cell, Comparison, Value, compare
@@ -78,7 +78,7 @@ class Trial:
     def of(
         cls, plan: Plan, step: Step, span: Span, streams: Mapping[str, Block], tolerance: float
     ) -> Trial:
-        return cls(plan, step, call_for(plan, step, span, streams), tolerance)
+        return cls(plan, step, build_call(plan, step, span, streams), tolerance)
 
     def on(self, call: Call) -> Trial:
         return Trial(self.plan, self.step, call, self.tolerance)
@@ -88,12 +88,12 @@ class Trial:
         return self.run(self.call)
 
     def run(self, call: Call) -> tuple[Block, ...]:
-        with blaming(self.step.id, f"on {call.grid.name_bars(call.span)}"):
-            return compute(self.step, call)
+        with blame_node(self.step.id, f"on {call.grid.name_bars(call.span)}"):
+            return compute_checked(self.step, call)
 
     def cut(self, span: Span) -> Call:
         """The call for these bars alone, with just the warm-up that the node declares."""
-        needs = input_spans(self.step, self.plan.grids, span)
+        needs = self.step.input_spans(span, self.plan.grids)
         inputs = tuple(b.over(need) for b, need in zip(self.call.inputs, needs, strict=True))
         return replace(self.call, span=span, inputs=inputs)
 
@@ -203,7 +203,7 @@ class Trial:
             except NodeError:
                 return False
 
-        if self.step.node._changes_grid or not does(most):
+        if self.step.changes_grid or not does(most):
             return None
         too_few, enough = 0, most
         while enough - too_few > 1:

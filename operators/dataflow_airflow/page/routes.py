@@ -11,7 +11,7 @@ from fastapi import Depends, FastAPI, Request, Response
 
 from dataflow_airflow.hook import DataFlowHook
 from dataflow_airflow.page import page_url
-from dataflow_core.errors import DataFlowError, may_pass
+from dataflow_core.errors import DataFlowError, is_retryable
 from dataflow_core.production.monitoring.overview import Overview
 from dataflow_core.redaction import redact
 
@@ -44,7 +44,7 @@ def _overview() -> Overview:
 
 @app.exception_handler(DataFlowError)
 def trouble(request: Request, error: DataFlowError) -> Response:
-    return _page("trouble.html", 503 if may_pass(error) else 404, reason=redact(str(error)))
+    return _page("trouble.html", 503 if is_retryable(error) else 404, reason=redact(str(error)))
 
 
 @app.get("/")

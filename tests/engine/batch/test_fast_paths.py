@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 from dataflow_core import Dag, DataFlowError, node, nodes
 from dataflow_core.engine.batch import fusion, strips
-from dataflow_core.engine.streaming.fast_path import Ticker
+from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.graph.data import frames
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.programs import TileProgram
@@ -52,8 +52,8 @@ def test_a_large_run_shares_no_memory_with_its_input_or_between_readers(order, e
 
 @pytest.fixture
 def ticks(monkeypatch):
-    counted, tick = [], Ticker.tick
-    monkeypatch.setattr(Ticker, "tick", lambda self: counted.append(1) or tick(self))
+    counted, tick = [], FastPath.tick
+    monkeypatch.setattr(FastPath, "tick", lambda self: counted.append(1) or tick(self))
     return counted
 
 

@@ -1,0 +1,107 @@
+"""`Rows`: a source's data in long form, with the time at which each row became known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.block import Entities, all_entities
+from dataflow_core.graph.data.values import Array, Mask
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Ints
+from dataflow_core.timeline.span import Span
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A source's rows with their knowledge times, sorted by bar and then entity.
+
+    `entity` counts into `entities`, and is 0 throughout where there are none.
+    """
+
+    grid: Grid
+    entities: Entities
+    position: Ints
+    entity: Ints
+    known_at: Ints
+    fields: Mapping[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, which: Array | slice) -> Rows:
+        fields = {name: array[which] for name, array in self.fields.items()}
+        position, entity, known_at = self.position[which], self.entity[which], self.known_at[which]
+        return Rows(self.grid, self.entities, position, entity, known_at, fields)
+
+    def over(self, span: Span) -> Rows:
+        return self.take(slice(*np.searchsorted(self.position, [span.start, span.stop])))
+
+    def of_entities(self, entities: Entities) -> tuple[Rows, Ints]:
+        """The rows of these entities, and each row's place among them."""
+        if entities == self.entities or entities is None:
+            return self, self.entity
+        place_of = {entity: place for place, entity in enumerate(entities)}
+        places = np.array([place_of.get(e, -1) for e in self.entities or ()], np.int64)[self.entity]
+        return self.take(places >= 0), places[places >= 0]
+
+    def of_entity(self, name: str | None) -> Rows:
+        if self.entities is None:
+            return self
+        return self.take(np.array([str(entity) == name for entity in self.entities])[self.entity])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Rows]) -> Rows:
+        """Rows of one shape, one part after another."""
+        first = parts[0]
+        return cls(
+            first.grid,
+            first.entities,
+            position=np.concatenate([part.position for part in parts]),
+            entity=np.concatenate([part.entity for part in parts]),
+            known_at=np.concatenate([part.known_at for part in parts]),
+            fields={f: np.concatenate([part.fields[f] for part in parts]) for f in first.fields},
+        )
+
+    @classmethod
+    def merged(cls, parts: Sequence[Rows]) -> Rows:
+        """Rows of one grid and any shapes, sorted. Of equal keys, the later part's stand last."""
+        entities = all_entities(part.entities for part in parts)
+        kinds = {f: values.kind_of(array) for part in parts for f, array in part.fields.items()}
+        fields = {
+            name: values.concatenate(
+                [part.fields.get(name, values.blank(len(part), kind)) for part in parts], 0, name
+            )
+            for name, kind in kinds.items()
+        }
+        position = np.concatenate([part.position for part in parts])
+        entity = np.concatenate([part.of_entities(entities)[1] for part in parts])
+        known_at = np.concatenate([part.known_at for part in parts])
+        rows = cls(parts[0].grid, entities, position, entity, known_at, fields)
+        return rows.take(np.lexsort((known_at, entity, position)))
+
+    def latest_by_bar(self) -> tuple[Ints, Ints]:
+        """The bars that have rows, and when the last row of each was known."""
+        if not len(self):
+            return self.position, self.known_at
+        firsts = np.append(0, np.flatnonzero(self.position[1:] != self.position[:-1]) + 1)
+        return self.position[firsts], np.maximum.reduceat(self.known_at, firsts)
+
+    def begins_cell(self) -> Mask:
+        """Which rows are the first of their bar and entity."""
+        begins = np.ones(len(self), bool)
+        begins[1:] = (np.diff(self.position) != 0) | (np.diff(self.entity) != 0)
+        return begins
+
+    def at_bars(self, bars: Ints) -> Rows:
+        firsts, stops = np.searchsorted(self.position, [bars, bars + 1])
+        counts = stops - firsts
+        return self.take(np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum()))
+
+    def known_by(self, moment: int | None) -> Rows:
+        if moment is None or (known := self.known_at <= moment).all():
+            return self
+        return self.take(known)
