@@ -208,3 +208,8 @@ class Tabular(Versioned):
     def _zone_for(self, times: pd.Series | pd.Index) -> str:
         exchange = self._frequency.zone if self._frequency else None
         return self._zone or exchange or own_zone(times) or "UTC"
+
+
+def table_columns(source: object) -> Columns | None:
+    """Return the columns that a source was told to read from a user's table, else None."""
+    return source._columns if isinstance(source, Tabular) else None  # noqa: SLF001
