@@ -12,7 +12,7 @@ from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.graph.node import Builtin, Traced
+from dataflow_core.graph.node import Builtin, Node, Traced
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TileProgram
 
@@ -53,6 +53,20 @@ class Pairwise(Fieldwise):
     _inputs = Ports(("x", "y"), 2)
 
 
+def is_formula_node(node: Node) -> bool:
+    """Return whether the node's output comes from its formula alone, so that it can be fused.
+
+    A `Fieldwise` that overrides `_apply`, such as `RollingQuantile`, does not count.
+    """
+    return getattr(type(node), "_apply", None) is Fieldwise._apply  # noqa: SLF001
+
+
+def formula_of(node: Node, *series: Series) -> Series:
+    """Return the output of a formula node as a formula of `series`, one for each input."""
+    assert isinstance(node, Fieldwise)
+    return node._formula(*series)  # noqa: SLF001
+
+
 @dataclass(frozen=True)
 class _Keyed:
     """Programs are kept by a node's settings, and not on it, where they would count as state."""
@@ -63,7 +77,7 @@ class _Keyed:
 
 @functools.lru_cache(maxsize=1024)
 def _program(keyed: _Keyed, inputs: int) -> TileProgram:
-    return TileProgram(keyed.node._formula(*map(source, range(inputs))))
+    return TileProgram(formula_of(keyed.node, *map(source, range(inputs))))
 
 
 def _paired(fields: Sequence[list[str]]) -> list[tuple[str, ...]]:

@@ -15,7 +15,7 @@ from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.graph.data.values import Array, Kind, Mask
-from dataflow_core.graph.node import Traced
+from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.nodes.models import estimators
 from dataflow_core.nodes.models.base import Cells, Learning, Missing, cells_of
@@ -201,3 +201,25 @@ class Model(Learning):
             for horizon in self._horizons
             for name in self._field_names(horizon)
         }
+
+
+def linear_coefficients(node: Node) -> dict[str, float]:
+    """Return the coefficients of a fitted linear `Model` by name, or {} for any other node.
+
+    A name is the feature, then the horizon if there are several, then the entity unless the model
+    is pooled: "temp +6 north". Where the coefficients do not match the features one to one, as
+    after a Pipeline's PCA, their positions take the features' place.
+    """
+    if not isinstance(node, Model):
+        return {}
+    coefficients: dict[str, float] = {}
+    for (horizon, entity), estimator in getattr(node, "estimators_", {}).items():
+        final_step = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+        weights = np.ravel(getattr(final_step, "coef_", []))
+        names = node.features_ if len(weights) == len(node.features_) else range(len(weights))
+        suffix = f" +{horizon}" if node._several else ""  # noqa: SLF001
+        if entity is not None:
+            suffix += f" {entity}"
+        for name, weight in zip(names, weights, strict=True):
+            coefficients[f"{name}{suffix}"] = float(weight)
+    return coefficients
