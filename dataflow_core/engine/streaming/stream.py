@@ -267,6 +267,23 @@ class Stream:
             self._saved_at, self._kept = time.monotonic(), engine.decided
 
 
+def next_decision_time(stream: Stream) -> int:
+    """Return the time of the next decision in nanoseconds, or `NEVER` at the stream's end.
+
+    The stream is started if it has not been, and leaves the fast path if it is on it.
+    """
+    with stream._lock:  # noqa: SLF001
+        return stream._started().moment  # noqa: SLF001
+
+
+def start_replay(stream: Stream, checkpoint: Checkpoint, last: int) -> None:
+    """Make a new stream run from a recording's checkpoint to its last decision time, `last`.
+
+    Unlike a restart, a replay accepts a graph that has changed since the checkpoint.
+    """
+    stream._replay(checkpoint, last)  # noqa: SLF001
+
+
 def _bar_at(grid: Grid, label: int) -> int:
     bar = int(grid.floor(np.array([label]))[0])
     if grid.label(bar) != label:
