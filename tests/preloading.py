@@ -16,6 +16,7 @@ from dataflow_core.kernels import (
     interpreter,  # noqa: F401
     linear,  # noqa: F401
 )
+from dataflow_core.production import environment  # noqa: F401
 from dataflow_core.production.prediction import daemon  # noqa: F401
 from dataflow_core.production.reconciliation import reconcile_job  # noqa: F401
 from dataflow_core.production.training import backtests  # noqa: F401

@@ -22,6 +22,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 
 _AIRFLOW = [sys.executable, "-m", "airflow"]
 
@@ -46,7 +47,7 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
     environment, password = _environment(settings, jobs, port)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    with Processes(settings._folder("up/logs")) as processes:
+    with Processes(Workspace(settings).folder("up/logs")) as processes:
         try:
             say("Starting Airflow and MLflow, which takes about half a minute")
             _start(processes, settings, environment, mlflow_port)
@@ -69,7 +70,8 @@ def _is_served(settings: Settings) -> bool:
 
 
 def _environment(settings: Settings, jobs: Sequence[Job], port: int) -> tuple[dict[str, str], str]:
-    environment, folder = airflow_environment(settings, "up"), settings._folder("up")
+    workspace = Workspace(settings)
+    environment, folder = airflow_environment(settings, "up"), workspace.folder("up")
     folder.chmod(0o700)
     if not (passwords := folder / "passwords.json").exists():
         write_private(passwords, {"admin": secrets.token_urlsafe(12)})
@@ -78,7 +80,7 @@ def _environment(settings: Settings, jobs: Sequence[Job], port: int) -> tuple[di
         "DATAFLOW_LEDGER_URL": settings.ledger,
         "DATAFLOW_MLFLOW_URI": settings.mlflow,
         "DATAFLOW_MLFLOW_UI": settings.mlflow_ui or "",
-        "DATAFLOW_ARTIFACTS": (settings.artifacts and settings._store.uri) or "",
+        "DATAFLOW_ARTIFACTS": (settings.artifacts and workspace.store.uri) or "",
         "AIRFLOW__API__HOST": "127.0.0.1",
         "AIRFLOW__API__PORT": str(port),
         "AIRFLOW__API__BASE_URL": f"http://127.0.0.1:{port}",
@@ -111,13 +113,14 @@ def _start(
 
 
 def _announce(settings: Settings, api: AirflowApi) -> None:
+    workspace = Workspace(settings)
     say(f"\nAirflow   {api.address}   user {api.user}, password {api.password}")
     say(f"DataFlow  {api.address}/plugin/dataflow")
-    say(f"MLflow    {settings._redact(settings.mlflow_ui or settings.mlflow)}\n")
+    say(f"MLflow    {workspace.redact(settings.mlflow_ui or settings.mlflow)}\n")
     if settings.ledger != Settings.from_environment().ledger:
         say("To use the same stores from another shell, set these, with the password:")
-        say(f"  DATAFLOW_LEDGER_URL={settings._redact(settings.ledger)}")
-        say(f"  DATAFLOW_MLFLOW_URI={settings._redact(settings.mlflow)}\n")
+        say(f"  DATAFLOW_LEDGER_URL={workspace.redact(settings.ledger)}")
+        say(f"  DATAFLOW_MLFLOW_URI={workspace.redact(settings.mlflow)}\n")
 
 
 def _run_systems(processes: Processes, api: AirflowApi, jobs: Sequence[Job]) -> None:

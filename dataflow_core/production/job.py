@@ -17,6 +17,7 @@ from dataflow_core.production.registry.client import Registry, Version
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.snapshots.captures import Captures
+from dataflow_core.production.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,17 @@ class Job:
         path = spec.system_file(system)
         stated = spec.validate(spec.read_content(path), str(path))
         settings = settings or Settings.from_environment()
-        settings._confine_libraries()
+        Workspace(settings).confine_libraries()
         return cls(kind, path, stated, settings, scheduled)
 
     @property
     def name(self) -> str:
         return self.spec.name
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        """The folders, artifact store and secrets of the job's settings."""
+        return Workspace(self.settings)
 
     @cached_property
     def database(self) -> Database:
@@ -55,7 +61,7 @@ class Job:
 
     @cached_property
     def captures(self) -> Captures:
-        return Captures(self.database, self.settings._store, self.name)
+        return Captures(self.database, self.workspace.store, self.name)
 
     def begin(self) -> Run:
         return Run(self.name, self.kind, self.scheduled.id if self.scheduled else None)
@@ -70,13 +76,13 @@ class Job:
         run = self.begin()
         database = self.database
         try:
-            with self.settings._in_use():
+            with self.workspace.activated():
                 yield run
         except NothingDueError:
             raise
         except BaseException as error:
             with suppress(DataFlowError), database.writing() as connection:
-                record_run(connection, run, self.settings._redact(error) or type(error).__name__)
+                record_run(connection, run, self.workspace.redact(error) or type(error).__name__)
             raise
 
 

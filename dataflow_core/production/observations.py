@@ -18,6 +18,7 @@ from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import current_settings
 from dataflow_core.sources import Table
 from dataflow_core.sources.readers.memory import Versioned, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
@@ -51,7 +52,7 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
     run, reader = Run(dataset, "ingest"), open_source(table)
     span = reader.extent(None)
     rows = reader.rows(span)
-    database = Database.open(settings or Settings._current())
+    database = Database.open(settings or current_settings())
     with database.writing(f"dataset {dataset}") as connection:
         # Stamped inside the lock, which readers wait for: none can miss a row stamped before it.
         stamps = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
@@ -134,7 +135,7 @@ class Observations(Versioned):
         return None
 
     def _open(self) -> Reader:
-        database = Database.open(Settings._current())
+        database = Database.open(current_settings())
         with database.writing(f"dataset {self.dataset}") as connection:
             shape = observations.shape_of(connection, self.dataset)
             if shape is None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import datetime as dt
 import glob
 import hashlib
+import inspect
 import os
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -38,7 +38,9 @@ def create_dags(*systems: str | os.PathLike[str], **dag_args: Any) -> list[DAG]:
     A system is its YAML file, its folder or a pattern, from the calling file's folder. One that
     cannot be read gets a DAG `FOLDER.broken` that says why. `dag_args` go to every `DAG`.
     """
-    here = Path(sys._getframe(1).f_globals.get("__file__", "./-")).parent
+    frame = inspect.currentframe()
+    callers_globals = frame.f_back.f_globals if frame and frame.f_back else {}
+    here = Path(callers_globals.get("__file__", "./-")).parent
     dags: list[DAG] = []
     seen: dict[str, Path] = {}
     for path in dict.fromkeys(_files(systems, here)):

@@ -197,6 +197,7 @@ def test_parsing_loads_nothing_heavy_and_a_broken_system_hides_no_other(tmp_path
         "from dataflow_airflow import *\n"
         "dags = {dag.dag_id: dag.description for dag in create_dags('*/system.yaml')}\n"
         "heavy = {'pandas', 'mlflow', 'sklearn', 'numba'} & set(sys.modules)\n"
+        "heavy |= {'dataflow_core.production.environment'} & set(sys.modules)\n"
         "print(json.dumps([dags, sorted(heavy)]))"
     )
     run = subprocess.run(

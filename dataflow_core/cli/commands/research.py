@@ -27,10 +27,10 @@ _MOST_PLACES_SHOWN = 20
 
 def _running(executor: str | None, workers: int | None, cache: bool) -> Running:
     from dataflow_core.engine.parallel.executors import Executor
-    from dataflow_core.production.settings import Settings
+    from dataflow_core.production.workspace import Workspace
     from dataflow_core.research.sweeps import Running
 
-    folder = Settings.from_environment()._folder("cache/nodes") if cache else None
+    folder = Workspace.from_environment().folder("cache/nodes") if cache else None
     return Running(Executor.named(executor, workers), folder)
 
 
@@ -240,9 +240,9 @@ def profile(
     with quiet_stdout():
         dag = load_system(system, _overrides(settings, None, None, streaming=False))
         done = research.profile(dag, start, end, tile=size, executor=executor, workers=workers)
-    done.report(page := out or job.settings._folder("results") / job.name / "profile.html")
+    done.report(page := out or job.workspace.folder("results") / job.name / "profile.html")
     if json:
-        figures = {key: value for key, value in vars(done).items() if key != "_events"}
+        figures = {key: value for key, value in vars(done).items() if not key.startswith("_")}
         say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})
         return
     _say_frame(done.nodes)

@@ -16,13 +16,14 @@ from dataflow_core.definition.yaml_text import dump_yaml, read_yaml
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 
 _DAYS_BACKFILLED = 3
 
 
 def write(settings: Settings) -> Path:
     """The file holds half a year to come, but no run sees a row before its `known_at`."""
-    folder = settings._folder("demo-shifted")
+    folder = Workspace(settings).folder("demo-shifted")
     if not (folder / "weather.csv").exists():
         examples.copy("airport_temperature", folder)
         today = pd.Timestamp.now("UTC").normalize()

@@ -24,6 +24,7 @@ from dataflow_core.examples.data import recorded_weather
 from dataflow_core.graph.source import open_on_frame
 from dataflow_core.production.job import Job
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors
 from dataflow_core.storage import Location
 
@@ -36,7 +37,7 @@ def run_demo() -> None:
     began = time.monotonic()
     settings = Settings.from_environment()
     weather = recorded_weather()
-    folder = settings._folder("demo")
+    folder = Workspace(settings).folder("demo")
     examples.copy("airport_temperature", folder)
     arriving = feed.Feed(feed.with_staged_faults(weather), folder / "weather.csv")
     say("Forecasting the temperature six hours ahead at New York's three airports.")

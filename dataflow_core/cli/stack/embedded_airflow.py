@@ -14,6 +14,7 @@ from typing import Any, Self
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 
 
 def shipped_folder(name: str) -> Path:
@@ -28,19 +29,20 @@ def shipped_folder(name: str) -> Path:
 
 def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str, str]:
     """Without the user's own Airflow settings, which may point at a database that matters."""
-    settings._confine_libraries()
+    workspace = Workspace(settings)
+    workspace.confine_libraries()
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith("AIRFLOW")
     }
     return inherited | {
         "DATAFLOW_HOME": str(settings.home),
-        "AIRFLOW_HOME": str(settings._folder(folder)),
+        "AIRFLOW_HOME": str(workspace.folder(folder)),
         "AIRFLOW__CORE__DAGS_FOLDER": str(shipped_folder("dags")),
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         "AIRFLOW__CORE__HOSTNAME_CALLABLE": "socket.gethostname",
         "AIRFLOW__LOGGING__COLORED_CONSOLE_LOG": "false",
-        "TMPDIR": str(settings._folder("tmp")),
-        "XDG_CACHE_HOME": str(settings._folder("cache")),
+        "TMPDIR": str(workspace.folder("tmp")),
+        "XDG_CACHE_HOME": str(workspace.folder("cache")),
     }
 
 
@@ -49,7 +51,7 @@ class DagRunner:
 
     def __init__(self, settings: Settings, environment: Mapping[str, str]) -> None:
         environment = airflow_environment(settings) | dict(environment)
-        self.log = settings._folder("airflow") / "runner.log"
+        self.log = Workspace(settings).folder("airflow") / "runner.log"
         with self.log.open("w") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-m", "dataflow_airflow._runner"],

@@ -10,7 +10,9 @@ import sqlalchemy as sa
 
 from dataflow_core.errors import ServiceError
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 from dataflow_core.sources.readers.database import Address
+from dataflow_core.storage import Location
 
 
 def sibling_database(url: str, suffix: str) -> str:
@@ -38,10 +40,10 @@ def write_private(path: Path, content: dict[str, str]) -> None:
         json.dump(content, file)
 
 
-def _make_bucket(settings: Settings) -> None:
+def _make_bucket(store: Location) -> None:
     import boto3
 
-    bucket, client = settings._store.path.partition("/")[0], boto3.client("s3")
+    bucket, client = store.path.partition("/")[0], boto3.client("s3")
     if bucket not in [entry["Name"] for entry in client.list_buckets()["Buckets"]]:
         client.create_bucket(Bucket=bucket)
 
@@ -50,8 +52,9 @@ def main() -> None:
     settings = Settings.from_environment()
     for suffix in ("airflow", "mlflow"):
         sibling_database(settings.ledger, suffix)
-    if settings._store.is_s3:
-        _make_bucket(settings)
+    store = Workspace(settings).store
+    if store.is_s3:
+        _make_bucket(store)
     passwords = Path(os.environ["AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE"])
     passwords.parent.mkdir(parents=True, exist_ok=True)
     write_private(passwords, {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]})

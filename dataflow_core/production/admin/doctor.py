@@ -16,6 +16,7 @@ from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.report import mail
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 from dataflow_core.timeline.clocks import WallClock
 
 
@@ -27,7 +28,7 @@ class Checked:
 
 
 def examine(settings: Settings, system: Path | None = None) -> list[Checked]:
-    tests: dict[str, tuple[Callable[[Settings], str], str]] = {
+    tests: dict[str, tuple[Callable[[Workspace], str], str]] = {
         "home": (_home, "Set DATAFLOW_HOME to a folder that you can write to."),
         "ledger": (_ledger, "Check DATAFLOW_LEDGER_URL, and that the database exists."),
         "mlflow": (_mlflow, "Check DATAFLOW_MLFLOW_URI, and that the server runs."),
@@ -39,57 +40,58 @@ def examine(settings: Settings, system: Path | None = None) -> list[Checked]:
         "airflow": (_airflow, ""),
     }
     if system:
-        tests["system"] = (lambda settings: _system(settings, system), "")
-    checked = []
+        tests["system"] = (lambda _: _system(settings, system), "")
+    workspace, checked = Workspace(settings), []
     for what, (test, advice) in tests.items():
         try:
-            with settings._in_use():
-                checked.append(Checked(what, True, settings._redact(test(settings))))
+            with workspace.activated():
+                checked.append(Checked(what, True, workspace.redact(test(workspace))))
         except (DataFlowError, OSError) as error:
-            reason = settings._redact(error)[:500].rstrip(".")
+            reason = workspace.redact(error)[:500].rstrip(".")
             checked.append(Checked(what, False, f"{reason}. {advice}".strip()))
     return checked
 
 
-def _home(settings: Settings) -> str:
-    probe = settings._folder("tmp") / uuid.uuid4().hex
+def _home(workspace: Workspace) -> str:
+    probe = workspace.folder("tmp") / uuid.uuid4().hex
     probe.touch()
     probe.unlink()
-    return str(settings.home)
+    return str(workspace.settings.home)
 
 
-def _ledger(settings: Settings) -> str:
-    database = Database(settings)
+def _ledger(workspace: Workspace) -> str:
+    database = Database(workspace.settings)
     if database.revision() is None:
         return f"{database} answers. It is empty, and the first job makes its tables."
-    return f"{Database.open(settings)}, schema {database.revision()}"
+    return f"{Database.open(workspace.settings)}, schema {database.revision()}"
 
 
-def _mlflow(settings: Settings) -> str:
-    with Registry(settings, "").client() as client:
+def _mlflow(workspace: Workspace) -> str:
+    with Registry(workspace.settings, "").client() as client:
         client.search_experiments(max_results=1)
-    return settings.mlflow
+    return workspace.settings.mlflow
 
 
-def _store(settings: Settings) -> str:
-    probe = settings._store / f".doctor-{uuid.uuid4().hex}"
+def _store(workspace: Workspace) -> str:
+    probe = workspace.store / f".doctor-{uuid.uuid4().hex}"
     probe.write(b"probe")
     try:
         if probe.read() != b"probe":
-            raise DataFlowError(f"{settings._store} gave back other bytes than were written")
+            raise DataFlowError(f"{workspace.store} gave back other bytes than were written")
     finally:
         probe.delete()
-    return f"{settings._store} can be written and read"
+    return f"{workspace.store} can be written and read"
 
 
-def _mail(settings: Settings) -> str:
-    if settings.smtp is None:
+def _mail(workspace: Workspace) -> str:
+    smtp = workspace.settings.smtp
+    if smtp is None:
         return "No DATAFLOW_SMTP_HOST is set, so each mail is saved as .eml beside its report."
-    mail.probe(settings.smtp)
-    return "{}:{} takes the connection and the login".format(*settings.smtp.address)
+    mail.probe(smtp)
+    return "{}:{} takes the connection and the login".format(*smtp.address)
 
 
-def _airflow(settings: Settings) -> str:
+def _airflow(workspace: Workspace) -> str:
     try:
         version = metadata.version("apache-airflow")
     except metadata.PackageNotFoundError:

@@ -35,7 +35,7 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
     job, now = Job.open("prune", system), WallClock().now()
     if not (age := duration_ns(older_than, "--older-than")):
         raise DataFlowError("--older-than must be more than 0, such as 90D.")
-    folder = job.settings._store / "captures" / job.name
+    folder = job.workspace.store / "captures" / job.name
     with job.recording_failure() as run:
         query = sa.select(captures, runs.c.finished_at).join(runs).order_by(captures.c.id)
         with job.database.reading() as connection:

@@ -13,11 +13,12 @@ from typing import Any
 
 import pyarrow as pa
 import sqlalchemy as sa
+from filelock import FileLock
 from pyarrow import csv
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.locks import file_lock
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 
 VERSION_TABLE = "dataflow_version"
 REVISIONS = ("0001",)
@@ -25,8 +26,8 @@ REVISIONS = ("0001",)
 
 class Database:
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._locks = settings._folder("locks")
+        self._workspace = Workspace(settings)
+        self._locks = self._workspace.folder("locks")
         self._engine = _engine(settings.ledger, os.getpid())
         self.is_postgres = self._engine.dialect.name == "postgresql"
 
@@ -45,10 +46,10 @@ class Database:
         return database
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Database, (self._settings,)
+        return Database, (self._workspace.settings,)
 
     def __str__(self) -> str:
-        return self._settings._redact(self._engine.url.render_as_string())
+        return self._workspace.redact(self._engine.url.render_as_string())
 
     def revision(self) -> str | None:
         with self.reading() as connection:
@@ -96,7 +97,7 @@ class Database:
             with self.writing(lock):
                 yield
         else:
-            with file_lock(self._locks / f"{_key(lock):x}"):
+            with FileLock(self._locks / f"{_key(lock):x}"):
                 yield
 
     @contextmanager
@@ -106,7 +107,7 @@ class Database:
             yield
         except (sa.exc.DBAPIError, driver.Error) as error:
             reason = " ".join(str(getattr(error, "orig", error)).split())
-            message = f"The ledger at {self} failed: {self._settings._redact(reason)}"
+            message = f"The ledger at {self} failed: {self._workspace.redact(reason)}"
             raise ServiceError(message) from None
 
 

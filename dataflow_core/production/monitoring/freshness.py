@@ -15,6 +15,7 @@ from dataflow_core.engine.batch.single_bar import (
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, choices, is_retryable
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, moment_ns
 from dataflow_core.timeline.span import Span
@@ -24,15 +25,15 @@ def awaited(
     system: str | Path, moment: Moment, sources: Sequence[str] | None, settings: Settings
 ) -> list[str]:
     """What is still lacking for the last bar decided by `moment`, in words."""
-    definition = Definition.load(system)
+    definition, workspace = Definition.load(system), Workspace(settings)
     try:
-        with settings._in_use():
+        with workspace.activated():
             plan = definition.plan()
             return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
     except DataFlowError as error:
         if not is_retryable(error):
             raise
-        return [settings._redact(error)]
+        return [workspace.redact(error)]
 
 
 def _lacking(

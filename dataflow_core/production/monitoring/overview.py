@@ -18,6 +18,7 @@ from dataflow_core.production.monitoring.health import VERDICTS, day_of
 from dataflow_core.production.monitoring.history import list_runs
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import MINUTE, format_duration, format_moment, timestamp
 
@@ -27,6 +28,7 @@ _MOST_REPORTS, _MOST_RUNS, _MONTHS, _DAYS = 3000, 15, 3, 14
 class Overview:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._database = settings, Database.open(settings)
+        self._workspace = Workspace(settings)
         self._registry_error: str | None = None
 
     def systems(self) -> list[str]:
@@ -80,7 +82,7 @@ class Overview:
             return _report(row, predictions.zone_of(connection, row.system))
 
     def report_file(self, id: int, name: str) -> bytes:
-        location = self._settings._store / str(self.reconciliation(id)["folder"]) / name
+        location = self._workspace.store / str(self.reconciliation(id)["folder"]) / name
         try:
             return location.read()
         except FileNotFoundError:

@@ -60,7 +60,7 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
     decided = lane.grid.completion(due.stop - 1) + embargo
     below = carries.advance(lane.at(decided), lane.on(due), supply)
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
-    write_artifact(job.settings._store / file, dump_checkpoint(lane, decided, carries))
+    write_artifact(job.workspace.store / file, dump_checkpoint(lane, decided, carries))
     record = {"file": file, "stop": due.stop, "parent": parent and parent.id, "pieces": pieces}
     return Advanced(below.at(None), entries, {"carry": record})
 
@@ -79,7 +79,7 @@ def _parent(job: Job, version: Version, lane: Plan, due: Span) -> Any:
 
 
 def _checkpoint(job: Job, file: str) -> Checkpoint:
-    location = job.settings._store / file
+    location = job.workspace.store / file
     try:
         return Checkpoint.load(location.read(), location.uri)
     except FileNotFoundError:

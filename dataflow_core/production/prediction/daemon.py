@@ -49,7 +49,7 @@ class _Live:
         pause, has_run = _FIRST_RETRY, False
         while not self._stop.is_set():
             try:
-                with self._job.settings._in_use():
+                with self._job.workspace.activated():
                     done = self._champion().publish(Request(), stop=self._stop)
             except DataFlowError as error:
                 if not has_run and not is_retryable(error):
@@ -83,7 +83,7 @@ class _Live:
 
     def _note(self, error: DataFlowError) -> None:
         """An outage is one failed run, however often it is tried."""
-        reason = self._job.settings._redact(error)
+        reason = self._job.workspace.redact(error)
         if reason != self._failure:
             _log.warning("%s Trying again; the bars missed will be caught up.", reason)
             with suppress(DataFlowError), self._job.database.writing() as connection:

@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, urlsplit
 
+from filelock import FileLock
+
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.locks import file_lock
 from dataflow_core.production.registry.bundle import Bundle, read_folder, write_folder
 from dataflow_core.production.settings import Settings
+from dataflow_core.production.workspace import Workspace
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -47,10 +49,11 @@ class Display:
 class Registry:
     def __init__(self, settings: Settings, system: str) -> None:
         self._settings, self.system = settings, system
-        settings._confine_libraries()
+        self._workspace = Workspace(settings)
+        self._workspace.confine_libraries()
 
     def log_fit(self, bundle: Bundle, display: Display) -> str:
-        with self.run("fit") as run_id, self._scratch() as scratch:
+        with self.run("fit") as run_id, _scratch_folder(self._workspace) as scratch:
             write_folder(scratch / _BUNDLE, bundle.files())
             with self.client():
                 _save_model(scratch / _MODEL, scratch / _BUNDLE, bundle, display.signature)
@@ -84,7 +87,7 @@ class Registry:
         # MLflow restricts keys and lengths; config.yaml is the true copy.
         params = {_key(key): str(value)[:500] for key, value in display.params.items()}
         metrics = [Metric(_key(key), value, 0, 0) for key, value in display.metrics.items()]
-        with self.client() as client, self._scratch() as scratch:
+        with self.client() as client, _scratch_folder(self._workspace) as scratch:
             pairs = (
                 [Param(*pair) for pair in params.items()],
                 [RunTag(*tag) for tag in tags.items()],
@@ -131,7 +134,7 @@ class Registry:
             return champion
         raise DataFlowError(
             f"The system {self.system!r} has no champion in MLflow at "
-            f"{self._settings._redact(self._settings.mlflow)}. Run `dataflow fit` first."
+            f"{self._workspace.redact(self._settings.mlflow)}. Run `dataflow fit` first."
         )
 
     def version(self, number: int) -> Version:
@@ -143,7 +146,7 @@ class Registry:
             return dict(client.get_run(run_id).data.tags)
 
     def artifact(self, run_id: str, name: str) -> bytes:
-        with self.client() as client, self._scratch() as scratch:
+        with self.client() as client, _scratch_folder(self._workspace) as scratch:
             return Path(client.download_artifacts(run_id, name, str(scratch))).read_bytes()
 
     def pages(self, run_id: str, number: int | None = None) -> tuple[str | None, str | None]:
@@ -172,7 +175,7 @@ class Registry:
 
         settings = self._settings
         served = settings.mlflow.startswith("http") and not settings.artifacts
-        root = None if served else (settings._store / "mlflow" / self.system).uri
+        root = None if served else (self._workspace.store / "mlflow" / self.system).uri
         with self.client() as client:
             if client.get_experiment_by_name(self.system) is None:
                 try:
@@ -185,13 +188,13 @@ class Registry:
     @contextmanager
     def client(self) -> Iterator[MlflowClient]:
         try:
-            yield _client(self._settings.mlflow, self._settings._folder("locks"))
+            yield _client(self._settings.mlflow, self._workspace.folder("locks"))
         except DataFlowError:
             raise
         except Exception as error:
             # Its stores raise the errors of requests, boto3 and SQLAlchemy as well as its own.
             reason = " ".join(str(error).split())
-            message = self._settings._redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
+            message = self._workspace.redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
             absent = getattr(error, "error_code", None) == _NOT_FOUND
             raise (DataFlowError if absent else ServiceError)(message) from None
 
@@ -206,10 +209,11 @@ class Registry:
                     raise
         return None
 
-    @contextmanager
-    def _scratch(self) -> Iterator[Path]:
-        with tempfile.TemporaryDirectory(dir=self._settings._folder("tmp")) as folder:
-            yield Path(folder)
+
+@contextmanager
+def _scratch_folder(workspace: Workspace) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(dir=workspace.folder("tmp")) as folder:
+        yield Path(folder)
 
 
 @functools.lru_cache(maxsize=8)
@@ -219,14 +223,14 @@ def _client(uri: str, locks: Path) -> MlflowClient:
     from mlflow import MlflowClient
 
     # Two processes that create MLflow's tables at once leave them broken.
-    with file_lock(locks / "mlflow"):
+    with FileLock(locks / "mlflow"):
         return MlflowClient(uri, uri)
 
 
 @functools.lru_cache(maxsize=8)
 def _download(settings: Settings, system: str, run_id: str) -> Mapping[str, bytes]:
     registry = Registry(settings, system)
-    with registry.client() as client, registry._scratch() as scratch:
+    with registry.client() as client, _scratch_folder(Workspace(settings)) as scratch:
         folder = client.download_artifacts(run_id, f"{_MODEL}/data/{_BUNDLE}", str(scratch))
         return read_folder(Path(folder))
 

@@ -64,7 +64,7 @@ def file_report(
     recipients = recipients_of(job)
     files = report.files() | {"mail.eml": compose(report, job.settings.mail_from, recipients)}
     for name, part in files.items():
-        write_artifact(job.settings._store / f"{folder}/{name}", part)
+        write_artifact(job.workspace.store / f"{folder}/{name}", part)
     row = {
         "system": job.name,
         "key": key,
@@ -82,7 +82,7 @@ def file_report(
             record_run(connection, run) if run else reconciliations.last_run(connection, job.name)
         )
         id = reconciliations.record_reconciliation(connection, row, content["findings"])
-    store = job.settings._store / folder
+    store = job.workspace.store / folder
     return Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
 
 
@@ -93,7 +93,7 @@ def file_failure(job: Job, covered: ReconcileInterval | None, error: Exception, 
         end = (int(job.scheduled.moment.timestamp()) * 10**9 if job.scheduled else now) // DAY * DAY
         covered = ReconcileInterval(end - DAY, end, None, now, 0, "UTC")
     reason = str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"
-    content = content_of_failure(job, covered, job.settings._redact(reason))
+    content = content_of_failure(job, covered, job.workspace.redact(reason))
     try:
         try:
             filed = file_report(job, None, covered, content, {}, mail)
@@ -119,14 +119,14 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
             waiting = reconciliations.undelivered(connection, job.name)
         for row, recipients in waiting:
             try:
-                message = (job.settings._store / row.folder / "mail.eml").read()
+                message = (job.workspace.store / row.folder / "mail.eml").read()
                 refused = send(smtp, job.settings.mail_from, recipients, message)
             except (OSError, ServiceError) as error:
                 refused = dict.fromkeys(recipients, (False, str(error)))
             with job.database.writing() as connection:
                 for address in recipients:
                     final, reason = refused.get(address, (True, None))
-                    reason = reason and job.settings._redact(reason)
+                    reason = reason and job.workspace.redact(reason)
                     status = "sent" if reason is None else "refused" if final else "failed"
                     reconciliations.record_delivery(connection, row.id, address, status, reason)
                     failure = reason or failure
@@ -137,7 +137,8 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
 def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
     settings, recipients = job.settings, recipients_of(job)
     message = compose(report, settings.mail_from, recipients)
-    (settings._folder("outbox") / f"{job.name}-{_key(report.content)}.eml").write_bytes(message)
+    outbox = job.workspace.folder("outbox")
+    (outbox / f"{job.name}-{_key(report.content)}.eml").write_bytes(message)
     if mail and settings.smtp and recipients:
         send(settings.smtp, settings.mail_from, recipients, message)
 

@@ -158,5 +158,5 @@ def _plain(value: Any, job: Job) -> Any:
     if isinstance(value, list):
         return [_plain(item, job) for item in value]
     if isinstance(value, str):
-        return job.settings._redact(value)
+        return job.workspace.redact(value)
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value

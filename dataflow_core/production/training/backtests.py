@@ -48,7 +48,7 @@ def run_backtest(
     scheduled: ScheduledRun | None = None,
 ) -> Logged:
     job = Job.open("backtest", system, settings, scheduled)
-    running = running or Running(Executor.named(None, None), job.settings._folder("cache/nodes"))
+    running = running or Running(Executor.named(None, None), job.workspace.folder("cache/nodes"))
     with job.recording_failure() as run:
         setup, folder = _prepared(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
@@ -76,7 +76,7 @@ def run_sweep(
                 assert entry.folder is not None
                 with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
                     if entry.error:
-                        reason = job.settings._redact(entry.error)
+                        reason = job.workspace.redact(entry.error)
                         job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
                         raise _ConfigError
                     _show(job, child, entry.folder)
@@ -99,7 +99,7 @@ def _prepared(
     assert setup.definition is not None
     refuse_secrets(setup.definition)
     name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
-    folder = folder or job.settings._folder("results") / job.name / f"{job.kind}-{name}"
+    folder = folder or job.workspace.folder("results") / job.name / f"{job.kind}-{name}"
     return setup, folder.absolute()
 
 
@@ -122,7 +122,7 @@ def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
     best = result._entries[result._order[0]]
     assert best.folder is not None
     files = {
-        "report.html": job.settings._redact(sweep_page(result, job.name)).encode(),
+        "report.html": job.workspace.redact(sweep_page(result, job.name)).encode(),
         SWEEP: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }
     for name, content in files.items():

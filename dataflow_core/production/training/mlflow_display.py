@@ -15,6 +15,7 @@ from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.client import Display
 from dataflow_core.production.training.gates import FILE_TAG
 from dataflow_core.scoring.forecast_errors import forecast_errors
+from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
 
@@ -79,7 +80,7 @@ def _signature(plan: Plan, outputs: list[str]) -> Any:
         [ColSpec(kinds.get(t.kind, "string"), str(n)) for n, t in table.dtypes.items()]
     )
     (id, reader), *others = plan.readers.items()
-    columns = getattr(plan.graph.steps[id].node, "_columns", None)
+    columns = table_columns(plan.graph.steps[id].node)
     if others or columns is None or not columns.time:
         return ModelSignature(outputs=results)
     fields = columns.fields or list(reader.kinds)

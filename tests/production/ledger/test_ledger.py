@@ -1,4 +1,6 @@
 import datetime as dt
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -8,10 +10,11 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from dataflow_core import DataFlowError, load_system, production
+from dataflow_core import DataFlowError, load_system
 from dataflow_core.production import Observations, ScheduledRun, Settings, ingest
 from dataflow_core.production.ledger import schema
 from dataflow_core.production.ledger.database import VERSION_TABLE, Database
+from dataflow_core.production.snapshots import captures
 from dataflow_core.sources import Table
 from dataflow_core.sources.readers.database import Address
 from tests.frames import assert_same_bits, chain, only
@@ -245,7 +248,7 @@ def test_concurrent_ingests_store_each_row_once_and_a_system_runs_on_them(ledger
 
 
 def test_captures_hold_only_changes_and_old_chains_can_be_pruned(site, monkeypatch):
-    monkeypatch.setattr(production.captures, "LONGEST_CHAIN", 3)
+    monkeypatch.setattr(captures, "LONGEST_CHAIN", 3)
     site.fit()
     for hour in range(5):
         site.predict(f"2024-01-08 0{hour}:00", f"2024-01-08 0{hour + 1}:00")
@@ -255,3 +258,40 @@ def test_captures_hold_only_changes_and_old_chains_can_be_pruned(site, monkeypat
     assert site.command("prune", "--older-than", "1ms", "--json").json["kept"] == 2
     assert "pruned" in site.command("replay", "--bar", "2024-01-08 01:00").err
     assert site.command("replay", "--bar", "2024-01-08 04:00").code == 0
+
+
+def take_lock_in_a_thread(database):
+    """Return an event that is set once another thread has the lock."""
+    taken = threading.Event()
+
+    def take():
+        with database.alone("work"):
+            taken.set()
+
+    threading.Thread(target=take, daemon=True).start()
+    return taken
+
+
+def test_a_lock_keeps_other_threads_waiting(ledger):
+    database = Database.open(Settings.from_environment())
+    with database.alone("work"):
+        taken = take_lock_in_a_thread(database)
+        assert not taken.wait(0.3)
+    assert taken.wait(30)
+
+
+def test_a_killed_holder_gives_up_its_lock(site):
+    database = Database.open(Settings.from_environment())
+    script = (
+        "from dataflow_core.production import Settings\n"
+        "from dataflow_core.production.ledger.database import Database\n"
+        "with Database(Settings.from_environment()).alone('work'):\n"
+        "    input('held\\n')"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as holder:
+        assert holder.stdout.readline() == "held\n"
+        taken = take_lock_in_a_thread(database)
+        assert not taken.wait(0.3)
+        holder.kill()
+        assert taken.wait(30)
