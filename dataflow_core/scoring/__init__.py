@@ -1,0 +1,6 @@
+"""Scores forecasts and signals against what then happened.
+
+- `metrics.py` scores the folds of a backtest.
+- `forecast_errors.py` scores a fitted graph's results, for the holdout gate, MLflow and reports.
+- `missing_values.py` counts the empty values of a result, which no score shows.
+"""

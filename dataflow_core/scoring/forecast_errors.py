@@ -1,4 +1,4 @@
-"""How far forecasts were from what then happened."""
+"""Measures how far forecasts were from what then happened."""
 
 from __future__ import annotations
 
@@ -9,16 +9,21 @@ import numpy as np
 
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.plan import Plan
+from dataflow_core.graph.data.alignment import align_columns, labels_of, reindex
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.compare import compare, labels_of
 
 
 @dataclass(frozen=True)
 class ForecastError:
-    """Mean absolute errors over the same cells. Persistence says that nothing will change."""
+    """The mean absolute error of one forecast field, beside that of a naive forecast.
+
+    Attributes:
+        cells: The number of values over which both errors are taken.
+        persistence_mae: The error of forecasting that nothing will change.
+    """
 
     output: str
     field: str
@@ -30,7 +35,13 @@ class ForecastError:
 
 @dataclass(frozen=True)
 class Scored:
-    """One forecast, what happened, and the last value known. All have one shape."""
+    """One forecast field beside what then happened, as (entities, bars) arrays of one shape.
+
+    Attributes:
+        like: The forecast as a block, which gives the entities and bars of the arrays.
+        truth: The target, `horizon` bars after the bar that made the forecast.
+        persistence: The target's last value when the forecast was made.
+    """
 
     output: str
     field: str
@@ -38,65 +49,85 @@ class Scored:
     like: Block
     forecast: Floats
     truth: Floats
-    naive: Floats
+    persistence: Floats
 
 
 def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
+    """Return, for each forecast field of an output, the labels that these bars forecast."""
     forecasts = plan.graph.producers[output].forecasts()
-    return {f: plan.grids[output].labels(bars + ahead.horizon) for f, ahead in forecasts.items()}
+    grid = plan.grids[output]
+    return {field: grid.labels(bars + target.horizon) for field, target in forecasts.items()}
 
 
 def scored_cells(
     plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
 ) -> Iterator[Scored]:
-    """Each numeric forecast in `results`. A truth that does not lie `before` a bar is NaN."""
+    """Yield each numeric forecast in `results` with its truth, which `plan` computes.
+
+    Args:
+        before: For each output, the first bar whose truth is left out, and so is NaN.
+    """
     for output, block in results.items():
         if output not in plan.grids or not block.span:
             continue
         step, grid = plan.graph.producers[output], plan.grids[output]
         labels = labels_of(block)
         bars = grid.floor(labels)
-        for field, ahead in step.forecasts().items():
-            if ahead.field is None or field not in block.fields or block.kinds[field] != "float":
+        for field, target in step.forecasts().items():
+            if target.field is None or field not in block.fields or block.kinds[field] != "float":
                 continue
-            stream = step.inputs[ahead.input]
-            stop = min(int(bars[-1]) + ahead.horizon + 1, (before or {}).get(output, grid.stop))
-            above = plan.derive(plan.graph, [stream])
-            truth = compute_spans(above, {stream: Span(int(bars[0]) - 1, stop)})[stream]
-            truth = truth.with_fields({field: truth.floats(ahead.field)})
-            truth = truth.for_entities(block.entities) if truth.entities is None else truth
-            now = compare(block.select([field]), truth, labels, 0)
-            last = compare(block.select([field]), truth, grid.labels(bars - (not ahead.horizon)), 0)
-            later = compare(block.select([field]), truth, grid.labels(bars + ahead.horizon), 0)
-            arrays = (side.floats(field) for side in (now.left, later.right, last.right))
-            yield Scored(output, field, ahead.horizon, now.left, *arrays)
+            stream, horizon = step.inputs[target.input], target.horizon
+            stop = min(int(bars[-1]) + horizon + 1, (before or {}).get(output, grid.stop))
+            target_plan = plan.derive(plan.graph, [stream])
+            actual = compute_spans(target_plan, {stream: Span(int(bars[0]) - 1, stop)})[stream]
+            actual = actual.with_fields({field: actual.floats(target.field)})
+            if actual.entities is None:
+                actual = actual.for_entities(block.entities)
+            forecast, actual = align_columns(block.select([field]), actual)
+            forecast = reindex(forecast, labels)
+            # With no horizon, a bar's own value is the truth, so persistence takes the one before.
+            last_known = bars if horizon else bars - 1
+            yield Scored(
+                output,
+                field,
+                horizon,
+                forecast,
+                forecast=forecast.floats(field),
+                truth=reindex(actual, grid.labels(bars + horizon)).floats(field),
+                persistence=reindex(actual, grid.labels(last_known)).floats(field),
+            )
 
 
 def forecast_errors(
     plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
 ) -> list[ForecastError]:
+    """Return the error of each numeric forecast in `results` for which some truth is known.
+
+    Args:
+        before: For each output, the first bar whose truth is left out.
+    """
     errors = []
     for cells in scored_cells(plan, results, before):
-        known = np.isfinite([cells.forecast, cells.truth, cells.naive]).all(axis=0)
+        known = np.isfinite([cells.forecast, cells.truth, cells.persistence]).all(axis=0)
         if known.any():
             truth = cells.truth[known]
-            mae, naive = (
-                float(abs(x[known] - truth).mean()) for x in (cells.forecast, cells.naive)
-            )
+            mae = float(abs(cells.forecast[known] - truth).mean())
+            naive_mae = float(abs(cells.persistence[known] - truth).mean())
             errors.append(
-                ForecastError(cells.output, cells.field, cells.horizon, len(truth), mae, naive)
+                ForecastError(cells.output, cells.field, cells.horizon, len(truth), mae, naive_mae)
             )
     return errors
 
 
 def pooled(errors: Iterable[ForecastError]) -> list[ForecastError]:
-    """One entry for each forecast, over all the model versions that made it."""
+    """Return one error for each forecast, over all the model versions that made it."""
     groups: dict[tuple[str, str, int], list[ForecastError]] = {}
     for error in errors:
         groups.setdefault((error.output, error.field, error.horizon), []).append(error)
     merged = []
     for key, group in groups.items():
         cells = [error.cells for error in group]
-        mae, naive = np.average([(e.mae, e.persistence_mae) for e in group], 0, cells).tolist()
-        merged.append(ForecastError(*key, sum(cells), mae, naive))
+        pairs = [(error.mae, error.persistence_mae) for error in group]
+        mae, naive_mae = np.average(pairs, axis=0, weights=cells).tolist()
+        merged.append(ForecastError(*key, sum(cells), mae, naive_mae))
     return merged

@@ -1,4 +1,7 @@
-"""Empty values in a result. Two runs agree on them and no score counts them, so they are told."""
+"""Counts the empty values in a result, and describes them in a sentence.
+
+Two runs agree on an empty value and no score counts it, so nothing else would tell the user.
+"""
 
 from __future__ import annotations
 
@@ -21,36 +24,50 @@ WHY_EMPTY = (
 
 @dataclass
 class MissingValueCounts:
-    """Counts by entity, over any number of blocks of one output."""
+    """How many values of one output are empty, summed over any number of its blocks.
+
+    Attributes:
+        cells: The number of values counted, by entity.
+        empty: The number of those that are missing, by entity.
+        first_empty: The time of the first empty value that was added, as text.
+    """
 
     cells: Counter[str] = field(default_factory=Counter)
     empty: Counter[str] = field(default_factory=Counter)
-    first: str | None = None
+    first_empty: str | None = None
 
     def add(self, block: Block, among: Mask | bool = True) -> None:
+        """Count a block's values, or only those that the (entities, bars) mask `among` marks."""
         entities = [str(entity) for entity in block.entities or [""]]
-        bars = np.zeros(len(block.span), bool)
+        has_empty = np.zeros(len(block.span), bool)
         for array in block.fields.values():
             counted = np.broadcast_to(among, array.shape)
             empty = values.is_missing(array) & counted
             self.cells.update(dict(zip(entities, counted.sum(axis=1).tolist(), strict=True)))
             self.empty.update(dict(zip(entities, empty.sum(axis=1).tolist(), strict=True)))
-            bars |= empty.any(axis=0)
-        if self.first is None and bars.any():
-            label = block.grid.label(block.span.start + int(bars.argmax()))
-            self.first = format_moment(label, block.grid.tz)
+            has_empty |= empty.any(axis=0)
+        if self.first_empty is None and has_empty.any():
+            label = block.grid.label(block.span.start + int(has_empty.argmax()))
+            self.first_empty = format_moment(label, block.grid.tz)
 
     def note(self, what: str) -> str | None:
-        """`what` says which values were counted."""
+        """Return a sentence about the empty values, or None if there are none.
+
+        Args:
+            what: Which values were counted, such as "published for 'forecast'".
+        """
         empty, cells = self.empty.total(), self.cells.total()
         if not empty:
             return None
-        whole = [name for name, count in self.empty.items() if 0 < count == self.cells[name]]
-        some = [name for name, count in self.empty.items() if count]
-        whose = f", in {listing(some)}" if len(some) < len(self.cells) else ""
-        if whole and empty < cells:
-            whose = f", including all those of {listing(whole)}"
+        all_empty = [name for name, count in self.empty.items() if 0 < count == self.cells[name]]
+        any_empty = [name for name, count in self.empty.items() if count]
+        if all_empty and empty < cells:
+            whose = f", including all those of {listing(all_empty)}"
+        elif len(any_empty) < len(self.cells):
+            whose = f", in {listing(any_empty)}"
+        else:
+            whose = ""
         return (
             f"Of {plural(cells, 'value')} {what}, {empty:,} {'is' if empty == 1 else 'are'} "
-            f"empty{whose}; the first at {self.first}."
+            f"empty{whose}; the first at {self.first_empty}."
         )

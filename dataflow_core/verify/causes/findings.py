@@ -65,7 +65,7 @@ class Finding:
                 self.entities.update(comparison.differing_entities())
                 self.cells += comparison.differing
                 self.example = self.example or (output, next(comparison.cells()))
-                if (largest := comparison.largest()) is not None:
+                if (largest := comparison.largest_difference()) is not None:
                     self.largest = max(self.largest or 0.0, largest)
         return self
 

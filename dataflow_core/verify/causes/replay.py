@@ -143,7 +143,7 @@ class Replay:
         if published is not None:
             label = np.array([decision.label])
             effect = {
-                name: compare(streams[name], published[name], label, self.tolerance).swapped()
+                name: compare(streams[name], published[name], label, self.tolerance).swap_sides()
                 for name in plan.outputs
             }
             if differ(effect):
