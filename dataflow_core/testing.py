@@ -1,4 +1,4 @@
-"""For the tests of your own nodes."""
+"""Assertions for the tests of your own nodes and graphs."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def assert_keeps_contract(
     >>> assert_keeps_contract(change())
     """
     __tracebackhide__ = True
-    dag = subject if isinstance(subject, Dag) else _around(subject, inputs, seed)
+    dag = subject if isinstance(subject, Dag) else _build_dag(subject, inputs, seed)
     if not (report := check(dag, seed=seed)).ok:
         raise AssertionError(str(report))
 
@@ -40,18 +40,26 @@ def assert_keeps_contract(
 def assert_replays(
     dag: Dag, capture: str | os.PathLike[str], cut: str | Sequence[str] | None = None
 ) -> None:
-    """Fail the test unless the graph, fed from a capture, gives the recorded bits."""
+    """Fail the test unless the graph, fed from a capture, gives the recorded bits.
+
+    Args:
+        capture: The folder that `Dag.stream(capture=...)` wrote.
+        cut: Recorded nodes, whose recording stands in for all above them. By default the topmost.
+    """
     __tracebackhide__ = True
-    result = replay_and_compare(dag, Recording(capture), cut)
-    if result.differing or not result.values:
-        raise AssertionError(str(result) if result.values else "The capture holds no value.")
+    report = replay_and_compare(dag, Recording(capture), cut)
+    if not report.values:
+        raise AssertionError("The capture holds no value.")
+    if report.differing:
+        raise AssertionError(str(report))
 
 
-def _around(node: Node, inputs: tuple[pd.DataFrame | Source, ...], seed: int) -> Dag:
+def _build_dag(node: Node, inputs: tuple[pd.DataFrame | Source, ...], seed: int) -> Dag:
+    """Return a graph of one node on these inputs, or on made-up prices if there are none."""
     if not inputs and isinstance(node, Node):
         end = pd.Timestamp("2024-01-01") + pd.Timedelta(hours=max(2400, 4 * node.window))
         count = max(Step("node", node).ports().required, 1)
-        inputs = tuple(Synthetic("2024-01-01", end, seed=seed + at) for at in range(count))
+        inputs = tuple(Synthetic("2024-01-01", end, seed=seed + number) for number in range(count))
     dag = Dag()
     for number, data in enumerate(inputs):
         dag.add(f"input {number}", data if isinstance(data, Source) else Table(data))

@@ -1,4 +1,4 @@
-"""`Recording`: a capture, opened to be read or replayed."""
+"""Opens the capture that a stream wrote, to read it as frames or to replay it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from dataflow_core.timeline.moments import time_index
 
 
 class Recording(Mapping[str, pd.DataFrame]):
-    """What `Dag.stream(capture=folder)` wrote.
+    """The capture that `Dag.stream(capture=folder)` wrote, as a mapping from stream to frame.
 
     `recording[id]` is a long frame of time, entity, known_at and the fields. A value that a late
     row changed has one row for each version.
@@ -39,6 +39,7 @@ class Recording(Mapping[str, pd.DataFrame]):
         try:
             self._manifest = json.loads(self._read(MANIFEST))
             require_known_format(self._folder, "capture", self._manifest["format"], FORMAT)
+            # The number of files that each stream was written in.
             self._parts: dict[str, int] = dict(self._manifest["streams"])
         except (ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{self._folder / MANIFEST} is damaged ({error}).") from error
@@ -50,7 +51,7 @@ class Recording(Mapping[str, pd.DataFrame]):
         return len(list(iter(self)))
 
     def __getitem__(self, id: str) -> pd.DataFrame:
-        rows = self._rows(id)
+        rows = self._read_rows(id)
         grid = rows.grid
         columns = {"time": time_index(grid.labels(rows.position), grid.tz, grid.unit)}
         if rows.entities is not None:
@@ -62,9 +63,10 @@ class Recording(Mapping[str, pd.DataFrame]):
     def replay(
         self, dag: Dag, cut: str | Sequence[str] | None = None, *, speed: float | None = None
     ) -> Stream:
-        """The recorded decisions again, with the recording in the place of all above the cut.
+        """Return a stream that makes the recorded decisions again.
 
-        A node that is not fitted gets the recorded state, and sinks are off.
+        The recording stands in for the nodes of the cut and all above them. A node that is not
+        fitted gets the recorded state, and sinks are off.
 
         Args:
             cut: Recorded nodes. By default the topmost.
@@ -72,12 +74,13 @@ class Recording(Mapping[str, pd.DataFrame]):
         """
         graph = graph_of(dag).copy_for_fitting()
         outputs = [
-            self._unsunk(graph, name) for name in graph.streams_named(self._manifest["outputs"])
+            _skip_sink(graph, name) for name in graph.streams_named(self._manifest["outputs"])
         ]
-        names = self._topmost(graph) if cut is None else graph.streams_named(cut)
+        names = self._topmost_streams(graph) if cut is None else graph.streams_named(cut)
+        # A node is cut out whole, with all of its outputs.
         ports = (port for name in names for port in graph.producers[name].streams)
         graph = graph.cut_at(
-            {name: ReaderSource(VersionsReader(self._rows(name)), None) for name in ports}
+            {name: ReaderSource(VersionsReader(self._read_rows(name)), None) for name in ports}
         )
         plan = Plan.open(graph, list(dict.fromkeys(outputs)))
         state = self._folder / "state.zip"
@@ -88,23 +91,20 @@ class Recording(Mapping[str, pd.DataFrame]):
         stream._replay(Checkpoint(saved.name, first - 1, saved.nodes), last)
         return stream
 
-    @staticmethod
-    def _unsunk(graph: Graph, name: str) -> str:
-        return graph.producers[name].inputs[0] if graph.producers[name].is_sink else name
-
-    def _topmost(self, graph: Graph) -> list[str]:
-        """The recorded streams that cannot be computed from other recorded ones."""
-        given: set[str] = set()
+    def _topmost_streams(self, graph: Graph) -> list[str]:
+        """Return the recorded streams that cannot be computed from other recorded ones."""
+        available: set[str] = set()
         cut: list[str] = []
         for step in graph.steps.values():
-            if step.inputs and given.issuperset(step.inputs):
-                given.update(step.streams)
+            if step.inputs and available.issuperset(step.inputs):
+                available.update(step.streams)
             elif self._parts.get(step.streams[0]):
-                given.update(step.streams)
+                available.update(step.streams)
                 cut += step.streams
         return cut
 
-    def _rows(self, id: str) -> Rows:
+    def _read_rows(self, id: str) -> Rows:
+        """Return every recorded version of a stream's rows, from all of its files."""
         if not self._parts.get(id):
             raise MissingKeyError(f"{id!r} was not recorded. These were: {choices(id, self)}")
         number = list(self._parts).index(id)
@@ -112,9 +112,22 @@ class Recording(Mapping[str, pd.DataFrame]):
         return Rows.merged([load_rows(self._read(f), (self._folder / f).uri)[0] for f in files])
 
     def _read(self, name: str) -> bytes:
+        """Return the content of one file of the capture."""
         try:
             return (self._folder / name).read()
         except OSError as error:
             raise DataFlowError(
                 f"{self._folder} is no whole capture. Cannot read {name}: {error}"
             ) from error
+
+
+def read_recorded_outputs(recording: Recording, graph: Graph) -> dict[str, Rows]:
+    """Return the recorded rows of each output, under the name that a replay of `graph` gives it."""
+    names = graph.streams_named(recording._manifest["outputs"])  # noqa: SLF001
+    return {_skip_sink(graph, name): recording._read_rows(name) for name in names}  # noqa: SLF001
+
+
+def _skip_sink(graph: Graph, name: str) -> str:
+    """Return the input of the sink with this name, or the name itself if it is no sink's."""
+    step = graph.producers[name]
+    return step.inputs[0] if step.is_sink else name
