@@ -5,9 +5,10 @@ from dataflow_core.nodes.asof_join import AsOfJoin
 from dataflow_core.nodes.calendar import Calendar, Universe
 from dataflow_core.nodes.columns import Join, Rename, Select, Split
 from dataflow_core.nodes.cross_section import Demean, FactorResiduals, GaussianRank, Rank, ZScore
-from dataflow_core.nodes.cumulative import CumSum, ExactEwma, OnlineModel
+from dataflow_core.nodes.cumulative import CumSum, ExactEwma
 from dataflow_core.nodes.filters import Ewma, EwVolatility, Fir, VolatilityAdjusted
 from dataflow_core.nodes.models.model import Model
+from dataflow_core.nodes.models.online_model import OnlineModel
 from dataflow_core.nodes.models.transform import Transform
 from dataflow_core.nodes.pointwise import Clip, Log
 from dataflow_core.nodes.prices import Ohlcv, Twap, Vwap

@@ -6,25 +6,18 @@ that comes later never reaches them.
 
 from __future__ import annotations
 
-import copy
 import numbers
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, whole_number
-from dataflow_core.graph.call import Call, ForecastField, Ports
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.carry import CarryNode
-from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, all_entities, join_in_time, width
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.columns import field_names
-from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.nodes.fieldwise import tidy
-from dataflow_core.nodes.models import estimators
 from dataflow_core.timeline.moments import Moment
-from dataflow_core.timeline.span import Span
 
 
 class _Running(CarryNode):
@@ -82,85 +75,3 @@ class ExactEwma(_Running):
     def _result(self, x: Floats, *sums: Floats) -> Floats:
         # After a very long gap both sums have decayed to where floats lose their digits.
         return np.where(sums[1] > 1e-200, sums[0] / sums[1], np.nan)
-
-
-class OnlineModel(CarryNode):
-    """A forecast from an estimator that learns bar by bar through `partial_fit`, from `origin`.
-
-    At each bar it learns the target against the features of `horizon` bars ago, pooled over the
-    entities, and then forecasts. It needs no `fit`. A sample with a missing or infinite value
-    is passed over and gets NaN, as does every sample until something has been learned.
-
-    Args:
-        target: The field to forecast, of the second input or else of the only one.
-        features: The fields to use. By default all.
-        classes: For a classifier, every label, as numbers.
-    """
-
-    _inputs = Ports(("features", "target"), 1)
-    _has_target = True
-
-    def __init__(
-        self,
-        estimator: Any,
-        horizon: int,
-        origin: Moment,
-        *,
-        target: str,
-        features: str | Sequence[str] | None = None,
-        classes: Sequence[float] | None = None,
-    ) -> None:
-        if isinstance(estimator, type) or not hasattr(estimator, "partial_fit"):
-            raise DataFlowError(
-                f"OnlineModel takes an estimator with partial_fit, like SGDRegressor(), not "
-                f"{estimator!r}."
-            )
-        self.estimator, self.target, self.classes = estimator, target, classes
-        self.horizon = whole_number(horizon, "OnlineModel's horizon")
-        self.features = None if features is None else field_names(features, "features")
-        self._set_origin(origin)
-
-    def _forecasts(self) -> Mapping[str, ForecastField]:
-        return {self.target: ForecastField(-1, self.target, self.horizon)}
-
-    def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
-        entities = all_entities(block.entities for block in call.inputs)
-        x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
-        x = x.with_fields({name: x.floats(name) for name in self.features or x.fields})
-        recent = self._with_waiting(x, carry)
-        rows = np.zeros(1, np.int64) if entities is None else entity_order(x)
-        samples = np.stack(list(recent.fields.values()), axis=-1)[rows]
-        usable, target = np.isfinite(samples).all(axis=-1), y.floats(self.target)[rows]
-        estimator = copy.deepcopy(carry["estimator"]) if carry else None
-        out = values.blank((width(entities), len(x.span)), "float")
-        for bar in range(len(x.span)):
-            if (known := usable[:, bar] & np.isfinite(target[:, bar])).any():
-                estimator = self._unlearned() if estimator is None else estimator
-                more = {} if self.classes is None else {"classes": np.array(self.classes, float)}
-                estimator.partial_fit(samples[known, bar], target[known, bar], **more)
-            now = usable[:, bar + self.horizon]
-            if estimator is not None and now.any():
-                current = samples[now, bar + self.horizon]
-                out[rows[now], bar] = estimators.predict(estimator, current)
-        waiting = {name: a[:, -self.horizon :].copy() for name, a in recent.fields.items()}
-        carry = {"estimator": estimator, "entities": entities, "waiting": waiting}
-        return x.with_fields({self.target: out}), carry
-
-    def _with_waiting(self, x: Block, carry: Any) -> Block:
-        """The features, after those of the bars whose targets are still to come."""
-        before = Span(x.span.start - self.horizon, x.span.start)
-        if carry is None:
-            return x.over(Span(before.start, x.span.stop))
-        if list(carry["waiting"]) != list(x.fields):
-            raise DataFlowError("Its features are no longer those that it has learned on.")
-        waiting = Block(x.grid, before, carry["entities"], carry["waiting"])
-        return join_in_time([waiting.for_entities(x.entities), x])
-
-    def _unlearned(self) -> Any:
-        from sklearn.base import clone
-
-        estimator = clone(self.estimator)
-        # Unseeded, it would shuffle differently in each run.
-        if estimator.get_params().get("random_state", 0) is None:
-            estimator.set_params(random_state=0)
-        return estimator
