@@ -1,4 +1,8 @@
-"""Room for results. Fresh memory costs more than most nodes' arithmetic, so strips reuse theirs."""
+"""Allocation of the arrays that hold results, from reusable buffers where a caller offers them.
+
+Fresh memory costs more than most nodes' arithmetic. So the engine, which computes a tile in strips
+of a few entities, lends the same buffers to each strip.
+"""
 
 from __future__ import annotations
 
@@ -10,29 +14,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class _Lending(threading.local):
+class _BufferPool(threading.local):
+    """This thread's buffers, None outside `reuse_buffers`, and how many of them are taken."""
+
     buffers: list[NDArray[np.float64]] | None = None
     taken = 0
 
 
-_lending = _Lending()
+_pool = _BufferPool()
 
 
 @contextmanager
 def reuse_buffers(buffers: list[NDArray[np.float64]]) -> Iterator[None]:
-    """Inside, this thread's results lie in `buffers`, and hold only until these are used again."""
-    _lending.buffers, _lending.taken = buffers, 0
+    """Make `allocate` take this thread's arrays from `buffers`, a list that grows as needed.
+
+    Those arrays are valid only until the same list is used again.
+    """
+    _pool.buffers, _pool.taken = buffers, 0
     try:
         yield
     finally:
-        _lending.buffers = None
+        _pool.buffers = None
 
 
 def allocate(rows: int, columns: int) -> NDArray[np.float64]:
-    buffers, at, size = _lending.buffers, _lending.taken, rows * columns
+    """Return an uninitialised array: inside `reuse_buffers` the next buffer, else new memory."""
+    buffers, index, size = _pool.buffers, _pool.taken, rows * columns
     if buffers is None:
         return np.empty((rows, columns))
-    if at == len(buffers) or len(buffers[at]) < size:
-        buffers[at : at + 1] = [np.empty(size)]
-    _lending.taken += 1
-    return buffers[at][:size].reshape(rows, columns)
+    if index == len(buffers):
+        buffers.append(np.empty(size))
+    elif len(buffers[index]) < size:
+        buffers[index] = np.empty(size)
+    _pool.taken += 1
+    return buffers[index][:size].reshape(rows, columns)

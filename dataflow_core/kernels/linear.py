@@ -1,4 +1,7 @@
-"""Linear algebra in a fixed order. BLAS picks its order by the shape of the batch."""
+"""Kernels for linear algebra that add in a fixed order.
+
+BLAS picks its order by the shape of the batch, so its last bits would depend on the tile.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +15,29 @@ from dataflow_core.kernels.jit import (
     VECTOR,
     Floats,
     Ints,
+    canonicalize_nan,
     kernel,
-    tidy,
 )
 
 
 @kernel(PANEL, VECTOR, FLOAT)
 def dot(samples: Floats, weights: Floats, intercept: float) -> Floats:
-    """Each row of (samples, features) times the weights, summed in feature order."""
+    """Return `samples @ weights + intercept`, with each sample's terms added in feature order."""
     out = np.empty(samples.shape[0])
     for sample in range(samples.shape[0]):
         total = 0.0
         for feature in range(samples.shape[1]):
             total += samples[sample, feature] * weights[feature]
-        out[sample] = tidy(total + intercept)
+        out[sample] = canonicalize_nan(total + intercept)
     return out
 
 
 @kernel(PANEL, INDICES)
 def sum_and_count(x: Floats, order: Ints) -> Floats:
-    """Per bar, the sum of the values present, added in the given order of rows, and their count."""
+    """Return two rows: each bar's sum of the values present, and their count.
+
+    The entities are added in the given `order` of rows.
+    """
     out = np.zeros((2, x.shape[1]))
     total, present = out[0], out[1]
     for entity in order:
@@ -44,8 +50,9 @@ def sum_and_count(x: Floats, order: Ints) -> Floats:
 
 @kernel(PANEL, VECTOR, types.float64[:, ::1])
 def subtract_by_bar(x: Floats, amounts: Floats, out: Floats) -> None:
+    """Subtract each bar's amount from every entity's value, and write the result to `out`."""
     by_bar = np.ascontiguousarray(amounts)
     for entity in range(len(x)):
-        row, into = np.ascontiguousarray(x[entity]), out[entity]
+        row, out_row = np.ascontiguousarray(x[entity]), out[entity]
         for bar in range(len(row)):
-            into[bar] = tidy(row[bar] - by_bar[bar])
+            out_row[bar] = canonicalize_nan(row[bar] - by_bar[bar])

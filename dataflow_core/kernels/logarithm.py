@@ -1,6 +1,6 @@
-"""The natural logarithm from additions, products and one division.
+"""A natural logarithm that is computed from additions, products and one division.
 
-The C library's cannot be vectorised, and its last bit may differ from one machine to the next.
+The C library's `log` cannot be vectorised, and its last bit may differ between machines.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 
 from dataflow_core.kernels.jit import inline
 
-# In two parts, of which the first times any exponent is exact.
+# log(2) is split in two parts, so that the first times any exponent is exact.
 _LOG_2 = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_REST = float(Decimal("0.69314718055994530941723212145818") - Decimal(_LOG_2))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -21,7 +21,8 @@ _LEAST_NORMAL = 2.0**-1022
 
 @inline
 def log(x: float) -> float:
-    """Within one unit in the last place."""
+    """Return the natural logarithm of `x`, to within one unit in the last place."""
+    # A subnormal number is scaled up first, and `k` takes the factor out again.
     tiny = x < _LEAST_NORMAL
     bits = np.float64(x * 2.0**54 if tiny else x).view(np.int64)
     # x = 2 ** power * (1 + f), with 1 + f between the roots of a half and of two.

@@ -1,4 +1,4 @@
-"""Order statistics. They depend on which values there are, never on how they came."""
+"""Kernels for quantiles and ranks, which depend on the values but never on their order."""
 
 from __future__ import annotations
 
@@ -10,6 +10,11 @@ from dataflow_core.kernels.jit import FLOAT, INT, PANEL, Floats, kernel
 
 @kernel(PANEL, INT, INT, FLOAT)
 def rolling_quantile(x: Floats, window: int, min_periods: int, q: float) -> Floats:
+    """Return the quantile `q` of each window, or NaN where it has under `min_periods` values.
+
+    The result leaves out the first `window - 1` bars. The window's values are kept sorted: each
+    bar inserts the newest and removes the oldest.
+    """
     out = np.empty((x.shape[0], x.shape[1] - window + 1))
     ordered = np.empty(window)
     for entity in range(x.shape[0]):
@@ -22,10 +27,10 @@ def rolling_quantile(x: Floats, window: int, min_periods: int, q: float) -> Floa
         for bar in range(out.shape[1]):
             new, old = row[bar + window - 1], row[bar]
             if new == new:
-                at = np.searchsorted(ordered[:n], new)
-                for i in range(n, at, -1):
+                position = np.searchsorted(ordered[:n], new)
+                for i in range(n, position, -1):
                     ordered[i] = ordered[i - 1]
-                ordered[at] = new
+                ordered[position] = new
                 n += 1
             out[entity, bar] = interpolate(ordered[:n], q) if n >= min_periods else np.nan
             if old == old:
@@ -37,7 +42,7 @@ def rolling_quantile(x: Floats, window: int, min_periods: int, q: float) -> Floa
 
 @kernel(PANEL)
 def rank(x: Floats) -> Floats:
-    """Each bar's values ranked from 1 across entities. Ties share their mean rank."""
+    """Rank each bar's values from 1 across entities. Ties share their mean rank; NaN stays NaN."""
     out = np.full(x.shape, np.nan)
     for bar in range(x.shape[1]):
         rows = np.flatnonzero(x[:, bar] == x[:, bar])

@@ -1,4 +1,4 @@
-"""A formula, laid out in memory for a tile or for ticks."""
+"""Programs: formulas laid out as tables of instructions, which `interpreter.py` runs."""
 
 from __future__ import annotations
 
@@ -10,53 +10,50 @@ from numpy.typing import NDArray
 
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.buffers import allocate
-from dataflow_core.kernels.formula import Series, Term, terms_behind
+from dataflow_core.kernels.formula import Series, Term, collect_terms
 
 Floats: TypeAlias = NDArray[np.float64]
-_LEAST_STRIDE = 704
+# A term and the number of one of its results. Each has its own room in a program's memory.
+_ResultKey: TypeAlias = tuple[Term, int]
 
-
-def _results(term: Term) -> list[tuple[Term, int]]:
-    return [(term, 0), (term, int(term.operation == formula.MERGE))]
-
-
-def _constants(terms: Sequence[Term]) -> Floats:
-    return np.array([(*term.constants, 0.0, 0.0)[:2] for term in terms], np.float64)
-
-
-def _padded(places: Sequence[Sequence[int]]) -> list[int]:
-    return [number for place in [*places, *[places[0]] * 8][:8] for number in place]
+# As `interpreter.PLACES`, which cannot be imported without loading numba.
+_PLACES = 8
+# The fewest bars that a tile's program takes at once.
+_MIN_STRIDE = 704
 
 
 class TileProgram:
-    """Of `source(0)` and `source(1)`. A slot is used again once its last reader has run."""
+    """A formula of `source(0)` and `source(1)`, laid out to run along the bars of a tile.
+
+    Each term writes to a slot of memory, which is used again once its last reader has run.
+    """
 
     def __init__(self, result: Series) -> None:
-        terms = terms_behind(
-            [formula.scale_add(result, 1.0, -0.0) if result.bars_ago or result.result else result]
-        )
+        # The output is the last term's first result, unlagged. `x * 1 + -0.0` is an exact copy.
+        needs_copy = result.bars_ago or result.result
+        terms = collect_terms([formula.scale_add(result, 1.0, -0.0) if needs_copy else result])
         last_reader = {(x.term, x.result): term for term in terms for x in term.operands}
-        slot_of: dict[tuple[Term, int], int] = {}
-        free: list[int] = []
+        slot_of: dict[_ResultKey, int] = {}
+        free_slots: list[int] = []
         code, self._slots = [], 0
         for term in terms:
-            for key in dict.fromkeys(_results(term)):
-                slot_of[key] = free.pop() if free else self._slots
+            for key in dict.fromkeys(_result_keys(term)):
+                slot_of[key] = free_slots.pop() if free_slots else self._slots
                 self._slots = max(self._slots, slot_of[key] + 1)
-            places = [(slot_of[key], 0) for key in _results(term)]
+            places = [(slot_of[key], 0) for key in _result_keys(term)]
             places += [(slot_of[x.term, x.result], term.history - x.history) for x in term.operands]
-            code.append([term.operation, term.history, *_padded(places)])
-            read = dict.fromkeys((x.term, x.result) for x in term.operands)
-            free += [slot_of[key] for key in read if last_reader[key] is term]
-        self._code, self._constants = np.array(code, np.int64), _constants(terms)
+            code.append([term.operation, term.history, *_encode_places(places)])
+            operand_keys = dict.fromkeys((x.term, x.result) for x in term.operands)
+            free_slots += [slot_of[key] for key in operand_keys if last_reader[key] is term]
+        self._code, self._constants = np.array(code, np.int64), _constants_table(terms)
         self._history = result.history
 
     def __call__(self, x: Floats, y: Floats | None = None) -> Floats:
-        """Arrays are (entities, bars). The result leaves out the bars of warm-up."""
+        """Compute the formula on arrays of (entities, bars). The result leaves out the warm-up."""
         from dataflow_core.kernels.interpreter import run_tile
 
         out = allocate(len(x), x.shape[1] - self._history)
-        stride = max(_LEAST_STRIDE, 4 * self._history)
+        stride = max(_MIN_STRIDE, 4 * self._history)
         run_tile(
             self._code,
             self._constants,
@@ -71,9 +68,17 @@ class TileProgram:
 
 
 class TickProgram:
-    """Fill `rows`, one for each source, and call `tick` with the bar's number.
+    """Formulas laid out to run one bar at a time, across entities, as a stream needs.
 
-    `order` is that of sums across entities. A source's last `kept` bars can be read back.
+    Fill `rows`, and then call `tick` with the bar's number. Each term keeps the bars that its
+    readers still need in a ring buffer.
+
+    Args:
+        order: The entities' positions, in the order in which sums across entities add them.
+        kept: How many of each source's last bars `recall` can return.
+
+    Attributes:
+        rows: The next bar's values, as (sources, entities). Each tick resets them to NaN.
     """
 
     def __init__(
@@ -81,48 +86,80 @@ class TickProgram:
     ) -> None:
         from dataflow_core.kernels.interpreter import run_tick
 
-        terms = terms_behind([*sources, *results])
-        lags = {key: 0 for term in terms for key in _results(term)}
-        read = [*(x for term in terms for x in term.operands), *results]
-        for x in (*read, *(source.lag(kept - 1) for source in sources)):
-            lags[x.term, x.result] = max(lags[x.term, x.result], x.bars_ago)
-        self._rings, size = {}, 0
-        for key, lag in lags.items():
-            self._rings[key] = size, (1 << lag.bit_length()) - 1
-            size += 1 << lag.bit_length()
+        terms = collect_terms([*sources, *results])
+        operands = [x for term in terms for x in term.operands]
+        oldest_kept = [source.lag(kept - 1) for source in sources]
+        self._rings, size = _lay_out_rings(terms, [*operands, *results, *oldest_kept])
         self._memory = np.full((size, len(order)), np.nan)
-        for term in (term for term in terms if term.operation == formula.CONSTANT):
-            self._memory[self._rings[term, 0][0]] = term.constants[0]
+        # A constant is written once, here, and needs no instruction.
+        for term in terms:
+            if term.operation == formula.CONSTANT:
+                self._memory[self._rings[term, 0][0]] = term.constants[0]
         terms = [term for term in terms if term.operation != formula.CONSTANT]
-        code = [
-            [
-                t.operation,
-                *_padded(
-                    [*((*self._rings[k], 0) for k in _results(t)), *map(self._place, t.operands)]
-                ),
-            ]
-            for t in terms
-        ]
-        code += [[formula.SOURCE, *_padded([self._place(x)])] for x in results]
+        code = [self._encode_term(term) for term in terms]
+        # These rows only say where the results are. Their operation is never read.
+        code += [[formula.SOURCE, *_encode_places([self._place(x)])] for x in results]
         self.rows = np.full((len(sources), len(order)), np.nan)
         self._sources, self._shape, self._run = sources, (len(results), len(order)), run_tick
-        self._fixed = (
+        self._arguments = (
             np.array(code, np.int64),
-            _constants(terms),
+            _constants_table(terms),
             order,
             self._memory.reshape(-1),
             self.rows,
         )
 
-    def _place(self, x: Series) -> tuple[int, int, int]:
-        return *self._rings[x.term, x.result], x.bars_ago
-
     def tick(self, bar: int) -> Floats:
-        """The results, as (results, entities)."""
+        """Consume `rows` as this bar's values, and return the results as (results, entities)."""
         out = np.empty(self._shape)
-        self._run(*self._fixed, bar, out)
+        self._run(*self._arguments, bar, out)
         return out
 
     def recall(self, source: int, bars: NDArray[Any]) -> Floats:
+        """Return a source's values as (entities, bars). The bars must be among the last `kept`."""
         start, mask, _ = self._place(self._sources[source])
         return np.ascontiguousarray(self._memory[start + (bars & mask)].T)
+
+    def _place(self, x: Series) -> tuple[int, int, int]:
+        """Return where a series is in memory: its ring's start, its ring's mask, and its lag."""
+        return *self._rings[x.term, x.result], x.bars_ago
+
+    def _encode_term(self, term: Term) -> list[int]:
+        places = [(*self._rings[key], 0) for key in _result_keys(term)]
+        places += [self._place(x) for x in term.operands]
+        return [term.operation, *_encode_places(places)]
+
+
+def _lay_out_rings(
+    terms: Sequence[Term], reads: Sequence[Series]
+) -> tuple[dict[_ResultKey, tuple[int, int]], int]:
+    """Return the (start, mask) of each result's ring buffer, and the rows that all of them take.
+
+    A ring reaches back to the longest lag in `reads`. Its length is a power of two, so that
+    `bar & mask` is a bar's row in it.
+    """
+    longest_lag = {key: 0 for term in terms for key in _result_keys(term)}
+    for x in reads:
+        longest_lag[x.term, x.result] = max(longest_lag[x.term, x.result], x.bars_ago)
+    rings, size = {}, 0
+    for key, lag in longest_lag.items():
+        length = 1 << lag.bit_length()
+        rings[key] = size, length - 1
+        size += length
+    return rings, size
+
+
+def _result_keys(term: Term) -> list[_ResultKey]:
+    """Return the keys of an instruction's two results. A term with only one gives it twice."""
+    return [(term, 0), (term, int(term.operation == formula.MERGE_VARIANCE))]
+
+
+def _constants_table(terms: Sequence[Term]) -> Floats:
+    """Return a row of two constants for each term, padded with zeros."""
+    return np.array([(*term.constants, 0.0, 0.0)[:2] for term in terms], np.float64)
+
+
+def _encode_places(places: Sequence[Sequence[int]]) -> list[int]:
+    """Flatten an instruction's places into one row. Those that it does not use repeat the first."""
+    padded = [*places, *[places[0]] * (_PLACES - len(places))]
+    return [number for place in padded for number in place]

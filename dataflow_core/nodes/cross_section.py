@@ -14,7 +14,7 @@ from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Builtin, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.buffers import allocate
-from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.timeline.moments import Ints
 
 
@@ -77,7 +77,7 @@ class ZScore(_Across):
         centred = _demean(x, order)
         squares, count = linear.sum_and_count(centred * centred, order)
         varies = np.fmax.reduce(x) > np.fmin.reduce(x)
-        return tidy(np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan))
+        return canonicalize_nans(np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan))
 
 
 class Rank(_Across):
@@ -92,7 +92,7 @@ class Rank(_Across):
     def _field(self, x: Floats, order: Ints) -> Floats:
         from dataflow_core.kernels.order_statistics import rank
 
-        return tidy(rank(x) / (x == x).sum(axis=0)) if self.share else rank(x)
+        return canonicalize_nans(rank(x) / (x == x).sum(axis=0)) if self.share else rank(x)
 
 
 class GaussianRank(_Across):
@@ -103,7 +103,7 @@ class GaussianRank(_Across):
 
         from dataflow_core.kernels.order_statistics import rank
 
-        return tidy(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
+        return canonicalize_nans(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
 
 
 class FactorResiduals(Builtin):
@@ -145,4 +145,4 @@ class FactorResiduals(Builtin):
             norm = inner(factor, factor)
             counts = norm > self._DEPENDENT * size
             left = [c - factor * np.where(counts, inner(c, factor) / norm, 0.0) for c in left]
-        return tidy(left[0])
+        return canonicalize_nans(left[0])

@@ -16,7 +16,7 @@ from dataflow_core.graph.call import Call
 from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.timeline.moments import Moment
 
 
@@ -37,7 +37,7 @@ class _Running(CarryNode):
                 carry[name, number] = {**old, **dict(last)}
                 sums.append(running[:, 1:])
             with np.errstate(all="ignore"):
-                fields[name] = tidy(self._result(x.floats(name), *sums))
+                fields[name] = canonicalize_nans(self._result(x.floats(name), *sums))
         return x.with_fields(fields), carry
 
     def _terms(self, x: Floats) -> list[tuple[Floats, float]]:

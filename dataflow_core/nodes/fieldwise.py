@@ -6,12 +6,9 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Builtin, Node, Traced
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TileProgram
@@ -88,9 +85,3 @@ def _paired(fields: Sequence[list[str]]) -> list[tuple[str, ...]]:
             "as the first, or just one: see nodes.Select and nodes.Rename."
         )
     return [(name, name if name in y else y[0])[: len(fields)] for name in x]
-
-
-def tidy(result: Floats) -> Floats:
-    """Give every NaN of a fresh result the same bits."""
-    np.copyto(result, np.nan, where=np.isnan(result))
-    return result

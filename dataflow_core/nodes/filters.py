@@ -59,7 +59,7 @@ class EwVolatility(_Decaying):
     """The root of the `Ewma` of squares, for returns whose mean is taken as 0. NaN as `Ewma`."""
 
     def _formula(self, *series: Series) -> Series:
-        return formula.root(self._average(series[0] * series[0]))
+        return formula.sqrt(self._average(series[0] * series[0]))
 
 
 class VolatilityAdjusted(_Decaying):
@@ -70,7 +70,7 @@ class VolatilityAdjusted(_Decaying):
         self.window += 1
 
     def _formula(self, *series: Series) -> Series:
-        volatility = formula.root(self._average(series[0] * series[0])).lag(1)
+        volatility = formula.sqrt(self._average(series[0] * series[0])).lag(1)
         return formula.if_less(0, volatility, series[0] / volatility, math.nan)
 
 

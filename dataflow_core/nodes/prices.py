@@ -6,8 +6,8 @@ import numpy as np
 
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
+from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.nodes.aggregates import aggregate
-from dataflow_core.nodes.fieldwise import tidy
 from dataflow_core.nodes.resample import Binning
 from dataflow_core.timeline.moments import Duration, Ints
 
@@ -80,4 +80,4 @@ def _weighted(x: Block, price: Array, weight: Array, edges: Ints, min_periods: i
         {"paid": price * weight, "weight": np.where(price == price, weight, np.nan)}
     )
     paid, total = (aggregate(terms, name, edges, "sum", min_periods) for name in terms.fields)
-    return tidy(paid / total)
+    return canonicalize_nans(paid / total)

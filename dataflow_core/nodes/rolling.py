@@ -51,7 +51,7 @@ class RollingStd(_Rolling):
     _least_window = 2
 
     def _formula(self, *series: Series) -> Series:
-        return formula.root(sliding.variance(series[0], self.window, self._needed))
+        return formula.sqrt(sliding.variance(series[0], self.window, self._needed))
 
 
 class RollingMin(_Rolling):
@@ -86,7 +86,7 @@ class RollingZScore(_Rolling):
     _least_window = 2
 
     def _formula(self, *series: Series) -> Series:
-        deviation = formula.root(sliding.variance(series[0], self.window, self._needed))
+        deviation = formula.sqrt(sliding.variance(series[0], self.window, self._needed))
         score = (series[0] - sliding.mean(series[0], self.window, self._needed)) / deviation
         return formula.if_less(0, deviation, score, math.nan)
 
@@ -135,7 +135,7 @@ class RollingCorr(RollingCov):
     """The correlation of `x` and `y`. NaN where `RollingCov` is, or where either is constant."""
 
     def _formula(self, *series: Series) -> Series:
-        x, y = sliding.only_with(*series), sliding.only_with(*series[::-1])
-        a, b = (formula.root(sliding.covariance(z, z, self.window, self._needed)) for z in (x, y))
+        x, y = sliding.where_present(*series), sliding.where_present(*series[::-1])
+        a, b = (formula.sqrt(sliding.covariance(z, z, self.window, self._needed)) for z in (x, y))
         ratio = super()._formula(*series) / (a * b)
         return formula.if_less(ratio, -1, -1, formula.if_less(1, ratio, 1, ratio))

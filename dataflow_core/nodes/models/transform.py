@@ -9,7 +9,7 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
-from dataflow_core.nodes.fieldwise import tidy
+from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.nodes.models import estimators
 from dataflow_core.nodes.models.base import Learning, Missing, cells_of
 
@@ -71,5 +71,5 @@ class Transform(Learning):
             if entity in self.estimators_ and len(cells[0]):
                 result = estimators.transform(self.estimators_[entity], self._samples(x, cells))
                 for name, column in zip(self.names_[entity], result.T, strict=True):
-                    fields[name][cells] = tidy(column.copy())
+                    fields[name][cells] = canonicalize_nans(column.copy())
         return x.with_fields(fields)
