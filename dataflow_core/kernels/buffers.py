@@ -1,7 +1,7 @@
 """Allocation of the arrays that hold results, from reusable buffers where a caller offers them.
 
-Fresh memory costs more than most nodes' arithmetic. So the engine, which computes a tile in strips
-of a few entities, lends the same buffers to each strip.
+Fresh memory costs more than most nodes' arithmetic. So the engine, which computes a tile in short
+strips of time, lends the same buffers to each strip.
 """
 
 from __future__ import annotations

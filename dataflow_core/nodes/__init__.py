@@ -1,4 +1,35 @@
-"""The node library. Each node states what it does with missing values."""
+"""The built-in nodes: rolling statistics, lags, resampling, joins, models and more.
+
+Each module holds one family of nodes, and `models/` those that learn. Start with `Diff` and `Lag`
+in `shifts.py`, and then read `fieldwise.py`. The hooks that nodes override are defined in
+`graph/node.py`. For a node in your own project, use `@node` or subclass `Node` instead.
+
+To add a built-in node:
+
+1. Choose its base class, and override that class's hooks.
+
+   - `Fieldwise` (`fieldwise.py`), if each field is a formula of its own recent values. Override
+     `_formula`, and set `window`. Prefer this: the engine fuses formulas in a batch run, and runs
+     them tick by tick in a stream. Example: `Diff`.
+   - `Builtin` (`graph/node.py`), for other work on arrays. Override `_apply`, which gets inputs
+     with their warm-up and returns the bars of `call.span`. Set `window`, `per_entity` and
+     `per_field` where they apply, and `_inputs` for several inputs. `_trace` may give the same
+     result as formulas, for faster streams. Example: `Lag`. A node that changes the grid sets
+     `_changes_grid` and overrides `_grid` and `_needs`, as `AsOfJoin` does.
+   - `CarryNode` (`graph/carry.py`), if it remembers every bar since an origin. Call `_set_origin`
+     in `__init__`, and override `_consume`. Example: `CumSum`.
+   - `Learning` (`models/base.py`), if it fits a scikit-learn estimator. Call `_set_estimator` in
+     `__init__`, and override `_learn` and `_apply`. Example: `Transform`.
+
+2. Keep each constructor argument in an attribute of the same name. The result must have the same
+   bits in every tiling, so take sums from `kernels`, not from pandas or BLAS.
+3. Write its docstring, which is the user's reference: first what it computes, and then what it does
+   with missing values.
+4. Import it below, and list it in `__all__`.
+5. Add it to `CASES` in `tests/nodes/test_library.py`, with an independent computation, usually in
+   plain pandas. The tests there then compare, check and tile it.
+6. Run `make references`, which rewrites `docs/nodes.md` and `tests/public_names.txt`.
+"""
 
 from dataflow_core.nodes.arithmetic import Add, Divide, Multiply, Subtract
 from dataflow_core.nodes.asof_join import AsOfJoin

@@ -1,4 +1,4 @@
-"""The aggregates that turn many values into one bar."""
+"""The named aggregates, such as "sum" and "last", that turn many values into one bar."""
 
 from __future__ import annotations
 
@@ -10,28 +10,37 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.moments import Ints
 
-HOWS = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")
+AGGREGATE_NAMES = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")
 
 
 def refuse_unknown(how: object) -> None:
-    if how not in HOWS:
-        raise DataFlowError(f"There is no aggregate {how!r}. There are: {choices(how, HOWS)}")
+    """Raise unless `how` is the name of an aggregate."""
+    if how not in AGGREGATE_NAMES:
+        raise DataFlowError(
+            f"There is no aggregate {how!r}. There are: {choices(how, AGGREGATE_NAMES)}"
+        )
 
 
 def aggregated_kind(kind: Kind, how: str) -> Kind:
+    """Return the kind of an aggregate's result. Only "first" and "last" keep the field's kind."""
     return kind if how in ("first", "last") else "float"
 
 
 def aggregate(block: Block, field: str, edges: Ints, how: str, min_periods: int) -> Array:
-    """Bin i holds columns `edges[i]` up to `edges[i + 1]`. With too few values it is missing."""
+    """Return the aggregate `how` of a field in each bin, as (entities, bins).
+
+    Bin i holds the columns from `edges[i]` up to `edges[i + 1]`. Missing values are skipped, and a
+    bin with fewer than `min_periods` values is missing.
+    """
     from dataflow_core.kernels import bins
 
     if how not in ("count", "first", "last"):
         return bins.aggregate(block.floats(field), edges, bins.AGGREGATES[how], min_periods)
+    # These three work on any type, so aggregate the column numbers of the values present.
     array = block.field(field)
     columns = np.where(values.is_missing(array), np.nan, np.arange(array.shape[1], dtype=float))
-    pick = {"count": bins.COUNT, "first": bins.MIN, "last": bins.MAX}[how]
-    picked = bins.aggregate(columns, edges, pick, min_periods)
+    code = {"count": bins.COUNT, "first": bins.MIN, "last": bins.MAX}[how]
+    picked = bins.aggregate(columns, edges, code, min_periods)
     if how == "count":
         return picked
     result = values.blank(picked.shape, values.kind_of(array))

@@ -1,4 +1,4 @@
-"""Arithmetic between two streams, or a stream and a number."""
+"""Nodes for arithmetic between two streams, or between a stream and a number."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from dataflow_core.nodes.fieldwise import Pairwise
 
 
 class _Arithmetic(Pairwise):
+    """The base of nodes that apply `_operation` to `x` and either a second input or `value`."""
+
     _operation: ClassVar[Any]
 
     def __init__(self, value: float | None = None) -> None:
@@ -25,29 +27,45 @@ class _Arithmetic(Pairwise):
 
     def _formula(self, *series: Series) -> Series:
         other = series[1] if self.value is None else float(self.value)
-        result: Series = type(self)._operation(series[0], other)
+        result: Series = self._operation(series[0], other)
         return result
 
 
 class Add(_Arithmetic):
-    """`x + y`, or `x + value`. NaN where either is missing. `y` may have one field for all."""
+    """Add two streams, `x + y`, or a stream and a number, `x + value`.
+
+    The result is NaN where either is missing. `y` has the same fields as `x`, or one field that
+    serves for all.
+    """
 
     _operation = operator.add
 
 
 class Subtract(_Arithmetic):
-    """`x - y`, or `x - value`. NaN where either is missing. `y` may have one field for all."""
+    """Subtract from a stream another stream, `x - y`, or a number, `x - value`.
+
+    The result is NaN where either is missing. `y` has the same fields as `x`, or one field that
+    serves for all.
+    """
 
     _operation = operator.sub
 
 
 class Multiply(_Arithmetic):
-    """`x * y`, or `x * value`. NaN where either is missing. `y` may have one field for all."""
+    """Multiply a stream by another stream, `x * y`, or by a number, `x * value`.
+
+    The result is NaN where either is missing. `y` has the same fields as `x`, or one field that
+    serves for all.
+    """
 
     _operation = operator.mul
 
 
 class Divide(_Arithmetic):
-    """`x / y`, or `x / value`. NaN where either is missing and for 0 / 0; 1 / 0 is infinite."""
+    """Divide a stream by another stream, `x / y`, or by a number, `x / value`.
+
+    The result is NaN where either is missing and for 0 / 0; 1 / 0 is infinite. `y` has the same
+    fields as `x`, or one field that serves for all.
+    """
 
     _operation = operator.truediv

@@ -1,4 +1,4 @@
-"""Carrying values onto another grid."""
+"""The `AsOfJoin` node, which carries the latest values of one stream onto the grid of another."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.node import Builtin
-from dataflow_core.nodes.columns import gather
+from dataflow_core.nodes.columns import collect_fields
 from dataflow_core.nodes.shifts import latest_present
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns
@@ -17,11 +17,11 @@ from dataflow_core.timeline.span import Span
 
 
 class AsOfJoin(Builtin):
-    """The fields of `left`, and beside them the latest value of each field of `right`.
+    """Join to each bar of `left` the latest value of each field of `right`, from any grid.
 
     A value counts once its bar is complete, and for `tolerance` after that; then the field is
-    missing. Missing values are passed over. The result has the grid and entities of `left`, and
-    a `right` without entities serves all of them.
+    missing. Missing values are skipped. The result has the grid, the entities and the fields of
+    `left`, with those of `right` beside them. A `right` without entities serves every entity.
 
     Args:
         prefix: Put before the names of `right`'s fields.
@@ -41,24 +41,26 @@ class AsOfJoin(Builtin):
     def _entities(self, inputs: Sequence[Entities]) -> Entities:
         return inputs[0] or inputs[1]
 
-    def _reach(self, bars: Ints, grid: Grid, right: Grid) -> tuple[Ints, Ints]:
-        """The oldest and the newest bar of `right` that each bar may take."""
+    def _eligible_bars(self, bars: Ints, grid: Grid, right: Grid) -> tuple[Ints, Ints]:
+        """Return the oldest and the newest bar of `right` whose value each of `bars` may take."""
         moments = grid.completions(bars)
         return right.completed_by(moments - self._tolerance - 1) + 1, right.completed_by(moments)
 
     def _needs(self, span: Span, grid: Grid, input_grids: Sequence[Grid]) -> list[Span]:
-        oldest, newest = self._reach(np.array([span.start, span.stop - 1]), grid, input_grids[1])
+        oldest, newest = self._eligible_bars(
+            np.array([span.start, span.stop - 1]), grid, input_grids[1]
+        )
         return [span, Span(int(oldest[0]), int(newest[1]) + 1)]
 
     def _apply(self, call: Call) -> Block:
         entities = self._entities([block.entities for block in call.inputs])
         left, right = call.inputs
-        oldest, newest = self._reach(call.span.positions(), call.grid, right.grid)
+        oldest, newest = self._eligible_bars(call.span.positions(), call.grid, right.grid)
         first = right.span.start
         carried = {
             f"{self.prefix}{name}": latest_present(array, oldest - first, newest - first)
             for name, array in right.fields.items()
         }
         blocks = left, Block(call.grid, call.span, right.entities, carried)
-        named = [pair for block in blocks for pair in block.for_entities(entities).fields.items()]
-        return Block(call.grid, call.span, entities, gather(named, "Set prefix=."))
+        pairs = [pair for block in blocks for pair in block.for_entities(entities).fields.items()]
+        return Block(call.grid, call.span, entities, collect_fields(pairs, "Set prefix=."))

@@ -1,4 +1,4 @@
-"""Nodes that depend on the date."""
+"""Nodes that depend on the date: calendar features, and membership of a universe."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.timeline.moments import Moment, moment_ns
 
-_COUNTS: Mapping[str, Callable[[Any], Any]] = {
+_INTEGER_FEATURES: Mapping[str, Callable[[Any], Any]] = {
     "minute": lambda times: times.minute,
     "hour": lambda times: times.hour,
     "weekday": lambda times: times.day_of_week,
@@ -27,22 +27,28 @@ _COUNTS: Mapping[str, Callable[[Any], Any]] = {
 }
 
 
-def _of_day(times: Any) -> Any:
+def _fraction_of_day(times: Any) -> Any:
     return (times.hour * 3600 + times.minute * 60 + times.second) / 86_400
 
 
-_TURNS: Mapping[str, Callable[[Any], Any]] = {
-    "day": _of_day,
-    "week": lambda times: (times.day_of_week + _of_day(times)) / 7,
-    "year": lambda times: (times.day_of_year - 1 + _of_day(times)) / (365 + times.is_leap_year),
+# How far each time is through the cycle, from 0 to 1.
+_CYCLES: Mapping[str, Callable[[Any], Any]] = {
+    "day": _fraction_of_day,
+    "week": lambda times: (times.day_of_week + _fraction_of_day(times)) / 7,
+    "year": lambda times: (
+        (times.day_of_year - 1 + _fraction_of_day(times)) / (365 + times.is_leap_year)
+    ),
 }
-_FEATURES = (*_COUNTS, *(f"{cycle}_{wave}" for cycle in _TURNS for wave in ("sin", "cos")))
+_FEATURES = (
+    *_INTEGER_FEATURES,
+    *(f"{cycle}_{wave}" for cycle in _CYCLES for wave in ("sin", "cos")),
+)
 
 
 class Calendar(Builtin):
-    """Features of each bar's label, in the stream's zone. They are never missing.
+    """Compute calendar features, such as the hour, of each bar's label in the stream's zone.
 
-    The result has no entities, so `Join` gives it to each.
+    They are never missing. The result has no entities, so `Join` gives it to every entity.
 
     Args:
         features: Whole numbers: "minute", "hour", "weekday" (Monday is 0), "weekend", "day",
@@ -59,19 +65,21 @@ class Calendar(Builtin):
 
     def _apply(self, call: Call) -> Block:
         times = call.grid.index(call.span)
-        return Block(call.grid, call.span, None, {f: _feature(f, times) for f in self.features})
+        fields = {name: _compute_feature(name, times) for name in self.features}
+        return Block(call.grid, call.span, None, fields)
 
 
-def _feature(name: str, times: pd.DatetimeIndex) -> Array:
-    if name in _COUNTS:
-        return np.asarray(_COUNTS[name](times), np.int64)[np.newaxis]
+def _compute_feature(name: str, times: pd.DatetimeIndex) -> Array:
+    if name in _INTEGER_FEATURES:
+        return np.asarray(_INTEGER_FEATURES[name](times), np.int64)[np.newaxis]
     from dataflow_core.kernels import pointwise
 
     cycle, _, wave = name.partition("_")
-    turns = np.asarray(_TURNS[cycle](times), np.float64)[np.newaxis]
+    turns = np.asarray(_CYCLES[cycle](times), np.float64)[np.newaxis]
     return pointwise.wave(turns, 0.25 if wave == "cos" else 0.0)
 
 
+# The start and the end of a period in which an entity is a member. None leaves that side open.
 Membership = tuple[Moment | None, Moment | None]
 
 
@@ -91,11 +99,9 @@ class Universe(Builtin):
     ) -> None:
         self.members = members
         self._periods: dict[str, list[Membership]] = {}
-        for entity, start, end in _rows_of(members):
+        for entity, start, end in _membership_rows(members):
             period = (None if pd.isna(start) else start), (None if pd.isna(end) else end)
-            first, last = (
-                m if m is None else moment_ns(m, "UTC", f"A date of {entity!r}") for m in period
-            )
+            first, last = _period_ns(period, "UTC", f"A date of {entity!r}")
             if first is not None and last is not None and first > last:
                 raise DataFlowError(f"{entity!r} leaves the universe before it joins.")
             self._periods.setdefault(str(entity), []).append(period)
@@ -104,24 +110,32 @@ class Universe(Builtin):
         (x,) = call.inputs
         if x.entities is None:
             raise DataFlowError("Its input has no entities to keep or leave out.")
-        member = np.zeros((len(x.entities), len(x.span)), bool)
+        is_member = np.zeros((len(x.entities), len(x.span)), bool)
         for row, entity in enumerate(x.entities):
             for period in self._periods.get(str(entity), ()):
-                start, end = (m if m is None else moment_ns(m, x.grid.tz, "A date") for m in period)
-                member[row, (x.grid.span(start, end) & x.span).within(x.span)] = True
-        return x.map(lambda array: keep_where(member, array))
+                start, end = _period_ns(period, x.grid.tz, "A date")
+                is_member[row, (x.grid.span(start, end) & x.span).within(x.span)] = True
+        return x.map(lambda array: keep_where(is_member, array))
 
 
-def _rows_of(members: Any) -> list[tuple[Any, ...]]:
+def _period_ns(period: Membership, tz: str, what: str) -> list[int | None]:
+    """Return a period's start and end in nanoseconds. `what` names them in an error."""
+    return [None if moment is None else moment_ns(moment, tz, what) for moment in period]
+
+
+def _membership_rows(members: Any) -> list[tuple[Any, ...]]:
+    """Return `members` as rows of (entity, start, end), or raise if it is malformed."""
     if isinstance(members, pd.DataFrame) and {"entity", "start", "end"} <= set(members.columns):
         return list(members[["entity", "start", "end"]].itertuples(index=False))
     rows = []
-    for entity, given in members.items() if isinstance(members, Mapping) else ():
-        several = isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple)
-        rows += [
-            (entity, *p) if isinstance(p, list | tuple) else ()
-            for p in (given if several else [given])
-        ]
+    if isinstance(members, Mapping):
+        for entity, value in members.items():
+            nested = (
+                isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)
+            )
+            periods = value if nested else [value]
+            # Anything but a pair makes a row of the wrong length, which raises below.
+            rows += [(entity, *p) if isinstance(p, list | tuple) else () for p in periods]
     if not rows or any(len(row) != 3 for row in rows):
         raise DataFlowError(
             "Universe takes {entity: (start, end)}, or a frame with the columns entity, start "

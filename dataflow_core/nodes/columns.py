@@ -1,4 +1,4 @@
-"""Nodes that pick, name and gather fields. Values pass through unchanged, missing ones too."""
+"""Nodes that select, rename, join and split fields. No value changes, not even a missing one."""
 
 from __future__ import annotations
 
@@ -13,13 +13,18 @@ from dataflow_core.graph.node import Builtin, Traced
 
 
 def field_names(fields: str | Sequence[str], what: str) -> list[str]:
+    """Return an argument that names one or more fields as a list, or raise if it is invalid.
+
+    `what` names the argument in the error.
+    """
     names = [fields] if isinstance(fields, str) else list(fields)
     if not names or len(set(names)) < len(names) or not all(isinstance(n, str) for n in names):
         raise DataFlowError(f"{what} is {fields!r}, but must name one or more fields, each once.")
     return names
 
 
-def gather(named_fields: Sequence[tuple[str, Array]], repair: str) -> dict[str, Array]:
+def collect_fields(named_fields: Sequence[tuple[str, Array]], repair: str) -> dict[str, Array]:
+    """Return (name, array) pairs as a dict. If a name repeats, raise with the advice `repair`."""
     fields: dict[str, Array] = {}
     for name, array in named_fields:
         if name in fields:
@@ -29,7 +34,7 @@ def gather(named_fields: Sequence[tuple[str, Array]], repair: str) -> dict[str, 
 
 
 class Select(Builtin):
-    """The named fields, in this order."""
+    """Keep only the named fields, in the order given."""
 
     per_entity = True
 
@@ -44,11 +49,11 @@ class Select(Builtin):
 
 
 class Join(Builtin):
-    """The fields of several streams on one grid, side by side.
+    """Put the fields of several streams on one grid side by side.
 
     An input given by name has that name put before its fields: with
-    `dag.add("both", Join(), "weather", mean="smooth")` they are `temp` and `mean_temp`.
-    An entity that an input lacks is missing there, and an input without entities serves all.
+    `dag.add("both", Join(), "weather", mean="smooth")` they are `temp` and `mean_temp`. An entity
+    that an input lacks is missing there, and an input without entities serves all.
     """
 
     per_entity = True
@@ -62,15 +67,18 @@ class Join(Builtin):
             for name, array in block.for_entities(entities).fields.items()
         ]
         repair = "Name the inputs, as in dag.add(id, Join(), fast='a', slow='b')."
-        return Block(call.grid, call.span, entities, gather(named_fields, repair))
+        return Block(call.grid, call.span, entities, collect_fields(named_fields, repair))
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
-        pairs = zip(names, inputs, strict=True)
-        return {f"{p}_{name}" if p else name: x for p, one in pairs for name, x in one.items()}
+        return {
+            f"{prefix}_{name}" if prefix else name: series
+            for prefix, stream in zip(names, inputs, strict=True)
+            for name, series in stream.items()
+        }
 
 
 class Rename(Builtin):
-    """The same fields under other names: by a mapping from old to new, or a `prefix` for all."""
+    """Rename fields, by a mapping from old names to new, or with a `prefix` for all."""
 
     per_entity = True
 
@@ -79,16 +87,19 @@ class Rename(Builtin):
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
-        x.select(self.names)
-        named = [(f"{self.prefix}{self.names.get(f, f)}", array) for f, array in x.fields.items()]
-        return x.with_fields(gather(named, "Give each field its own name."))
+        x.select(self.names)  # Raises if a field to rename is absent.
+        renamed = [(self._new_name(name), array) for name, array in x.fields.items()]
+        return x.with_fields(collect_fields(renamed, "Give each field its own name."))
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
-        return {f"{self.prefix}{self.names.get(f, f)}": x for f, x in inputs[0].items()}
+        return {self._new_name(name): series for name, series in inputs[0].items()}
+
+    def _new_name(self, name: str) -> str:
+        return f"{self.prefix}{self.names.get(name, name)}"
 
 
 class Split(Builtin):
-    """One output for each group of fields.
+    """Split a stream into several outputs, one for each named group of fields.
 
     After `dag.add("parts", Split(prices=["bid", "ask"], sizes="volume"), "quotes")`, nodes read
     `"parts.prices"` and `"parts.sizes"`.

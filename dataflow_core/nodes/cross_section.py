@@ -1,4 +1,7 @@
-"""Nodes that compare the entities of one bar. A missing value stays missing and has no say."""
+"""Cross-sectional nodes, which compare the entities of one bar with each other.
+
+A missing value stays missing, and does not affect the other entities.
+"""
 
 from __future__ import annotations
 
@@ -19,31 +22,37 @@ from dataflow_core.timeline.moments import Ints
 
 
 def entity_order(block: Block) -> Ints:
-    """The rows in sorted entity order, in which every sum across entities runs."""
+    """Return the block's rows in sorted entity order, in which every sum across entities runs.
+
+    Raise if the block has no entities.
+    """
     if block.entities is None:
         raise DataFlowError(
             "It works across entities, but its input has none. Give the source an entity= "
             "column, or columns of (field, entity)."
         )
-    return _order_of(block.entities)
+    return _sorted_rows(block.entities)
 
 
 @functools.lru_cache(maxsize=64)
-def _order_of(entities: tuple[Entity, ...]) -> Ints:
+def _sorted_rows(entities: tuple[Entity, ...]) -> Ints:
     row_of = {entity: row for row, entity in enumerate(entities)}
     return np.array([row_of[entity] for entity in sorted_entities(entities)], np.int64)
 
 
 class _Across(Builtin):
+    """The base of nodes that compute each field on its own, across the entities of each bar."""
+
     per_field = True
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
         order = entity_order(x)
         with np.errstate(all="ignore"):
-            return x.with_fields({f: self._field(x.floats(f), order) for f in x.fields})
+            return x.with_fields({f: self._compute_field(x.floats(f), order) for f in x.fields})
 
-    def _field(self, x: Floats, order: Ints) -> Floats:
+    def _compute_field(self, x: Floats, order: Ints) -> Floats:
+        """Return one field's result. A sum across entities must add the rows in `order`."""
         raise NotImplementedError
 
 
@@ -51,14 +60,23 @@ def _demean(x: Floats, order: Ints) -> Floats:
     from dataflow_core.kernels import linear
 
     total, count = linear.sum_and_count(x, order)
-    linear.subtract_by_bar(x, total / count, out := allocate(*x.shape))
+    out = allocate(*x.shape)
+    linear.subtract_by_bar(x, total / count, out)
     return out
 
 
-class Demean(_Across):
-    """The value less the mean over the entities that have one. A missing value stays NaN."""
+def _count_present(x: Floats) -> Ints:
+    """Return how many entities have a value at each bar."""
+    return np.asarray((x == x).sum(axis=0))
 
-    def _field(self, x: Floats, order: Ints) -> Floats:
+
+class Demean(_Across):
+    """Subtract from each value the mean across the entities that have a value at that bar.
+
+    A missing value stays NaN.
+    """
+
+    def _compute_field(self, x: Floats, order: Ints) -> Floats:
         return _demean(x, order)
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
@@ -69,9 +87,13 @@ class Demean(_Across):
 
 
 class ZScore(_Across):
-    """The demeaned value over the sample deviation across entities. NaN unless two differ."""
+    """Standardise each bar across entities: subtract the mean, divide by the standard deviation.
 
-    def _field(self, x: Floats, order: Ints) -> Floats:
+    It uses the sample standard deviation. A missing value stays NaN, and the whole bar is NaN
+    unless two of its values differ.
+    """
+
+    def _compute_field(self, x: Floats, order: Ints) -> Floats:
         from dataflow_core.kernels import linear
 
         centred = _demean(x, order)
@@ -81,41 +103,47 @@ class ZScore(_Across):
 
 
 class Rank(_Across):
-    """The rank from 1 among the entities that have a value; with `share`, over their number.
+    """Rank each bar's values across entities, from 1 for the least.
 
     Ties get their mean rank. A missing value stays NaN.
+
+    Args:
+        share: Divide the rank by the number of entities that have a value.
     """
 
     def __init__(self, share: bool = False) -> None:
         self.share = share
 
-    def _field(self, x: Floats, order: Ints) -> Floats:
+    def _compute_field(self, x: Floats, order: Ints) -> Floats:
         from dataflow_core.kernels.order_statistics import rank
 
-        return canonicalize_nans(rank(x) / (x == x).sum(axis=0)) if self.share else rank(x)
+        return canonicalize_nans(rank(x) / _count_present(x)) if self.share else rank(x)
 
 
 class GaussianRank(_Across):
-    """The normal quantile of `(rank - 0.5) / count`. A missing value stays NaN."""
+    """Map each bar's ranks across entities onto a standard normal distribution.
 
-    def _field(self, x: Floats, order: Ints) -> Floats:
+    The result is the normal quantile of `(rank - 0.5) / count`. A missing value stays NaN.
+    """
+
+    def _compute_field(self, x: Floats, order: Ints) -> Floats:
         from scipy.special import ndtri
 
         from dataflow_core.kernels.order_statistics import rank
 
-        return canonicalize_nans(ndtri((rank(x) - 0.5) / (x == x).sum(axis=0)))
+        return canonicalize_nans(ndtri((rank(x) - 0.5) / _count_present(x)))
 
 
 class FactorResiduals(Builtin):
-    """What is left of each field of `x` after a regression, in each bar, on `exposures`' fields.
+    """Regress each field of `x` on the fields of `exposures`, and return the residuals.
 
-    An entity that lacks the value or an exposure is NaN and has no say. A factor that the others
-    already explain is passed over.
+    Each bar has its own regression, across entities. An entity that lacks the value or an exposure
+    is NaN, and is left out of the regression. A factor that the others already explain is skipped.
     """
 
     _inputs = Ports(("x", "exposures"), 2)
-    # What is left of a factor, as a share of its sum of squares, when it is only rounding.
-    _DEPENDENT = 1e-22
+    # If no more than this share of a factor's sum of squares is left, the rest is only rounding.
+    _COLLINEAR_SHARE = 1e-22
 
     def __init__(self, intercept: bool = True) -> None:
         self.intercept = intercept
@@ -125,24 +153,30 @@ class FactorResiduals(Builtin):
         order = entity_order(x)
         exposures = call.inputs[1].for_entities(x.entities)
         factors = [exposures.floats(name) for name in exposures.fields]
-        factors = [np.ones_like(factors[0])] * self.intercept + factors
+        if self.intercept:
+            factors.insert(0, np.ones_like(factors[0]))
         with np.errstate(all="ignore"):
             return x.with_fields(
                 {f: self._residuals(x.floats(f), factors, order) for f in x.fields}
             )
 
     def _residuals(self, y: Floats, factors: list[Floats], order: Ints) -> Floats:
-        """Gram-Schmidt, whose every sum runs in entity order."""
+        """Return the residuals of `y` by Gram-Schmidt, with every sum in entity order."""
         from dataflow_core.kernels import linear
 
         def inner(a: Floats, b: Floats) -> Floats:
             return np.asarray(linear.sum_and_count(a * b, order)[0])
 
         usable = np.isfinite([y, *factors]).all(axis=0)
-        left = [np.where(usable, column, np.nan) for column in (*factors, y)]
-        for size in [inner(column, column) for column in left[:-1]]:
-            factor, *left = left
+        remaining = [np.where(usable, column, np.nan) for column in (*factors, y)]
+        original_norms = [inner(column, column) for column in remaining[:-1]]
+        # Take each factor out of the later ones and out of y, until only y's residual remains.
+        for original_norm in original_norms:
+            factor, *remaining = remaining
             norm = inner(factor, factor)
-            counts = norm > self._DEPENDENT * size
-            left = [c - factor * np.where(counts, inner(c, factor) / norm, 0.0) for c in left]
-        return canonicalize_nans(left[0])
+            independent = norm > self._COLLINEAR_SHARE * original_norm
+            remaining = [
+                column - factor * np.where(independent, inner(column, factor) / norm, 0.0)
+                for column in remaining
+            ]
+        return canonicalize_nans(remaining[0])

@@ -1,7 +1,7 @@
-"""Nodes that remember every bar since an origin.
+"""Nodes that accumulate every bar since an origin.
 
-In a stream and in `simulate`, each bar is consumed once, as known at its decision time. A row
-that comes later never reaches them.
+In a stream and in `simulate`, each bar is consumed once, as known at its decision time. A row that
+comes later never reaches them.
 """
 
 from __future__ import annotations
@@ -21,34 +21,46 @@ from dataflow_core.timeline.moments import Moment
 
 
 class _Running(CarryNode):
-    """The carry holds each running sum by field and entity, so that entities can come and go."""
+    """The base of nodes that are computed from one or more running sums of each field.
+
+    The carry maps (field, the sum's number) to each entity's latest sum, so that entities can come
+    and go.
+    """
 
     def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
         from dataflow_core.kernels.running_sum import running_sum
 
         (x,) = call.inputs
-        entities, carry, fields = x.entities or (None,), dict(carry or {}), {}
+        entities = x.entities or (None,)
+        carry = dict(carry or {})
+        fields = {}
         for name in x.fields:
             sums = []
             for number, (terms, decay) in enumerate(self._terms(x.floats(name))):
-                old = carry.get((name, number), {})
-                running = running_sum(terms, decay, np.array([old.get(e, 0.0) for e in entities]))
-                last = zip(entities, running[:, -1].tolist(), strict=True)
-                carry[name, number] = {**old, **dict(last)}
+                previous = carry.get((name, number), {})
+                initial = np.array([previous.get(entity, 0.0) for entity in entities])
+                running = running_sum(terms, decay, initial)
+                latest = dict(zip(entities, running[:, -1].tolist(), strict=True))
+                carry[name, number] = {**previous, **latest}
                 sums.append(running[:, 1:])
             with np.errstate(all="ignore"):
                 fields[name] = canonicalize_nans(self._result(x.floats(name), *sums))
         return x.with_fields(fields), carry
 
     def _terms(self, x: Floats) -> list[tuple[Floats, float]]:
+        """Return, for each running sum, the values to add and the factor of decay per bar."""
         raise NotImplementedError
 
     def _result(self, x: Floats, *sums: Floats) -> Floats:
+        """Return a field's output, given its values and the running sums of `_terms`."""
         raise NotImplementedError
 
 
 class CumSum(_Running):
-    """The sum of the values since `origin`. A missing value adds nothing, and stays NaN."""
+    """Compute the cumulative sum of the values since `origin`.
+
+    A missing value adds nothing, and stays NaN.
+    """
 
     def __init__(self, origin: Moment) -> None:
         self._set_origin(origin)
@@ -61,7 +73,11 @@ class CumSum(_Running):
 
 
 class ExactEwma(_Running):
-    """`Ewma` over every value since `origin`. It is NaN until the first value."""
+    """Compute the exponentially weighted mean of every value since `origin`.
+
+    It is `Ewma` with a window that never ends. It is NaN until the first value, and again once a
+    gap is so long that the total weight has decayed to 1e-200.
+    """
 
     def __init__(self, alpha: float, origin: Moment) -> None:
         if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:

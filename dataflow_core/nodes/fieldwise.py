@@ -1,4 +1,4 @@
-"""The bases of nodes whose arithmetic is a formula."""
+"""The base classes of nodes whose arithmetic is a formula (see `kernels/formula.py`)."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from dataflow_core.kernels.programs import TileProgram
 
 
 class Fieldwise(Builtin):
-    """Each field of each entity on its own.
+    """A node that applies one formula to each field of each entity on its own.
 
+    A subclass overrides `_formula`, and sets `window` to one more than the formula's `history`.
     With two inputs, each field of `x` goes with the same field of `y`, or with its only one.
     """
 
@@ -24,29 +25,31 @@ class Fieldwise(Builtin):
     per_field = True
 
     def _formula(self, *series: Series) -> Series:
+        """Return one output field as a formula of `series`, which has one field of each input."""
         raise NotImplementedError
 
     def _apply(self, call: Call) -> Block:
         entities = self._entities([block.entities for block in call.inputs])
         blocks = [block.for_entities(entities) for block in call.inputs]
         settings = tuple((key, repr(value)) for key, value in vars(self).items())
-        program = _program(_Keyed(self, (type(self), settings)), len(blocks))
-        fields = {
-            names[0]: program(
-                *(block.floats(name) for block, name in zip(blocks, names, strict=True))
-            )
-            for names in _paired([list(block.fields) for block in blocks])
-        }
+        program = _cached_program(_ProgramKey(self, (type(self), settings)), len(blocks))
+        fields = {}
+        for pair in _pair_fields([list(block.fields) for block in blocks]):
+            arrays = [block.floats(name) for block, name in zip(blocks, pair, strict=True)]
+            fields[pair[0]] = program(*arrays)
         return Block(call.grid, call.span, entities, fields)
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
-        return {
-            pair[0]: self._formula(*(one[name] for one, name in zip(inputs, pair, strict=True)))
-            for pair in _paired([list(one) for one in inputs])
-        }
+        fields = {}
+        for pair in _pair_fields([list(stream) for stream in inputs]):
+            series = [stream[name] for stream, name in zip(inputs, pair, strict=True)]
+            fields[pair[0]] = self._formula(*series)
+        return fields
 
 
 class Pairwise(Fieldwise):
+    """A `Fieldwise` node with the two inputs `x` and `y`."""
+
     _inputs = Ports(("x", "y"), 2)
 
 
@@ -65,19 +68,24 @@ def formula_of(node: Node, *series: Series) -> Series:
 
 
 @dataclass(frozen=True)
-class _Keyed:
-    """Programs are kept by a node's settings, and not on it, where they would count as state."""
+class _ProgramKey:
+    """The key of a cached program: the node's class and settings.
+
+    `node` is not compared, and is here only to build the program. Programs are not kept on the
+    node, where they would count as its state.
+    """
 
     node: Fieldwise = field(compare=False)
-    key: object
+    settings: object
 
 
 @functools.lru_cache(maxsize=1024)
-def _program(keyed: _Keyed, inputs: int) -> TileProgram:
-    return TileProgram(formula_of(keyed.node, *map(source, range(inputs))))
+def _cached_program(key: _ProgramKey, input_count: int) -> TileProgram:
+    return TileProgram(formula_of(key.node, *map(source, range(input_count))))
 
 
-def _paired(fields: Sequence[list[str]]) -> list[tuple[str, ...]]:
+def _pair_fields(fields: Sequence[list[str]]) -> list[tuple[str, ...]]:
+    """Return, for each field of the first input, the field to read from each input."""
     x, y = fields[0], fields[-1]
     if len(y) > 1 and not set(x) <= set(y):
         raise DataFlowError(

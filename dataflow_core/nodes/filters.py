@@ -1,4 +1,4 @@
-"""Weighted averages of the past."""
+"""Nodes that take weighted averages of past values: exponential and FIR filters."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.kernels import formula, sliding
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Fieldwise
-from dataflow_core.nodes.rolling import values_needed
+from dataflow_core.nodes.rolling import resolve_min_periods
 
 
 class _Decaying(Fieldwise):
+    """The base of exponentially weighted nodes, whose window ends at the weight `tolerance`."""
+
     alpha: float
     min_periods: int
     _horizon: int
@@ -30,9 +32,10 @@ class _Decaying(Fieldwise):
         self.alpha, self.tolerance, self.min_periods = alpha, tolerance, min_periods
         self._horizon = 1 if alpha == 1 else math.ceil(math.log(tolerance) / math.log1p(-alpha))
         self.window = self._horizon
-        values_needed(self._horizon, min_periods, self._title)
+        resolve_min_periods(self._horizon, min_periods, self._title)
 
     def _average(self, x: Series) -> Series:
+        """Return the exponentially weighted mean of the values present, as a formula."""
         decay, window = 1.0 - self.alpha, self._horizon
         weights = sliding.decayed_sum(formula.if_present(x, 1, 0), window, decay)
         average = sliding.decayed_sum(formula.if_present(x, x, 0), window, decay) / weights
@@ -42,10 +45,11 @@ class _Decaying(Fieldwise):
 
 
 class Ewma(_Decaying):
-    """The mean with weights `(1 - alpha) ** age`, normalised over the values present.
+    """Compute the exponentially weighted moving average, with weights `(1 - alpha) ** age`.
 
-    The window ends where the weight falls to `tolerance`. A missing value gets no weight, and
-    the result is NaN only if the window holds fewer than `min_periods` values.
+    The weights are normalised over the values present, and the window ends where the weight falls
+    to `tolerance`. A missing value gets no weight, and the result is NaN only if the window holds
+    fewer than `min_periods` values.
 
     >>> Ewma(alpha=0.1, tolerance=1e-6).window
     132
@@ -56,14 +60,20 @@ class Ewma(_Decaying):
 
 
 class EwVolatility(_Decaying):
-    """The root of the `Ewma` of squares, for returns whose mean is taken as 0. NaN as `Ewma`."""
+    """Compute the exponentially weighted volatility of returns, whose mean is taken as 0.
+
+    It is the square root of the `Ewma` of the squares, and is NaN where that is.
+    """
 
     def _formula(self, *series: Series) -> Series:
         return formula.sqrt(self._average(series[0] * series[0]))
 
 
 class VolatilityAdjusted(_Decaying):
-    """A return over the `EwVolatility` of the bar before. NaN if either is, or if that is 0."""
+    """Divide each return by the `EwVolatility` of the bar before.
+
+    The result is NaN where either is missing, or where the volatility is 0.
+    """
 
     def __init__(self, alpha: float, tolerance: float = 1e-6, min_periods: int = 1) -> None:
         super().__init__(alpha, tolerance, min_periods)
@@ -75,7 +85,10 @@ class VolatilityAdjusted(_Decaying):
 
 
 class Fir(Fieldwise):
-    """The sum of `taps[age] * value`; `taps[0]` weighs the current bar. NaN if any is missing."""
+    """Apply a finite impulse response filter: the sum of `taps[age] * value`.
+
+    `taps[0]` weighs the current bar. The result is NaN if any value in the window is missing.
+    """
 
     def __init__(self, taps: Sequence[float]) -> None:
         try:

@@ -1,4 +1,4 @@
-"""Nodes that look at one bar."""
+"""Nodes that apply a function to each value on its own."""
 
 from __future__ import annotations
 
@@ -13,14 +13,20 @@ from dataflow_core.nodes.fieldwise import Fieldwise
 
 
 class Log(Fieldwise):
-    """The natural logarithm: -inf of 0, and NaN of a negative or missing value."""
+    """Take the natural logarithm of each value.
+
+    It is -inf for 0, and NaN for a negative or missing value.
+    """
 
     def _formula(self, *series: Series) -> Series:
         return formula.log(*series)
 
 
 class Clip(Fieldwise):
-    """The value, held between `lower` and `upper`. A missing value stays NaN."""
+    """Limit each value to the range from `lower` to `upper`.
+
+    A missing value stays NaN.
+    """
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = lower, upper
@@ -32,5 +38,6 @@ class Clip(Fieldwise):
             )
 
     def _formula(self, *series: Series) -> Series:
-        (x,), (lower, upper) = series, self._bounds
+        (x,) = series
+        lower, upper = self._bounds
         return formula.if_less(x, lower, lower, formula.if_less(upper, x, upper, x))

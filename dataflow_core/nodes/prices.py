@@ -1,4 +1,7 @@
-"""Longer bars of prices. Bins are those of `Resample`, and so are the other arguments."""
+"""Nodes that resample prices into longer bars: OHLCV, TWAP and VWAP.
+
+Their bins are those of `Resample`, and so are their other arguments.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,8 @@ _OHLC = {"open": "first", "high": "max", "low": "min", "close": "last"}
 
 
 class _OfPrices(Binning):
+    """The base of nodes that aggregate a price field, and perhaps a volume field, into bins."""
+
     def __init__(
         self,
         freq: Duration,
@@ -29,53 +34,63 @@ class _OfPrices(Binning):
         self._set_bins(freq, min_periods, tz, calendar, offset)
         self.price, self.volume = price, volume
 
-    def _price_of(self, x: Block) -> str:
+    def _price_field(self, x: Block) -> str:
+        """Return the name of the price: `price`, else the only field but volume, else "close"."""
         others = [name for name in x.fields if name != self.volume]
         return self.price or (others[0] if len(others) == 1 else "close")
 
 
 class Ohlcv(_OfPrices):
-    """Open, high, low, close and, if there is one, volume. A bin without a price is NaN.
+    """Resample prices into bars of open, high, low, close and, if the input has one, volume.
 
-    It takes bars that have those fields, or one `price` field.
+    It takes bars that have those fields, or one `price` field. A bin without a price is NaN. The
+    bins and the other arguments are those of `Resample`.
     """
 
-    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
-        of_bars = self.price is None and _OHLC.keys() <= x.fields.keys()
-        hows = {name: (name if of_bars else self._price_of(x), how) for name, how in _OHLC.items()}
+    def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+        has_ohlc = self.price is None and _OHLC.keys() <= x.fields.keys()
+        # For each output field, the input field and the aggregate that give it.
+        hows = {
+            name: (name if has_ohlc else self._price_field(x), how) for name, how in _OHLC.items()
+        }
+        # A volume that the user named must exist.
         if self.volume in x.fields or self.volume != "volume":
             hows["volume"] = self.volume, "sum"
-        numbers = x.with_fields({field: x.floats(field) for field, _ in hows.values()})
+        numeric = x.with_fields({field: x.floats(field) for field, _ in hows.values()})
         return {
-            name: aggregate(numbers, field, edges, how, self.min_periods)
+            name: aggregate(numeric, field, edges, how, self.min_periods)
             for name, (field, how) in hows.items()
         }
 
 
 class Twap(_OfPrices):
-    """The field `twap`: the mean of `price`, weighted by the length of each bar that has one.
+    """Compute the time-weighted average price of each bin, as the field `twap`.
 
-    A bin without a price is NaN.
+    It is the mean of `price`, weighted by the length of each bar that has one. A bin without a
+    price is NaN. The bins and the other arguments are those of `Resample`.
     """
 
-    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+    def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
         bars = x.span.positions()
         seconds = (x.grid.completions(bars) - x.grid.beginnings(bars)) / 1e9
-        return {"twap": _weighted(x, x.floats(self._price_of(x)), seconds, edges, self.min_periods)}
+        price = x.floats(self._price_field(x))
+        return {"twap": _weighted_mean(x, price, seconds, edges, self.min_periods)}
 
 
 class Vwap(_OfPrices):
-    """The field `vwap`: the mean of `price`, weighted by `volume`, over the bars that have both.
+    """Compute the volume-weighted average price of each bin, as the field `vwap`.
 
-    A bin without volume is NaN.
+    It is the mean of `price`, weighted by `volume`, over the bars that have both. A bin without
+    volume is NaN. The bins and the other arguments are those of `Resample`.
     """
 
-    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
-        price, volume = x.floats(self._price_of(x)), x.floats(self.volume)
-        return {"vwap": _weighted(x, price, volume, edges, self.min_periods)}
+    def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+        price, volume = x.floats(self._price_field(x)), x.floats(self.volume)
+        return {"vwap": _weighted_mean(x, price, volume, edges, self.min_periods)}
 
 
-def _weighted(x: Block, price: Array, weight: Array, edges: Ints, min_periods: int) -> Array:
+def _weighted_mean(x: Block, price: Array, weight: Array, edges: Ints, min_periods: int) -> Array:
+    """Return each bin's weighted mean price, over the bars that have a price and a weight."""
     terms = x.with_fields(
         {"paid": price * weight, "weight": np.where(price == price, weight, np.nan)}
     )

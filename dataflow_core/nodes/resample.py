@@ -1,4 +1,4 @@
-"""From shorter bars to longer ones."""
+"""The `Resample` node, and the base of all nodes that aggregate short bars into longer ones."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ from dataflow_core.timeline.span import Span
 
 
 class Binning(Builtin):
+    """The base of nodes whose output bars, the bins, each aggregate several input bars.
+
+    A subclass calls `_set_bins` in `__init__`, and overrides `_aggregate_fields`.
+    """
+
     per_entity = True
     _changes_grid = True
     _aggregates = True
@@ -31,6 +36,7 @@ class Binning(Builtin):
         calendar: str | None,
         offset: Duration | None,
     ) -> None:
+        """Check and store the arguments that define the bins. `Resample` documents them."""
         self.freq, self.tz, self.calendar, self.offset = freq, tz, calendar, offset
         self.min_periods = whole_number(min_periods, f"{self._title}'s min_periods")
         self._frequency = Frequency.parse(freq, calendar, offset)
@@ -56,18 +62,21 @@ class Binning(Builtin):
         (x,) = call.inputs
         bars = call.span.positions()
         # A bin has two edges of its own, since a night or a weekend may lie between two bins.
+        # Every second result is then such a gap, and is dropped.
         moments = np.column_stack([call.grid.beginnings(bars), call.grid.completions(bars)])
         edges = x.grid.completed_by(moments.ravel()) + 1 - x.span.start
         with np.errstate(all="ignore"):
-            fields = {name: array[:, ::2] for name, array in self._fields(x, edges).items()}
+            aggregated = self._aggregate_fields(x, edges)
+        fields = {name: array[:, ::2] for name, array in aggregated.items()}
         return Block(call.grid, call.span, x.entities, fields)
 
-    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+    def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+        """Return the output's fields, with a column for each pair of neighbouring `edges`."""
         raise NotImplementedError
 
 
 def _typical_length(grid: Grid) -> float:
-    """A bar's length in nanoseconds, or 0 where bars have none."""
+    """Return a bar's usual length in nanoseconds, or 0 on a grid whose bars have no length."""
     if isinstance(grid, FixedGrid):
         return grid.step
     if isinstance(grid, OwnGrid):
@@ -77,7 +86,7 @@ def _typical_length(grid: Grid) -> float:
 
 
 class Resample(Binning):
-    """Aggregate into longer bars, labelled and closed on the right.
+    """Aggregate bars into longer ones, which are labelled and closed on the right.
 
     A bar goes to the bin in which it is completed, and a bin is emitted only once it is complete.
     Missing values are skipped; a bin with fewer than `min_periods` values, or none, is NaN.
@@ -104,9 +113,10 @@ class Resample(Binning):
         self._set_bins(freq, min_periods, tz, calendar, offset)
         self.how = dict(how) if isinstance(how, Mapping) else how
         self.per_field = not isinstance(how, Mapping)
-        for one in how.values() if isinstance(how, Mapping) else [how]:
-            refuse_unknown(one)
+        names = how.values() if isinstance(how, Mapping) else [how]
+        for name in names:
+            refuse_unknown(name)
 
-    def _fields(self, x: Block, edges: Ints) -> dict[str, Array]:
+    def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
         hows = self.how if isinstance(self.how, dict) else dict.fromkeys(x.fields, self.how)
         return {f: aggregate(x, f, edges, how, self.min_periods) for f, how in hows.items()}

@@ -1,4 +1,4 @@
-"""Nodes that compare a bar with an earlier one."""
+"""Nodes that look back to an earlier bar: lags, differences, returns and forward filling."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ from dataflow_core.timeline.moments import Ints
 
 
 class Lag(Builtin):
-    """The value `n` bars earlier, of any type. Missing where that value is."""
+    """Shift each field by `n` bars, so that a bar holds the value from `n` bars earlier.
+
+    It takes fields of any type. The result is missing where that earlier value is.
+    """
 
     per_entity = True
     per_field = True
@@ -36,7 +39,10 @@ class Lag(Builtin):
 
 
 class Diff(Fieldwise):
-    """The value less the one `n` bars earlier. NaN where either is missing."""
+    """Subtract from each value the one `n` bars earlier.
+
+    The result is NaN where either is missing.
+    """
 
     def __init__(self, n: int = 1) -> None:
         self.n = whole_number(n, "Diff's n")
@@ -47,7 +53,10 @@ class Diff(Fieldwise):
 
 
 class Returns(Fieldwise):
-    """The relative change over `n` bars, or its logarithm. NaN where either value is missing."""
+    """Compute the relative change over `n` bars or, with `log`, the log return.
+
+    The result is NaN where either value is missing.
+    """
 
     def __init__(self, n: int = 1, log: bool = False) -> None:
         self.n, self.log = whole_number(n, "Returns' n"), log
@@ -59,7 +68,10 @@ class Returns(Fieldwise):
 
 
 class Lags(Builtin):
-    """Several lags side by side, as fields such as `load_lag24`. Missing where that value is."""
+    """Put several lags of each field side by side, as fields such as `load_lag24`.
+
+    A lag is missing where the earlier value is.
+    """
 
     per_entity = True
 
@@ -84,7 +96,10 @@ class Lags(Builtin):
 
 
 class ForwardFill(Builtin):
-    """A missing value takes its entity's last one, of any type, up to `limit` bars back."""
+    """Fill a missing value with its entity's latest one, from at most `limit` bars earlier.
+
+    It takes fields of any type.
+    """
 
     per_entity = True
     per_field = True
@@ -104,7 +119,10 @@ class ForwardFill(Builtin):
 
 
 def latest_present(x: Array, oldest: Ints, newest: Ints) -> Array:
-    """For each pair of columns, the last value from the one to the other that is not missing."""
+    """Return each entity's last value present in each range of columns, or missing if none is.
+
+    Range i runs from `oldest[i]` to `newest[i]`, both included.
+    """
     if not x.shape[1]:
         return values.blank((len(x), len(newest)), values.kind_of(x))
     columns = np.where(values.is_missing(x), -1, np.arange(x.shape[1]))

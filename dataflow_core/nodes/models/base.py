@@ -1,4 +1,4 @@
-"""What the nodes that wrap a scikit-learn estimator share: samples, groups and missing values."""
+"""The base of the nodes that fit a scikit-learn estimator: samples, groups and missing values."""
 
 from __future__ import annotations
 
@@ -18,11 +18,20 @@ from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.timeline.moments import Ints
 
 Missing = Literal["drop", "keep"]
-# A sample is one entity at one bar: (rows, bars) of a block's arrays.
+# A cell is one entity at one bar, and gives one sample. These index a block's arrays: (rows, bars).
 Cells = tuple[Ints, Ints]
 
 
 class Learning(Builtin):
+    """The base of nodes that fit an estimator on samples, each of one entity at one bar.
+
+    A subclass calls `_set_estimator` in `__init__`. It overrides `_learn`, which sets `features_`
+    and whatever else it learns, and `_apply`.
+
+    Attributes:
+        features_: The fields that it was fitted on, in the order in which the estimator gets them.
+    """
+
     per_entity = True
 
     features_: list[str]
@@ -35,6 +44,7 @@ class Learning(Builtin):
         pooled: bool,
         missing: Missing,
     ) -> None:
+        """Check and store the shared arguments. The estimator must have `fit` and `method`."""
         if isinstance(estimator, type) or not hasattr(estimator, "fit"):
             raise DataFlowError(
                 f"{self._title} takes an estimator like Ridge(), not {estimator!r}."
@@ -50,15 +60,17 @@ class Learning(Builtin):
         self.features = None if features is None else field_names(features, "features")
 
     def _groups(self, x: Block) -> Iterator[tuple[Entity | None, Ints]]:
-        """Each estimator's entity, None if it is pooled, and its rows of the block."""
+        """Yield each estimator's entity, or None if it is pooled, with its rows of the block."""
         if x.entities is None:
             yield None, np.zeros(1, np.int64)
         elif self.pooled:
             yield None, entity_order(x)
         else:
-            yield from ((entity, np.array([row])) for row, entity in enumerate(x.entities))
+            for row, entity in enumerate(x.entities):
+                yield entity, np.array([row])
 
-    def _refuse_other_features(self, x: Block) -> None:
+    def _require_fitted_features(self, x: Block) -> None:
+        """Raise if the input lacks a feature of the fit, or would now give one more."""
         for name in self.features_:
             if name not in x.fields:
                 raise DataFlowError(
@@ -72,8 +84,12 @@ class Learning(Builtin):
                 "features with features=."
             )
 
-    def _usable(self, x: Block, empty_too: bool = False) -> Mask:
-        """The cells that make a sample; as a rule, not those without any value."""
+    def _usable_cells(self, x: Block, allow_empty: bool = False) -> Mask:
+        """Return a mask of the cells that make a sample.
+
+        A cell with an infinite feature never does. With `missing="drop"` a cell needs all its
+        features. With "keep" it needs one, or none if `allow_empty`.
+        """
         present = np.zeros((width(x.entities), len(x.span)), np.int64)
         infinite = np.zeros(present.shape, bool)
         for name in self.features_:
@@ -81,19 +97,22 @@ class Learning(Builtin):
             present += ~values.is_missing(array)
             if array.dtype == np.float64:
                 infinite |= np.isinf(array)
-        least = len(self.features_) if self.missing == "drop" else int(not empty_too)
-        return np.asarray((present >= least) & ~infinite)
+        min_present = 0 if allow_empty else 1
+        if self.missing == "drop":
+            min_present = len(self.features_)
+        return np.asarray((present >= min_present) & ~infinite)
 
     def _samples(self, x: Block, cells: Cells) -> pd.DataFrame:
+        """Return the estimator's input: a row for each cell, and a column for each feature."""
         columns = {}
         for name in self.features_:
             column = x.fields[name][cells]
-            text = column.dtype == object
-            columns[name] = values.to_pandas(column) if text else values.as_floats(column)
+            is_text = column.dtype == object
+            columns[name] = values.to_pandas(column) if is_text else values.as_floats(column)
         return pd.DataFrame(columns, copy=False)
 
 
-def cells_of(usable: Mask, rows: Ints) -> Cells:
-    """The usable cells of these rows in time order, as an estimator's own splits assume."""
-    bars, which = np.nonzero(usable[rows].T)
-    return rows[which], bars
+def select_cells(usable: Mask, rows: Ints) -> Cells:
+    """Return the usable cells of these rows in time order, as an estimator's own splits assume."""
+    bars, row_numbers = np.nonzero(usable[rows].T)
+    return rows[row_numbers], bars

@@ -1,4 +1,9 @@
-"""Evaluating a fitted scikit-learn estimator, bit-exactly where it is linear."""
+"""Functions that evaluate a fitted scikit-learn estimator, bit-exactly where it is linear.
+
+scikit-learn multiplies through BLAS, whose last bits depend on the number of samples, and so on the
+tile. Linear models and projections are therefore computed here, in a fixed order, from their fitted
+coefficients. Any other estimator is called as it is.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ import pandas as pd
 
 from dataflow_core.graph.data.values import Array, Floats
 
-# By exact class: a subclass may predict in its own way.
+# These are matched by exact class, since a subclass may predict in its own way.
 _LINEAR_REGRESSORS = frozenset(
     """ARDRegression BayesianRidge ElasticNet ElasticNetCV HuberRegressor Lars LarsCV Lasso LassoCV
     LassoLars LassoLarsCV LassoLarsIC LinearRegression LinearSVR OrthogonalMatchingPursuit
@@ -26,28 +31,30 @@ _LINEAR_CLASSIFIERS = _LOGISTIC | frozenset(
 
 
 def predict(estimator: Any, samples: pd.DataFrame | Floats) -> Array:
-    last, features = _through_pipeline(estimator, samples)
-    if _is_one_of(last, _LINEAR_REGRESSORS):
-        return np.asarray(_scores(last, features)[0])
-    if _is_one_of(last, _LINEAR_CLASSIFIERS):
-        scores = _scores(last, features)
+    """Return a regressor's prediction, or a classifier's label, for each sample."""
+    final_step, features = _apply_leading_steps(estimator, samples)
+    if _is_one_of(final_step, _LINEAR_REGRESSORS):
+        return np.asarray(_linear_scores(final_step, features)[0])
+    if _is_one_of(final_step, _LINEAR_CLASSIFIERS):
+        scores = _linear_scores(final_step, features)
         winner = (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
-        return np.asarray(last.classes_[winner])
-    return np.asarray(last.predict(features)).reshape(len(samples))
+        return np.asarray(final_step.classes_[winner])
+    return np.asarray(final_step.predict(features)).reshape(len(samples))
 
 
 def is_linear(estimator: Any) -> bool:
+    """Return whether the estimator is a plain linear regressor of scikit-learn, in no Pipeline."""
     return _is_one_of(estimator, _LINEAR_REGRESSORS)
 
 
 def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
-    """(classes, samples)."""
-    last, features = _through_pipeline(estimator, samples)
-    if not _is_one_of(last, _LOGISTIC):
-        return np.asarray(last.predict_proba(features), np.float64).T
+    """Return a classifier's probabilities, as (classes, samples)."""
+    final_step, features = _apply_leading_steps(estimator, samples)
+    if not _is_one_of(final_step, _LOGISTIC):
+        return np.asarray(final_step.predict_proba(features), np.float64).T
     from dataflow_core.kernels import linear, pointwise
 
-    scores = _scores(last, features)
+    scores = _linear_scores(final_step, features)
     if len(scores) == 1:
         scores = np.vstack([np.zeros_like(scores), scores])
     odds = pointwise.exp(scores - scores.max(axis=0))
@@ -55,24 +62,34 @@ def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
 
 
 def transform(estimator: Any, samples: pd.DataFrame) -> Floats:
-    """(samples, features)."""
-    last, features = _through_pipeline(estimator, samples)
-    return _dense(_transform([("", last)], features)).reshape(len(samples), -1)
+    """Return a transformer's output as a dense array of (samples, features)."""
+    final_step, features = _apply_leading_steps(estimator, samples)
+    return _dense(_apply_steps([("", final_step)], features)).reshape(len(samples), -1)
 
 
-def names_out(transformer: Any, samples: pd.DataFrame) -> list[str]:
+def output_names(transformer: Any, samples: pd.DataFrame) -> list[str]:
+    """Return the names of a fitted transformer's output features.
+
+    Without `get_feature_names_out`, they are the input's names if there are as many, or else x0,
+    x1...
+    """
     try:
         return list(map(str, transformer.get_feature_names_out()))
     except AttributeError:
         count = transform(transformer, samples).shape[1]
-        return list(samples) if count == samples.shape[1] else [f"x{at}" for at in range(count)]
+        return list(samples) if count == samples.shape[1] else [f"x{i}" for i in range(count)]
 
 
 def takes_nan(estimator: Any) -> bool:
-    """Whether missing values may go in. A Pipeline takes them if an imputer comes in time."""
+    """Return whether the estimator accepts missing values.
+
+    A Pipeline does if all its steps do, up to its first imputer.
+    """
     from sklearn.pipeline import Pipeline
 
-    for step in [s for _, s in estimator.steps] if isinstance(estimator, Pipeline) else [estimator]:
+    is_pipeline = isinstance(estimator, Pipeline)
+    steps = [step for _, step in estimator.steps] if is_pipeline else [estimator]
+    for step in steps:
         if type(step).__module__.startswith("sklearn.impute"):
             return True
         tags = None if isinstance(step, type) else getattr(step, "__sklearn_tags__", None)
@@ -82,28 +99,33 @@ def takes_nan(estimator: Any) -> bool:
 
 
 def weight_argument(estimator: Any) -> str | None:
-    """The keyword under which `fit` takes sample weights; None if it does not."""
+    """Return the keyword under which `fit` takes sample weights, or None if it takes none."""
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import has_fit_parameter
 
     if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
+        name, final_step = estimator.steps[-1]
+        keyword = weight_argument(final_step)
+        return None if keyword is None else f"{name}__{keyword}"
     return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
 
 
-def _through_pipeline(estimator: Any, samples: Any) -> tuple[Any, Any]:
+def _apply_leading_steps(estimator: Any, samples: Any) -> tuple[Any, Any]:
+    """Return a Pipeline's final step, and the samples as its earlier steps transform them.
+
+    Any other estimator comes back as it is, with the samples unchanged.
+    """
     from sklearn.pipeline import Pipeline
 
     while type(estimator) is Pipeline:
         if len(estimator) > 1:
-            samples = _transform(estimator.steps[:-1], samples)
+            samples = _apply_steps(estimator.steps[:-1], samples)
         estimator = estimator[-1]
     return estimator, samples
 
 
-def _transform(steps: Sequence[tuple[str, Any]], samples: Any) -> Any:
+def _apply_steps(steps: Sequence[tuple[str, Any]], samples: Any) -> Any:
+    """Pass the samples through a Pipeline's (name, transformer) steps."""
     for _, step in steps:
         if step not in (None, "passthrough"):
             is_projection = _is_one_of(step, _PROJECTIONS) and not getattr(step, "whiten", False)
@@ -112,6 +134,7 @@ def _transform(steps: Sequence[tuple[str, Any]], samples: Any) -> Any:
 
 
 def _project(step: Any, features: Any) -> Floats:
+    """Apply a fitted PCA or TruncatedSVD, with each sum in feature order."""
     from dataflow_core.kernels import linear
 
     centred = _dense(features) - getattr(step, "mean_", 0.0)
@@ -123,10 +146,12 @@ def _dense(features: Any) -> Floats:
 
 
 def _is_one_of(estimator: Any, names: frozenset[str]) -> bool:
+    """Return whether the estimator's own class is one of these scikit-learn classes."""
     return type(estimator).__module__.startswith("sklearn.") and type(estimator).__name__ in names
 
 
-def _scores(model: Any, features: Any) -> Floats:
+def _linear_scores(model: Any, features: Any) -> Floats:
+    """Return a linear model's decision function, as (rows of coefficients, samples)."""
     from dataflow_core.kernels import linear
 
     samples = _dense(features)

@@ -1,4 +1,4 @@
-"""A forecast from a scikit-learn regressor or classifier."""
+"""The `Model` node, which forecasts with a scikit-learn regressor or classifier."""
 
 from __future__ import annotations
 
@@ -18,15 +18,16 @@ from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.nodes.models import estimators
-from dataflow_core.nodes.models.base import Cells, Learning, Missing, cells_of
+from dataflow_core.nodes.models.base import Cells, Learning, Missing, select_cells
 
 
 class Model(Learning):
-    """Forecast a target `horizon` bars ahead. The forecast stands at the bar that made it.
+    """Forecast a target `horizon` bars ahead, with a scikit-learn regressor or classifier.
 
-    Inputs are the features and the target; with one input, `target` names one of its fields.
-    A sample is one entity at one bar. Training pairs the features at t with the target at
-    t + horizon, for every t + horizon before the fit's end: the only way to look ahead.
+    A forecast is labelled with the bar that made it, not with the bar that it is for. Inputs are
+    the features and the target; with one input, `target` names one of its fields. A sample is one
+    entity at one bar. Training pairs the features at t with the target at t + horizon, for every
+    t + horizon before the fit's end: the only way to look ahead.
 
     The output field has the target's name, or `temp+6` for each of several horizons. Linear
     models are bit-exact across tilings, and other estimators agree within tolerance.
@@ -52,6 +53,7 @@ class Model(Learning):
     _has_target = True
 
     estimators_: dict[tuple[int, Entity | None], Any]
+    # The name and the type of the target field, and a classifier's labels over all estimators.
     target_: str
     kind_: Kind
     classes_: list[Any]
@@ -89,45 +91,49 @@ class Model(Learning):
         entities = self._entities([block.entities for block in call.inputs])
         x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
         self.features_ = list(self.features or x.fields)
-        self.target_ = self._target_of(y)
+        self.target_ = self._target_field(y)
         if len(call.input_names) == 1 and 0 in self._horizons and self.target_ in self.features_:
             raise DataFlowError(
                 f"With horizon 0 its target {self.target_!r} is one of its own features. "
                 "Name the others with features=."
             )
-        classifies = is_classifier(self.estimator)
-        target = y.field(self.target_) if classifies else y.floats(self.target_)
+        is_classification = is_classifier(self.estimator)
+        target = y.field(self.target_) if is_classification else y.floats(self.target_)
         self.kind_ = values.kind_of(target)
-        known = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
-        usable = self._usable(x)
+        has_target = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
+        usable = self._usable_cells(x)
         self.estimators_ = {}
         for horizon in self._horizons:
-            labelled = usable[:, : max(len(x.span) - horizon, 0)] & known[:, horizon:]
+            labelled = usable[:, : max(len(x.span) - horizon, 0)] & has_target[:, horizon:]
             if not labelled.any():
-                raise DataFlowError(self._why_no_samples(x, known, horizon))
+                raise DataFlowError(self._explain_no_samples(x, has_target, horizon))
             for entity, rows in self._groups(x):
-                cells = cells_of(labelled, rows)
+                cells = select_cells(labelled, rows)
                 if len(cells[0]):
                     labels = target[cells[0], cells[1] + horizon]
-                    self.estimators_[horizon, entity] = self._fit_one(x, cells, labels)
-        fitted = self.estimators_.values() if classifies else ()
-        self.classes_ = sorted({label for one in fitted for label in one.classes_.tolist()})
+                    self.estimators_[horizon, entity] = self._fit_estimator(x, cells, labels)
+        fitted = self.estimators_.values() if is_classification else ()
+        self.classes_ = sorted({label for model in fitted for label in model.classes_.tolist()})
 
-    def _target_of(self, y: Block) -> str:
+    def _target_field(self, y: Block) -> str:
+        """Return the name of the field to forecast: `target`, or else the input's only field."""
         if self.target is None and len(y.fields) > 1:
             raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
         return self.target or next(iter(y.fields))
 
-    def _why_no_samples(self, x: Block, known: Mask, horizon: int) -> str:
+    def _explain_no_samples(self, x: Block, has_target: Mask, horizon: int) -> str:
+        """Return the error message for a fit without samples, naming any field that is empty."""
         empty = [name for name in self.features_ if values.is_missing(x.fields[name]).all()]
-        empty += [] if known.any() else [self.target_]
+        if not has_target.any():
+            empty.append(self.target_)
         reason = f" These fields have no value: {listing(empty)}." if empty else ""
         return (
             f"No bar has its features and a target {plural(horizon, 'bar')} later.{reason} "
             "Fit on a longer interval that holds data."
         )
 
-    def _fit_one(self, x: Block, cells: Cells, labels: Array) -> Any:
+    def _fit_estimator(self, x: Block, cells: Cells, labels: Array) -> Any:
+        """Return a clone of the estimator, fitted on these cells and weighted by `half_life`."""
         from sklearn.base import clone
 
         weights = {}
@@ -142,8 +148,8 @@ class Model(Learning):
     def _apply(self, call: Call) -> Block:
         entities = self._entities([block.entities for block in call.inputs])
         x = call.inputs[0].for_entities(entities)
-        self._refuse_other_features(x)
-        usable = self._usable(x)
+        self._require_fitted_features(x)
+        usable = self._usable_cells(x)
         shape = (width(entities), len(call.span))
         kind: Kind = "float" if self.probabilities else self.kind_
         fields: dict[str, Array] = {}
@@ -151,14 +157,15 @@ class Model(Learning):
             names = self._field_names(horizon)
             fields |= {name: values.blank(shape, kind) for name in names}
             for entity, rows in self._groups(x):
-                cells = cells_of(usable, rows)
+                cells = select_cells(usable, rows)
                 if (horizon, entity) in self.estimators_ and len(cells[0]):
-                    results = self._evaluate_one(horizon, entity, self._samples(x, cells))
+                    results = self._predict_fields(horizon, entity, self._samples(x, cells))
                     for name, result in zip(names, results, strict=True):
                         fields[name][cells] = result
         return x.with_fields(fields)
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
+        """Return formulas for a pooled linear regression that drops missing values, else None."""
         fields = {}
         for (horizon, entity), estimator in self.estimators_.items():
             if entity is not None or self.missing != "drop" or not estimators.is_linear(estimator):
@@ -166,21 +173,26 @@ class Model(Learning):
             total, zero = formula.constant(0), formula.constant(0)
             for name, weight in zip(self.features_, np.ravel(estimator.coef_), strict=True):
                 total = formula.scale_add(inputs[0][name], weight, total)
-                # It stays 0 unless a feature is missing or infinite.
+                # This sum stays 0 unless a feature is missing or infinite.
                 zero = formula.scale_add(inputs[0][name], 0, zero)
             forecast = total + float(np.ravel(estimator.intercept_)[0])
             fields[self._field_names(horizon)[0]] = formula.if_present(zero, forecast, math.nan)
         return fields
 
-    def _evaluate_one(self, horizon: int, entity: Entity | None, samples: pd.DataFrame) -> Any:
+    def _predict_fields(self, horizon: int, entity: Entity | None, samples: pd.DataFrame) -> Any:
+        """Return one estimator's values on the samples, for each name of `_field_names`.
+
+        A class that this estimator never saw has the probability 0.
+        """
         estimator = self.estimators_[horizon, entity]
         if not self.probabilities:
             return [estimators.predict(estimator, samples)]
-        chances = estimators.predict_proba(estimator, samples)
-        by_class = dict(zip(estimator.classes_.tolist(), chances, strict=True))
+        probabilities = estimators.predict_proba(estimator, samples)
+        by_class = dict(zip(estimator.classes_.tolist(), probabilities, strict=True))
         return [by_class.get(label, 0.0) for label in self.classes_]
 
     def _fitted_horizons(self) -> list[int]:
+        """Return the horizons of the fitted state, or raise if they are not the node's own."""
         fitted = sorted({horizon for horizon, _ in self.estimators_})
         if fitted != self._horizons:
             raise DataFlowError(
@@ -190,6 +202,7 @@ class Model(Learning):
         return fitted
 
     def _field_names(self, horizon: int) -> list[str]:
+        """Return a horizon's output fields: one, or one for each class with `probabilities`."""
         name = f"{self.target_}+{horizon}" if self._several else self.target_
         return [f"{name}={label}" for label in self.classes_] if self.probabilities else [name]
 

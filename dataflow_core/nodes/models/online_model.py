@@ -1,4 +1,8 @@
-"""The `OnlineModel` node, which learns from each bar as it arrives."""
+"""The `OnlineModel` node, which learns from each bar as it arrives.
+
+In a stream and in `simulate`, each bar is consumed once, as known at its decision time. A row that
+comes later never reaches the estimator.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +25,11 @@ from dataflow_core.timeline.span import Span
 
 
 class OnlineModel(CarryNode):
-    """A forecast from an estimator that learns bar by bar through `partial_fit`, from `origin`.
+    """Forecast with an estimator that learns bar by bar through `partial_fit`, from `origin` on.
 
     At each bar it learns the target against the features of `horizon` bars ago, pooled over the
     entities, and then forecasts. It needs no `fit`. A sample with a missing or infinite value
-    is passed over and gets NaN, as does every sample until something has been learned.
+    is skipped and gets NaN, as does every sample until something has been learned.
 
     Args:
         target: The field to forecast, of the second input or else of the only one.
@@ -60,30 +64,39 @@ class OnlineModel(CarryNode):
         return {self.target: ForecastField(-1, self.target, self.horizon)}
 
     def _consume(self, call: Call, carry: Any) -> tuple[Block, Any]:
+        """Learn and forecast at each bar, and return the forecasts and the next carry.
+
+        The carry holds the estimator, and as "waiting" the features of the last `horizon` bars,
+        whose targets are still to come.
+        """
         entities = all_entities(block.entities for block in call.inputs)
         x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
         x = x.with_fields({name: x.floats(name) for name in self.features or x.fields})
-        recent = self._with_waiting(x, carry)
+        recent = self._prepend_waiting(x, carry)
         rows = np.zeros(1, np.int64) if entities is None else entity_order(x)
         samples = np.stack(list(recent.fields.values()), axis=-1)[rows]
-        usable, target = np.isfinite(samples).all(axis=-1), y.floats(self.target)[rows]
+        usable = np.isfinite(samples).all(axis=-1)
+        target = y.floats(self.target)[rows]
         estimator = copy.deepcopy(carry["estimator"]) if carry else None
         out = values.blank((width(entities), len(x.span)), "float")
+        # `samples` begins `horizon` bars before `target`, so the same index gives a training pair.
         for bar in range(len(x.span)):
-            if (known := usable[:, bar] & np.isfinite(target[:, bar])).any():
-                estimator = self._unlearned() if estimator is None else estimator
-                more = {} if self.classes is None else {"classes": np.array(self.classes, float)}
-                estimator.partial_fit(samples[known, bar], target[known, bar], **more)
-            now = usable[:, bar + self.horizon]
-            if estimator is not None and now.any():
-                current = samples[now, bar + self.horizon]
-                out[rows[now], bar] = estimators.predict(estimator, current)
+            can_learn = usable[:, bar] & np.isfinite(target[:, bar])
+            if can_learn.any():
+                if estimator is None:
+                    estimator = self._new_estimator()
+                options = {} if self.classes is None else {"classes": np.array(self.classes, float)}
+                estimator.partial_fit(samples[can_learn, bar], target[can_learn, bar], **options)
+            can_predict = usable[:, bar + self.horizon]
+            if estimator is not None and can_predict.any():
+                current = samples[can_predict, bar + self.horizon]
+                out[rows[can_predict], bar] = estimators.predict(estimator, current)
         waiting = {name: a[:, -self.horizon :].copy() for name, a in recent.fields.items()}
         carry = {"estimator": estimator, "entities": entities, "waiting": waiting}
         return x.with_fields({self.target: out}), carry
 
-    def _with_waiting(self, x: Block, carry: Any) -> Block:
-        """The features, after those of the bars whose targets are still to come."""
+    def _prepend_waiting(self, x: Block, carry: Any) -> Block:
+        """Return `x` with the carry's waiting features before it, or missing bars at the origin."""
         before = Span(x.span.start - self.horizon, x.span.start)
         if carry is None:
             return x.over(Span(before.start, x.span.stop))
@@ -92,7 +105,8 @@ class OnlineModel(CarryNode):
         waiting = Block(x.grid, before, carry["entities"], carry["waiting"])
         return join_in_time([waiting.for_entities(x.entities), x])
 
-    def _unlearned(self) -> Any:
+    def _new_estimator(self) -> Any:
+        """Return an unfitted clone of the estimator, with a seed if it has none."""
         from sklearn.base import clone
 
         estimator = clone(self.estimator)

@@ -1,4 +1,4 @@
-"""Features from a scikit-learn transformer."""
+"""The `Transform` node, which computes features with a scikit-learn transformer."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, width
 from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.nodes.models import estimators
-from dataflow_core.nodes.models.base import Learning, Missing, cells_of
+from dataflow_core.nodes.models.base import Learning, Missing, select_cells
 
 
 class Transform(Learning):
@@ -33,6 +33,7 @@ class Transform(Learning):
     """
 
     estimators_: dict[Entity | None, Any]
+    # The names of each transformer's output fields.
     names_: dict[Entity | None, list[str]]
 
     def __init__(
@@ -43,8 +44,8 @@ class Transform(Learning):
         pooled: bool = True,
         missing: Missing | None = None,
     ) -> None:
-        usual: Missing = "keep" if estimators.takes_nan(estimator) else "drop"
-        self._set_estimator(estimator, "transform", features, pooled, missing or usual)
+        default: Missing = "keep" if estimators.takes_nan(estimator) else "drop"
+        self._set_estimator(estimator, "transform", features, pooled, missing or default)
 
     def _learn(self, call: Call) -> None:
         from sklearn.base import clone
@@ -52,22 +53,23 @@ class Transform(Learning):
         (x,) = call.inputs
         self.features_ = list(self.features or x.fields)
         self.estimators_, self.names_ = {}, {}
-        usable = self._usable(x)
+        usable = self._usable_cells(x)
         for entity, rows in self._groups(x):
-            if len((samples := self._samples(x, cells_of(usable, rows))).index):
+            samples = self._samples(x, select_cells(usable, rows))
+            if len(samples.index):
                 fitted = self.estimators_[entity] = clone(self.estimator).fit(samples)
-                self.names_[entity] = estimators.names_out(fitted, samples[:1])
+                self.names_[entity] = estimators.output_names(fitted, samples[:1])
         if not self.estimators_:
             raise DataFlowError("No bar has its features. Fit on an interval that holds data.")
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
-        self._refuse_other_features(x)
-        usable = self._usable(x, empty_too=self.missing == "keep")
-        names = dict.fromkeys(name for own in self.names_.values() for name in own)
+        self._require_fitted_features(x)
+        usable = self._usable_cells(x, allow_empty=self.missing == "keep")
+        names = dict.fromkeys(name for outputs in self.names_.values() for name in outputs)
         fields = {name: values.blank((width(x.entities), len(x.span)), "float") for name in names}
         for entity, rows in self._groups(x):
-            cells = cells_of(usable, rows)
+            cells = select_cells(usable, rows)
             if entity in self.estimators_ and len(cells[0]):
                 result = estimators.transform(self.estimators_[entity], self._samples(x, cells))
                 for name, column in zip(self.names_[entity], result.T, strict=True):
