@@ -1,4 +1,4 @@
-"""Faults that other tools in this job have had, and real data with known answers."""
+"""Test nodes on known answers: faults that similar tools have had, and figures of real data."""
 
 from fractions import Fraction
 

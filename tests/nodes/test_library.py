@@ -1,4 +1,7 @@
-"""Every built-in is found, checked, tiled, and compared with an independent computation."""
+"""Compare every built-in node with an independent computation, and check and tile it.
+
+A new node needs only an entry in `CASES`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -18,10 +21,12 @@ END = "2024-01-08"
 
 
 def by_field(function):
+    """Turn a function of one field's frame into a function of the whole panel."""
     return lambda x: pd.concat({f: function(x[f]) for f in ("p", "volume")}, axis=1)
 
 
 def field(name, frame):
+    """Label a frame of entities as the one field `name`."""
     return pd.concat({name: frame}, axis=1)
 
 
@@ -30,6 +35,7 @@ def bins(frame):
 
 
 def whole_bins(frame):
+    """Drop the last bin, which the data does not complete."""
     return frame.iloc[:-1]
 
 
@@ -52,7 +58,8 @@ def residuals(x, y):
     return out
 
 
-def learned(x, fit):
+def predict_wide(x, fit):
+    """Call `fit` on a long table of the complete samples, and return its output as a panel."""
     table = long(x).set_index(["time", "entity"])[["p", "volume"]]
     table["target"] = table.groupby("entity")["p"].shift(-2)
     known = table.dropna(subset=["p", "volume"])
@@ -60,13 +67,13 @@ def learned(x, fit):
     return wide.reindex(columns=list("dacbe"), level=1)
 
 
-def ridge(known):
+def ridge_forecast(known):
     train = known[known.index.get_level_values(0) < pd.Timestamp("2024-01-07 22:00Z")].dropna()
     model = Ridge().fit(train[["p", "volume"]], train["target"])
     return pd.DataFrame({"p": model.predict(known[["p", "volume"]])}, known.index)
 
 
-def pca(known):
+def pca_scores(known):
     train = known[known.index.get_level_values(0) < pd.Timestamp(END, tz="UTC")]
     scores = PCA(2).fit(train[["p", "volume"]]).transform(known[["p", "volume"]])
     return pd.DataFrame(scores, known.index, ["pca0", "pca1"])
@@ -75,7 +82,7 @@ def pca(known):
 LEARNER = SGDRegressor(learning_rate="constant", eta0=1e-5, shuffle=False)
 
 
-def online(x):
+def online_forecast(x):
     model, out = clone(LEARNER), x[["p"]] * np.nan
     bars = [row.unstack(0).sort_index()[["p", "volume"]] for _, row in x["2024-01-12":].iterrows()]
     for then, now, time in zip(bars, bars[2:], x["2024-01-12":].index[2:], strict=False):
@@ -96,7 +103,7 @@ def vwap(x):
     return field("vwap", whole_bins(bins(paid).sum() / bins(x["volume"] + 0 * paid).sum()))
 
 
-def members(x):
+def universe(x):
     out = x * np.nan
     out.loc["2024-01-03":, (slice(None), "a")] = x.loc["2024-01-03":, (slice(None), "a")]
     out.loc[:"2024-01-04", (slice(None), "b")] = x.loc[:"2024-01-04", (slice(None), "b")]
@@ -107,7 +114,7 @@ def side_by_side(*frames):
     return pd.concat(frames, axis=1)
 
 
-def named(frame, pattern):
+def rename_fields(frame, pattern):
     return frame.rename(columns=pattern.format, level=0)
 
 
@@ -119,12 +126,13 @@ def pairwise(method):
     return expected
 
 
+# Each node, with a function that computes the same from the frames X (and Y) without DataFlow.
 CASES = [
     (nodes.Add(), lambda x, y: x + y),
     (nodes.Add(2), lambda x: x + 2),
     (
         nodes.AsOfJoin("3h", prefix="y_"),
-        lambda x, y: side_by_side(x, named(y.ffill(limit=3), "y_{}")),
+        lambda x, y: side_by_side(x, rename_fields(y.ffill(limit=3), "y_{}")),
     ),
     (
         nodes.Calendar(["hour", "weekday", "day_cos"]),
@@ -158,12 +166,12 @@ CASES = [
         ),
     ),
     (nodes.Log(), np.log),
-    (nodes.Model(Ridge(), 2, target="p"), lambda x: learned(x, ridge)),
+    (nodes.Model(Ridge(), 2, target="p"), lambda x: predict_wide(x, ridge_forecast)),
     (nodes.Multiply(), lambda x, y: x * y),
     (nodes.Ohlcv("6h"), ohlcv),
     (nodes.CumSum("2024-01-02"), lambda x: x["2024-01-02":].cumsum().reindex(x.index)),
     (nodes.ExactEwma(0.02, "2024-01-01"), lambda x: x.ewm(alpha=0.02).mean()),
-    (nodes.OnlineModel(LEARNER, 2, "2024-01-12", target="p"), online),
+    (nodes.OnlineModel(LEARNER, 2, "2024-01-12", target="p"), online_forecast),
     (nodes.Rank(), by_field(lambda x: x.rank(axis=1))),
     (nodes.Rank(share=True), by_field(lambda x: x.rank(axis=1, pct=True))),
     (nodes.Rename({"p": "q"}), lambda x: x.rename(columns={"p": "q"}, level=0)),
@@ -187,9 +195,9 @@ CASES = [
     (nodes.Select("volume"), lambda x: x[["volume"]]),
     (nodes.Split(first="p", second=["volume"]), lambda x: x[["p"]]),
     (nodes.Subtract(), lambda x, y: x - y),
-    (nodes.Transform(PCA(2)), lambda x: learned(x, pca)),
+    (nodes.Transform(PCA(2)), lambda x: predict_wide(x, pca_scores)),
     (nodes.Twap("6h"), lambda x: field("twap", whole_bins(bins(x["p"]).mean()))),
-    (nodes.Universe({"a": ("2024-01-03", None), "b": [(None, "2024-01-05")]}), members),
+    (nodes.Universe({"a": ("2024-01-03", None), "b": [(None, "2024-01-05")]}), universe),
     (nodes.VolatilityAdjusted(0.3, 1e-4), lambda x: x / ewma(x**2).shift() ** 0.5),
     (nodes.Vwap("6h"), vwap),
     (nodes.ZScore(), by_field(lambda x: x.sub(x.mean(axis=1), axis=0).div(x.std(axis=1), axis=0))),
@@ -197,10 +205,11 @@ CASES = [
 each_case = pytest.mark.parametrize(("node", "expected"), CASES, ids=[repr(n) for n, _ in CASES])
 
 
-def graph(node, frames=(X, Y)):
+def fitted_dag(node, frames=(X, Y)):
+    """Return a fitted graph of the node on as many frames as it takes, and those frames."""
     dag = Dag()
     count = max(node._ports().required, 1)
-    inputs = [dag.add(f"in{at}", Table(frames[at], freq="1h")) for at in range(count)]
+    inputs = [dag.add(f"in{i}", Table(frames[i], freq="1h")) for i in range(count)]
     dag.add("node", node, *inputs)
     return dag.fit(end=END), frames[:count]
 
@@ -214,15 +223,15 @@ def test_every_built_in_has_a_case_and_states_what_it_does_with_missing_values()
 
 @each_case
 def test_it_agrees_with_an_independent_computation(node, expected):
-    dag, frames = graph(node)
-    actual, wanted = next(iter(dag.predict().values())), expected(*frames)
-    assert list(actual.columns) == list(wanted.columns)
-    assert_close(actual, wanted, rtol=1e-7, atol=1e-8)
+    dag, frames = fitted_dag(node)
+    actual, reference = next(iter(dag.predict().values())), expected(*frames)
+    assert list(actual.columns) == list(reference.columns)
+    assert_close(actual, reference, rtol=1e-7, atol=1e-8)
 
 
 @each_case
 def test_it_passes_check_bit_for_bit_and_any_tiling(node, expected):
-    dag, _ = graph(node)
+    dag, _ = fitted_dag(node)
     report = check(dag, effort=64, tolerance=0)
     assert report.ok, report
     assert not report.rounding
@@ -233,9 +242,9 @@ def test_it_passes_check_bit_for_bit_and_any_tiling(node, expected):
 
 @each_case
 def test_an_entity_without_values_changes_no_other(node, expected):
-    def widened(frame):
+    def with_empty_entity(frame):
         return frame.reindex(columns=pd.MultiIndex.from_product([("p", "volume"), list("dazcbe")]))
 
-    before = graph(node)[0].predict()
-    after = graph(node, (widened(X), widened(Y)))[0].predict()
+    before = fitted_dag(node)[0].predict()
+    after = fitted_dag(node, (with_empty_entity(X), with_empty_entity(Y)))[0].predict()
     assert_same_bits({name: after[name][frame.columns] for name, frame in before.items()}, before)
