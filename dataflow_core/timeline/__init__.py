@@ -1,1 +1,12 @@
-"""Grids, spans, moments and clocks. Times are int64 nanoseconds since the Unix epoch."""
+"""Time as the rest of DataFlow counts it: moments, grids of bars, spans and clocks.
+
+Inside DataFlow a moment is an int64 of nanoseconds since the Unix epoch, and a bar is an integer
+position on a grid. Read grid.py first, and then span.py.
+
+- moments.py converts between what users write and nanoseconds.
+- frequency.py turns a user's `freq=` into a grid: one of grid.py, periods.py or exchange.py.
+- clocks.py tells a stream the time, real or simulated.
+
+To add a kind of grid, subclass `Grid` as a frozen dataclass, build it in frequency.py, and name
+it in grid_description.py so that it can be stored.
+"""

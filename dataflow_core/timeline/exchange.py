@@ -8,18 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import DAY, Ints, format_duration, midnights
 
-# Stated, because the library's default range moves with today's date.
+# Fixed here, because the default range of exchange_calendars moves with today's date.
 _FIRST_DAY = pd.Timestamp("1970-01-01")
 _LAST_DAY = pd.Timestamp("2049-12-31")
 
 
 class _Stretches(NamedTuple):
-    """Stretches of trading time, each cut into bars; the last bar of one may be short."""
+    """An exchange's unbroken stretches of trading time, each cut into bars.
+
+    Attributes:
+        opens: When each stretch begins.
+        closes: When each stretch ends. Its last bar ends then too, and so may be short.
+        first_bars: The position of each stretch's first bar, followed by the number of all bars.
+        step: The length of a full bar, in nanoseconds.
+    """
 
     opens: Ints
     closes: Ints
@@ -29,9 +37,12 @@ class _Stretches(NamedTuple):
 
 @dataclass(frozen=True)
 class ExchangeGrid(Grid):
-    """Bars of `step` inside each session or, without a step, one bar a session.
+    """A grid of the bars inside an exchange's sessions.
 
-    A session's bar is labelled at the close or, if `dated`, by its date.
+    Attributes:
+        calendar: The exchange's name in the exchange_calendars library, such as "XNYS".
+        step: The length of a bar in nanoseconds, or None for one bar a session.
+        dated: A session's bar is labelled by its date, and not at the close.
     """
 
     calendar: str
@@ -39,9 +50,11 @@ class ExchangeGrid(Grid):
     dated: bool
     tz: str
 
+    @override
     def labels(self, positions: Ints) -> Ints:
         return self.beginnings(positions) if self.dated else self.completions(positions)
 
+    @override
     def floor(self, moments: Ints) -> Ints:
         if not self.dated:
             return self.completed_by(moments)
@@ -49,32 +62,37 @@ class ExchangeGrid(Grid):
         begun = (self.beginnings(complete + 1) <= moments) & (complete + 1 < self.stop)
         return complete + begun
 
+    @override
     def beginnings(self, positions: Ints) -> Ints:
         opens, _, first_bars, step = self._stretches
         stretch = self._stretch_of(positions)
         return opens[stretch] + (positions - first_bars[stretch]) * step
 
+    @override
     def completions(self, positions: Ints) -> Ints:
         _, closes, _, step = self._stretches
         ends = self.beginnings(positions) + step
         inside = (positions >= 0) & (positions < self.stop)
         return np.where(inside, np.minimum(ends, closes[self._stretch_of(positions)]), ends)
 
+    @override
     def completed_by(self, moments: Ints) -> Ints:
         opens, closes, first_bars, step = self._stretches
         stretch = np.maximum(np.searchsorted(opens, moments, side="right") - 1, 0)
-        so_far = first_bars[stretch] + (moments - opens[stretch]) // step
-        return np.where(moments >= closes[stretch], first_bars[stretch + 1], so_far) - 1
+        first_incomplete = first_bars[stretch] + (moments - opens[stretch]) // step
+        return np.where(moments >= closes[stretch], first_bars[stretch + 1], first_incomplete) - 1
 
     @property
+    @override
     def stop(self) -> int:
         return int(self._stretches.first_bars[-1])
 
     @property
     def _stretches(self) -> _Stretches:
-        return _stretches(self)
+        return _find_stretches(self)
 
     def _stretch_of(self, positions: Ints) -> Ints:
+        """Return the index of the stretch that holds each bar, or of the nearest stretch."""
         first_bars = self._stretches.first_bars[:-1]
         return np.maximum(np.searchsorted(first_bars, positions, side="right") - 1, 0)
 
@@ -85,25 +103,33 @@ class ExchangeGrid(Grid):
 
 
 @functools.cache
-def _schedule(calendar: str) -> tuple[pd.DataFrame, str]:
+def _load_schedule(calendar: str) -> tuple[pd.DataFrame, str]:
+    """Return an exchange's table of sessions, with their opens, breaks and closes, and its zone."""
     import exchange_calendars
 
     names = exchange_calendars.get_calendar_names()
     if calendar not in names:
         raise DataFlowError(f"Unknown calendar {calendar!r}. There are: {choices(calendar, names)}")
-    usual = exchange_calendars.get_calendar(calendar)
-    start = max(usual.bound_min() or _FIRST_DAY, _FIRST_DAY)
-    end = min(usual.bound_max() or _LAST_DAY, _LAST_DAY)
-    return exchange_calendars.get_calendar(calendar, start=start, end=end).schedule, str(usual.tz)
+    default = exchange_calendars.get_calendar(calendar)
+    start = max(default.bound_min() or _FIRST_DAY, _FIRST_DAY)
+    end = min(default.bound_max() or _LAST_DAY, _LAST_DAY)
+    schedule = exchange_calendars.get_calendar(calendar, start=start, end=end).schedule
+    return schedule, str(default.tz)
 
 
 def exchange_zone(calendar: str) -> str:
-    return _schedule(calendar)[1]
+    """Return the name of an exchange's time zone, or raise if the calendar is unknown."""
+    _, zone = _load_schedule(calendar)
+    return zone
 
 
 @functools.cache
-def _stretches(grid: ExchangeGrid) -> _Stretches:
-    schedule = _schedule(grid.calendar)[0]
+def _find_stretches(grid: ExchangeGrid) -> _Stretches:
+    """Return a grid's stretches: whole days if it is dated, else sessions.
+
+    Bars shorter than a session skip its break, so there a session with a break is two stretches.
+    """
+    schedule, _ = _load_schedule(grid.calendar)
 
     def times(*columns: str) -> Ints:
         stamps = [pd.DatetimeIndex(schedule[name].dropna()).as_unit("ns").asi8 for name in columns]
@@ -117,5 +143,6 @@ def _stretches(grid: ExchangeGrid) -> _Stretches:
     else:
         opens, closes = times("open", "break_end"), times("break_start", "close")
     step = grid.step or int((closes - opens).max())
-    bars = -((opens - closes) // step)
-    return _Stretches(opens, closes, np.concatenate([[0], np.cumsum(bars)]), step)
+    # Rounded up, since a stretch's last bar may be short.
+    bar_counts = -((opens - closes) // step)
+    return _Stretches(opens, closes, np.concatenate([[0], np.cumsum(bar_counts)]), step)

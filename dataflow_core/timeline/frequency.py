@@ -1,4 +1,4 @@
-"""From `freq=` as users write it to a grid."""
+"""Parse `freq=` as users write it, and turn it into a grid."""
 
 from __future__ import annotations
 
@@ -15,15 +15,23 @@ from dataflow_core.timeline.periods import PeriodGrid
 
 # In the order of the days from 1970-01-01, so that the index is the grid's phase.
 WEEKDAYS = ("THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED")
-_MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
-_PERIOD = re.compile(rf"([1-9]\d*)? ?(D|d|B|[MQY][SE]?|mo|W(?:-({'|'.join(WEEKDAYS)}))?)")
+_MONTHS_PER_UNIT = {"M": 1, "Q": 3, "Y": 12}
+_PERIOD_PATTERN = re.compile(rf"([1-9]\d*)? ?(D|d|B|[MQY][SE]?|mo|W(?:-({'|'.join(WEEKDAYS)}))?)")
 # Zones have moved by odd amounts since 1970, so whole local hours are taken from a recent day.
-_ZONE_OFFSETS_AS_ON = "2020-01-15"
+_ZONE_OFFSET_DATE = "2020-01-15"
 
 
 @dataclass(frozen=True)
 class Frequency:
-    """A length of bar: a fixed `step`, or a calendar `period`. It becomes a grid in a zone."""
+    """The length of a bar, which becomes a grid once its time zone is known.
+
+    Attributes:
+        step: A fixed length in nanoseconds. Exactly one of `step` and `period` is set.
+        period: A length in days, business days or months, as a grid whose zone is not yet set.
+        calendar: The name of the exchange whose sessions the bars follow, if any.
+        offset: The nanoseconds by which fixed bars are shifted.
+        weekly: It was written as weeks, such as 'W-FRI', and not as '7D'. See `bins`.
+    """
 
     step: int | None = None
     period: PeriodGrid | None = None
@@ -39,11 +47,16 @@ class Frequency:
         offset: Duration | None = None,
         what: str = "freq",
     ) -> Frequency:
+        """Read a frequency such as '5min', '1D' or 'W-MON'. `what` names it in errors.
+
+        A timedelta of whole days means calendar days, as '1D' does.
+        """
         if not isinstance(freq, str):
-            days, rest = divmod(_step(freq, what), DAY)
-            freq = freq if rest else f"{days}D"
-        period = _period(freq) if isinstance(freq, str) else None
-        step = None if period else _step(freq, what)
+            days, remainder = divmod(_parse_step(freq, what), DAY)
+            if not remainder:
+                freq = f"{days}D"
+        period = _parse_period(freq) if isinstance(freq, str) else None
+        step = None if period else _parse_step(freq, what)
         if calendar is not None and period not in (None, PeriodGrid("day")):
             raise DataFlowError(f"With a calendar, {what} is '1D' or shorter, not {freq!r}.")
         if offset is not None and (period or calendar):
@@ -53,36 +66,42 @@ class Frequency:
 
     @property
     def zone(self) -> str | None:
+        """The time zone of the exchange, or None without a calendar."""
         return exchange_zone(self.calendar) if self.calendar else None
 
     @property
     def names_days(self) -> bool:
-        """Whether a midnight label is always a date, since no such period ends on it."""
+        """Whether a label at midnight must be a date: sessions, business days and month ends.
+
+        Such a label names a day, and not the moment at which its period ends.
+        """
         if self.period is None:
             return False
         return bool(self.calendar) or self.period.period in ("business day", "month end")
 
     def instants(self, tz: str) -> Grid:
-        """The grid whose labels are the moments at which its bars are complete."""
+        """Return the grid whose labels are the moments at which its bars are complete."""
         if self.calendar:
             return ExchangeGrid(self.calendar, self.step, False, tz)
         if self.period is None:
             assert self.step is not None
-            utc_offset = pd.Timestamp(_ZONE_OFFSETS_AS_ON, tz=tz).utcoffset().total_seconds()
+            utc_offset = pd.Timestamp(_ZONE_OFFSET_DATE, tz=tz).utcoffset().total_seconds()
             return FixedGrid(self.step, (self.offset - int(utc_offset) * SECOND) % self.step, tz)
         if self.period.period == "month end":
             return PeriodGrid("month start", self.period.every, tz=tz)
-        return replace(self.period, shift=int(self.period.period == "business day"), tz=tz)
+        # A business day is complete at the midnight after it.
+        shift = 1 if self.period.period == "business day" else 0
+        return replace(self.period, shift=shift, tz=tz)
 
     def bins(self, tz: str) -> Grid:
-        """The grid to aggregate into. As in pandas, 'W-FRI' is the week that ends with Friday."""
+        """Return the grid to aggregate into. As in pandas, 'W-FRI' is the week ending on Friday."""
         grid = self.instants(tz)
         if self.weekly and isinstance(grid, PeriodGrid):
             return replace(grid, phase=(grid.phase + 1) % 7)
         return grid
 
     def dates(self, tz: str, last_day: bool) -> Grid:
-        """The grid whose labels are dates: each period's first day or, if asked, its last."""
+        """Return the grid whose labels are dates: each period's first day, or its `last_day`."""
         assert self.period is not None
         if self.calendar:
             return ExchangeGrid(self.calendar, None, True, tz)
@@ -93,8 +112,9 @@ class Frequency:
         )
 
 
-def _period(freq: str) -> PeriodGrid | None:
-    match = _PERIOD.fullmatch(freq.strip())
+def _parse_period(freq: str) -> PeriodGrid | None:
+    """Return the calendar period that `freq` names, or None if it names none."""
+    match = _PERIOD_PATTERN.fullmatch(freq.strip())
     if not match:
         return None
     count, unit, weekday = int(match[1] or 1), match[2].upper(), match[3]
@@ -104,13 +124,14 @@ def _period(freq: str) -> PeriodGrid | None:
         return PeriodGrid("business day", count)
     if unit[0] == "W":
         return PeriodGrid("day", 7 * count, WEEKDAYS.index(weekday or "SUN"))
-    months = count * _MONTHS_IN[unit[0]]
+    months = count * _MONTHS_PER_UNIT[unit[0]]
     if unit.endswith("E"):
         return PeriodGrid("month end", months, months - 1)
     return PeriodGrid("month start", months)
 
 
-def _step(freq: Duration, what: str) -> int:
+def _parse_step(freq: Duration, what: str) -> int:
+    """Return the nanoseconds of a fixed frequency. A bare unit, such as 'h', means one of it."""
     try:
         step = duration_ns(f"1{freq}" if str(freq).isalpha() else freq, what)
     except DataFlowError:

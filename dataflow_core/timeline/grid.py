@@ -1,4 +1,4 @@
-"""Grids number a stream's bars, so that windows and tiles are integer arithmetic."""
+"""Grids, which number a stream's bars so that windows and tiles are integer arithmetic."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.timeline.moments import (
@@ -18,34 +19,50 @@ from dataflow_core.timeline.moments import (
 )
 from dataflow_core.timeline.span import EVERYTHING, Span
 
+# The limit on the bars of one run.
 MOST_BARS = 1_000_000_000
+# The distance between the bars that pad an `OwnGrid`. It is short enough that a warm-up of
+# millions of rows stays inside pandas' range of times.
+_PADDING_STEP = MINUTE
 
 
 class Grid(ABC):
-    """Maps positions to labels. Position 0 is a fixed epoch, never the first row loaded."""
+    """A numbering of bars, which maps each bar's position to its times and back.
+
+    Position 0 is at a fixed epoch, never at the first row loaded (except in `OwnGrid`). A bar has
+    a *beginning*, a *completion*, and a *label*, which users see in a frame's index. The label is
+    the completion, unless it is a date. All times are nanoseconds since the Unix epoch.
+
+    A subclass defines `labels`, `floor` and `__str__`. If its labels are dates, it also overrides
+    `completions` and `completed_by`, and if there are gaps between its bars, `beginnings`.
+
+    Attributes:
+        tz: The zone in which labels are shown, and naive times are read.
+    """
 
     tz: str
 
     @abstractmethod
     def labels(self, positions: Ints) -> Ints:
-        """The label of each bar."""
+        """Return the label of the bar at each position."""
 
     @abstractmethod
     def floor(self, moments: Ints) -> Ints:
-        """The last bar labelled at or before each moment."""
+        """Return the position of the last bar labelled at or before each moment."""
 
     @abstractmethod
     def __str__(self) -> str: ...
 
     def completions(self, positions: Ints) -> Ints:
-        """When each bar is complete: at its label, unless the label is a date."""
+        """Return when each bar is complete: at its label, unless the label is a date."""
         return self.labels(positions)
 
     def completed_by(self, moments: Ints) -> Ints:
-        """The last bar that is complete at each moment."""
+        """Return the position of the last bar that is complete at each moment."""
         return self.floor(moments)
 
     def beginnings(self, positions: Ints) -> Ints:
+        """Return when each bar begins: as the one before completes, unless a gap lies between."""
         return self.completions(positions - 1)
 
     @property
@@ -59,31 +76,34 @@ class Grid(ABC):
         return "us"
 
     def has_bars_of(self, other: Grid) -> bool:
+        """Return whether each position is the same bar on both grids, so that streams line up."""
         return self == other
 
     def label(self, position: int) -> int:
+        """Return the label of one bar, as a plain int."""
         return int(self.labels(np.array([position]))[0])
 
     def completion(self, position: int) -> int:
+        """Return when one bar is complete, as a plain int."""
         return int(self.completions(np.array([position]))[0])
 
     def first_from(self, moment: int) -> int:
-        """The first bar labelled at or after a moment."""
+        """Return the position of the first bar labelled at or after a moment."""
         return int(self.floor(np.array([moment - 1]))[0]) + 1
 
     def first_incomplete(self, moment: int) -> int:
-        """The first bar that is not yet complete at a moment."""
+        """Return the position of the first bar that is not yet complete at a moment."""
         return int(self.completed_by(np.array([moment]))[0]) + 1
 
     def span(self, start: int | None, end: int | None) -> Span:
-        """The bars with `start <= label < end`. None leaves a side open."""
+        """Return the bars with `start <= label < end`. None leaves a side open."""
         return Span(
             EVERYTHING.start if start is None else self.first_from(start),
             self.stop if end is None else self.first_from(end),
         )
 
     def limited(self, span: Span) -> Span:
-        """The bars of a run, unless a slip in a date has made them too many to hold."""
+        """Return `span` unchanged, or raise if it has too many bars, as after a slip in a date."""
         if len(span) > MOST_BARS:
             raise DataFlowError(
                 f"The interval has {len(span):,} of {self}, from {self.name_bar(span.start)} to "
@@ -92,12 +112,15 @@ class Grid(ABC):
         return span
 
     def index(self, span: Span) -> pd.DatetimeIndex:
+        """Return the labels of these bars as a frame's index, in the grid's zone."""
         return time_index(self.labels(span.positions()), self.tz, self.unit)
 
     def name_bar(self, position: int) -> str:
+        """Format a bar's label for a message, as in '2024-03-01 09:30+01:00'."""
         return format_moment(self.label(position), self.tz)
 
     def name_bars(self, span: Span) -> str:
+        """Format a span for a message: 'the bars A to B', 'the bar A' or 'no bars'."""
         if len(span) <= 1:
             return f"the bar {self.name_bar(span.start)}" if span else "no bars"
         return f"the bars {self.name_bar(span.start)} to {self.name_bar(span.stop - 1)}"
@@ -105,31 +128,36 @@ class Grid(ABC):
 
 @dataclass(frozen=True)
 class FixedGrid(Grid):
-    """Bars of equal length, labelled `phase + position * step`."""
+    """A grid of bars of equal length, labelled `phase + position * step` nanoseconds."""
 
     step: int
     phase: int = 0
     tz: str = "UTC"
 
+    @override
     def labels(self, positions: Ints) -> Ints:
         return positions * self.step + self.phase
 
+    @override
     def floor(self, moments: Ints) -> Ints:
         return (moments - self.phase) // self.step
 
+    @override
     def index(self, span: Span) -> pd.DatetimeIndex:
-        # In the index's own unit at once: for one long series, this is much of a run.
+        # Built in place and in the index's own unit: for one long series, this is much of a run.
         scale = 1000 if self.unit == "us" else 1
         stamps = np.arange(span.start, span.stop)
         stamps *= self.step // scale
         stamps += self.phase // scale
-        kind = pd.DatetimeTZDtype(self.unit, self.tz)
-        return pd.DatetimeIndex(stamps, dtype=kind, name="time", copy=False)
+        dtype = pd.DatetimeTZDtype(self.unit, self.tz)
+        return pd.DatetimeIndex(stamps, dtype=dtype, name="time", copy=False)
 
     @property
+    @override
     def unit(self) -> str:
         return "ns" if self.step % 1000 or self.phase % 1000 else "us"
 
+    @override
     def has_bars_of(self, other: Grid) -> bool:
         return isinstance(other, FixedGrid) and (self.step, self.phase) == (other.step, other.phase)
 
@@ -139,7 +167,10 @@ class FixedGrid(Grid):
 
 
 class OwnGrid(Grid):
-    """A source's own timestamps. Padding rows before the first are a minute apart."""
+    """The grid of a source without a frequency: its own timestamps, numbered from 0.
+
+    The bars that pad a warm-up before the first timestamp are a minute apart.
+    """
 
     def __init__(self, labels: Ints, tz: str, completions: Ints | None = None) -> None:
         self.tz = tz
@@ -147,49 +178,58 @@ class OwnGrid(Grid):
         self._completions = labels if completions is None else completions
         self._unit = "ns" if (labels % 1000).any() else "us"
 
+    @override
     def labels(self, positions: Ints) -> Ints:
-        return _look_up(self._labels, positions)
+        return _moments_at(self._labels, positions)
 
+    @override
     def completions(self, positions: Ints) -> Ints:
-        return _look_up(self._completions, positions)
+        return _moments_at(self._completions, positions)
 
+    @override
     def floor(self, moments: Ints) -> Ints:
-        return _search(self._labels, moments)
+        return _floor_positions(self._labels, moments)
 
+    @override
     def completed_by(self, moments: Ints) -> Ints:
-        return _search(self._completions, moments)
+        return _floor_positions(self._completions, moments)
 
+    @override
     def span(self, start: int | None, end: int | None) -> Span:
         return super().span(start, end) & Span(0, self.stop)
 
     @property
+    @override
     def stop(self) -> int:
         return len(self._labels)
 
     @property
+    @override
     def unit(self) -> str:
         return self._unit
 
+    @override
     def has_bars_of(self, other: Grid) -> bool:
         return self is other or (
             isinstance(other, OwnGrid)
-            and np.array_equal(self._labels, other._labels)
-            and np.array_equal(self._completions, other._completions)
+            and np.array_equal(self._labels, other._labels)  # noqa: SLF001
+            and np.array_equal(self._completions, other._completions)  # noqa: SLF001
         )
 
     def __str__(self) -> str:
         return f"its source's own {self.stop:,} timestamps"
 
 
-# Short enough that a warm-up of millions of rows stays inside pandas' range of times.
-_PADDING_STEP = MINUTE
-
-
-def _look_up(moments: Ints, positions: Ints) -> Ints:
+def _moments_at(moments: Ints, positions: Ints) -> Ints:
+    """Return `moments[positions]`, continued in padding steps beyond both ends."""
     inside = np.clip(positions, 0, len(moments) - 1)
     return moments[inside] + (positions - inside) * _PADDING_STEP
 
 
-def _search(moments: Ints, wanted: Ints) -> Ints:
+def _floor_positions(moments: Ints, wanted: Ints) -> Ints:
+    """Return the position of the last of `moments` at or before each wanted one.
+
+    Before the first, it is the negative position of a padding bar.
+    """
     found = np.searchsorted(moments, wanted, side="right") - 1
     return np.where(found < 0, (wanted - moments[0]) // _PADDING_STEP, found)

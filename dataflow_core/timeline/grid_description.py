@@ -1,4 +1,4 @@
-"""Grids as plain data, for the files that store them."""
+"""Convert grids to and from plain data, for the files and tables that store them."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ from dataflow_core.timeline.exchange import ExchangeGrid
 from dataflow_core.timeline.grid import FixedGrid, Grid
 from dataflow_core.timeline.periods import PeriodGrid
 
-_KINDS: dict[str, Any] = {"fixed": FixedGrid, "period": PeriodGrid, "exchange": ExchangeGrid}
+_GRID_CLASSES: dict[str, Any] = {"fixed": FixedGrid, "period": PeriodGrid, "exchange": ExchangeGrid}
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
+    """Return a grid's kind and fields as a dict for JSON. An `OwnGrid` has none, and raises."""
     if not isinstance(grid, FixedGrid | PeriodGrid | ExchangeGrid):
         raise DataFlowError("Its grid is its own timestamps. Give the source a freq=.")
-    kind = next(name for name, cls in _KINDS.items() if type(grid) is cls)
+    kind = next(name for name, cls in _GRID_CLASSES.items() if type(grid) is cls)
     return {"kind": kind, **asdict(grid)}
 
 
 def grid_from_description(description: Mapping[str, Any]) -> Grid:
+    """Rebuild the grid that `describe_grid` described."""
     settings = dict(description)
-    grid: Grid = _KINDS[settings.pop("kind")](**settings)
+    grid: Grid = _GRID_CLASSES[settings.pop("kind")](**settings)
     return grid

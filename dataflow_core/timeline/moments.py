@@ -1,4 +1,4 @@
-"""Moments and durations, between what users write and nanoseconds."""
+"""Convert moments and durations between what users write and int64 nanoseconds."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from dataflow_core.errors import DataFlowError
 
 Ints: TypeAlias = NDArray[np.int64]
+# A moment and a duration as users give them.
 Moment: TypeAlias = str | dt.date | np.datetime64
 Duration: TypeAlias = str | dt.timedelta | np.timedelta64
 
+# In nanoseconds.
 SECOND = 10**9
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
@@ -27,7 +29,7 @@ _FIXED_OFFSET = re.compile(r"UTC[+-]\d\d:\d\d")
 
 
 def zone_name(zone: str | dt.tzinfo) -> str:
-    """The name under which a zone is kept, such as 'Europe/Paris' or 'UTC+02:00'."""
+    """Return the name under which a zone is kept, such as 'Europe/Paris' or 'UTC+02:00'."""
     name = str(getattr(zone, "key", None) or getattr(zone, "zone", None) or zone)
     if isinstance(zone, dt.tzinfo) and (offset := zone.utcoffset(None)) is not None:
         return str(dt.timezone(offset))
@@ -45,7 +47,10 @@ def zone_name(zone: str | dt.tzinfo) -> str:
 
 
 def moment_ns(moment: Moment, tz: str, what: str) -> int:
-    """Read a moment, taking a naive one to be in `tz`. `what` names it in errors."""
+    """Return a user's moment as nanoseconds since the epoch. A naive one is read in `tz`.
+
+    `what` names the moment in errors.
+    """
     advice = "Write it as '2024-03-01' or '2024-03-01T09:30+01:00'."
     # pandas would read 01/02/2024 month first, and a number as nanoseconds.
     readable = isinstance(moment, dt.date | np.datetime64) or (
@@ -71,7 +76,10 @@ def moment_ns(moment: Moment, tz: str, what: str) -> int:
 
 
 def duration_ns(duration: Duration | int, what: str) -> int:
-    """Read a duration that is not negative. A bare number has no unit, so only 0 passes."""
+    """Return a user's duration as nanoseconds, or raise if it is negative or unreadable.
+
+    A bare number has no unit, so only 0 passes. `what` names the duration in errors.
+    """
     if duration in (0, "0"):
         return 0
     has_unit = isinstance(duration, dt.timedelta | np.timedelta64) or (
@@ -91,23 +99,25 @@ def duration_ns(duration: Duration | int, what: str) -> int:
 
 
 def timestamp(ns: int, tz: str = "UTC") -> pd.Timestamp:
+    """Return nanoseconds since the epoch as a pandas Timestamp in the zone `tz`."""
     return pd.Timestamp(int(ns), tz="UTC").tz_convert(tz)
 
 
 def time_index(ns: Ints, tz: str, unit: str = "ns") -> pd.DatetimeIndex:
+    """Return nanoseconds since the epoch as an index named "time", in `unit` "ns" or "us"."""
     stamps = (ns // 1000).view("M8[us]") if unit == "us" else ns.view("M8[ns]")
     index = pd.DatetimeIndex(stamps, dtype=pd.DatetimeTZDtype(unit, "UTC"), name="time")
     return index if tz == "UTC" else index.tz_convert(tz)
 
 
 def local_days(ns: Ints, tz: str) -> Ints:
-    """The calendar day of each moment in `tz`, as days since 1970-01-01."""
+    """Return the calendar day of each moment in `tz`, as days since 1970-01-01."""
     wall_clock: Ints = ns if tz == "UTC" else time_index(ns, tz).tz_localize(None).asi8
     return wall_clock // DAY
 
 
 def midnights(days: Ints, tz: str) -> Ints:
-    """The first moment of each calendar day in `tz`."""
+    """Return the first moment in `tz` of each calendar day, given as days since 1970-01-01."""
     if tz == "UTC":
         return days * DAY
     # A few zones change their clocks at midnight.
@@ -118,7 +128,8 @@ def midnights(days: Ints, tz: str) -> Ints:
 
 
 def format_moment(ns: int, tz: str) -> str:
-    """
+    """Format a moment for a message, with its UTC offset, and with seconds only if it has any.
+
     >>> format_moment(0, "America/New_York")
     '1969-12-31 19:00-05:00'
     """
@@ -127,7 +138,8 @@ def format_moment(ns: int, tz: str) -> str:
 
 
 def format_duration(ns: int) -> str:
-    """
+    """Format a duration for a message, from its largest unit to its smallest.
+
     >>> format_duration(90 * MINUTE), format_duration(0)
     ('1h 30min', '0s')
     """
