@@ -16,17 +16,26 @@ from dataflow_core.timeline.span import Span
 
 @dataclass(frozen=True)
 class Call:
-    """One piece of work for a node: the bars wanted, and inputs that include their warm-up."""
+    """One piece of work for a node: the bars wanted, and inputs that include their warm-up.
+
+    Attributes:
+        grid: The grid of the node's output.
+        span: The output bars that are wanted.
+        inputs: A block for each input, in the order of the node's ports.
+        input_names: The keyword under which each input was given, or None.
+        watch: A function that sees each frame handed to a user's code, so that `check` can tell
+            if it was written to.
+    """
 
     node_id: str
     grid: Grid
     span: Span
     inputs: tuple[Block, ...]
     input_names: tuple[str | None, ...]
-    # Sees each frame handed to a user's code, so that `check` can tell if it was written to.
     watch: Callable[[pd.DataFrame], None] | None = None
 
     def frames(self) -> list[pd.DataFrame]:
+        """Return the inputs as frames, which a user's code may write to without harm."""
         frames = [copy_on_write_frame(block) for block in self.inputs]
         if self.watch:
             for frame in frames:
@@ -36,7 +45,14 @@ class Call:
 
 @dataclass(frozen=True)
 class Ports:
-    """The inputs that a node takes: named ones, of which some are required, and maybe more."""
+    """The inputs that a node takes.
+
+    Attributes:
+        names: The named inputs, in order.
+        required: How many of them, from the first, must be given.
+        more: It takes any number of further inputs, as with `*frames`.
+        more_by_name: It takes further inputs under any keyword, as `Join` does.
+    """
 
     names: tuple[str, ...]
     required: int
@@ -44,7 +60,8 @@ class Ports:
     more_by_name: bool = False
 
     @classmethod
-    def of(cls, method: Callable[..., object]) -> Ports:
+    def from_signature(cls, method: Callable[..., object]) -> Ports:
+        """Return a bound method's positional parameters as ports. A default makes one optional."""
         parameters = inspect.signature(method).parameters.values()
         named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
         return cls(
@@ -54,14 +71,19 @@ class Ports:
         )
 
     def take(self, frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+        """Return as many of the frames, from the first, as these ports accept."""
         return frames if self.more else frames[: len(self.names)]
 
 
 @dataclass(frozen=True)
 class ForecastField:
-    """An output field looks `horizon` bars ahead, to `field` of input number `input`.
+    """What an output field forecasts.
 
-    `field` is None where the output is not on that field's scale, like a probability.
+    Attributes:
+        input: The index of the input that holds the target, with -1 for the last.
+        field: The target's field. It is None if the output is not on that field's scale, like a
+            probability.
+        horizon: How many bars ahead the forecast looks.
     """
 
     input: int

@@ -1,4 +1,4 @@
-"""The frozen config that a builder gets."""
+"""The read-only config that is given to a builder, the user's function that makes a `Dag`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,13 @@ USE = "use"
 
 @dataclass
 class ConfigUsage:
-    """`asked` has the keys that a builder asked for, by the path of their section."""
+    """What all the sections of one config share while a builder reads it.
+
+    Attributes:
+        make: A function that builds the object for a section with a `use` key, from that key's
+            value, the other keys and the section's path. Without it, no object is built.
+        asked: The keys that the builder asked for, by the path of their section.
+    """
 
     make: Callable[[str, dict[str, Any], str], Any] | None = None
     asked: dict[str, set[Any]] = field(default_factory=dict)
@@ -28,20 +34,24 @@ class Config(Mapping[str, Any]):
     """
 
     def __init__(
-        self, content: Mapping[str, Any], path: str, reading: ConfigUsage | None = None
+        self, content: Mapping[str, Any], path: str, usage: ConfigUsage | None = None
     ) -> None:
-        self._content, self._path, self._reading = content, path, reading or ConfigUsage()
+        self._content = content
+        self._path = path
+        self._usage = usage or ConfigUsage()
 
     def __getitem__(self, key: str) -> Any:
-        self._reading.asked.setdefault(self._path, set()).add(key)
+        self._usage.asked.setdefault(self._path, set()).add(key)
         if key not in self._content:
-            near = closest_name(key, self._content)
-            hint = f" Spell {near!r} and {key!r} alike, in the config and the code." if near else ""
+            closest = closest_name(key, self._content)
+            hint = ""
+            if closest:
+                hint = f" Spell {closest!r} and {key!r} alike, in the config and the code."
             raise MissingKeyError(
                 f"The config has no key '{self._path}.{key}'. "
                 f"Under {self._path!r} there is: {listing(self._content)}.{hint}"
             )
-        return self._guard(self._content[key], f"{self._path}.{key}")
+        return self._wrap(self._content[key], f"{self._path}.{key}")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._content)
@@ -53,22 +63,27 @@ class Config(Mapping[str, Any]):
         return f"Config({self._content!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the values without the usage, which belongs to one call of the builder."""
         return Config, (dict(self), self._path)
 
-    def _guard(self, value: Any, path: str) -> Any:
+    def _wrap(self, value: Any, path: str) -> Any:
+        """Return a value as the builder gets it: a section as a `Config`, or as its object."""
         if isinstance(value, list):
-            return [self._guard(item, f"{path}.{at}") for at, item in enumerate(value)]
+            return [self._wrap(item, f"{path}.{index}") for index, item in enumerate(value)]
         if not isinstance(value, Mapping):
             return value
-        section = Config(value, path, self._reading)
-        if USE not in value or self._reading.make is None:
+        section = Config(value, path, self._usage)
+        if USE not in value or self._usage.make is None:
             return section
         arguments = {key: dict(v) if isinstance(v, Config) else v for key, v in section.items()}
-        return self._reading.make(str(arguments.pop(USE)), arguments, path)
+        return self._usage.make(str(arguments.pop(USE)), arguments, path)
 
     def refuse_unused(self) -> None:
-        """A section that was taken but never looked into was handed on whole."""
-        asked = self._reading.asked.get(self._path)
+        """Raise if the config has a key that the builder never read, such as a misspelt one.
+
+        A section that the builder took but never looked into passes, since it was handed on whole.
+        """
+        asked = self._usage.asked.get(self._path)
         if asked is None and "." in self._path:
             return
         for key, value in self._content.items():
@@ -79,11 +94,12 @@ class Config(Mapping[str, Any]):
                     f"it. Under {self._path!r} it reads: {choices(key, read)}"
                 )
             if isinstance(value, Mapping):
-                Config(value, f"{self._path}.{key}", self._reading).refuse_unused()
+                Config(value, f"{self._path}.{key}", self._usage).refuse_unused()
 
 
 def flatten(content: Mapping[str, Any], path: str = "") -> dict[str, Any]:
-    """
+    """Return a nested mapping as a flat one with dotted keys, each beginning with `path`.
+
     >>> flatten({"smooth": {"window": 6}}, "dag.")
     {'dag.smooth.window': 6}
     """

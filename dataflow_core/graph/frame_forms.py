@@ -1,4 +1,7 @@
-"""The shapes in which a user's function can get its frames. Each gives a wide result."""
+"""Call a user's function with its frames in the form that it asked for: wide, by entity or long.
+
+Whatever the form, the result comes back wide, with columns (field, entity).
+"""
 
 from __future__ import annotations
 
@@ -13,33 +16,38 @@ from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entity, all_entities
 
 Form: TypeAlias = Literal["wide", "entity", "long"]
-Function: TypeAlias = Callable[[Sequence[pd.DataFrame]], Any]
+FrameFunction: TypeAlias = Callable[[Sequence[pd.DataFrame]], Any]
 
 
-def _wide(function: Function, call: Call) -> Any:
+def _call_wide(function: FrameFunction, call: Call) -> Any:
+    """Call the function once, on frames with columns (field, entity)."""
     return function(call.frames())
 
 
-def _by_entity(function: Function, call: Call) -> Any:
+def _call_by_entity(function: FrameFunction, call: Call) -> Any:
+    """Call the function once for each entity, on frames with a column for each field."""
     entities = all_entities(block.entities for block in call.inputs)
     if entities is None:
-        return _wide(function, call)
+        return _call_wide(function, call)
     results = {}
     for entity in entities:
-        inputs = tuple(_only(block, entity) for block in call.inputs)
+        inputs = tuple(_single_entity(block, entity) for block in call.inputs)
         results[entity] = function(replace(call, inputs=inputs).frames())
 
     def side_by_side(parts: Sequence[Any]) -> pd.DataFrame:
         frames = [_as_frame(part, call) for part in parts]
         return pd.concat(frames, axis=1, keys=entities, sort=False).swaplevel(axis=1)
 
-    return _each_output(list(results.values()), side_by_side)
+    return _combine_each_output(list(results.values()), side_by_side)
 
 
-def _long(function: Function, call: Call) -> Any:
+def _call_long(function: FrameFunction, call: Call) -> Any:
+    """Call the function once, on frames indexed by (time, entity) with a column for each field."""
     if all(block.entities is None for block in call.inputs):
-        return _wide(function, call)
-    frames = [f.stack("entity") if f.columns.nlevels > 1 else f for f in _unwatched(call)]
+        return _call_wide(function, call)
+    # `watch` must see the long frames that the function gets, and not the wide ones.
+    wide_frames = replace(call, watch=None).frames()
+    frames = [wide.stack("entity") if wide.columns.nlevels > 1 else wide for wide in wide_frames]
     if call.watch:
         for frame in frames:
             call.watch(frame)
@@ -53,18 +61,16 @@ def _long(function: Function, call: Call) -> Any:
             )
         return frame.unstack("entity")
 
-    return _each_output([function(frames)], widen)
+    return _combine_each_output([function(frames)], widen)
 
 
-def _unwatched(call: Call) -> list[pd.DataFrame]:
-    return replace(call, watch=None).frames()
-
-
-def _only(block: Block, entity: Entity) -> Block:
+def _single_entity(block: Block, entity: Entity) -> Block:
+    """Return one entity's values as a block without entities."""
     return replace(block.for_entities((entity,)), entities=None)
 
 
 def _as_frame(result: object, call: Call) -> pd.DataFrame:
+    """Return a function's result as a frame. A Series without a name takes the node's."""
     if isinstance(result, pd.Series):
         named = isinstance(result.name, str)
         return result.to_frame(result.name if named else call.node_id.rpartition("/")[2])
@@ -73,7 +79,10 @@ def _as_frame(result: object, call: Call) -> pd.DataFrame:
     return result
 
 
-def _each_output(results: Sequence[Any], combine: Callable[[Sequence[Any]], pd.DataFrame]) -> Any:
+def _combine_each_output(
+    results: Sequence[Any], combine: Callable[[Sequence[Any]], pd.DataFrame]
+) -> Any:
+    """Combine the results of several calls, separately for each output if there are several."""
     first = results[0]
     if isinstance(first, Mapping):
         return {port: combine([result[port] for result in results]) for port in first}
@@ -82,8 +91,9 @@ def _each_output(results: Sequence[Any], combine: Callable[[Sequence[Any]], pd.D
     return combine(results)
 
 
-FORMS: dict[str, Callable[[Function, Call], Any]] = {
-    "wide": _wide,
-    "entity": _by_entity,
-    "long": _long,
+# For each `form=` of `@node`, the function that calls a user's function in that form.
+FORMS: dict[str, Callable[[FrameFunction, Call], Any]] = {
+    "wide": _call_wide,
+    "entity": _call_by_entity,
+    "long": _call_long,
 }

@@ -1,4 +1,4 @@
-"""`@node`: a node from a plain pandas function."""
+"""The `@node` decorator, which makes a node of a plain pandas function."""
 
 from __future__ import annotations
 
@@ -15,12 +15,16 @@ from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.frame_forms import FORMS, Form
 from dataflow_core.graph.node import Node
 
+# A window, or a function that computes it from the node's settings.
 Window: TypeAlias = int | Callable[..., int]
+# What `@node` turns a function into. Called with settings, it builds the node.
 NodeFactory: TypeAlias = Callable[..., Node]
 
 
 @dataclass(frozen=True)
 class _Declaration:
+    """A decorated function, with the arguments that `@node` was given."""
+
     function: Callable[..., Any]
     window: Window
     per_entity: bool
@@ -38,35 +42,40 @@ class _Declaration:
 
 
 class FunctionNode(Node):
-    """A declared function with its settings. Its other required parameters are its inputs."""
+    """The node that calling a `@node` function builds: the function with its settings.
+
+    Its inputs are the parameters that have neither a default nor a setting.
+    """
 
     def __init__(self, declaration: _Declaration, settings: Mapping[str, Any]) -> None:
         self._declaration = declaration
         self._given = dict(settings)
         parameters = declaration.parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        self._refuse_unknown_settings(named, any(p.kind is p.VAR_KEYWORD for p in parameters))
-        open_ = [p for p in named if p.default is p.empty and p.name not in settings]
-        if unset := [p.name for p in open_ if p.kind is p.KEYWORD_ONLY]:
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            self._require_known_settings([p.name for p in named])
+        unbound = [p for p in named if p.default is p.empty and p.name not in settings]
+        if unset := [p.name for p in unbound if p.kind is p.KEYWORD_ONLY]:
             raise DataFlowError(f"{declaration.name}() needs a value for: {listing(unset)}.")
         more = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-        self._inputs = Ports(tuple(p.name for p in open_), len(open_), more)
+        self._inputs = Ports(tuple(p.name for p in unbound), len(unbound), more)
         self._defaults = {p.name: p.default for p in named if p.default is not p.empty}
         self._positional = tuple(p.name for p in named if p.kind is not p.KEYWORD_ONLY)
-        self.window = self._window(self._defaults | self._given)
+        self.window = self._compute_window(self._defaults | self._given)
         self.per_entity = declaration.per_entity or declaration.form == "entity"
         self.per_field = declaration.per_field
         self.outputs = declaration.outputs
 
-    def _refuse_unknown_settings(self, named: list[inspect.Parameter], takes_any: bool) -> None:
-        names = [p.name for p in named]
-        for name in () if takes_any else self._given:
+    def _require_known_settings(self, names: list[str]) -> None:
+        """Raise if a setting is not one of these parameter names."""
+        for name in self._given:
             if name not in names:
                 raise DataFlowError(
                     f"{self._title}() has no parameter {name!r}. It has: {choices(name, names)}"
                 )
 
-    def _window(self, settings: Mapping[str, Any]) -> int:
+    def _compute_window(self, settings: Mapping[str, Any]) -> int:
+        """Return the declared window or, if that is a function, its result for these settings."""
         window = self._declaration.window
         what = f"The window of {self._title}()"
         if callable(window):
@@ -93,6 +102,7 @@ class FunctionNode(Node):
         return FORMS[self._declaration.form](self._invoke, call)
 
     def _invoke(self, frames: Sequence[pd.DataFrame]) -> object:
+        """Call the user's function with the frames as its inputs, and its settings for the rest."""
         names = self._inputs.names
         arguments = self._defaults | self._given | dict(zip(names, frames, strict=False))
         leading = [arguments.pop(name) for name in self._positional]
@@ -143,8 +153,8 @@ def node(
     def declare(function: Callable[..., Any]) -> NodeFactory:
         if not callable(function):
             raise DataFlowError(f"@node takes keywords only. Write @node(window={function!r}).")
-        ports = (outputs,) if isinstance(outputs, str) else tuple(outputs)
-        declaration = _Declaration(function, window, per_entity, per_field, ports, form)
+        names = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+        declaration = _Declaration(function, window, per_entity, per_field, names, form)
 
         @functools.wraps(function)
         def build(*frames: object, **settings: Any) -> Node:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dataflow_core.errors import DataFlowError, NodeError, choices, listing, whole_number
+from dataflow_core.errors import DataFlowError, NodeError, choices, listing, plural, whole_number
 from dataflow_core.graph.call import Ports
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Source, declared_grid
@@ -16,36 +16,53 @@ from dataflow_core.timeline.grid import Grid
 
 @contextmanager
 def blame_node(node_id: str, doing: str = "") -> Iterator[None]:
-    """Name the node in any error raised inside, and keep the error as the cause."""
+    """Raise any error from inside as a `NodeError` that names the node, with the error as cause.
+
+    `doing` completes "Node 'x' failed ...", as in "to start". A `NodeError` passes unchanged.
+    """
     try:
         yield
     except NodeError:
         raise
     except Exception as error:
-        ours = isinstance(error, DataFlowError)
-        reason = str(error) if ours else f"{type(error).__name__}: {error}"
+        is_own_error = isinstance(error, DataFlowError)
+        reason = str(error) if is_own_error else f"{type(error).__name__}: {error}"
         failed = f" failed {doing}." if doing else ":"
         raise NodeError(f"Node {node_id!r}{failed} {reason}", node_id) from error
 
 
 class Graph:
-    """Nodes in the order they were added. Inputs must exist already, so there is no cycle."""
+    """The steps of a graph, and the streams that connect them. Users hold it through `Dag`.
+
+    A step's inputs must exist before it is added, so there is no cycle.
+
+    Attributes:
+        steps: The steps by id, in the order in which they were added: each after its inputs.
+        producers: The step that outputs each stream, by the stream's name.
+    """
 
     def __init__(self) -> None:
         self.steps: dict[str, Step] = {}
         self.producers: dict[str, Step] = {}
 
     def add(self, id: str, node: Node, inputs: Sequence[str], named: Mapping[str, str]) -> None:
+        """Add a node that reads these streams, given in order or `named` by the node's ports.
+
+        It raises, and adds nothing, if the id, the node or its inputs do not fit.
+        """
         if not isinstance(id, str) or not id.strip():
             raise DataFlowError(f"A node's id is {id!r}, but must be text: dag.add('id', node).")
-        self._refuse_unusable(id, node)
+        self._require_usable_node(id, node)
         with blame_node(id):
             whole_number(node.window, "Its window")
-            step = Step(id, node, *_bind(Step(id, node).ports(), inputs, named))
+            step = Step(id, node, *_bind_inputs(Step(id, node).ports(), inputs, named))
         self._insert(step)
 
     def include(self, prefix: str, other: Graph, feeds: Mapping[str, str]) -> None:
-        """Copy another graph in under `prefix/`, with `feeds` in the place of its sources."""
+        """Copy another graph in, with `prefix/` before its ids.
+
+        `feeds` maps sources of `other` to the streams of this graph that take their place.
+        """
         sources = [step.id for step in other.steps.values() if step.is_source]
         for name in feeds:
             if name not in sources:
@@ -53,44 +70,51 @@ class Graph:
                     f"The graph included as {prefix!r} has no source {name!r}. "
                     f"It has: {choices(name, sources)}"
                 )
-        grown = self.copy()
+        # Work on a copy, so that an error leaves this graph as it was.
+        extended = self.copy()
         for step in other.steps.values():
             if step.id not in feeds:
                 inputs = tuple(feeds.get(name, f"{prefix}/{name}") for name in step.inputs)
                 # Each copy learns on its own.
                 node = copy.deepcopy(step.node) if step.is_stateful else step.node
-                grown._insert(Step(f"{prefix}/{step.id}", node, inputs, step.input_names))
-        self.steps, self.producers = grown.steps, grown.producers
+                included = Step(f"{prefix}/{step.id}", node, inputs, step.input_names)
+                extended._insert(included)  # noqa: SLF001
+        self.steps, self.producers = extended.steps, extended.producers
 
     def copy(self, nodes: Mapping[str, Node] | None = None) -> Graph:
-        """The same topology, with some nodes replaced."""
-        twin = Graph()
+        """Return a graph of the same shape and nodes, but for those that `nodes` replaces by id."""
+        graph = Graph()
         for step in self.steps.values():
-            twin._place(replace(step, node=(nodes or {}).get(step.id, step.node)))
-        return twin
+            graph._insert_unchecked(replace(step, node=(nodes or {}).get(step.id, step.node)))
+        return graph
 
     def copy_for_fitting(self) -> Graph:
-        """A copy that can be fitted without changing this one."""
+        """Return a copy with its own stateful nodes, so that fitting it leaves this one alone."""
         return self.copy({step.id: copy.deepcopy(step.node) for step in self.stateful_steps()})
 
     def subgraph(self, steps: Iterable[Step]) -> Graph:
+        """Return a graph of only these steps, which must include all that feed them."""
         part = Graph()
         for step in steps:
-            part._place(step)
+            part._insert_unchecked(step)
         return part
 
     def cut_at(self, sources: Mapping[str, Source]) -> Graph:
-        """The graph with these sources in the place of the streams with their names."""
-        twin = Graph()
+        """Return a copy in which each of these sources replaces the stream that has its name.
+
+        The step that gave such a stream is dropped, with any other outputs. The steps above stay.
+        """
+        graph = Graph()
         for step in self.steps.values():
             replaced = [
                 Step(name, sources[name], (), ()) for name in step.streams if name in sources
             ]
-            for one in replaced or [step]:
-                twin._place(one)
-        return twin
+            for new_step in replaced or [step]:
+                graph._insert_unchecked(new_step)
+        return graph
 
-    def _refuse_unusable(self, id: str, node: object) -> None:
+    def _require_usable_node(self, id: str, node: object) -> None:
+        """Raise unless `node` is a node, and not a stateful one that is in the graph already."""
         if not isinstance(node, Node):
             if isinstance(node, type) or hasattr(node, "__wrapped__"):
                 advice = f"Call it: {getattr(node, '__name__', 'node')}(...)."
@@ -109,23 +133,25 @@ class Graph:
                 )
 
     def _insert(self, step: Step) -> None:
+        """Add a step, after checking its id, its inputs and their grids."""
         for name in (step.id, *step.streams):
             if name in self.steps or name in self.producers:
                 raise DataFlowError(f"The graph already has a node {name!r}. Choose another id.")
         for name in step.inputs:
-            self._refuse_bad_input(step, name)
+            self._require_readable_input(step, name)
         if len(step.inputs) > 1 and not step.changes_grid:
             grids = self.declared_grids(step.inputs)
             if known := [grid for name in step.inputs if (grid := grids[name])]:
                 with blame_node(step.id):
                     step.output_grid(known)
-        self._place(step)
+        self._insert_unchecked(step)
 
-    def _place(self, step: Step) -> None:
+    def _insert_unchecked(self, step: Step) -> None:
         self.steps[step.id] = step
         self.producers.update(dict.fromkeys(step.streams, step))
 
-    def _refuse_bad_input(self, step: Step, name: str) -> None:
+    def _require_readable_input(self, step: Step, name: str) -> None:
+        """Raise unless `name` is a stream of this graph that the step may read."""
         reads = f"Node {step.id!r} reads {name!r}"
         if name == step.id or name in step.streams:
             raise DataFlowError(f"{reads}, its own output. A graph cannot have a cycle.")
@@ -141,7 +167,10 @@ class Graph:
             raise DataFlowError(f"{reads}, which is a sink and has no output. Read its input.")
 
     def declared_grids(self, streams: Iterable[str]) -> dict[str, Grid | None]:
-        """The grids of these streams and those above, where they can be told before a run."""
+        """Return the grids of these streams and all that feed them, as known before a run.
+
+        A grid is None if it depends on data that is not there yet.
+        """
         grids: dict[str, Grid | None] = {}
         for step in self.upstream(streams):
             known = [grid for name in step.inputs if (grid := grids[name])]
@@ -154,7 +183,7 @@ class Graph:
         return grids
 
     def upstream(self, streams: Iterable[str]) -> list[Step]:
-        """The steps that these streams need, their own included, inputs first."""
+        """Return the steps that these streams need, their own included, each after its inputs."""
         needed = {self.producers[name].id for name in streams}
         for step in reversed(self.steps.values()):
             if step.id in needed:
@@ -162,7 +191,10 @@ class Graph:
         return [step for step in self.steps.values() if step.id in needed]
 
     def final_streams(self, sinks: bool = False) -> list[str]:
-        """The streams that nothing reads. Without `sinks`, it is as if there were none."""
+        """Return the streams that nothing reads, or raise if the graph is empty.
+
+        Without `sinks`, sinks are ignored, so that a stream which only they read is final.
+        """
         if not self.steps:
             raise DataFlowError("The graph is empty. Begin with dag.add('id', Table(...)).")
         steps = [step for step in self.steps.values() if sinks or not step.is_sink]
@@ -170,9 +202,11 @@ class Graph:
         return [name for step in steps for name in step.streams if name not in read]
 
     def streams_named(self, names: str | Iterable[str]) -> list[str]:
-        """The streams that users mean by node ids or stream names."""
+        """Return the streams that a user's names mean. A node's id means all of its outputs."""
         streams: list[str] = []
-        for name in [names] if isinstance(names, str) else names:
+        if isinstance(names, str):
+            names = [names]
+        for name in names:
             if name not in self.steps and name not in self.producers:
                 raise DataFlowError(
                     f"The graph has no node {name!r}. It has: {choices(name, self.producers)}"
@@ -183,13 +217,17 @@ class Graph:
         return list(dict.fromkeys(streams))
 
     def stateful_steps(self) -> list[Step]:
+        """Return the steps whose nodes must be fitted, each after its inputs."""
         return [step for step in self.steps.values() if step.is_stateful]
 
 
-def _bind(
+def _bind_inputs(
     ports: Ports, inputs: Sequence[str], named: Mapping[str, str]
 ) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
-    """The streams in the order of the node's ports, and the name that each was given."""
+    """Match the given streams to a node's ports, or raise if they do not match.
+
+    Return the streams in the order of the ports, and the keyword of each, or None if it had none.
+    """
     for stream in (*inputs, *named.values()):
         if not isinstance(stream, str):
             raise DataFlowError(f"Its input is a {type(stream).__name__}. Give a node's id.")
@@ -204,9 +242,9 @@ def _bind(
     too_many = count > len(ports.names) and not ports.more
     too_few = count < ports.required or tuple(order) != unfilled[: len(order)]
     if too_many or too_few or (ports.more and not count + len(extra)):
-        wanted = listing([*ports.names, *["one or more frames"] * ports.more])
+        wanted = listing([*ports.names, "one or more frames"] if ports.more else ports.names)
         raise DataFlowError(
-            f"It was given {count} input{'s' * (count != 1)}, but takes: {wanted}. "
+            f"It was given {plural(count, 'input')}, but takes: {wanted}. "
             "Name them after the node: dag.add(id, node, 'input')."
         )
     order += extra

@@ -26,12 +26,12 @@ from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
-# A stream's fields as formulas.
+# A stream's fields as formulas, by name. See `Node._trace`.
 Traced: TypeAlias = Mapping[str, Series]
 
 
 class Node:
-    """A step of a graph. Subclass it for a step that learns; use `@node` for a plain function.
+    """A computation in a graph. Subclass it for one that learns; use `@node` for a plain function.
 
     `predict` gets one frame per input and returns a frame with the same index. Each row may
     depend on the `window` input rows that end with it, and on nothing else. Whatever `fit`
@@ -60,59 +60,79 @@ class Node:
 
     # The names of the attributes that `fit` set; None until then.
     _learned: frozenset[str] | None = None
+    # It is DataFlow's own, so the engine trusts what it declares and leaves its output unchecked.
     _is_builtin: ClassVar[bool] = False
+    # `Source` and `Sink` set these two.
     _is_source: ClassVar[bool] = False
     _is_sink: ClassVar[bool] = False
+    # An input may lie on another grid than its output. Override `_grid` and `_needs` with it.
     _changes_grid: ClassVar[bool] = False
-    # Its bars aggregate others, so the last may be unfinished where the data ends.
+    # Each output bar aggregates several input bars, so the last may be unfinished where the data
+    # ends.
     _aggregates: ClassVar[bool] = False
-    # It learns a field of its last input.
+    # It learns to forecast a field of its last input. Override `_forecasts` with it.
     _has_target: ClassVar[bool] = False
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={_brief(value)}" for name, value in self._settings().items())
+        settings = ", ".join(
+            f"{name}={_short_repr(value)}" for name, value in self._settings().items()
+        )
         settings = redact(settings).replace("path_or_frame=", "")
         return f"{self._title}({settings})"
 
     @property
     def _title(self) -> str:
+        """The name by which reprs and messages call the node: by default, that of its class."""
         return type(self).__name__
 
     def _settings(self) -> dict[str, Any]:
-        """The constructor's arguments that differ from their defaults."""
-        parameters = inspect.signature(type(self).__init__).parameters
-        return {
-            name: value
-            for name, parameter in parameters.items()
-            if name in vars(self) and name not in (self._learned or ())
-            for value in [vars(self)[name]]
-            if not (type(value) is type(parameter.default) and value == parameter.default)
-        }
+        """Return the constructor's arguments that differ from their defaults.
+
+        It finds those that are kept in attributes of the same names. Override it if yours are not.
+        """
+        settings = {}
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            if name not in vars(self) or name in (self._learned or ()):
+                continue
+            value = vars(self)[name]
+            if not (type(value) is type(parameter.default) and value == parameter.default):
+                settings[name] = value
+        return settings
 
     @property
     def _stateful(self) -> bool:
+        """Whether the node must be fitted before it can predict."""
         return hasattr(self, "fit")
 
     def _state(self) -> dict[str, Any]:
+        """Return what the node learned, by attribute name. It is empty before a fit."""
         return {name: vars(self)[name] for name in sorted(self._learned or ())}
 
     def _restore(self, state: Mapping[str, Any]) -> None:
+        """Set the attributes that `_state` returned, so that the node counts as fitted."""
         vars(self).update(state)
         self._learned = frozenset(state)
 
     def _method(self, name: str) -> Callable[..., Any]:
+        """Return a user's `fit` or `predict` method, or raise an error that asks for it."""
         method: Callable[..., Any] | None = getattr(self, name, None)
         if method is None:
             raise DataFlowError(f"{self._title} has no {name} method. Add `def {name}(self, x)`.")
         return method
 
     def _ports(self) -> Ports:
+        """Return the inputs that the node takes: by default, the parameters of its methods."""
         # As in scikit-learn, fit may take a target that predict does not.
         methods = ["predict", "fit"] if self._stateful else ["predict"]
-        return max((Ports.of(self._method(name)) for name in methods), key=lambda p: p.required)
+        candidates = [Ports.from_signature(self._method(name)) for name in methods]
+        return max(candidates, key=lambda ports: ports.required)
 
     def _grid(self, grids: Sequence[Grid]) -> Grid:
-        """The output's grid, given the inputs'."""
+        """Return the output's grid, given the inputs', or raise if those do not fit together.
+
+        By default all inputs must share one grid. It is also called while the graph is built, so
+        it sees no data. A node that overrides it to allow other grids sets `_changes_grid`.
+        """
         for other in grids[1:]:
             if not grids[0].has_bars_of(other):
                 raise DataFlowError(
@@ -122,29 +142,56 @@ class Node:
         return grids[0]
 
     def _needs(self, span: Span, grid: Grid, input_grids: Sequence[Grid]) -> list[Span]:
-        """The bars of each input that the output's `span` depends on."""
+        """Return, for each input, the bars that the output's `span` depends on.
+
+        By default that is `span` with `window - 1` bars of warm-up before it. `span` is on `grid`,
+        and each result is on its input's grid. The blocks in `call.inputs` have exactly these bars.
+        """
         return [Span(span.start - self.window + 1, span.stop)] * len(input_grids)
 
     def _entities(self, inputs: Sequence[Entities]) -> Entities:
-        """The entities that a per-entity node works on."""
+        """Return the entities of a per-entity node's output, given those of its inputs.
+
+        By default that is their union. The engine gives each input that has entities these, or a
+        tile's share of them.
+        """
         return all_entities(inputs)
 
     def _forecasts(self) -> Mapping[str, ForecastField]:
+        """Return the target and horizon of each output field that is a forecast, by field name.
+
+        Scoring uses them to pair each forecast with what then happened. By default there are none.
+        """
         return {}
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
-        """Its output as formulas, if it has such. It has run before, so its inputs fit."""
+        """Return the output's fields as formulas of the inputs' fields, or None if it has none.
+
+        This is optional. If every node has formulas, a stream compiles them into one fast program,
+        so they must give the same bits as `_compute`. `names` has the keyword under which each
+        input was given, or None. The node has run before, so its inputs need no checking.
+        """
         return None
 
     def _learn(self, call: Call) -> None:
+        """Fit the node on `call.inputs`, and keep what it learns in attributes.
+
+        By default it calls the user's `fit`. A `Builtin` overrides it, which makes it stateful, and
+        ends each learned attribute's name with an underscore, as in `coef_`.
+        """
         fit = self._method("fit")
-        fit(*Ports.of(fit).take(call.frames()))
+        fit(*Ports.from_signature(fit).take(call.frames()))
 
     def _compute(self, call: Call) -> tuple[Block, ...]:
-        """One block per output, on exactly the bars of `call.span`."""
+        """Return one block for each output, on exactly the bars of `call.span`.
+
+        By default it converts what `_evaluate` returns, and trims the warm-up. A `Builtin`
+        overrides it only if it has several outputs, and else `_apply`.
+        """
         result = self._evaluate(call)
-        like = next((b for b in call.inputs if b.entities is not None), call.inputs[0])
-        results = _in_port_order(result, self.outputs) if self.outputs else [result]
+        with_entities = (block for block in call.inputs if block.entities is not None)
+        like = next(with_entities, call.inputs[0])
+        results = _in_output_order(result, self.outputs) if self.outputs else [result]
         names = self.outputs or [call.node_id.rpartition("/")[2]]
         return tuple(
             from_frame(frame, like, name).over(call.span)
@@ -152,14 +199,26 @@ class Node:
         )
 
     def _evaluate(self, call: Call) -> object:
+        """Run the user's code on the inputs as frames, and return its result unchecked."""
         predict = self._method("predict")
-        return predict(*Ports.of(predict).take(call.frames()))
+        return predict(*Ports.from_signature(predict).take(call.frames()))
 
 
 class Builtin(Node):
-    """A node of the library. It works on arrays, and its bits never depend on the tile."""
+    """The base of the library's nodes, which work on arrays and give the same bits on any tile.
+
+    A subclass sets `window`, `per_entity` and `per_field` as any node does, and overrides `_apply`.
+    The other hooks are optional:
+
+    - `_inputs`, if it takes anything but the one input `x`;
+    - `_learn`, if it must be fitted, and `_has_target` and `_forecasts` if it forecasts;
+    - `_changes_grid`, `_grid` and `_needs`, if an input is on another grid than its output;
+    - `_entities`, if its entities are not the union of its inputs';
+    - `_trace`, to let streams run it as a compiled formula.
+    """
 
     _is_builtin = True
+    # The inputs that it takes. Override `_ports` instead if they depend on its settings.
     _inputs: ClassVar[Ports] = Ports(("x",), 1)
 
     @property
@@ -173,6 +232,11 @@ class Builtin(Node):
         return (self._apply(call),)
 
     def _apply(self, call: Call) -> Block:
+        """Return the output on exactly the bars of `call.span`, without the warm-up.
+
+        The inputs' arrays are shared with other nodes, so never write to them. A bar's bits must
+        not depend on where the span begins or ends.
+        """
         raise NotImplementedError
 
 
@@ -294,7 +358,8 @@ class Step:
         self.node._restore(state)
 
 
-def _in_port_order(result: object, ports: Sequence[str]) -> list[object]:
+def _in_output_order(result: object, ports: Sequence[str]) -> list[object]:
+    """Return the dict or tuple that a node returned as a list, in the order of its outputs."""
     if isinstance(result, Mapping) and set(result) == set(ports):
         return [result[port] for port in ports]
     if isinstance(result, tuple | list) and len(result) == len(ports):
@@ -306,7 +371,8 @@ def _in_port_order(result: object, ports: Sequence[str]) -> list[object]:
     )
 
 
-def _brief(value: object) -> str:
+def _short_repr(value: object) -> str:
+    """Return a setting's repr on one short line, without memory addresses or a frame's values."""
     if isinstance(value, pd.DataFrame | pd.Series):
         return f"<{type(value).__name__}>"
     text = " ".join(re.sub(r" at 0x[0-9a-f]+", "", repr(value)).split())

@@ -41,71 +41,110 @@ def paths_relative_to(folder: Path) -> Iterator[None]:
 
 
 def resolve_path(path: str | Path) -> str:
+    """Return a source's or a sink's path made absolute. An address with `://` stays as it is.
+
+    A relative path starts at the folder of `paths_relative_to`, or else at the working directory.
+    """
     if "://" in str(path):
         return str(path)
     return str((_base_folder.get() / Path(path).expanduser()).absolute())
 
 
 class Reader(ABC):
-    """An opened source. It enforces knowledge time, so that no node can get round it."""
+    """An opened source. It enforces knowledge time, so that no node can get round it.
+
+    A subclass sets the attributes, and defines `extent`, `read` and `rows`. An `as_of` is a moment
+    in nanoseconds, and only rows known by then count. If it is None, all rows do.
+
+    Attributes:
+        grid: The grid of the source's bars.
+        entities: All of its entities, or None if it has none.
+        kinds: The kind of each of its fields, by name.
+        in_memory: Many small reads cost no more than one large one.
+    """
 
     grid: Grid
     entities: Entities
     kinds: Mapping[str, Kind]
-    # Many small reads cost no more than one large one.
     in_memory = False
 
     @abstractmethod
     def extent(self, as_of: int | None) -> Span:
-        """From the first bar with a row to the last."""
+        """Return the span from the first bar that has a row to the last."""
 
     @abstractmethod
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        """Exactly these bars, entities and fields, as known at a moment."""
+        """Return exactly these bars, entities and fields, as they were known at `as_of`.
+
+        A cell without a row is missing, also where `span` reaches beyond the data.
+        """
 
     @abstractmethod
     def rows(self, span: Span) -> Rows:
-        """Every version of the rows behind these bars."""
+        """Return every version of the rows behind these bars, each with its knowledge time."""
 
     def read_all(self, span: Span, as_of: int | None) -> Block:
+        """Return these bars with all the source's entities and fields, as known at `as_of`."""
         return self.read(span, as_of, self.entities, list(self.kinds))
 
     def stamp(self, span: Span, as_of: int | None) -> object:
-        """A value that changes when these bars do."""
+        """Return a value that changes when the data of these bars does.
+
+        By default it reads and hashes them. Override it if something cheaper tells a change.
+        """
         block = self.read_all(span, as_of)
         return fingerprint([str(self.grid), self.grid.tz, block.entities, block.fields])
 
 
 class Source(Node):
-    """A node without inputs. Building one reads no file; each run opens it anew."""
+    """A node without inputs, through which data comes into a graph.
+
+    Building one reads no file; each run opens it anew. A subclass overrides `_open` and
+    `_reader_of`, and sets `_delay` unless each row is known as soon as its bar is complete.
+    """
 
     per_entity = True
     per_field = True
     _is_builtin = True
     _is_source = True
-    # How long after its bar is complete a row is known; None if each row says so itself.
+    # The nanoseconds from a bar's completion until its rows are known. It is None if each row has
+    # a knowledge time of its own.
     _delay: int | None = 0
-    # Its rows are events, several to a cell, and not versions of one another.
+    # Several rows of one bar and entity are separate events, and not revisions of one another.
     _of_events = False
 
     def _ports(self) -> Ports:
         return Ports((), 0)
 
     def _open(self) -> Reader:
+        """Return a reader of the source's data as it stands now.
+
+        Raise `SourceAbsentError` if the data is not there yet, so that callers can wait or retry.
+        """
         raise NotImplementedError
 
     def _reader_of(self, rows: Rows) -> Reader:
-        """This source, were `rows` all of its data."""
+        """Return a reader that has `rows` as all of its data, in place of the source's own.
+
+        Simulations and reconciliation use it to run on rows with other knowledge times or values.
+        """
         raise NotImplementedError
 
     def _reader_for(self, table: pd.DataFrame) -> Reader:
-        """This source, were `table` what its file holds."""
+        """Return a reader that parses `table` as if it were the content of the source's file.
+
+        This is optional. A served model uses it for the frames that come with a request.
+        """
         raise DataFlowError(f"{self._title} cannot take its data from a frame.")
 
     def _declared_grid(self) -> Grid | None:
-        """The grid, for checks while the graph is built; None if the data is not there yet."""
+        """Return the grid for the checks made while a graph is built, or None if it is unknown.
+
+        By default it opens the source, and the grid is unknown if the data is not there yet.
+        Override it if the settings alone tell the grid.
+        """
         try:
             return self._open().grid
         except SourceAbsentError:
@@ -113,7 +152,11 @@ class Source(Node):
 
 
 class Sink(Node):
-    """A node that stores its input. Writing the same bars again replaces them."""
+    """A node that stores its one input. Writing the same bars again replaces them.
+
+    A subclass overrides `_write` and `_stored`. Computing a sink only passes its input on: the
+    engine writes in a separate step.
+    """
 
     _is_builtin = True
     _is_sink = True
@@ -125,11 +168,17 @@ class Sink(Node):
         return call.inputs
 
     def _write(self, block: Block) -> str:
-        """Returns what `_stored` will, while nothing else writes these bars."""
+        """Store a block in place of whatever was stored for its bars, and return a digest of it.
+
+        `_stored` must return the same digest for these bars, until something else writes them.
+        """
         raise NotImplementedError
 
     def _stored(self, grid: Grid, span: Span) -> str | None:
-        """A digest of what it holds for these bars."""
+        """Return a digest of what is stored for these bars, or None if it is not there.
+
+        A resumed run compares it with what `_write` returned, to tell if a tile is still intact.
+        """
         raise NotImplementedError
 
 

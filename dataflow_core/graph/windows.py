@@ -1,4 +1,4 @@
-"""How far back a graph looks."""
+"""Work out how far back a graph looks: each node's warm-up, and the whole graph's window."""
 
 from __future__ import annotations
 
@@ -23,7 +23,16 @@ def needed_spans(
     wanted: Mapping[str, Span],
     widen: Callable[[Step, Span], Span] | None = None,
 ) -> dict[str, Span]:
-    """Walk back from the wanted bars, edge by edge, to the bars that each node must give."""
+    """Return the bars that each step must compute, warm-up included, by step id.
+
+    It walks back from the wanted bars, edge by edge. A step that they do not need is left out.
+
+    Args:
+        steps: The steps, each after its inputs.
+        grids: The grid of each stream.
+        wanted: The bars that are wanted, by stream name.
+        widen: A function that may enlarge a step's span, before its inputs' are derived from it.
+    """
     streams = dict(wanted)
     spans = {}
     for step in reversed(steps):
@@ -31,19 +40,21 @@ def needed_spans(
         for name in step.streams:
             span |= streams.get(name, EMPTY)
         if span:
-            span = spans[step.id] = widen(step, span) if widen else span
+            if widen:
+                span = widen(step, span)
+            spans[step.id] = span
             for name, need in zip(step.inputs, step.input_spans(span, grids), strict=True):
                 streams[name] = streams.get(name, EMPTY) | need.or_previous_bar()
     return spans
 
 
 def node_windows(graph: Graph) -> dict[str, tuple[int, ...]]:
-    """Each node's window on each of its inputs, in that input's bars."""
+    """Return each node's window on each of its inputs, counted in that input's bars."""
     windows = {}
     for step in graph.steps.values():
         if step.changes_grid:
-            grids = _grids_above(graph, step.streams)
-            needs = [step.input_spans(bar, grids) for bar in _sample(grids[step.streams[0]])]
+            grids = _require_upstream_grids(graph, step.streams)
+            needs = [step.input_spans(bar, grids) for bar in _sample_bars(grids[step.streams[0]])]
             windows[step.id] = tuple(max(map(len, spans)) for spans in zip(*needs, strict=True))
         else:
             windows[step.id] = (step.node.window,) * len(step.inputs)
@@ -51,6 +62,7 @@ def node_windows(graph: Graph) -> dict[str, tuple[int, ...]]:
 
 
 def require_bounded(graph: Graph) -> None:
+    """Raise if a node has a carry, since the graph then has no window."""
     for step in graph.steps.values():
         if isinstance(step.node, CarryNode):
             raise DataFlowError(
@@ -59,6 +71,7 @@ def require_bounded(graph: Graph) -> None:
 
 
 def has_one_grid(graph: Graph) -> bool:
+    """Return whether all streams share one grid. Those whose grid is not yet known do not count."""
     sources = [step for step in graph.steps.values() if step.is_source]
     if len(sources) <= 1 and not any(step.changes_grid for step in graph.steps.values()):
         return True
@@ -67,34 +80,39 @@ def has_one_grid(graph: Graph) -> bool:
 
 
 def longest_path(graph: Graph) -> tuple[int, list[str]]:
-    """The window of a graph on one grid, 1 + sum(w - 1), and the path that sets it."""
+    """Return the window of a graph on one grid, 1 + sum(w - 1), and the ids on the path to it."""
     windows = node_windows(graph)
-    best: dict[str, tuple[int, list[str]]] = {}
+    # For each stream, the largest window of any path from a source, and that path.
+    longest: dict[str, tuple[int, list[str]]] = {}
     for step in graph.steps.values():
-        ways = [
-            (best[name][0] + window - 1, best[name][1])
+        candidates = [
+            (longest[name][0] + window - 1, longest[name][1])
             for name, window in zip(step.inputs, windows[step.id], strict=True)
         ]
-        window, path = max(ways, key=lambda way: way[0], default=(1, []))
-        best.update(dict.fromkeys(step.streams, (window, [*path, step.id])))
-    return max((best[name] for name in graph.final_streams()), key=lambda way: way[0])
+        window, path = max(candidates, key=lambda candidate: candidate[0], default=(1, []))
+        longest.update(dict.fromkeys(step.streams, (window, [*path, step.id])))
+    candidates = [longest[name] for name in graph.final_streams()]
+    return max(candidates, key=lambda candidate: candidate[0])
 
 
 def lookbacks(graph: Graph) -> dict[str, int]:
-    """The most bars of each source that one output bar needs."""
-    grids = _grids_above(graph, graph.final_streams())
-    most = {step.id: 0 for step in graph.steps.values() if step.is_source}
+    """Return, for each source, the most of its bars that one output bar needs."""
+    grids = _require_upstream_grids(graph, graph.final_streams())
+    lookback = {step.id: 0 for step in graph.steps.values() if step.is_source}
     for name in graph.final_streams():
         steps = graph.upstream([name])
-        mixed = any(step.changes_grid for step in steps)
-        for bar in _sample(grids[name]) if mixed else [Span.bar(0)]:
+        mixes_grids = any(step.changes_grid for step in steps)
+        # On one grid, every bar needs as many as any other.
+        bars = _sample_bars(grids[name]) if mixes_grids else [Span.bar(0)]
+        for bar in bars:
             for id, span in needed_spans(steps, grids, {name: bar}).items():
-                if id in most:
-                    most[id] = max(most[id], len(span))
-    return most
+                if id in lookback:
+                    lookback[id] = max(lookback[id], len(span))
+    return lookback
 
 
-def _grids_above(graph: Graph, streams: Sequence[str]) -> dict[str, Grid]:
+def _require_upstream_grids(graph: Graph, streams: Sequence[str]) -> dict[str, Grid]:
+    """Return the grids of these streams and all that feed them, or raise if one is not known."""
     grids = graph.declared_grids(streams)
     for name, grid in grids.items():
         if grid is None:
@@ -103,6 +121,8 @@ def _grids_above(graph: Graph, streams: Sequence[str]) -> dict[str, Grid]:
     return {name: grid for name, grid in grids.items() if grid}
 
 
-def _sample(grid: Grid) -> list[Span]:
+def _sample_bars(grid: Grid) -> list[Span]:
+    """Return the bars, each as a span, over which the largest need is taken as the lookback."""
     bars = grid.span(None, None) if isinstance(grid, OwnGrid) else grid.span(0, _SAMPLED_UP_TO)
-    return [Span.bar(at) for at in range(max(bars.start, bars.stop - _BARS_SAMPLED), bars.stop)]
+    first = max(bars.start, bars.stop - _BARS_SAMPLED)
+    return [Span.bar(position) for position in range(first, bars.stop)]

@@ -1,0 +1,8 @@
+"""The data that flows through a graph, held as numpy arrays.
+
+Read values.py for the four kinds of field, and then block.py for `Block`, which nodes pass to one
+another. `Rows` in rows.py is a source's data with its revisions, and `Tail` in tail.py buffers the
+last bars of a stream. frames.py and arrow.py convert to and from pandas and Arrow.
+
+This package imports nothing else of `graph`.
+"""

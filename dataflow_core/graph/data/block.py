@@ -1,4 +1,4 @@
-"""The arrays that travel between nodes."""
+"""`Block`, the arrays that travel between nodes, and the functions that join blocks."""
 
 from __future__ import annotations
 
@@ -17,33 +17,43 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 Entity: TypeAlias = str | int
+# A stream's entities in order, or None if it has none.
 Entities: TypeAlias = tuple[Entity, ...] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A span of one stream. Each field is an array of (entities, bars), never written to.
+    """The values of one stream on a span of bars.
 
-    A stream without entities has `entities=None` and one row per array.
+    Blocks share their arrays, so an array is never written to once its block is handed on.
+
+    Attributes:
+        entities: The entity of each array row. A stream without entities has None, and one row.
+        fields: Each field's array, of shape (entities, bars).
+        backing: One array that holds all the fields and that nothing else refers to, so that a
+            result frame can keep it without a copy. Only `empty_like` sets it.
     """
 
     grid: Grid
     span: Span
     entities: Entities
     fields: Mapping[str, Array]
-    # One array of all the fields that nothing else refers to, so that a result can keep it.
     backing: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     @classmethod
     def blank(cls, grid: Grid, span: Span, entities: Entities, kinds: Mapping[str, Kind]) -> Block:
+        """Return a block in which every value is missing."""
         shape = (width(entities), len(span))
-        return cls(grid, span, entities, {f: values.blank(shape, k) for f, k in kinds.items()})
+        fields = {name: values.blank(shape, kind) for name, kind in kinds.items()}
+        return cls(grid, span, entities, fields)
 
     @property
     def kinds(self) -> dict[str, Kind]:
+        """The kind of each field, by name."""
         return {name: values.kind_of(array) for name, array in self.fields.items()}
 
     def field(self, name: str) -> Array:
+        """Return one field's array, or raise an error that lists the fields there are."""
         if name not in self.fields:
             raise DataFlowError(
                 f"It reads field {name!r}, but its input has: {choices(name, self.fields)}"
@@ -51,6 +61,7 @@ class Block:
         return self.fields[name]
 
     def floats(self, name: str) -> Floats:
+        """Return one field as float64, with NaN where it is missing. Raise if it holds text."""
         array = self.field(name)
         if array.dtype == object and not values.is_missing(array).all():
             texts = array[~values.is_missing(array)]
@@ -62,29 +73,35 @@ class Block:
         return values.as_floats(array)
 
     def with_fields(self, fields: Mapping[str, Array], span: Span | None = None) -> Block:
+        """Return a block of other fields on the same grid and entities, and on `span` if given."""
         return Block(self.grid, self.span if span is None else span, self.entities, fields)
 
     def map(self, change: Callable[[Array], Array], span: Span | None = None) -> Block:
-        return self.with_fields({name: change(a) for name, a in self.fields.items()}, span)
+        """Return a block with `change` applied to each field. Give `span` if that changes it."""
+        return self.with_fields({name: change(array) for name, array in self.fields.items()}, span)
 
     def select(self, names: Iterable[str]) -> Block:
+        """Return a block of only these fields, in this order."""
         return self.with_fields({name: self.field(name) for name in names})
 
     def over(self, span: Span) -> Block:
-        """These bars: a view where the block has them all, else padded with missing rows."""
+        """Return the block on other bars: a view if it has them all, else padded with missing."""
         if span == self.span:
             return self
         shared = span & self.span
         if len(shared) == len(span):
             return self.map(lambda array: array[:, shared.within(self.span)], span)
-        padded, inside = self.empty_like(span), shared.within(span) if shared else slice(0, 0)
-        for array, own in zip(padded.fields.values(), self.fields.values(), strict=True):
-            array[:, : inside.start] = array[:, inside.stop :] = values.MISSING[values.kind_of(own)]
-            values.copy_into(array[:, inside], own[:, shared.within(self.span)])
+        padded = self.empty_like(span)
+        inside = shared.within(span) if shared else slice(0, 0)
+        for target, source in zip(padded.fields.values(), self.fields.values(), strict=True):
+            missing = values.MISSING[values.kind_of(source)]
+            target[:, : inside.start] = target[:, inside.stop :] = missing
+            values.copy_into(target[:, inside], source[:, shared.within(self.span)])
+        # A new block has no `backing`, so no result will take these arrays for its own.
         return padded.with_fields(padded.fields)
 
     def empty_like(self, span: Span) -> Block:
-        """A block like this one on other bars, for the caller to fill."""
+        """Return a block like this one on other bars, uninitialized, for the caller to fill."""
         shape = width(self.entities), len(span)
         if any(array.dtype != np.float64 for array in self.fields.values()):
             return self.map(lambda array: np.empty(shape, array.dtype), span)
@@ -94,7 +111,10 @@ class Block:
         return block
 
     def for_entities(self, entities: Entities) -> Block:
-        """These entities, in this order. A block without entities repeats for each."""
+        """Return the block with these entities, in this order. One that it lacks is missing.
+
+        A block without entities is repeated for each. None leaves the block as it is.
+        """
         if entities == self.entities or entities is None:
             return self
         if self.entities is None:
@@ -111,15 +131,17 @@ class Block:
 
 
 def width(entities: Entities) -> int:
+    """Return the number of rows in a field's array: one per entity, or one if there are none."""
     return 1 if entities is None else len(entities)
 
 
 def sorted_entities(entities: Iterable[Entity]) -> tuple[Entity, ...]:
+    """Return entities in their standard order: integers first, and then text."""
     return tuple(sorted(entities, key=lambda entity: (isinstance(entity, str), entity)))
 
 
 def all_entities(groups: Iterable[Entities]) -> Entities:
-    """The entities of several streams: as they stand if they agree, else sorted."""
+    """Return the union of several streams' entities: in their order if all agree, else sorted."""
     distinct = list(dict.fromkeys(group for group in groups if group is not None))
     if len(distinct) <= 1:
         return distinct[0] if distinct else None
@@ -127,7 +149,7 @@ def all_entities(groups: Iterable[Entities]) -> Entities:
 
 
 def join_in_time(tiles: Sequence[Block]) -> Block:
-    """Join consecutive tiles. One that lacks a field or an entity has it missing."""
+    """Join the blocks of consecutive tiles. A field or entity that one lacks is missing there."""
     first = tiles[0]
     if len(tiles) == 1:
         return first
@@ -138,11 +160,13 @@ def join_in_time(tiles: Sequence[Block]) -> Block:
 
 
 def join_entities(groups: Sequence[Block]) -> Block:
+    """Join blocks that hold different entities on the same bars."""
     entities = tuple(entity for group in groups for entity in group.entities or ())
     return Block(groups[0].grid, groups[0].span, entities, _concatenate(groups, axis=0))
 
 
 def _concatenate(blocks: Sequence[Block], axis: int) -> dict[str, Array]:
+    """Concatenate each field along an axis, filling in missing values where a block lacks it."""
     kinds = {name: kind for block in blocks for name, kind in block.kinds.items()}
 
     def piece(block: Block, name: str) -> Array:
@@ -150,4 +174,7 @@ def _concatenate(blocks: Sequence[Block], axis: int) -> dict[str, Array]:
             return block.fields[name]
         return values.blank((width(block.entities), len(block.span)), kinds[name])
 
-    return {f: values.concatenate([piece(b, f) for b in blocks], axis, f) for f in kinds}
+    return {
+        name: values.concatenate([piece(block, name) for block in blocks], axis, name)
+        for name in kinds
+    }

@@ -1,4 +1,4 @@
-"""Between blocks and the DataFrames that users see."""
+"""Convert between blocks and the DataFrames that users see."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, Entity, width
 from dataflow_core.graph.data.values import Array
 
+# A field with fewer cells is copied for a user's code, and not shared with it.
 _LEAST_CELLS_LENT = 50_000
 
 
 def to_frame(block: Block) -> pd.DataFrame:
-    """A frame that owns its values, so that writing to it changes nothing else."""
+    """Return a block as a frame that owns its values, so writing to it changes nothing else."""
     index = block.grid.index(block.span)
-    columns = _columns(tuple(block.fields), block.entities).copy()
+    columns = _column_index(tuple(block.fields), block.entities).copy()
     arrays = list(block.fields.values())
     if arrays and all(array.dtype == np.float64 for array in arrays):
         # One layout whatever the input's, because the order of pandas' sums follows it.
@@ -36,119 +37,143 @@ def to_frame(block: Block) -> pd.DataFrame:
 
 
 def result_frame(block: Block) -> pd.DataFrame:
-    """`to_frame` of a block that is not used again."""
+    """Return a block that is not used again as a frame, taking over its memory if possible."""
     if block.backing is None:
         return to_frame(block)
-    return _frame_on(block.backing.reshape(-1, len(block.span)), block)
+    return _wrap_array(block.backing.reshape(-1, len(block.span)), block)
 
 
 def copy_on_write_frame(block: Block) -> pd.DataFrame:
-    """`to_frame`, but a large block is not copied unless the borrower writes to the frame."""
+    """Return a block as a frame for a user's code. A large one is copied only if written to."""
     if (shared := _as_one_array(block)) is None:
         return to_frame(block)
-    lender = _frame_on(shared, block)
-    frame = lender.copy(deep=False)
-    # pandas copies before a write only while another frame has the same values.
-    weakref.finalize(frame, id, lender)
+    original = _wrap_array(shared, block)
+    frame = original.copy(deep=False)
+    # pandas copies before a write only while another frame has the same values. This finalizer
+    # does nothing but keep `original` alive for as long as `frame` is.
+    weakref.finalize(frame, id, original)
     return frame
 
 
-def _frame_on(array: Array, block: Block) -> pd.DataFrame:
-    columns = _columns(tuple(block.fields), block.entities).copy()
+def _wrap_array(array: Array, block: Block) -> pd.DataFrame:
+    """Return a frame on `array` without a copy. The array has a row for each of its columns."""
+    columns = _column_index(tuple(block.fields), block.entities).copy()
     return pd.DataFrame(array.T, block.grid.index(block.span), columns, copy=False)
 
 
 def _as_one_array(block: Block) -> Array | None:
-    """A read-only view, if the fields follow one another in memory in `to_frame`'s layout."""
+    """Return all fields as one read-only view, or None if the block must be copied.
+
+    That takes a large block of floats whose fields follow one another in memory, in the layout
+    of `to_frame`.
+    """
     arrays = list(block.fields.values())
     first = arrays[0]
     if first.size < _LEAST_CELLS_LENT or first.strides[1] != 8:
         return None
-    gap = (
-        (arrays[1].ctypes.data - first.ctypes.data) // len(first)
-        if arrays[1:]
-        else first.strides[0]
-    )
+    has_several_fields = len(arrays) > 1
+    if has_several_fields:
+        row_stride = (arrays[1].ctypes.data - first.ctypes.data) // len(first)
+    else:
+        row_stride = first.strides[0]
     for number, array in enumerate(arrays):
-        follows = array.ctypes.data == first.ctypes.data + number * len(first) * gap
-        is_alike = array.strides == first.strides and (len(first) == 1 or gap == first.strides[0])
+        follows = array.ctypes.data == first.ctypes.data + number * len(first) * row_stride
+        is_alike = array.strides == first.strides and (
+            len(first) == 1 or row_stride == first.strides[0]
+        )
         if not (follows and is_alike and array.dtype == np.float64 and array.base is first.base):
             return None
-    if (len(first) > 1 or arrays[1:]) and (
-        gap < 8 * first.shape[1] or (first.base is None and arrays[1:])
-    ):
+    rows_overlap = (len(first) > 1 or has_several_fields) and row_stride < 8 * first.shape[1]
+    # Arrays that each own their memory are neighbours only by chance.
+    separately_allocated = has_several_fields and first.base is None
+    if rows_overlap or separately_allocated:
         return None
     shape = len(arrays) * len(first), first.shape[1]
-    return np.lib.stride_tricks.as_strided(first, shape, (gap, 8), writeable=False)
+    return np.lib.stride_tricks.as_strided(first, shape, (row_stride, 8), writeable=False)
 
 
 @functools.lru_cache(maxsize=256)
-def _columns(fields: tuple[str, ...], entities: Entities) -> pd.Index:
+def _column_index(fields: tuple[str, ...], entities: Entities) -> pd.Index:
+    """Return a frame's columns. The result is cached, so copy it before handing it out."""
     if entities is None:
         return pd.Index(fields, name="field")
     return pd.MultiIndex.from_product([fields, entities], names=["field", "entity"])
 
 
 def entity_names(names: Iterable[object]) -> tuple[Entity, ...]:
+    """Return labels as entities: integers become plain ints, and everything else text."""
     return tuple(int(n) if isinstance(n, int | np.integer) else str(n) for n in names)
 
 
 def split_columns(frame: pd.DataFrame) -> tuple[Entities, dict[str, Array]]:
-    """A wide frame's entities and fields. Float fields are views where pandas allows it."""
+    """Return a wide frame's entities and fields. Float fields are views where pandas allows it."""
     columns = frame.columns
     if columns.has_duplicates:
-        twice = listing(columns[columns.duplicated()].unique())
-        raise DataFlowError(f"These columns appear twice: {twice}. Give each its own name.")
+        repeated = listing(columns[columns.duplicated()].unique())
+        raise DataFlowError(f"These columns appear repeated: {repeated}. Give each its own name.")
     if columns.nlevels > 2:
         raise DataFlowError(
             f"The columns have {columns.nlevels} levels. Use one (field) or two (field, entity)."
         )
     if columns.nlevels == 1:
         return None, {
-            str(name): values.from_pandas(frame.iloc[:, at], str(name))[np.newaxis]
-            for at, name in enumerate(columns)
+            str(name): values.from_pandas(frame.iloc[:, position], str(name))[np.newaxis]
+            for position, name in enumerate(columns)
         }
-    field_codes, fields = _in_order_of_appearance(columns, 0)
-    entity_codes, names = _in_order_of_appearance(columns, 1)
+    field_codes, fields = _factorize_level(columns, 0)
+    entity_codes, names = _factorize_level(columns, 1)
     entities = entity_names(names)
     all_float = all(dtype == np.float64 for dtype in frame.dtypes.unique())
-    return entities, {
-        str(field): _gather(frame, at, entity_codes[at], entities, str(field), all_float)
-        for code, field in enumerate(fields)
-        for at in [np.flatnonzero(field_codes == code)]
-    }
+    arrays = {}
+    for code, field in enumerate(map(str, fields)):
+        positions = np.flatnonzero(field_codes == code)
+        rows = entity_codes[positions]
+        arrays[field] = _gather_field(frame, positions, rows, entities, field, all_float)
+    return entities, arrays
 
 
-def _in_order_of_appearance(columns: pd.MultiIndex, level: int) -> tuple[Array, list[object]]:
+def _factorize_level(columns: pd.MultiIndex, level: int) -> tuple[Array, list[object]]:
+    """Return each column's code on one level, and that level's names in order of appearance."""
     codes, used = pd.factorize(np.asarray(columns.codes[level]))
     if (used < 0).any():
         raise DataFlowError("A column has no field or no entity. Name both.")
     return codes, columns.levels[level].to_numpy()[used].tolist()
 
 
-def _gather(
-    frame: pd.DataFrame, at: Array, rows: Array, entities: Entities, field: str, all_float: bool
+def _gather_field(
+    frame: pd.DataFrame,
+    positions: Array,
+    rows: Array,
+    entities: Entities,
+    field: str,
+    all_float: bool,
 ) -> Array:
+    """Return the frame's columns at `positions` as one field, of shape (entities, bars).
+
+    `rows` has each column's index in `entities`. An entity without a column is missing.
+    """
     if all_float:
-        steps = np.unique(np.diff(at))
-        evenly_spaced = slice(at[0], at[-1] + 1, steps[0] if len(steps) else 1)
-        where = evenly_spaced if len(steps) <= 1 else at
-        part = frame if len(at) == frame.shape[1] else frame.iloc[:, where]
-        found: Array = part.to_numpy().T
+        steps = np.unique(np.diff(positions))
+        # pandas gives a view for a slice, but a copy for a list of positions.
+        evenly_spaced = slice(positions[0], positions[-1] + 1, steps[0] if len(steps) else 1)
+        where = evenly_spaced if len(steps) <= 1 else positions
+        part = frame if len(positions) == frame.shape[1] else frame.iloc[:, where]
+        gathered: Array = part.to_numpy().T
     else:
-        pieces = [values.from_pandas(frame.iloc[:, i], field)[np.newaxis] for i in at]
-        found = values.concatenate(pieces, 0, field)
+        pieces = [values.from_pandas(frame.iloc[:, i], field)[np.newaxis] for i in positions]
+        gathered = values.concatenate(pieces, 0, field)
     if np.array_equal(rows, np.arange(width(entities))):
-        return found
-    padded = values.blank((width(entities), len(frame)), values.kind_of(found))
-    padded[rows] = found
+        return gathered
+    padded = values.blank((width(entities), len(frame)), values.kind_of(gathered))
+    padded[rows] = gathered
     return padded
 
 
 def from_frame(result: Any, like: Block, name: str) -> Block:
-    """What a user's code returned, on the bars of `like`. Rows that it dropped are missing.
+    """Return what a user's code returned as a block on the bars of the input `like`.
 
-    `name` is the field's name where the result has none, as in `x["bid"] - x["ask"]`.
+    Rows that the code dropped are missing. `name` is the field's name where the result has none,
+    as in `x["bid"] - x["ask"]`.
     """
     if isinstance(result, pd.Series):
         unnamed = not isinstance(result.name, str | tuple) or result.name in (like.entities or ())
@@ -164,8 +189,8 @@ def from_frame(result: Any, like: Block, name: str) -> Block:
     if not fields:
         raise DataFlowError("It returned a frame without columns.")
     if entities and like.entities and not set(like.entities).isdisjoint(fields):
-        _refuse_swapped_levels(entities, fields, like)
-    rows = _rows_of(result.index, like)
+        _check_level_order(entities, fields, like)
+    rows = _locate_rows(result.index, like)
     if rows is not None:
         for field, array in fields.items():
             fields[field] = values.blank((len(array), len(like.span)), values.kind_of(array))
@@ -177,13 +202,15 @@ def from_frame(result: Any, like: Block, name: str) -> Block:
 
 
 def _columns_are_entities(frame: pd.DataFrame, entities: Entities) -> bool:
+    """Return whether a frame has one level of columns that names entities, as `x["bid"]` has."""
     columns = frame.columns
     if entities is None or columns.nlevels > 1 or columns.empty:
         return False
     return columns.name == "entity" or (columns.name != "field" and set(columns) <= set(entities))
 
 
-def _refuse_swapped_levels(entities: Iterable[Entity], fields: Iterable[str], like: Block) -> None:
+def _check_level_order(entities: Iterable[Entity], fields: Iterable[str], like: Block) -> None:
+    """Raise if a result's columns are (entity, field), and not (field, entity)."""
     known = set(like.entities or ())
     if known.isdisjoint(entities) and known.issuperset(fields):
         raise DataFlowError(
@@ -191,8 +218,8 @@ def _refuse_swapped_levels(entities: Iterable[Entity], fields: Iterable[str], li
         )
 
 
-def _rows_of(index: pd.Index, like: Block) -> Array | None:
-    """Where each returned row belongs; None if the index is unchanged."""
+def _locate_rows(index: pd.Index, like: Block) -> Array | None:
+    """Return the offset of each returned row among the bars of `like`, or None if unchanged."""
     if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
         raise DataFlowError(
             "It returned a frame without the time-zone-aware index of its input. Keep that index."
@@ -206,6 +233,6 @@ def _rows_of(index: pd.Index, like: Block) -> Array | None:
     if strays.any():
         raise DataFlowError(
             f"It returned the row {index[strays][0]}, which is not a row of its input or appears "
-            "twice. Keep the input's index; nodes.Resample changes the frequency."
+            "repeated. Keep the input's index; nodes.Resample changes the frequency."
         )
     return np.asarray(rows)

@@ -19,7 +19,14 @@ from dataflow_core.timeline.span import Span
 class Rows:
     """A source's rows with their knowledge times, sorted by bar and then entity.
 
-    `entity` counts into `entities`, and is 0 throughout where there are none.
+    Unlike a `Block`, it can have several rows for one *cell*, that is one bar of one entity. They
+    are revisions of one another, or events.
+
+    Attributes:
+        position: Each row's bar.
+        entity: Each row's index in `entities`, or 0 throughout if there are none.
+        known_at: When each row became known, in nanoseconds since the epoch.
+        fields: Each field's 1-D array, with a value for each row.
     """
 
     grid: Grid
@@ -33,29 +40,36 @@ class Rows:
         return len(self.position)
 
     def take(self, which: Array | slice) -> Rows:
+        """Return the rows that a mask, an array of indices or a slice selects."""
         fields = {name: array[which] for name, array in self.fields.items()}
         position, entity, known_at = self.position[which], self.entity[which], self.known_at[which]
         return Rows(self.grid, self.entities, position, entity, known_at, fields)
 
     def over(self, span: Span) -> Rows:
+        """Return the rows of the bars in `span`, without a copy."""
         return self.take(slice(*np.searchsorted(self.position, [span.start, span.stop])))
 
     def of_entities(self, entities: Entities) -> tuple[Rows, Ints]:
-        """The rows of these entities, and each row's place among them."""
+        """Return the rows of these entities, and each row's index in `entities`.
+
+        The returned rows keep their own `entities` and `entity`.
+        """
         if entities == self.entities or entities is None:
             return self, self.entity
-        place_of = {entity: place for place, entity in enumerate(entities)}
-        places = np.array([place_of.get(e, -1) for e in self.entities or ()], np.int64)[self.entity]
-        return self.take(places >= 0), places[places >= 0]
+        index_of = {entity: index for index, entity in enumerate(entities)}
+        new_indices = [index_of.get(entity, -1) for entity in self.entities or ()]
+        indices = np.array(new_indices, np.int64)[self.entity]
+        return self.take(indices >= 0), indices[indices >= 0]
 
     def of_entity(self, name: str | None) -> Rows:
+        """Return the rows of the entity whose text is `name`, or all if there are no entities."""
         if self.entities is None:
             return self
         return self.take(np.array([str(entity) == name for entity in self.entities])[self.entity])
 
     @classmethod
     def joined(cls, parts: Sequence[Rows]) -> Rows:
-        """Rows of one shape, one part after another."""
+        """Concatenate parts that have the same entities and fields, without sorting them."""
         first = parts[0]
         return cls(
             first.grid,
@@ -68,7 +82,11 @@ class Rows:
 
     @classmethod
     def merged(cls, parts: Sequence[Rows]) -> Rows:
-        """Rows of one grid and any shapes, sorted. Of equal keys, the later part's stand last."""
+        """Merge parts on one grid, whose entities and fields may differ.
+
+        The result is sorted by bar, entity and knowledge time. In a tie, the later part's row
+        comes last.
+        """
         entities = all_entities(part.entities for part in parts)
         kinds = {f: values.kind_of(array) for part in parts for f, array in part.fields.items()}
         fields = {
@@ -84,24 +102,27 @@ class Rows:
         return rows.take(np.lexsort((known_at, entity, position)))
 
     def latest_by_bar(self) -> tuple[Ints, Ints]:
-        """The bars that have rows, and when the last row of each was known."""
+        """Return the bars that have rows, and the latest knowledge time of each."""
         if not len(self):
             return self.position, self.known_at
         firsts = np.append(0, np.flatnonzero(self.position[1:] != self.position[:-1]) + 1)
         return self.position[firsts], np.maximum.reduceat(self.known_at, firsts)
 
     def begins_cell(self) -> Mask:
-        """Which rows are the first of their bar and entity."""
+        """Return a mask of the rows that are the first of their bar and entity."""
         begins = np.ones(len(self), bool)
         begins[1:] = (np.diff(self.position) != 0) | (np.diff(self.entity) != 0)
         return begins
 
     def at_bars(self, bars: Ints) -> Rows:
+        """Return the rows of the bars at these positions, which need not be consecutive."""
         firsts, stops = np.searchsorted(self.position, [bars, bars + 1])
         counts = stops - firsts
+        # All the ranges from a first to its stop, one after another, without a loop.
         return self.take(np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum()))
 
     def known_by(self, moment: int | None) -> Rows:
+        """Return the rows that were known at or before `moment`, or all if it is None."""
         if moment is None or (known := self.known_at <= moment).all():
             return self
         return self.take(known)

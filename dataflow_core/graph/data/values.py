@@ -1,6 +1,7 @@
-"""The four types of field. Each is a plain numpy array with its own mark for a missing value.
+"""The four kinds of field, and the array operations that work on all of them.
 
-A mark inside the array, not a promotion to float, keeps a field's type independent of its gaps.
+Each kind is a plain numpy array with its own mark for a missing value. A mark inside the array,
+and not a promotion to float, keeps a field's type independent of its gaps.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Kind: TypeAlias = Literal["float", "integer", "boolean", "text"]
 
+# The order matters: where numeric kinds meet, `common_kind` takes the first.
 DTYPES: dict[Kind, np.dtype[Any]] = {
     "float": np.dtype(np.float64),
     "integer": np.dtype(np.int64),
@@ -32,9 +34,10 @@ MISSING: dict[Kind, Any] = {
     "boolean": -1,
     "text": None,
 }
-_CELLS_A_PIECE = 65_536
-_KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
-_INFERRED: dict[str, Kind] = {
+_CELLS_PER_PIECE = 65_536
+_KIND_OF_DTYPE = {dtype: kind for kind, dtype in DTYPES.items()}
+# By the names that pandas' `infer_dtype` returns.
+_KIND_OF_INFERRED_TYPE: dict[str, Kind] = {
     "string": "text",
     "empty": "text",
     "boolean": "boolean",
@@ -46,22 +49,27 @@ _INFERRED: dict[str, Kind] = {
 
 
 def kind_of(values: Array) -> Kind:
-    return _KINDS[values.dtype]
+    """Return an array's kind, which its dtype tells."""
+    return _KIND_OF_DTYPE[values.dtype]
 
 
 def blank(shape: int | tuple[int, ...], kind: Kind) -> Array:
+    """Return an array of this kind in which every value is missing."""
     return np.full(shape, MISSING[kind], DTYPES[kind])
 
 
 def copy_into(target: Array, source: Array) -> None:
-    """Of (entities, bars). A large one is copied on all cores, in pieces that fit their caches."""
-    if target.size < 4 * _CELLS_A_PIECE or target.dtype == object:
+    """Copy one array of shape (entities, bars) into another.
+
+    A large one is copied on all cores, in pieces that fit their caches.
+    """
+    if target.size < 4 * _CELLS_PER_PIECE or target.dtype == object:
         target[...] = source
         return
     by_rows = source.strides[1] == source.itemsize and len(target) > 1
     if not by_rows:
         target, source = target.T, source.T
-    size = max(_CELLS_A_PIECE // target.shape[1], 1 if by_rows else 64)
+    size = max(_CELLS_PER_PIECE // target.shape[1], 1 if by_rows else 64)
 
     def copy(first: int) -> None:
         target[first : first + size] = source[first : first + size]
@@ -70,6 +78,7 @@ def copy_into(target: Array, source: Array) -> None:
 
 
 def is_missing(values: Array) -> Mask:
+    """Return a mask of the cells that hold their kind's mark for a missing value."""
     kind = kind_of(values)
     if kind == "float":
         return np.asarray(np.isnan(values))
@@ -77,17 +86,19 @@ def is_missing(values: Array) -> Mask:
 
 
 def same_cells(a: Array, b: Array) -> Mask:
-    """Where two arrays of one kind hold the same bits, or are both missing."""
+    """Return a mask of where two arrays of one kind hold the same bits, or are both missing."""
     if a.dtype != np.float64:
         return np.asarray(a == b)
     return np.asarray((a.view(np.int64) == b.view(np.int64)) | (np.isnan(a) & np.isnan(b)))
 
 
 def keep_where(keep: Mask, values: Array) -> Array:
+    """Return a copy of `values` that is missing wherever `keep` is false."""
     return np.where(keep, values, blank((), kind_of(values)))
 
 
 def as_floats(values: Array) -> Floats:
+    """Return numbers or booleans as float64, with NaN for missing. Floats are not copied."""
     if values.dtype == np.float64:
         return values
     return np.where(is_missing(values), np.nan, values).astype(np.float64, copy=False)
@@ -104,7 +115,10 @@ def as_kind(values: Array, kind: Kind) -> Array:
 
 
 def common_kind(arrays: Iterable[Array], field: str) -> Kind:
-    """The kind that holds all the pieces of one field. An empty piece has no say."""
+    """Return the kind that can hold all the pieces of one field, or raise if none can.
+
+    Where the kinds differ, a piece whose values are all missing does not count.
+    """
     pieces = list(arrays)
     kinds = {kind_of(piece) for piece in pieces}
     if len(kinds) > 1:
@@ -115,16 +129,17 @@ def common_kind(arrays: Iterable[Array], field: str) -> Kind:
 
 
 def concatenate(pieces: Sequence[Array], axis: int, field: str) -> Array:
+    """Concatenate the pieces of a field, widened to their common kind. `field` is for errors."""
     kind = common_kind(pieces, field)
     return np.concatenate([as_kind(piece, kind) for piece in pieces], axis=axis)
 
 
 def from_pandas(column: pd.Series, field: str) -> Array:
-    """One column as an array of its kind; float64 comes without a copy."""
+    """Return a pandas column as an array of its kind. A float64 column is not copied."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     inferred = pd.api.types.infer_dtype(column, skipna=True)
-    kind = _INFERRED.get(inferred)
+    kind = _KIND_OF_INFERRED_TYPE.get(inferred)
     if column.dtype == object and column.isna().all():
         kind = "text"
     if kind is None:
@@ -137,12 +152,12 @@ def from_pandas(column: pd.Series, field: str) -> Array:
     present = column.notna().to_numpy()
     values = blank(len(column), kind)
     if kind == "integer" and present.any():
-        _refuse_oversized(column[present], field)
+        _require_64_bits(column[present], field)
     values[present] = column[present].to_numpy(DTYPES[kind])
     return values
 
 
-def _refuse_oversized(integers: pd.Series, field: str) -> None:
+def _require_64_bits(integers: pd.Series, field: str) -> None:
     if max(int(integers.max()), -int(integers.min())) >= 2**63:
         raise DataFlowError(
             f"Field {field!r} holds an integer beyond 64 bits. Convert it to float or text."
@@ -150,7 +165,7 @@ def _refuse_oversized(integers: pd.Series, field: str) -> None:
 
 
 def to_pandas(values: Array) -> Any:
-    """A private copy of one column, in pandas' nullable type for its kind."""
+    """Return a copy of a 1-D array, in pandas' nullable type for its kind."""
     kind = kind_of(values)
     if kind == "integer":
         return pd.arrays.IntegerArray(values.copy(), is_missing(values))
@@ -160,7 +175,7 @@ def to_pandas(values: Array) -> Any:
 
 
 def to_python(values: Array, *where: int) -> float | int | bool | str | None:
-    """One cell as a plain value, None where it is missing."""
+    """Return the cell at the index `where` as a plain Python value, or None if it is missing."""
     kind, cell = kind_of(values), values[where]
     if kind == "text":
         return None if cell is None else str(cell)
