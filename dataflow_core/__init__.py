@@ -1,4 +1,11 @@
-"""Time-series models that give the same numbers in a backtest and in production."""
+"""Time-series models that give the same numbers in a backtest and in production.
+
+Users start with `Dag`. A maintainer starts with graph/__init__.py, which defines the words that
+all the code uses, and then follows `Dag.predict` from engine/dag.py. The layers, from the bottom,
+are timeline, kernels, graph, nodes, sources, engine, definition, scoring, verify, research,
+production and cli. Each imports only those below it, and its `__init__.py` says where to start
+reading. docs/architecture.md has the whole map.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +48,7 @@ __all__ = [
 moved_modules.install()
 
 # Names load on first use, so that `dataflow --help` and Airflow's parser do not wait for pandas.
-_HOMES = {
+_MODULE_OF_NAME = {
     "Dag": "engine.dag",
     "DataFlowError": "errors",
     "Node": "graph.node",
@@ -58,8 +65,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    """Import a public name or subpackage when it is first used."""
+    if name in _MODULE_OF_NAME:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF_NAME[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

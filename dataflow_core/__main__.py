@@ -1,4 +1,4 @@
-"""`python -m dataflow_core` is the `dataflow` command."""
+"""Run the `dataflow` command as `python -m dataflow_core`."""
 
 from dataflow_core.cli import main
 

@@ -1,4 +1,7 @@
-"""The look that all charts share."""
+"""The colours and the matplotlib styling that all of DataFlow's charts share.
+
+matplotlib is slow to import, so each function imports it only when called.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,14 @@ INK, FAINT, GREY, BLUE, RED = "#1f2933", "#d9dee4", "#9aa5b1", "#2563a8", "#c62f
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """Return an empty figure of this size in inches, made without pyplot and its global state."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=200, layout="constrained")
 
 
 def style_axes(panel: Any, title: str) -> None:
+    """Give a matplotlib `Axes` its title, faint horizontal grid lines and no frame."""
     panel.set_title(title[:70], loc="left", fontsize=9.5, color=INK, pad=3, parse_math=False)
     panel.tick_params(labelsize=8.5, length=0, colors="#52606d")
     panel.grid(axis="y", color=FAINT, lw=0.6)
@@ -29,6 +34,10 @@ def style_axes(panel: Any, title: str) -> None:
 
 
 def label_times(panel: Any, tz: Any, with_year: bool = False) -> None:
+    """Label the x axis of an `Axes` with short dates and times in the zone `tz`.
+
+    With `with_year`, what the ticks leave out, such as the year, is shown at the axis's end.
+    """
     from matplotlib import dates
 
     locator = dates.AutoDateLocator(tz=tz, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
@@ -39,11 +48,12 @@ def label_times(panel: Any, tz: Any, with_year: bool = False) -> None:
 
 
 def literal(text: object) -> str:
-    """Users' text, which matplotlib must not read as a formula."""
+    """Escape users' text, so that matplotlib does not read `$...$` in it as a formula."""
     return str(text).replace("$", r"\$")
 
 
 def png(figure: Figure) -> bytes:
+    """Render a figure as the bytes of a PNG file, on white."""
     image = io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes; the page has it in full.
@@ -53,4 +63,5 @@ def png(figure: Figure) -> bytes:
 
 
 def data_address(image: bytes) -> str:
+    """Return a PNG as a `data:` URI, so that a page can hold the image itself."""
     return f"data:image/png;base64,{base64.b64encode(image).decode()}"

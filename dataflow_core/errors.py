@@ -1,4 +1,4 @@
-"""The errors that a user can cause."""
+"""The errors that a user can cause, and the functions that word their messages."""
 
 from __future__ import annotations
 
@@ -9,15 +9,19 @@ from collections.abc import Iterable
 
 # A system's modules are loaded under a package named like this, one each time it is built.
 SYSTEM_PACKAGE = "_dataflow_system_"
-_MOST_NAMES_LISTED = 12
+_MAX_NAMES_LISTED = 12
 
 
 class DataFlowError(Exception):
-    """Bad input. The message names the node, file or key, and the repair."""
+    """An error caused by bad input. Its message names the node, file or key, and the repair."""
 
 
 class NodeError(DataFlowError):
-    """A node failed. `__cause__` holds the original error with its traceback."""
+    """An error inside a node. `__cause__` holds the original error with its traceback.
+
+    Attributes:
+        node: The id of the node that failed.
+    """
 
     def __init__(self, message: str, node: str = "") -> None:
         super().__init__(message)
@@ -25,13 +29,14 @@ class NodeError(DataFlowError):
 
 
 class MissingKeyError(DataFlowError, KeyError):
-    """A KeyError too, so that `get` and `in` work as on any mapping."""
+    """A key that a mapping lacks. It is a KeyError too, so that `get` and `in` work as usual."""
 
+    # KeyError's own would put the message in quotes.
     __str__ = DataFlowError.__str__
 
 
 class ServiceError(DataFlowError):
-    """The ledger, MLflow, the artifact store or the mail server failed. A retry may work."""
+    """A failure of the ledger, MLflow, the artifact store or the mail server. A retry may work."""
 
 
 class SourceAbsentError(DataFlowError):
@@ -39,49 +44,51 @@ class SourceAbsentError(DataFlowError):
 
 
 def is_retryable(error: BaseException | None) -> bool:
-    """Whether trying again could help."""
+    """Return whether a retry could help: a service or absent data caused the error."""
     return error is not None and (
         isinstance(error, ServiceError | SourceAbsentError) or is_retryable(error.__cause__)
     )
 
 
 def user_code_location(error: BaseException | None) -> str | None:
-    """The last line of a system's own code that an error passed through."""
-    places = [
+    """Return the file and line at which an error last passed through a system's own code."""
+    locations = [
         f"{frame.f_code.co_filename}, line {line}"
         for frame, line in traceback.walk_tb(error.__traceback__ if error else None)
         if str(frame.f_globals.get("__name__")).startswith(SYSTEM_PACKAGE)
     ]
-    return places[-1] if places else None
+    return locations[-1] if locations else None
 
 
 def listing(names: Iterable[object]) -> str:
     """Join names for a message, cutting a long list short."""
     texts = [str(name) for name in names]
-    shown = ", ".join(texts[:_MOST_NAMES_LISTED]) or "none"
-    left_out = len(texts) - _MOST_NAMES_LISTED
+    shown = ", ".join(texts[:_MAX_NAMES_LISTED]) or "none"
+    left_out = len(texts) - _MAX_NAMES_LISTED
     return f"{shown} and {left_out} more" if left_out > 0 else shown
 
 
 def choices(wanted: object, names: Iterable[object]) -> str:
-    """End a message with the names on offer and the nearest one.
+    """Return the end of a message: the names on offer, and the one closest to `wanted`.
 
     >>> choices("tmp", ["temp", "dewp"])
     "temp, dewp. Did you mean 'temp'?"
     """
     texts = [str(name) for name in names]
-    hint = f" Did you mean {near!r}?" if (near := closest_name(wanted, texts)) else ""
+    hint = f" Did you mean {closest!r}?" if (closest := closest_name(wanted, texts)) else ""
     return f"{listing(texts)}.{hint}"
 
 
 def closest_name(wanted: object, names: Iterable[object]) -> str | None:
-    by_folded = {str(name).casefold(): str(name) for name in names}
-    found = difflib.get_close_matches(str(wanted).casefold(), by_folded, n=1)
-    return by_folded[found[0]] if found else None
+    """Return the name most like `wanted`, ignoring case, or None if none is close."""
+    by_casefolded = {str(name).casefold(): str(name) for name in names}
+    found = difflib.get_close_matches(str(wanted).casefold(), by_casefolded, n=1)
+    return by_casefolded[found[0]] if found else None
 
 
 def plural(count: int, noun: str) -> str:
-    """
+    """Return a count with its noun, in the singular or the plural.
+
     >>> plural(1, "bar"), plural(1200, "bar")
     ('1 bar', '1,200 bars')
     """
@@ -89,7 +96,14 @@ def plural(count: int, noun: str) -> str:
 
 
 def require_known_format(name: object, kind: str, found: int, known: int) -> None:
-    """For something stored, whose format has the version `found`."""
+    """Raise if something stored was written in a newer format than this DataFlow reads.
+
+    Args:
+        name: What is being read, such as a path.
+        kind: What the message calls the format.
+        found: The version of the stored format.
+        known: The newest version that this DataFlow reads.
+    """
     if found > known:
         raise DataFlowError(
             f"{name} has {kind} format {found}, and this DataFlow reads up to {known}. "
@@ -98,6 +112,10 @@ def require_known_format(name: object, kind: str, found: int, known: int) -> Non
 
 
 def whole_number(value: object, what: str, least: int = 1) -> int:
+    """Return `value` as an int, or raise unless it is an integer of at least `least`.
+
+    `what` names the value in the error.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise DataFlowError(f"{what} is {value!r}, but must be a whole number, {least} or more.")
     return int(value)

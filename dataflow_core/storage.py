@@ -1,4 +1,4 @@
-"""Files on a local disk or on S3, behind one interface."""
+"""Read and write files on a local disk or on S3, through one interface."""
 
 from __future__ import annotations
 
@@ -28,19 +28,25 @@ _BYTE_ORDER_MARKS = {
 
 
 def bom_encoding(content: bytes) -> str | None:
-    """The encoding that a file's byte-order mark names."""
-    return next((name for m, name in _BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
+    """Return the encoding that a file's byte-order mark names, or None if it has no mark."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    return None
 
 
 @dataclass(frozen=True)
 class Location:
-    """A path or an `s3://bucket/key`. S3 is set up by the usual `AWS_*` variables."""
+    """The address of a file or folder: a path, a `file://` URI or an `s3://bucket/key`.
+
+    `location / "name"` is a location inside it. S3 is set up by the usual `AWS_*` variables.
+    """
 
     uri: str
 
     def __post_init__(self) -> None:
-        scheme, marked, rest = self.uri.partition("://")
-        if marked and scheme not in ("s3", "file"):
+        scheme, separator, rest = self.uri.partition("://")
+        if separator and scheme not in ("s3", "file"):
             raise DataFlowError(
                 f"Cannot open a {scheme}:// address. Give a path or s3://bucket/key."
             )
@@ -58,33 +64,39 @@ class Location:
 
     @property
     def is_s3(self) -> bool:
+        """Whether the location is on S3, and not on a local disk."""
         return self.uri.startswith("s3://")
 
     @property
     def path(self) -> str:
+        """The location as `filesystem` names it: a local path, or `bucket/key`."""
         if self.uri.startswith("file://"):
             return unquote(urlsplit(self.uri).path)
         return self.uri.removeprefix("s3://").rstrip("/")
 
     @property
     def filesystem(self) -> fs.FileSystem:
+        """The pyarrow file system that holds the location."""
         from pyarrow import fs
 
         if not self.is_s3:
             return fs.LocalFileSystem()
-        return _s3(os.getpid(), *sorted(i for i in os.environ.items() if i[0].startswith("AWS_")))
+        variables = [(name, value) for name, value in os.environ.items() if name.startswith("AWS_")]
+        return _s3_filesystem(os.getpid(), *sorted(variables))
 
     def info(self) -> Any:
+        """Return pyarrow's `FileInfo`, whose type is `NotFound` if nothing is there."""
         return self.filesystem.get_file_info(self.path)
 
     def read(self) -> bytes:
+        """Return the file's bytes as they are stored, without decompressing them."""
         if not self.is_s3:
             return Path(self.path).read_bytes()
         with self.filesystem.open_input_file(self.path) as stream:
             return bytes(stream.read())
 
     def write(self, content: bytes) -> None:
-        """Replace the file, so that a reader or a crash finds the old one or the new, whole."""
+        """Replace the file atomically: a reader or a crash finds the old one or the new, whole."""
         if self.is_s3:
             # An object appears only when its upload is finished.
             with self.filesystem.open_output_stream(self.path, compression=None) as stream:
@@ -103,6 +115,7 @@ class Location:
             draft.unlink(missing_ok=True)
 
     def delete(self) -> None:
+        """Delete the file, if there is one."""
         try:
             self.filesystem.delete_file(self.path)
         except FileNotFoundError:
@@ -110,8 +123,11 @@ class Location:
 
 
 @functools.lru_cache(maxsize=4)
-def _s3(process: int, *variables: tuple[str, str]) -> fs.FileSystem:
-    """Kept, with its connections, until the process forks or its settings change."""
+def _s3_filesystem(process_id: int, *variables: tuple[str, str]) -> fs.FileSystem:
+    """Return an S3 client, kept with its connections until a fork or a change of settings.
+
+    `process_id` serves only as part of the cache's key.
+    """
     from pyarrow import fs
 
     environ = dict(variables)

@@ -1,4 +1,4 @@
-"""Spreading array work, which releases the GIL, over the cores."""
+"""Run array work, which releases the GIL, on several cores."""
 
 from __future__ import annotations
 
@@ -7,33 +7,40 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 
 
 def core_count() -> int:
+    """Return the number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_in_threads(work: Callable[[int], None], items: Sequence[int]) -> None:
-    """Each thread takes a run of neighbours. Inside one of our own workers it starts none."""
-    is_nested = threading.current_thread().name.startswith("dataflow")
-    count = 1 if is_nested else min(core_count(), len(items), _MOST_THREADS)
-    failed = threading.Event()
+    """Call `work` on each item, giving each thread a run of neighbouring items.
 
-    def run(number: int) -> None:
-        for item in items[len(items) * number // count : len(items) * (number + 1) // count]:
-            if not failed.is_set():
+    The calling thread takes the first run. Called from one of DataFlow's own worker threads, it
+    starts no more threads.
+    """
+    is_nested = threading.current_thread().name.startswith("dataflow")
+    thread_count = 1 if is_nested else min(core_count(), len(items), _MAX_THREADS)
+    stopped = threading.Event()
+
+    def run_share(number: int) -> None:
+        start, stop = len(items) * number // thread_count, len(items) * (number + 1) // thread_count
+        for item in items[start:stop]:
+            if not stopped.is_set():
                 work(item)
 
-    if count <= 1:
+    if thread_count <= 1:
         for item in items:
             work(item)
         return
-    with ThreadPoolExecutor(count - 1, "dataflow") as pool:
-        others = [pool.submit(run, number) for number in range(1, count)]
+    with ThreadPoolExecutor(thread_count - 1, "dataflow") as pool:
+        others = [pool.submit(run_share, number) for number in range(1, thread_count)]
         try:
-            run(0)
+            run_share(0)
             for other in others:
                 other.result()
         finally:
-            failed.set()
+            # After an error or an interrupt here, the other threads skip their remaining items.
+            stopped.set()
