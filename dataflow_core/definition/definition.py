@@ -1,4 +1,4 @@
-"""A config and its code, from which a graph is built."""
+"""Hold a system's config and code as a `Definition`, and build its graph from them."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from typing import Any
 from dataflow_core import nodes, sources
 from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code
-from dataflow_core.definition.factories import make, modules_used
-from dataflow_core.definition.importer import Package
-from dataflow_core.definition.overrides import overridden
+from dataflow_core.definition.factories import make_object, modules_used
+from dataflow_core.definition.importer import SystemPackage
+from dataflow_core.definition.overrides import apply_overrides
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, user_code_location
@@ -29,7 +29,15 @@ from dataflow_core.graph.source import Reader, paths_relative_to
 
 @dataclass(frozen=True)
 class Definition:
-    """`path` is where `system.yaml` stands today. `label` names a registered version."""
+    """A system's config and the text of its code, from which its graph is built.
+
+    Attributes:
+        path: Where `system.yaml` is today, for a stored version too. Relative paths to data start
+            at its folder.
+        content: The config as parsed, with any overrides applied. `spec` is its validated form.
+        code: The source text of the builder and of the local modules that the system uses.
+        label: For a registered version or a stored result, its name in errors and tracebacks.
+    """
 
     path: Path
     content: Mapping[str, Any]
@@ -38,73 +46,90 @@ class Definition:
 
     @classmethod
     def load(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> Definition:
+        """Read a `system.yaml`, given it or its folder, and the code that it names."""
         file = spec.system_file(path)
-        return cls._of(file, overridden(spec.read_content(file), overrides or {}), str(file))
+        content = apply_overrides(spec.read_content(file), overrides or {})
+        return cls._from_content(file, content, str(file))
 
     @classmethod
-    def _of(cls, file: Path, content: dict[str, Any], origin: str) -> Definition:
+    def _from_content(cls, file: Path, content: dict[str, Any], origin: str) -> Definition:
+        """Validate a config, and read its code from disk. `origin` names it in errors."""
         builder = spec.validate(content, origin).builder
         return cls(file, content, Code.gather(builder, file.parent, modules_used(content)))
 
     def changed(self, overrides: Mapping[str, Any]) -> Definition:
+        """Return the definition with config keys overridden by their dotted paths.
+
+        Given any override, the code is read from disk again, since it may name other modules.
+        """
         if not overrides:
             return self
         origin = f"{self.path} with {dict(overrides)}"
-        return self._of(self.path, overridden(self.content, overrides), origin)
+        return self._from_content(self.path, apply_overrides(self.content, overrides), origin)
 
     def made(self, section: Mapping[str, Any], path: str) -> Any:
-        """The object that a section with `use:` stands for."""
-        above, _, key = path.rpartition(".")
-        return Config({key: section}, above, ConfigUsage(partial(make, Package(self.code))))[key]
+        """Make the object that a section names under `use:`. `path` names the section in errors."""
+        parent, _, key = path.rpartition(".")
+        usage = ConfigUsage(partial(make_object, SystemPackage(self.code)))
+        return Config({key: section}, parent, usage)[key]
 
     @cached_property
     def spec(self) -> spec.Spec:
+        """The validated config, with defaults filled in."""
         return spec.validate(dict(self.content), self.label or str(self.path))
 
     @property
     def name(self) -> str:
+        """The system's name, which also names its Airflow DAGs and its MLflow model."""
         return self.spec.name
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The keys that decide what is computed, by their whole paths."""
-        outputs = self.spec.production.outputs
-        chosen = {} if outputs is None else {"production.outputs": outputs}
-        return flatten(self.spec.dag, "dag.") | chosen
+        """The config values that decide what is computed, by their dotted paths."""
+        settings = flatten(self.spec.dag, "dag.")
+        if self.spec.production.outputs is not None:
+            settings["production.outputs"] = self.spec.production.outputs
+        return settings
 
     @property
     def config_fingerprint(self) -> str:
+        """A short hash of `settings`. Other keys, such as the schedules, do not change it."""
         return _digest(sorted(self.settings.items()))
 
     @property
     def code_fingerprint(self) -> str:
+        """A short hash of the builder's name and the code's exact text, comments included."""
         return _digest([self.code.module, self.code.function, self.code.files])
 
     def build(self, strict: bool = False) -> Dag:
-        """If `strict`, a key that the builder does not read is refused."""
-        package = Package(self.code, self.label)
-        config = Config(self.spec.dag, "dag", ConfigUsage(partial(make, package)))
+        """Import the code afresh, call the builder with the `dag` section, and return its graph.
+
+        Args:
+            strict: Raise if that section has a key that the builder does not read.
+        """
+        package = SystemPackage(self.code, self.label)
+        config = Config(self.spec.dag, "dag", ConfigUsage(partial(make_object, package)))
         try:
             with paths_relative_to(self.path.parent):
-                dag = self._builder(package)(config)
+                dag = self._load_builder(package)(config)
             if strict and isinstance(dag, Dag):
                 config.refuse_unused()
         except (Exception, SystemExit) as error:
-            package.forget()
-            reason = error if isinstance(error, DataFlowError) else _with_hint(error, self.settings)
-            raise DataFlowError(
-                f"In {user_code_location(error) or self.spec.builder}: {reason}"
-            ) from error
+            package.unload()
+            location = user_code_location(error) or self.spec.builder
+            reason = _describe_build_error(error, self.settings)
+            raise DataFlowError(f"In {location}: {reason}") from error
         if not isinstance(dag, Dag):
-            package.forget()
+            package.unload()
             raise DataFlowError(
                 f"The builder {self.spec.builder} returned {type(dag).__name__}. Return the Dag."
             )
-        weakref.finalize(graph_of(dag), package.forget)
+        # Keep the modules in sys.modules while the graph lives, to save and load its state.
+        weakref.finalize(graph_of(dag), package.unload)
         return dag
 
     def outputs(self, graph: Graph) -> list[str]:
-        """The streams that production publishes."""
+        """Return the streams to publish: `production.outputs`, or else the graph's final ones."""
         chosen = self.spec.production.outputs
         if chosen is None:
             return graph.final_streams()
@@ -114,35 +139,23 @@ class Definition:
         return streams
 
     def plan(self, dag: Dag | None = None, readers: Mapping[str, Reader] | None = None) -> Plan:
-        """What production publishes of its graph, which is built unless it is given."""
+        """Open the plan that computes the published outputs. Without `dag`, build the graph."""
         graph = graph_of(dag or self.build())
         return Plan.open(graph, self.outputs(graph), readers)
 
-    def _builder(self, package: Package) -> Any:
+    def _load_builder(self, package: SystemPackage) -> Any:
         members = vars(package.load(self.code.module))
         if not callable(members.get(self.code.function)):
-            own = [
+            defined = [
                 name
                 for name, member in members.items()
                 if str(getattr(member, "__module__", "")).startswith(SYSTEM_PACKAGE)
             ]
             raise DataFlowError(
                 f"There is no function {self.code.function!r}. "
-                f"The module has: {choices(self.code.function, own)}"
+                f"The module has: {choices(self.code.function, defined)}"
             )
         return members[self.code.function]
-
-
-def _with_hint(error: BaseException, keys: Iterable[str]) -> str:
-    found = re.match(r"(\w+)\.__init__\(\) got an unexpected keyword argument '(\w+)'", str(error))
-    classes = [c for m in (nodes, sources) for n in m.__all__ for c in getattr(m, n).__mro__]
-    for known in (c for c in classes if found and c.__name__ == found[1]):
-        assert found is not None
-        offered = choices(found[2], inspect.signature(known).parameters)
-        stated = [key for key in keys if key.endswith(f".{found[2]}")]
-        where = f" (in the config: {listing(stated)})" if stated else ""
-        return f"The node has no setting {found[2]!r}{where}. It has: {offered}"
-    return f"{type(error).__name__}: {error}"
 
 
 def load_system(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Dag:
@@ -152,6 +165,31 @@ def load_system(path: str | Path, overrides: Mapping[str, Any] | None = None) ->
         overrides: Values by the whole paths of their keys, as in `{"dag.smooth.window": 12}`.
     """
     return Definition.load(path, overrides).build(strict=True)
+
+
+def _describe_build_error(error: BaseException, config_keys: Iterable[str]) -> str:
+    """Describe why a builder failed. If a built-in node lacks an argument, list its own."""
+    if isinstance(error, DataFlowError):
+        return str(error)
+    match = re.match(r"(\w+)\.__init__\(\) got an unexpected keyword argument '(\w+)'", str(error))
+    node_class = _find_builtin_class(match[1]) if match else None
+    if match is None or node_class is None:
+        return f"{type(error).__name__}: {error}"
+    setting = match[2]
+    offered = choices(setting, inspect.signature(node_class).parameters)
+    matching_keys = [key for key in config_keys if key.endswith(f".{setting}")]
+    where = f" (in the config: {listing(matching_keys)})" if matching_keys else ""
+    return f"The node has no setting {setting!r}{where}. It has: {offered}"
+
+
+def _find_builtin_class(name: str) -> type | None:
+    """Find a built-in node or source by name, or a base class that one inherits `__init__` from."""
+    for module in (nodes, sources):
+        for public_name in module.__all__:
+            for candidate in inspect.getmro(getattr(module, public_name)):
+                if candidate.__name__ == name:
+                    return candidate
+    return None
 
 
 def _digest(value: object) -> str:

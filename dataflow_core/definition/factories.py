@@ -1,4 +1,7 @@
-"""Classes and functions that a config names under `use:`."""
+"""Make the objects that a config names under `use:`.
+
+The section `{use: sklearn.linear_model.Ridge, alpha: 1.0}` becomes `Ridge(alpha=1.0)`.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +10,15 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dataflow_core.definition.importer import Package
+from dataflow_core.definition.importer import SystemPackage
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.config import USE
 
 
-def split_name(name: str) -> tuple[str, str]:
-    """
-    >>> split_name("sklearn.linear_model.Ridge"), split_name("features/waves.py:daily")
+def _split_name(name: str) -> tuple[str, str]:
+    """Split the value of a `use:` into a dotted module name and the member's name.
+
+    >>> _split_name("sklearn.linear_model.Ridge"), _split_name("features/waves.py:daily")
     (('sklearn.linear_model', 'Ridge'), ('features.waves', 'daily'))
     """
     module, _, member = name.rpartition(":" if ":" in name else ".")
@@ -22,33 +26,45 @@ def split_name(name: str) -> tuple[str, str]:
 
 
 def modules_used(content: Any) -> Iterator[str]:
-    if isinstance(content, Mapping) and isinstance(content.get(USE), str):
-        yield split_name(content[USE])[0]
-    if isinstance(content, Mapping | list):
-        for item in content.values() if isinstance(content, Mapping) else content:
+    """Yield the module of every `use:` in a config, at any depth."""
+    if isinstance(content, Mapping):
+        if isinstance(content.get(USE), str):
+            yield _split_name(content[USE])[0]
+        for value in content.values():
+            yield from modules_used(value)
+    elif isinstance(content, list):
+        for item in content:
             yield from modules_used(item)
 
 
-def make(package: Package, name: str, arguments: dict[str, Any], path: str) -> Any:
-    """A class is called with the arguments. A function gets them bound."""
-    module, member = split_name(str(name))
+def make_object(package: SystemPackage, name: str, arguments: dict[str, Any], path: str) -> Any:
+    """Return an instance of the named class, or the named function with `arguments` bound.
+
+    Args:
+        package: The system's own modules, which are searched before installed ones.
+        name: The value of `use:`.
+        arguments: The section's other keys.
+        path: The section's dotted path in the config, for errors.
+    """
+    module_name, member = _split_name(str(name))
+    if not module_name:
+        raise DataFlowError(f"{path}.use is {name!r}. Name its module too, as in numpy.tanh.")
     try:
-        loaded = package.load(module) if module else None
+        module = package.load(module_name)
     except ImportError as error:
         raise DataFlowError(
             f"{path}.use is {name!r}, which cannot be imported: {error}."
         ) from error
-    if loaded is None:
-        raise DataFlowError(f"{path}.use is {name!r}. Name its module too, as in numpy.tanh.")
-    if not callable(chosen := getattr(loaded, member, None)):
-        public = [other for other in dir(loaded) if not other.startswith("_")]
-        raise DataFlowError(f"{path}.use is {name!r}, but {module} has: {choices(member, public)}")
-    if not isinstance(chosen, type):
-        return functools.partial(chosen, **arguments) if arguments else chosen
-    parameters = inspect.signature(chosen).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for key in arguments.keys() - parameters.keys():
-            raise DataFlowError(
-                f"{member} has no '{path}.{key}'. It has: {choices(key, parameters)}"
-            )
-    return chosen(**arguments)
+    target = getattr(module, member, None)
+    if not callable(target):
+        offered = choices(member, [other for other in dir(module) if not other.startswith("_")])
+        raise DataFlowError(f"{path}.use is {name!r}, but {module_name} has: {offered}")
+    if not isinstance(target, type):
+        return functools.partial(target, **arguments) if arguments else target
+    parameters = inspect.signature(target).parameters
+    takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    unknown = [key for key in arguments if key not in parameters]
+    if unknown and not takes_any_keyword:
+        key = unknown[0]
+        raise DataFlowError(f"{member} has no '{path}.{key}'. It has: {choices(key, parameters)}")
+    return target(**arguments)

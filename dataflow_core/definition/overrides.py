@@ -1,4 +1,4 @@
-"""Changing a config by the paths of its keys."""
+"""Override a config's values by the dotted paths of their keys, such as `dag.smooth.window`."""
 
 from __future__ import annotations
 
@@ -12,34 +12,37 @@ from dataflow_core.definition.yaml_text import parse_yaml
 from dataflow_core.errors import DataFlowError
 
 
-def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A key that is new must be one that the spec or the builder reads, or they refuse it.
+def apply_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a config with each override set, creating sections as needed.
 
-    >>> overridden({"dag": {"smooth": {"window": 6}}}, {"dag.smooth.window": 12})
+    New keys are not checked here: the spec or the builder later refuses one that it does not read.
+
+    >>> apply_overrides({"dag": {"smooth": {"window": 6}}}, {"dag.smooth.window": 12})
     {'dag': {'smooth': {'window': 12}}}
     """
     changed = copy.deepcopy(dict(content))
     for path, value in overrides.items():
-        *above, last = str(path).split(".")
+        *parents, last = str(path).split(".")
         section = changed
-        for key in above:
-            inner = {} if section.get(key) is None else section[key]
-            if not isinstance(inner, dict):
+        for key in parents:
+            subsection = {} if section.get(key) is None else section[key]
+            if not isinstance(subsection, dict):
                 raise DataFlowError(f"Cannot set {path!r}: {key!r} is a value, not a section.")
             # A YAML alias shares one section between keys, and only this one is meant.
-            section[key] = dict(inner)
+            section[key] = dict(subsection)
             section = section[key]
-        section[last] = _plain(value, path)
+        section[last] = _to_plain_value(value, path)
     return changed
 
 
-def _plain(value: Any, path: str) -> Any:
+def _to_plain_value(value: Any, path: str) -> Any:
+    """Convert a value to the types that YAML holds, so that the config can be stored."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item, path) for key, item in value.items()}
+        return {key: _to_plain_value(item, path) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item, path) for item in value]
+        return [_to_plain_value(item, path) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
     raise DataFlowError(
@@ -49,14 +52,17 @@ def _plain(value: Any, path: str) -> Any:
 
 
 def parse_settings(texts: Iterable[str], option: str = "--set") -> dict[str, Any]:
-    """
+    """Parse `KEY=VALUE` texts into overrides, reading each value as YAML.
+
+    `option` is the command-line option that errors name.
+
     >>> parse_settings(["dag.smooth.window=12", "dag.lags.lags=[1, 24]"])
     {'dag.smooth.window': 12, 'dag.lags.lags': [1, 24]}
     """
-    settings = {}
+    overrides = {}
     for text in texts:
-        path, marked, value = text.partition("=")
-        if not marked or not path.strip():
+        path, separator, value = text.partition("=")
+        if not separator or not path.strip():
             raise DataFlowError(f"{option} takes KEY=VALUE, such as dag.smooth.window=12.")
-        settings[path.strip()] = parse_yaml(value, f"{option} {path}")
-    return settings
+        overrides[path.strip()] = parse_yaml(value, f"{option} {path}")
+    return overrides

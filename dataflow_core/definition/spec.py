@@ -1,4 +1,8 @@
-"""What `system.yaml` may hold."""
+"""Define the keys that `system.yaml` may hold, and validate a config against them.
+
+Each model below is one section of the file, and its field names are the keys. `Spec` is the top
+level. docs/config.md explains every key.
+"""
 
 from __future__ import annotations
 
@@ -12,39 +16,41 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from dataflow_core.definition.yaml_text import read_yaml
 from dataflow_core.errors import DataFlowError, choices, require_known_format
 
+# The newest value of the key `format` that this release reads.
 FORMAT = 1
 
-_ADDRESS = re.compile(r"[^\s@<>,;:\"()\[\]\\]+@[^\s@<>,;:\"()\[\]\\]+")
+_MAIL_ADDRESS = re.compile(r"[^\s@<>,;:\"()\[\]\\]+@[^\s@<>,;:\"()\[\]\\]+")
 
 
 def mail_address(text: str) -> str:
-    if not _ADDRESS.fullmatch(text):
+    """Return `text` if it is one bare mail address, and raise `ValueError` otherwise."""
+    if not _MAIL_ADDRESS.fullmatch(text):
         raise ValueError(f"{text!r} is not a plain mail address such as team@example.com")
     return text
 
 
-def _name(text: str) -> str:
+def _check_name(text: str) -> str:
     if not re.fullmatch(r"\w[\w.-]{0,99}", text) or ".." in text:
         raise ValueError("use up to 100 letters, digits, dots, dashes and underscores")
     return text
 
 
-def _builder(text: str) -> str:
+def _check_builder(text: str) -> str:
     if not re.fullmatch(r".+:\w+", text):
         raise ValueError("write it as file and function, such as pipeline.py:build")
     return text
 
 
-def _cron(line: str) -> str:
+def _check_cron(line: str) -> str:
     from croniter import croniter
 
-    # Airflow reads lines with croniter too, and adds this one.
+    # Airflow reads lines with croniter too, and also accepts @quarterly.
     if line != "@quarterly" and not croniter.is_valid(line):
         raise ValueError("that is no cron line. Write one like '30 6 * * *' or '@hourly'")
     return line
 
 
-def _zone(name: str) -> str:
+def _check_zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -52,36 +58,46 @@ def _zone(name: str) -> str:
     return name
 
 
-def _listed(value: Any) -> Any:
+def _text_to_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _text(value: Any) -> Any:
+def _int_to_text(value: Any) -> Any:
+    """Accept a whole number as text, since YAML reads `start: 2024` as a number."""
     return str(value) if type(value) is int else value
 
 
-def _or_empty(value: Any) -> Any:
+def _none_to_empty(value: Any) -> Any:
+    """Accept a section with nothing under it, which YAML reads as null."""
     return {} if value is None else value
 
 
-Text = Annotated[str, BeforeValidator(_text)]
-Cron = Annotated[str, AfterValidator(_cron)]
-Names = Annotated[list[Text], BeforeValidator(_listed)]
-Addresses = Annotated[list[Annotated[str, AfterValidator(mail_address)]], BeforeValidator(_listed)]
-
+Text = Annotated[str, BeforeValidator(_int_to_text)]
+Cron = Annotated[str, AfterValidator(_check_cron)]
+Names = Annotated[list[Text], BeforeValidator(_text_to_list)]
+Addresses = Annotated[
+    list[Annotated[str, AfterValidator(mail_address)]], BeforeValidator(_text_to_list)
+]
+# A length in a backtest's design: a number of bars, a share of them, or a duration.
+Size = int | float | str
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
 class Section(BaseModel):
+    """The base of every section: immutable, strictly typed, and refusing unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
-Size = int | float | str
-
-
 class Forecast(Section):
-    """For an output that no model node made: it forecasts the node `truth`."""
+    """The section `backtest.forecast`, which scores an output that no model node made.
+
+    Attributes:
+        output: The node that holds the forecast.
+        truth: The node whose values it forecasts.
+        horizon: How many bars ahead it forecasts them.
+    """
 
     output: str
     truth: str
@@ -89,7 +105,14 @@ class Forecast(Section):
 
 
 class Signal(Section):
-    """`truth` is the node with each bar's returns. `cost` is a share of what is traded."""
+    """The section `backtest.signal`, which scores an output as a trading signal.
+
+    Attributes:
+        output: The node that holds the signal.
+        truth: The node with each bar's returns.
+        cost: The cost of trading, as a share of what is traded.
+        lag: The number of bars until a position earns.
+    """
 
     output: str
     truth: str
@@ -98,6 +121,16 @@ class Signal(Section):
 
 
 class Backtest(Section):
+    """The section `backtest`: the options that backtests and sweeps use unless given others.
+
+    Attributes:
+        as_of: Use only the data that was known at this moment.
+        design: How bars are split into folds. `test` to `gap` are the design's arguments.
+        universe: The entities to read.
+        metric: What a sweep ranks by.
+        search: A sweep's grid of values by dotted key, or a list of overrides.
+    """
+
     start: Text | None = None
     end: Text | None = None
     as_of: Text | None = None
@@ -119,15 +152,32 @@ class Backtest(Section):
 
 
 class Schedules(Section):
-    """Cron lines in `tz`. None leaves a job to be started by hand."""
+    """The section `production.schedules`: a cron line for each job, in the zone `tz`.
+
+    None leaves a job to be started by hand.
+    """
 
     train: Cron | None = "@weekly"
     predict: Cron | None = "@hourly"
     reconcile: Cron | None = "@daily"
-    tz: Annotated[str, AfterValidator(_zone)] = "UTC"
+    tz: Annotated[str, AfterValidator(_check_zone)] = "UTC"
 
 
 class Production(Section):
+    """The section `production`: how the system is fitted, published and reconciled.
+
+    Attributes:
+        embargo: How long after its completion a bar is decided.
+        outputs: The nodes to publish. By default those that feed no other.
+        tolerance: The share of a column's typical magnitude that counts as rounding.
+        max_explained_share: Fail a day on which a larger share of cells differs, even if explained.
+        recipients: Who gets the report.
+        train_on: Fit on only this much history, such as `365D`.
+        train_as_known: Fit on each bar's features as they were at its decision time.
+        holdout: Keep this last stretch out of a fit. The fit must beat the champion on it.
+        pickle_state: Store fitted state with pickle, where skops cannot hold it.
+    """
+
     embargo: Text | None = None
     outputs: Names | None = None
     tolerance: float = Field(default=1e-9, ge=0, lt=1)
@@ -137,26 +187,34 @@ class Production(Section):
     train_as_known: bool = False
     holdout: Text | None = None
     pickle_state: bool = False
-    schedules: Annotated[Schedules, BeforeValidator(_or_empty)] = Schedules()
+    schedules: Annotated[Schedules, BeforeValidator(_none_to_empty)] = Schedules()
 
 
 class Spec(Section):
+    """A whole `system.yaml`, validated.
+
+    Attributes:
+        builder: The function that returns the graph, such as `pipeline.py:build`.
+        dag: The builder's argument. Its keys are whatever the builder reads.
+    """
+
     format: int = FORMAT
-    name: Annotated[Text, AfterValidator(_name)]
-    builder: Annotated[str, AfterValidator(_builder)]
+    name: Annotated[Text, AfterValidator(_check_name)]
+    builder: Annotated[str, AfterValidator(_check_builder)]
     description: str = ""
-    dag: Annotated[dict[Any, Any], BeforeValidator(_or_empty)] = {}
-    backtest: Annotated[Backtest, BeforeValidator(_or_empty)] = Backtest()
-    production: Annotated[Production, BeforeValidator(_or_empty)] = Production()
+    dag: Annotated[dict[Any, Any], BeforeValidator(_none_to_empty)] = {}
+    backtest: Annotated[Backtest, BeforeValidator(_none_to_empty)] = Backtest()
+    production: Annotated[Production, BeforeValidator(_none_to_empty)] = Production()
 
 
 def system_file(path: str | Path) -> Path:
-    """The YAML file, given it or its folder."""
-    found = Path(path).expanduser().absolute()
-    return found / "system.yaml" if found.is_dir() else found
+    """Return the absolute path of a system's YAML file, given that file or its folder."""
+    absolute = Path(path).expanduser().absolute()
+    return absolute / "system.yaml" if absolute.is_dir() else absolute
 
 
 def read_content(path: Path) -> dict[str, Any]:
+    """Read a config file as a plain mapping, without validating its keys."""
     content = read_yaml(path)
     if not isinstance(content, dict):
         raise DataFlowError(f"{path} must hold keys, at least `name:` and `builder:`.")
@@ -164,29 +222,34 @@ def read_content(path: Path) -> dict[str, Any]:
 
 
 def validate(content: dict[str, Any], origin: str) -> Spec:
-    if isinstance(stated := content.get("format"), int):
-        require_known_format(origin, "config", stated, FORMAT)
+    """Check a whole config, and return it as a `Spec`. `origin` names the config in errors."""
+    # A newer format would otherwise fail on some new key, without the advice to upgrade.
+    if isinstance(version := content.get("format"), int):
+        require_known_format(origin, "config", version, FORMAT)
     return validated(Spec, content, origin)
 
 
 def validated(model: type[Model], content: dict[str, Any], origin: str) -> Model:
+    """Return `content` as the section `model`, or raise a `DataFlowError` about one fault."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
         # A misspelt key is also a missing one, and its own message is the more useful.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise DataFlowError(f"In {origin}: {_in_words(model, faults[0])}") from None
+        raise DataFlowError(f"In {origin}: {_describe_fault(model, faults[0])}") from None
 
 
-def _in_words(section: Any, fault: Any) -> str:
-    # A union's fault also names the member that was tried.
-    kinds = ("int", "float", "str", "dict[str,any]", "list[dict[str,any]]")
-    key = ".".join(str(part) for part in fault["loc"] if part not in kinds)
+def _describe_fault(section: Any, fault: Any) -> str:
+    """Turn one of pydantic's errors about the model `section` into a sentence naming the key."""
+    # The location of a fault in a union also names the type that was tried, which is no key.
+    union_members = ("int", "float", "str", "dict[str,any]", "list[dict[str,any]]")
+    key = ".".join(str(part) for part in fault["loc"] if part not in union_members)
     if fault["type"] == "missing":
         return f"the key {key!r} is missing. Add it."
     if fault["type"] == "extra_forbidden":
         for name in fault["loc"][:-1]:
             section = section.model_fields[name].annotation
+            # An optional section is annotated `X | None`.
             section = next(iter(get_args(section)), section)
         offered = choices(fault["loc"][-1], section.model_fields)
         return f"there is no key {key!r}. Beside it there can be: {offered}"

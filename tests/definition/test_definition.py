@@ -1,3 +1,5 @@
+"""Loading, building and comparing systems, and the errors for a bad one."""
+
 import traceback
 
 import pytest
@@ -26,7 +28,8 @@ def build(config):
 YAML = "name: one\nbuilder: pipeline.py:build\ndag: {constant: {scale: 1}}\n"
 
 
-def write(folder, answer=1, yaml=YAML, pipeline=PIPELINE):
+def write_system(folder, answer=1, yaml=YAML, pipeline=PIPELINE):
+    """Write and load a system whose output is `answer`, which an indirect import supplies."""
     (folder / "tools").mkdir(parents=True, exist_ok=True)
     (folder / "tools/numbers.py").write_text("from .raw import VALUE\ndef answer(): return VALUE\n")
     (folder / "tools/raw.py").write_text(f"VALUE = {answer}\n")
@@ -37,15 +40,15 @@ def write(folder, answer=1, yaml=YAML, pipeline=PIPELINE):
 
 
 def test_two_versions_of_the_same_modules_live_in_one_process(tmp_path):
-    first, second = write(tmp_path, 1), write(tmp_path, 2)
+    first, second = write_system(tmp_path, 1), write_system(tmp_path, 2)
     dags = first.build(), second.build()
     assert [only(dag.predict())["x"].item() for dag in dags] == [1, 2]
     assert list(first.code.files) == ["pipeline.py", "tools/numbers.py", "tools/raw.py"]
 
 
 def test_changes_are_named_and_can_be_undone_one_by_one(tmp_path):
-    old = write(tmp_path, 1)
-    new = write(tmp_path, 2, YAML.replace("1}", "5}"), f"# A comment.\n{PIPELINE}")
+    old = write_system(tmp_path, 1)
+    new = write_system(tmp_path, 2, YAML.replace("1}", "5}"), f"# A comment.\n{PIPELINE}")
     (key,), (constant,) = config_changes(old, new), code_changes(old, new)
     assert (key.name, key.old, key.new) == ("dag.constant.scale", "1", "5")
     assert constant.name == "tools/raw.py:VALUE"
@@ -53,8 +56,8 @@ def test_changes_are_named_and_can_be_undone_one_by_one(tmp_path):
 
 
 def test_a_traceback_quotes_the_code_that_ran(tmp_path):
-    dag = write(tmp_path, pipeline=PIPELINE.replace("x * 0", "1 / 0")).build()
-    write(tmp_path)
+    dag = write_system(tmp_path, pipeline=PIPELINE.replace("x * 0", "1 / 0")).build()
+    write_system(tmp_path)
     with pytest.raises(DataFlowError) as raised:
         dag.predict()
     assert "1 / 0" in "".join(traceback.format_exception(raised.value))
@@ -85,4 +88,4 @@ def test_a_traceback_quotes_the_code_that_ran(tmp_path):
 )
 def test_a_bad_system_names_its_fault(tmp_path, yaml, message):
     with pytest.raises(DataFlowError, match=message):
-        write(tmp_path, yaml=yaml).build()
+        write_system(tmp_path, yaml=yaml).build()
