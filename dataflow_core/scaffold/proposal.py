@@ -1,4 +1,4 @@
-"""The settings of a first forecast, from a look at the user's data."""
+"""Propose a first forecast's source, target, lags, embargo and schedule from the user's data."""
 
 from __future__ import annotations
 
@@ -17,115 +17,170 @@ from dataflow_core.sources.inspection import Inspection, call_text, inspect_file
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration
 
+# Season lengths in bars for calendar frequencies, by the frequency or its first letter.
 _SEASONS = {"1D": [7], "B": [5], "W": [52], "M": [12], "Q": [4]}
-_LEAST_SEASONS, _LONGEST_SEASON = 4, 2_100
-_LEAST_SHARE_WITH_LAG = 0.9
+# A season becomes a lag only if the data holds it this often, and it is at most this long.
+_MIN_SEASON_REPEATS = 4
+_MAX_SEASON_BARS = 2_100
+# A seasonal lag must find a row at least this often, relative to the lag of one bar.
+_MIN_LAG_COVERAGE = 0.9
+# The aggregates for which a bar without a row is 0, and not missing.
 TOTALS = ("sum", "count")
-_COUNTER = re.compile(
+# The names of columns that number or date the rows, and so make a poor default target.
+_COUNTER_NAME = re.compile(
     r"(?:^|[ _])(?:id|year|quarter|month|week|day|hour)$|^(?:no|index|instant|column 1)$"
 )
-_TO_AGGREGATE = "To aggregate its rows into bars, give for example --freq 1D --aggregate sum."
+_AGGREGATE_HINT = "To aggregate its rows into bars, give for example --freq 1D --aggregate sum."
 
 
 @dataclass(frozen=True)
-class Proposal:
-    """`kind` is the source's class, and `line` the call that makes it."""
+class SourceProposal:
+    """A source that reads the user's data, and the column to forecast.
 
-    kind: str
+    Attributes:
+        class_name: "Table", or "Events" for rows that are aggregated into bars.
+        arguments: The class's keyword arguments, without the path.
+        reader: The opened data.
+        call: The Python call that makes the source, to show to the user.
+        doubts: Sentences on what the user should check in the data.
+    """
+
+    class_name: str
     arguments: dict[str, Any]
     target: str
     reader: Reader
-    line: str
+    call: str
     doubts: list[str]
 
 
-def source_for(
+def propose_source(
     path: str, given: dict[str, Any], target: str | None, aggregate: str | None
-) -> Proposal:
+) -> SourceProposal:
+    """Inspect a file and propose a `Table` for it, or `Events` if `aggregate` is given.
+
+    `given` holds the source's arguments that the user stated. The rest are guessed.
+    """
     if aggregate:
-        return _events_for(path, given, target, aggregate)
-    found = inspect_file(path, given)
-    if found.problem or not found.reader:
-        hint = f" {_TO_AGGREGATE}" if "Events" in str(found.problem) else ""
-        raise DataFlowError(f"{found.problem}{hint}")
-    if "freq" not in found.arguments:
+        return _propose_events(path, given, target, aggregate)
+    inspection = inspect_file(path, given)
+    if inspection.problem or not inspection.reader:
+        hint = f" {_AGGREGATE_HINT}" if "Events" in str(inspection.problem) else ""
+        raise DataFlowError(f"{inspection.problem}{hint}")
+    if "freq" not in inspection.arguments:
         reason = f"The times in {path} are irregular, so they cannot be put on a schedule."
-        raise DataFlowError(" ".join([reason, _TO_AGGREGATE, *found.doubts]))
-    target = _target(found, target)
-    arguments = found.arguments | {"fields": [target]}
-    return Proposal("Table", arguments, target, found.reader, found.line, found.doubts)
-
-
-def _events_for(path: str, given: dict[str, Any], target: str | None, how: str) -> Proposal:
-    if "freq" not in given:
-        raise DataFlowError("--aggregate needs --freq, the length of the bars to make.")
-    # Events that share a moment say nothing of entities, so these are not guessed.
-    found = inspect_file(path, {"entity": None} | given)
-    target = _target(found, target)
-    arguments = {k: v for k, v in found.arguments.items() if v is not None and k != "fields"}
-    arguments["how"] = {target: how}
-    reader, line = open_source(Events(path, **arguments)), call_text("Events", path, arguments)
-    return Proposal(
-        "Events", arguments, target, reader, line, [*found.doubts, *_about_bins(reader, how)]
+        raise DataFlowError(" ".join([reason, _AGGREGATE_HINT, *inspection.doubts]))
+    target = _choose_target(inspection, target)
+    arguments = inspection.arguments | {"fields": [target]}
+    return SourceProposal(
+        "Table", arguments, target, inspection.reader, inspection.line, inspection.doubts
     )
 
 
-def _about_bins(reader: Reader, how: str) -> Iterator[str]:
+def _propose_events(
+    path: str, given: dict[str, Any], target: str | None, how: str
+) -> SourceProposal:
+    """Propose an `Events` source that aggregates the target into bars by `how`."""
+    if "freq" not in given:
+        raise DataFlowError("--aggregate needs --freq, the length of the bars to make.")
+    # Events that share a moment say nothing of entities, so these are not guessed.
+    inspection = inspect_file(path, {"entity": None} | given)
+    target = _choose_target(inspection, target)
+    arguments = {
+        name: value
+        for name, value in inspection.arguments.items()
+        if value is not None and name != "fields"
+    }
+    arguments["how"] = {target: how}
+    reader = open_source(Events(path, **arguments))
+    call = call_text("Events", path, arguments)
+    doubts = [*inspection.doubts, *_aggregation_notes(reader, how)]
+    return SourceProposal("Events", arguments, target, reader, call, doubts)
+
+
+def _aggregation_notes(reader: Reader, how: str) -> Iterator[str]:
+    """Yield notes on the bars made from events: their labels, empty ones, an unfinished last."""
     span, grid = reader.extent(None), reader.grid
-    rows, last = reader.rows(span), grid.name_bar(span.stop - 1)
-    yield f"Each bar is labelled with its end: the last rows make the bar {last}."
-    empty = 1 - rows.begins_cell().sum() / (len(span) * width(reader.entities))
-    if empty >= 0.01:
-        then = "count as 0" if how in TOTALS else "are missing; longer bars would have fewer such"
-        yield f"{empty:.0%} of the bars have no row, and {then}."
-    counts = np.bincount(rows.position - span.start)
-    if how in TOTALS and len(counts) > 2 and counts[-1] < 0.8 * counts[1:-1].min():
-        end = last.replace(" ", "T")
+    rows, last_bar = reader.rows(span), grid.name_bar(span.stop - 1)
+    yield f"Each bar is labelled with its end: the last rows make the bar {last_bar}."
+    empty_share = 1 - rows.begins_cell().sum() / (len(span) * width(reader.entities))
+    if empty_share >= 0.01:
+        fate = "count as 0" if how in TOTALS else "are missing; longer bars would have fewer such"
+        yield f"{empty_share:.0%} of the bars have no row, and {fate}."
+    rows_per_bar = np.bincount(rows.position - span.start)
+    is_last_short = len(rows_per_bar) > 2 and rows_per_bar[-1] < 0.8 * rows_per_bar[1:-1].min()
+    if how in TOTALS and is_last_short:
+        end = last_bar.replace(" ", "T")
         yield f"The last bar has the fewest rows. If it is unfinished, backtest with --end {end}."
 
 
-def _target(found: Inspection, wanted: str | None) -> str:
-    numeric = [name for name, column in found.columns.items() if "sum" in column]
-    by_folded = {name.casefold(): name for name in numeric}
-    if wanted is None and numeric:
-        others = (name for name in numeric if not _COUNTER.search(name.casefold()))
-        others = (n for n in others if found.columns[n]["min"] < found.columns[n]["max"])
-        return by_folded.get("close") or next(others, numeric[0])
-    if (wanted or "").casefold() not in by_folded:
-        offered = choices(wanted, numeric)
-        raise DataFlowError(f"The target must be a column of numbers. {found.path} has: {offered}")
-    return by_folded[(wanted or "").casefold()]
+def _choose_target(inspection: Inspection, requested: str | None) -> str:
+    """Return the numeric column that was requested, ignoring case, or else a likely one.
+
+    That is `close` if there is one, or else the first that is neither a counter nor constant.
+    """
+    summaries = inspection.columns
+    # Only the summary of a numeric column has a sum.
+    numeric = [name for name, summary in summaries.items() if "sum" in summary]
+    by_lower_case = {name.casefold(): name for name in numeric}
+    if requested is None and numeric:
+        likely = (
+            name
+            for name in numeric
+            if not _COUNTER_NAME.search(name.casefold())
+            and summaries[name]["min"] < summaries[name]["max"]
+        )
+        return by_lower_case.get("close") or next(likely, numeric[0])
+    target = by_lower_case.get((requested or "").casefold())
+    if target is None:
+        offered = choices(requested, numeric)
+        raise DataFlowError(
+            f"The target must be a column of numbers. {inspection.path} has: {offered}"
+        )
+    return target
 
 
-def lags_for(source: Proposal, horizon: int) -> list[int]:
-    """The last three bars, and for each season those a season before now and before the target.
+def propose_lags(source: SourceProposal, horizon: int) -> list[int]:
+    """Return the lags to use as features, in ascending order.
 
-    A season is left out if it often reaches into a gap, as a day before Monday's trading does.
+    They are the last three bars and, for each season, the bar one season before now and the latest
+    bar that lies whole seasons before the target. A season is left out if it often reaches into a
+    gap, as the day before Monday's trading does.
     """
     freq, span = source.arguments["freq"], source.reader.extent(None)
     seasons = _SEASONS.get(freq) or _SEASONS.get(str(freq)[0], [])
     if step := Frequency.parse(freq).step:
         seasons = [length // step for length in (DAY, 7 * DAY) if length % step == 0]
-    rows, count = source.reader.rows(span), width(source.reader.entities)
-    cells = np.unique((rows.position - span.start) * count + rows.entity)
+    rows, entity_count = source.reader.rows(span), width(source.reader.entities)
+    # One number for each bar and entity that has a row.
+    cells = np.unique((rows.position - span.start) * entity_count + rows.entity)
 
-    def share_with(lag: int) -> float:
-        return float(np.isin(cells[cells >= lag * count] - lag * count, cells).mean())
+    def coverage(lag: int) -> float:
+        """Return the share of cells whose entity also has a row `lag` bars earlier."""
+        offset = lag * entity_count
+        return float(np.isin(cells[cells >= offset] - offset, cells).mean())
 
-    usable = [s for s in seasons if s <= min(len(span) / _LEAST_SEASONS, _LONGEST_SEASON)]
-    least = _LEAST_SHARE_WITH_LAG * share_with(1)
-    usable = [s for s in usable if share_with(s) >= least]
+    longest = min(len(span) / _MIN_SEASON_REPEATS, _MAX_SEASON_BARS)
+    min_coverage = _MIN_LAG_COVERAGE * coverage(1)
+    usable = [s for s in seasons if s <= longest and coverage(s) >= min_coverage]
     return sorted({0, 1, 2, *usable, *(-horizon % season for season in usable)})
 
 
-def embargo_for(reader: Reader) -> str:
-    """Whole minutes, in which 99 of 100 bars first became known."""
+def propose_embargo(reader: Reader) -> str:
+    """Return the delay within which 99% of the bars first became known, rounded up to minutes."""
     rows = reader.rows(reader.extent(None))
-    late = (rows.known_at - reader.grid.completions(rows.position))[rows.begins_cell()]
-    return format_duration(-(-max(int(np.quantile(late, 0.99)), 0) // MINUTE) * MINUTE)
+    delays = (rows.known_at - reader.grid.completions(rows.position))[rows.begins_cell()]
+    delay = max(int(np.quantile(delays, 0.99)), 0)
+    minutes = (delay + MINUTE - 1) // MINUTE
+    return format_duration(minutes * MINUTE)
 
 
-def schedule_for(step: int | None) -> str:
-    if step is None or step >= HOUR:
-        return "@hourly" if step else "@daily"
+def propose_schedule(step: int | None) -> str:
+    """Return the cron line on which to predict bars of `step` nanoseconds.
+
+    `step` is None for calendar bars, such as days or months, which are predicted daily.
+    """
+    if step is None:
+        return "@daily"
+    if step >= HOUR:
+        return "@hourly"
     return f"*/{max(step // MINUTE, 1)} * * * *"

@@ -1,4 +1,4 @@
-"""From a user's own file to a reconciled model."""
+"""A new user's first commands: `inspect`, `init` and `ingest` on their own file, and `--help`."""
 
 import shlex
 import subprocess
@@ -22,12 +22,13 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 
 def seasonal(freq="1h", bars=600, season=24, tz=None):
+    """Return two shops' seasonal sales. Their names look like a missing value and a number."""
     noise = np.random.default_rng(0).normal(size=(2, bars))
     times = pd.date_range("2001-01-01", periods=bars, freq=freq, tz=tz)
     wave = 50 + 20 * np.sin(2 * np.pi * np.arange(bars) / season)
     parts = [
-        pd.DataFrame({"When": times, "shop": shop, "sales: all": (wave + own).round(1)})
-        for shop, own in zip(["NA", "007"], noise, strict=True)
+        pd.DataFrame({"When": times, "shop": shop, "sales: all": (wave + shop_noise).round(1)})
+        for shop, shop_noise in zip(["NA", "007"], noise, strict=True)
     ]
     return pd.concat(parts, ignore_index=True)
 
@@ -35,21 +36,21 @@ def seasonal(freq="1h", bars=600, season=24, tz=None):
 def test_inspect_says_what_it_found_and_its_line_reads_the_file(tmp_path):
     rows = seasonal().drop(index=[5, 6, 605, 606, 700])
     pd.concat([rows, rows[:1]]).to_csv("shops.csv", index=False, sep=";", decimal=",")
-    done = command("inspect", "shops.csv")
-    assert done.code == 0
+    result = command("inspect", "shops.csv")
+    assert result.code == 0
     for fact in ("semicolons", "1h bars, 600", "2: 007, NA", "5 without a row", "2 bars from"):
-        assert fact in done.out
-    assert "Duplicates  1, the first at 2001-01-01" in done.out
-    table = eval(done.out.splitlines()[-1], {"Table": Table})
+        assert fact in result.out
+    assert "Duplicates  1, the first at 2001-01-01" in result.out
+    table = eval(result.out.splitlines()[-1], {"Table": Table})
     assert_same_bits(through(table), through(rows, time="When", entity="shop"))
 
 
 def test_inspect_reports_first_and_then_says_what_table_would_refuse(tmp_path):
     (tmp_path / "a.csv").write_text("t,x\n2024-01-01,1\n2024-01-02,2\n2024-01-02,3\n")
-    done = command("inspect", "a.csv", "--json")
-    assert (done.code, done.json["duplicates"]) == (2, 1)
-    assert "a.csv, line 4" in done.err
-    assert "--set KEY=VALUE" in done.err
+    result = command("inspect", "a.csv", "--json")
+    assert (result.code, result.json["duplicates"]) == (2, 1)
+    assert "a.csv, line 4" in result.err
+    assert "--set KEY=VALUE" in result.err
     assert command("inspect", "a.csv", "--set", "duplicates=last").code == 0
     assert "Did you mean 'duplicates'" in command("inspect", "a.csv", "--set", "duplicate=1").err
 
@@ -60,8 +61,8 @@ def test_entities_that_look_alike_stay_apart_and_are_pointed_out(slip):
     rows.loc[3, "shop"] = slip
     rows.to_csv("a.csv", index=False)
     assert len(command("inspect", "a.csv", "--json").json["entities"]) == 3
-    for done in command("inspect", "a.csv"), command("init", "--data", "a.csv"):
-        assert f"'NA' and '{slip}' differ only" in done.out
+    for result in command("inspect", "a.csv"), command("init", "--data", "a.csv"):
+        assert f"'NA' and '{slip}' differ only" in result.out
 
 
 @pytest.mark.parametrize("freq", ["15min", "1D", "B", "W-MON", "MS", "ME", "QS"])
@@ -74,19 +75,19 @@ def test_inspect_finds_the_frequency(freq):
     }
 
 
-def follow(written, monkeypatch):
-    """Run what init proposes, and return each command's JSON."""
+def run_proposed_commands(written, monkeypatch):
+    """Run the commands that init proposes, check their results, and return each one's JSON."""
     monkeypatch.chdir(written["folder"])
-    said = {}
+    reports = {}
     for line in written["commands"]:
         name, *arguments = shlex.split(line)[1:]
-        done = command(name, *arguments, "--json")
-        assert done.code == 0, done.err or done.out
-        said[name] = done.json
-    assert said["backtest"]["metrics"]["mae"] < said["backtest"]["metrics"]["naive_mae"]
-    assert sum(said["predict"]["bars"].values()) == 24
-    assert said["reconcile"]["verdict"] == "match"
-    return said
+        result = command(name, *arguments, "--json")
+        assert result.code == 0, result.err or result.out
+        reports[name] = result.json
+    assert reports["backtest"]["metrics"]["mae"] < reports["backtest"]["metrics"]["naive_mae"]
+    assert sum(reports["predict"]["bars"].values()) == 24
+    assert reports["reconcile"]["verdict"] == "match"
+    return reports
 
 
 @pytest.mark.slow
@@ -96,7 +97,7 @@ def test_init_writes_a_system_that_works_with_no_edit(kind, site, monkeypatch):
     if kind == "known":
         rows["published"] = rows["When"] + pd.Timedelta("7min")
     rows.to_csv(f"my {kind}.csv", index=False)
-    follow(command("init", "--data", f"my {kind}.csv", "--json").json, monkeypatch)
+    run_proposed_commands(command("init", "--data", f"my {kind}.csv", "--json").json, monkeypatch)
     if kind == "hours":
         subprocess.run([sys.executable, "-m", "pytest", "-q"], check=True)
         code = "from airflow.dag_processing.dagbag import DagBag; print(*sorted(DagBag('.').dags))"
@@ -106,7 +107,9 @@ def test_init_writes_a_system_that_works_with_no_edit(kind, site, monkeypatch):
 
 @pytest.mark.slow
 def test_init_from_real_grid_demand(site, monkeypatch):
-    follow(command("init", "--data", public_data("grid_demand.csv.gz"), "--json").json, monkeypatch)
+    run_proposed_commands(
+        command("init", "--data", public_data("grid_demand.csv.gz"), "--json").json, monkeypatch
+    )
 
 
 @pytest.mark.slow
@@ -144,8 +147,8 @@ def test_ingest_reads_what_table_reads(site):
     assert command("ingest", "shops", "a.xlsx", *options).json["new"] == 60
     rows.loc[3, "sales: all"] = -1
     rows.to_csv("a.csv", index=False, sep=";", decimal=",", encoding="utf-16")
-    done = command("ingest", "shops", "a.csv", *options).json
-    assert (done["new"], done["revised"], done["unchanged"]) == (0, 1, 59)
+    result = command("ingest", "shops", "a.csv", *options).json
+    assert (result["new"], result["revised"], result["unchanged"]) == (0, 1, 59)
     expected = through(rows, time="When", entity="shop", missing=-1)
     assert_same_bits(through(Observations("shops")), expected)
 
@@ -155,11 +158,11 @@ COMMANDS = commands()
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_each_command_has_an_example_that_parses_and_json_if_it_reports(name):
-    said = command(*name.split(), "--help").out
+    help_text = command(*name.split(), "--help").out
     example = COMMANDS[name].help.partition(f"Example: dataflow {name}")[2]
-    assert f"Example: dataflow {name}" in said
+    assert f"Example: dataflow {name}" in help_text
     COMMANDS[name].make_context(name, shlex.split(example.partition("|")[0].partition(">")[0]))
-    assert ("--json" in said) == (name not in ("demo", "up", "live"))
+    assert ("--json" in help_text) == (name not in ("demo", "up", "live"))
 
 
 def test_init_never_writes_among_the_data(tmp_path):
@@ -202,8 +205,8 @@ def test_init_takes_a_bar_without_orders_for_0_and_doubts_a_short_last_one(how):
     )
     hours = pd.date_range("2020-01-01 00:30", "2024-03-10", freq="7h")
     pd.DataFrame({"at": hours, "amount": 1.0}).to_csv("b.csv", index=False)
-    said = command("init", "--data", "b.csv", "--freq", "MS", "--aggregate", how)
-    assert "backtest with --end 2024-04-01T00:00" in said.out
+    result = command("init", "--data", "b.csv", "--freq", "MS", "--aggregate", how)
+    assert "backtest with --end 2024-04-01T00:00" in result.out
 
 
 def test_init_takes_no_lag_that_falls_on_closed_days_and_the_backtest_counts_the_rest(site):
@@ -235,8 +238,8 @@ def test_init_guesses_no_grid_that_the_times_do_not_have(times, hint):
 
 def test_a_column_may_be_named_by_a_number():
     seasonal().rename(columns={"shop": "2024"}).to_csv("a.csv", index=False)
-    done = command("inspect", "a.csv", "--set", "entity=2024", "--json")
-    assert done.json["entities"] == ["007", "NA"]
+    result = command("inspect", "a.csv", "--set", "entity=2024", "--json")
+    assert result.json["entities"] == ["007", "NA"]
 
 
 def test_inspect_finds_an_entity_that_has_few_rows():

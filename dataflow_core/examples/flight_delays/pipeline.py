@@ -1,4 +1,8 @@
-"""The next hour's mean departure delay. A flight's delay is known only when the plane leaves."""
+"""Forecast the next hour's mean departure delay at each airport.
+
+A flight's delay is known only when the plane leaves, so an hour's mean keeps changing after the
+hour has ended. `run.py` shows how that flatters a naive backtest.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +16,10 @@ from dataflow_core.sources import Events
 
 
 def departures() -> pd.DataFrame:
-    """More than half leave early. A cancelled flight never leaves, so it is never known."""
+    """Return a row for each flight, with when it was `scheduled` and when it `left`.
+
+    More than half leave early. A cancelled flight never leaves, so it is never known.
+    """
     columns = ["origin", "time_hour", "minute", "dep_delay"]
     flights = pd.read_csv(nycflights13_file("flights.csv.zip"), usecols=columns).dropna()
     scheduled = pd.to_datetime(flights["time_hour"]) + pd.to_timedelta(flights["minute"], "min")
@@ -21,6 +28,9 @@ def departures() -> pd.DataFrame:
 
 
 def build(config: Mapping[str, Any]) -> Dag:
+    """Build the graph. `config` is the `dag` section of system.yaml."""
+    # Events aggregates irregular rows into bars. A flight belongs to the bar of its scheduled
+    # time, but counts only from `known_at` on.
     flights = Events(
         departures(),
         time="scheduled",

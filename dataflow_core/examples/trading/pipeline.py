@@ -1,4 +1,8 @@
-"""From bars to a signal: returns, volatility, a forecast, and its rank among the assets."""
+"""Turn price bars into a trading signal.
+
+The graph scales each asset's returns by their volatility, forecasts the next one, and ranks the
+forecasts across the assets. `run.py` trades the signal.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,12 +16,14 @@ FIELDS = ["open", "high", "low", "close", "volume"]
 
 
 def bars(folder: str | None, freq: str) -> Node:
+    """Return the source of prices: a folder with one file for each asset, or made-up bars."""
     if folder is None:
         return Synthetic("2024-01-01", "2024-01-08", freq, 8, FIELDS, volatility=2e-3, noise=1e-3)
     return Table(folder, "date", fields=FIELDS, freq=freq, label="start", entity_from_name=True)
 
 
 def build(config: Mapping[str, Any]) -> Dag:
+    """Build the graph. `config` is the `dag` section of system.yaml."""
     dag = Dag()
     dag.add("bars", bars(**config["bars"]))
     dag.add("close", nodes.Select("close"), "bars")

@@ -1,4 +1,7 @@
-"""The loop around the signal: orders, a simulated broker, and a portfolio that feeds back.
+"""Trade the signal in a loop of orders, a simulated broker, and a portfolio that feeds back.
+
+A `System` calls each part once a bar, with the time and its inputs. Each input is a frame with a
+row for each asset, or None if its part gave nothing.
 
 Run it with `python run.py`, or `python run.py FOLDER` for your own bars.
 """
@@ -16,13 +19,14 @@ CASH = 1_000_000.0
 
 @dataclass
 class Broker:
-    """It fills the last bar's orders at this bar's open. Without a bar, an order lapses."""
+    """A simulated broker, whose fee is the share `cost` of the value traded."""
 
     cost: float = 1e-4
 
     def __call__(
         self, time: pd.Timestamp, orders: pd.DataFrame | None, bars: pd.DataFrame
     ) -> pd.DataFrame | None:
+        """Fill the last bar's orders at this bar's open. An order lapses if there is no price."""
         if orders is None:
             return None
         fills = orders.assign(price=bars["open"]).dropna()
@@ -30,12 +34,16 @@ class Broker:
 
 
 class Portfolio:
+    """The cash and shares held. `marks` has the last known price of each asset."""
+
     def start(self) -> None:
+        """Reset to cash only. A `System` calls this before each run."""
         self.cash, self.shares, self.marks = CASH, pd.Series(dtype=float), pd.Series(dtype=float)
 
     def __call__(
         self, time: pd.Timestamp, fills: pd.DataFrame | None, bars: pd.DataFrame
     ) -> pd.DataFrame:
+        """Book this bar's fills, and return the holdings valued at its close."""
         self.shares = self.shares.reindex(bars.index, fill_value=0.0)
         if fills is not None:
             self.shares = self.shares + fills["shares"].reindex(bars.index, fill_value=0.0)
@@ -47,7 +55,10 @@ class Portfolio:
 
 
 def orders(time: pd.Timestamp, signal: pd.DataFrame, book: pd.DataFrame) -> pd.DataFrame | None:
-    """Hold the equity long and short in proportion to the signal, and skip small changes."""
+    """Return the orders that spread the equity, long and short, in proportion to the signal.
+
+    Changes worth no more than 2% of the equity are skipped, to save fees.
+    """
     score = signal["signal"].fillna(0.0)
     target = score / max(score.abs().sum(), 1.0) * book["equity"] / book["mark"]
     change = (target - book["shares"]).dropna()
@@ -56,8 +67,10 @@ def orders(time: pd.Timestamp, signal: pd.DataFrame, book: pd.DataFrame) -> pd.D
 
 
 def trading_system(dag: Dag) -> System:
+    """Connect a fitted graph, the broker, the portfolio and the orders in a loop."""
     system = System()
     system.add("model", dag)
+    # `previous` closes the loop: the broker gets the orders of the bar before.
     system.add("broker", Broker(), orders=system.previous("orders"), bars="model.bars")
     system.add("portfolio", Portfolio(), fills="broker", bars="model.bars")
     system.add("orders", orders, signal="model.signal", book="portfolio")
@@ -65,6 +78,7 @@ def trading_system(dag: Dag) -> System:
 
 
 def main(folder: str | None = None) -> None:
+    """Fit on the first three quarters of the bars, trade the rest, and print the outcome."""
     overrides = {"dag.bars.folder": folder and str(Path(folder).absolute())}
     dag = load_system(Path(__file__).parent, overrides)
     times = dag.predict(outputs="close")["close"].index
