@@ -16,10 +16,11 @@ from dataflow_core.cli.output import say
 from dataflow_core.cli.stack.airflow_api import AirflowApi
 from dataflow_core.cli.stack.embedded_airflow import airflow_environment, shipped_folder
 from dataflow_core.cli.stack.processes import Processes, is_listening
-from dataflow_core.cli.stack.provisioning import sibling_database, write_private
+from dataflow_core.cli.stack.provisioning import write_private
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
+from dataflow_core.production.ledger.provisioning import sibling_database
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace

@@ -16,6 +16,7 @@ from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.nodes.columns import field_names
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
+from dataflow_core.production.ledger.run_details import IngestDetails
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import current_settings
@@ -63,7 +64,7 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         stored = observations.read(connection, shape, span) if shape else rows.take(slice(0))
         fresh, revised = _news(stored, rows)
         done = Ingested(dataset, len(fresh) - revised, revised, len(rows) - len(fresh))
-        run.details = {"new": done.new, "revised": revised, "unchanged": done.unchanged}
+        run.details = IngestDetails(new=done.new, revised=revised, unchanged=done.unchanged)
         run_id = record_run(connection, run)
         if len(fresh):
             observations.append_rows(connection, run_id, dataset, fresh, shape)

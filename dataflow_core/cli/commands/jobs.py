@@ -126,7 +126,7 @@ def reconcile(
         done = production.reconcile(system, start, end, mail=mail)
     if json:
         where = {"report": done.report, "mail": done.mail, "mailed_to": done.mailed_to}
-        say_json(done.content | where | {"mail_error": done.mail_error})
+        say_json({**done.content, **where, "mail_error": done.mail_error})
     else:
         say(Report(done.content, {}, None).text)
         say(f"\nReport: {done.report}")

@@ -35,14 +35,27 @@ def runs(
     name = Job.open("runs", system).name if system else None
     found = list_runs(Database.open(Settings.from_environment()), name, limit)
     if json or not found:
-        answer(json, found, "Nothing has run yet. Begin with `dataflow fit`.")
+        answer(
+            json, [asdict(run) for run in found], "Nothing has run yet. Begin with `dataflow fit`."
+        )
         return
-    keys = ["id", "system", "job", "status", "started_at", "model_version", "operator"]
-    rows = [[*(run[key] for key in keys), f"{run['seconds']:.2f}"] for run in found]
-    say_table([*keys[:4], "started", "version", "by", "seconds"], rows)
+    rows = [
+        [
+            run.id,
+            run.system,
+            run.job,
+            run.status,
+            run.started_at,
+            run.model_version,
+            run.operator,
+            f"{run.seconds:.2f}",
+        ]
+        for run in found
+    ]
+    say_table(["id", "system", "job", "status", "started", "version", "by", "seconds"], rows)
     for run in found:
-        if problem := run["error"] or run["details"].get("refused"):
-            say(f"\nRun {run['id']}: {problem}")
+        if run.problem:
+            say(f"\nRun {run.id}: {run.problem}")
 
 
 def predictions(
@@ -113,17 +126,19 @@ def models(
             promotion.roll_back(system)
         found = promotion.list_versions(system)
     if json or not found:
-        answer(json, found, "There is no version yet. Run `dataflow fit`.")
+        answer(
+            json, [asdict(entry) for entry in found], "There is no version yet. Run `dataflow fit`."
+        )
     else:
         rows = [
             [
-                f"{entry['version']}{' (champion)' * entry['champion']}",
-                entry["registered"],
-                entry["trained_until"],
-                ", ".join(f"{g} failed" for g, how in entry["gates"].items() if how != "passed")
+                f"{entry.version}{' (champion)' * entry.champion}",
+                entry.registered,
+                entry.trained_until,
+                ", ".join(f"{g} failed" for g, how in entry.gates.items() if how != "passed")
                 or "passed",
-                entry["config_fingerprint"],
-                entry["code_fingerprint"],
+                entry.config_fingerprint,
+                entry.code_fingerprint,
             ]
             for entry in found
         ]

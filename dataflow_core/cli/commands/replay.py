@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Annotated
 
@@ -56,16 +56,15 @@ def _replay_bar(system: Path, bar: str, json: bool) -> None:
     with quiet_stdout():
         done = replay_bar(system, bar)
     if json:
-        say_json(done)
+        say_json(asdict(done))
         return
-    how = "gives the published bits" if done["reproduced"] else "does NOT give the published bits"
-    say(f"Bar {done['bar']}, decided at {done['decided_at']} by version {done['model_version']}.")
+    how = "gives the published bits" if done.reproduced else "does NOT give the published bits"
+    say(f"Bar {done.bar}, decided at {done.decided_at} by version {done.model_version}.")
     say(f"The replay {how}. Against research:\n")
-    keys = ("time", "entity", "field", "production", "research")
     rows = [
-        [node["node"], node["differing"], *((node["example"] or {}).get(key) for key in keys)]
-        for node in done["nodes"]
+        [node.node, node.differing, *(astuple(node.example) if node.example else [None] * 5)]
+        for node in done.nodes
     ]
-    say_table(["node", "differing", "last at", *keys[1:]], rows)
-    if done["research_error"]:
-        say(f"\nResearch does not run: {done['research_error']}")
+    say_table(["node", "differing", "last at", "entity", "field", "production", "research"], rows)
+    if done.research_error:
+        say(f"\nResearch does not run: {done.research_error}")

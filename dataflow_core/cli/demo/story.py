@@ -23,6 +23,7 @@ from dataflow_core.errors import plural
 from dataflow_core.examples.data import recorded_weather
 from dataflow_core.graph.source import open_on_frame
 from dataflow_core.production.job import Job
+from dataflow_core.production.report.json_format import ReportContent
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors
@@ -96,7 +97,8 @@ def _summarise(version: int, error: ForecastError, days: list[Any], seconds: flo
         "(mean absolute, July to December)"
     )
     for number, day in enumerate(days, 1):
-        content = json.loads(Location(day["report"].removesuffix("html") + "json").read())
+        stored = Location(day["report"].removesuffix("html") + "json")
+        content: ReportContent = json.loads(stored.read())
         say(f"Day {number}   {content['verdict']}: {content['headline']}")
         for finding in content["findings"]:
             for row in finding["rows"]:

@@ -6,31 +6,10 @@ import json
 import os
 from pathlib import Path
 
-import sqlalchemy as sa
-
-from dataflow_core.errors import ServiceError
+from dataflow_core.production.ledger.provisioning import sibling_database
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
-from dataflow_core.sources.readers.database import Address
 from dataflow_core.storage import Location
-
-
-def sibling_database(url: str, suffix: str) -> str:
-    """The URL of a database beside this one, made if need be. Airflow and MLflow each need one."""
-    address = Address.of(url)
-    name = f"{address.url.database}_{suffix}"
-    engine = sa.create_engine(address.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
-    try:
-        with engine.connect() as connection:
-            query = sa.text("SELECT 1 FROM pg_database WHERE datname = :name")
-            if not connection.scalar(query, {"name": name}):
-                quoted = engine.dialect.identifier_preparer.quote_identifier(name)
-                connection.exec_driver_sql(f"CREATE DATABASE {quoted}")
-    except sa.exc.DBAPIError as error:
-        raise ServiceError(
-            f"Cannot make the database {name} beside {address}: {error.orig}"
-        ) from None
-    return address.url.set(database=name).render_as_string(hide_password=False)
 
 
 def write_private(path: Path, content: dict[str, str]) -> None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-import sqlalchemy as sa
 from pyarrow import fs
 
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.job import Job
-from dataflow_core.production.ledger.schema import captures, runs
+from dataflow_core.production.ledger.captures import dated_entries
+from dataflow_core.production.ledger.run_details import PruneDetails
 from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import WallClock
@@ -37,12 +37,14 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
         raise DataFlowError("--older-than must be more than 0, such as 90D.")
     folder = job.workspace.store / "captures" / job.name
     with job.recording_failure() as run:
-        query = sa.select(captures, runs.c.finished_at).join(runs).order_by(captures.c.id)
         with job.database.reading() as connection:
-            entries = connection.execute(query.where(captures.c.system == job.name)).all()
+            dated = dated_entries(connection, job.name)
+        entries = [entry for entry, _ in dated]
         needed = set({(entry.lane, entry.source): entry.base for entry in entries}.values())
         needed |= {
-            e.base for e in entries if e.finished_at > now - age or e.lane.startswith(CARRIED)
+            entry.base
+            for entry, finished_at in dated
+            if finished_at > now - age or entry.lane.startswith(CARRIED)
         }
         keeps = {entry.file.rpartition("/")[2]: entry.base in needed for entry in entries}
         try:
@@ -61,6 +63,6 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
             raise ServiceError(f"Cannot prune {folder}: {error}") from error
         done = Pruned(len(old), sum(info.size for info in old), len(found) - len(old))
         if not dry_run:
-            run.details = vars(done)
+            run.details = PruneDetails(files=done.files, bytes=done.bytes, kept=done.kept)
             job.record(run)
     return done

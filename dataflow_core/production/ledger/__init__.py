@@ -1,1 +1,6 @@
-"""The append-only record of what ran, what was published and what was known when."""
+"""The append-only record of what ran, what was published and what was known when.
+
+All of production's SQL is in this package. Start with schema.py, which has the tables, and
+database.py, which opens them. Each other module reads and writes one kind of record: its functions
+take a `Connection` from `Database.reading` or `Database.writing`, and return typed records.
+"""

@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import sqlalchemy as sa
@@ -19,6 +19,9 @@ from pyarrow import csv
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
+
+# Code outside this package only passes a connection on to the ledger's functions.
+Connection: TypeAlias = sa.Connection
 
 VERSION_TABLE = "dataflow_version"
 REVISIONS = ("0001",)

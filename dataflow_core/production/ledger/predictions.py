@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,14 @@ from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.block import Block, width
 from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.production.ledger.database import append
+from dataflow_core.production.ledger.queries import (
+    MOST_IDS_A_QUERY,
+    fetch_all,
+    fetch_first,
+    select_fields,
+)
+from dataflow_core.production.ledger.run_details import PredictDetails
+from dataflow_core.production.ledger.runs import predict_details
 from dataflow_core.production.ledger.schema import bars, cells, runs
 from dataflow_core.timeline.grid import OwnGrid
 from dataflow_core.timeline.moments import Ints
@@ -25,11 +33,74 @@ Mode: TypeAlias = Literal["live", "backfill", "replay"]
 
 @dataclass(frozen=True)
 class Bar:
+    """A bar to publish. `digests` has a hash of each stream as it was at the decision."""
+
     time: int
     decided_at: int
     known_at: int
     mode: Mode
     digests: Mapping[str, str]
+
+
+class PublishedBar(NamedTuple):
+    """A bar of one output as the ledger has it, with the run that published it.
+
+    Attributes:
+        time: The bar's label. Like the other times, it is in nanoseconds.
+        known_at: When it counts as published.
+        started_at: When its run began.
+        finished_at: When its run ended.
+    """
+
+    id: int
+    run_id: int
+    output: str
+    time: int
+    decided_at: int
+    known_at: int
+    mode: Mode
+    digests: Mapping[str, str]
+    model_version: int
+    mlflow_run: str
+    started_at: int
+    finished_at: int
+
+
+class EdgeBar(NamedTuple):
+    """The first or the last bar that a system published."""
+
+    run_id: int
+    output: str
+    time: int
+    known_at: int
+    mode: Mode
+
+
+class PublishingRun(NamedTuple):
+    """A predict run that published bars."""
+
+    id: int
+    model_version: int
+    mlflow_run: str
+    details: PredictDetails
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Published cells as columns of one length. `values_from` decodes `kind`, `bits` and `text`.
+
+    Attributes:
+        bar: Each cell's index into the bars that were asked for.
+        target_time: The time that a forecast is for. None unless it was asked for.
+    """
+
+    bar: Ints
+    field: Array
+    entity: Array
+    kind: Array
+    bits: Ints
+    text: Array
+    target_time: Array | None
 
 
 def publish(
@@ -106,29 +177,39 @@ def edge_bar(
     edge: Literal["first", "last"],
     outputs: Sequence[str] | None = None,
     modes: Sequence[Mode] | None = None,
-) -> sa.Row[Any] | None:
+) -> EdgeBar | None:
+    """Return the system's first or last bar, among these outputs and modes if they are given."""
     order = bars.c.time if edge == "first" else bars.c.time.desc()
-    query = bars.select().where(bars.c.system == system).order_by(order).limit(1)
+    query = select_fields(EdgeBar, bars).where(bars.c.system == system).order_by(order)
     if outputs:
         query = query.where(bars.c.output.in_(outputs))
     if modes:
         query = query.where(bars.c.mode.in_(modes))
-    return connection.execute(query).first()
+    return fetch_first(connection, EdgeBar, query)
 
 
-def version_before(connection: sa.Connection, system: str, time: int) -> tuple[int, str] | None:
-    """The model version and MLflow run behind the last bar published before this one."""
-    query = sa.select(runs.c.model_version, runs.c.mlflow_run).join(bars).limit(1)
-    query = query.where(bars.c.system == system, bars.c.time < time).order_by(bars.c.time.desc())
-    found = connection.execute(query).first()
-    return found and (found.model_version, found.mlflow_run)
+def run_before(
+    connection: sa.Connection, system: str, time: int, output: str | None = None
+) -> PublishingRun | None:
+    """Return the run that published the last bar before `time`, of one output or of any."""
+    query = select_fields(PublishingRun, runs).join(bars).order_by(bars.c.time.desc())
+    query = query.where(bars.c.system == system, bars.c.time < time)
+    if output is not None:
+        query = query.where(bars.c.output == output)
+    return fetch_first(connection, PublishingRun, query)
+
+
+def live_publication_times(connection: sa.Connection, system: str, most_bars: int) -> list[int]:
+    """Return the distinct moments at which the last live bars were published, in order."""
+    query = sa.select(bars.c.known_at).filter_by(system=system, mode="live").limit(most_bars)
+    return sorted(set(connection.scalars(query.order_by(bars.c.time.desc()))))
 
 
 def zone_of(connection: sa.Connection, system: str) -> str:
+    """Return the time zone of the system's last bar, or UTC if it has published none."""
     if (last := edge_bar(connection, system, "last")) is None:
         return "UTC"
-    details = connection.execute(sa.select(runs.c.details).filter_by(id=last.run_id)).scalar_one()
-    return str(details["tz"])
+    return predict_details(connection, last.run_id)["tz"]
 
 
 def bars_between(
@@ -137,44 +218,57 @@ def bars_between(
     start: int | None,
     end: int | None,
     as_of: int | None = None,
-) -> Sequence[sa.Row[Any]]:
+) -> list[PublishedBar]:
     """The bars with `start <= time < end` that were published by `as_of`, with their runs."""
-    of_run = [runs.c[name] for name in ("model_version", "mlflow_run", "started_at", "finished_at")]
-    query = sa.select(bars, *of_run).join(runs).where(bars.c.system == system)
+    query = select_fields(PublishedBar, bars, runs).join_from(bars, runs)
+    query = query.where(bars.c.system == system)
     if start is not None:
         query = query.where(bars.c.time >= start)
     if end is not None:
         query = query.where(bars.c.time < end)
     if as_of is not None:
         query = query.where(bars.c.known_at <= as_of)
-    return connection.execute(query.order_by(bars.c.time, bars.c.id)).all()
+    return fetch_all(connection, PublishedBar, query.order_by(bars.c.time, bars.c.id))
 
 
-def cells_of(connection: sa.Connection, ids: Sequence[int], *more: str) -> dict[str, Array]:
-    """The cells of these bars as columns; `bar` counts into `ids`."""
-    names = ["bar_id", "field", "entity", "kind", "text", *more]
+def read_cells(
+    connection: sa.Connection, published: Sequence[PublishedBar], with_target_time: bool = False
+) -> Cells:
+    """Return the cells of these bars."""
+    ids = [bar.id for bar in published]
+    names = ["bar_id", "field", "entity", "kind", "text"]
+    if with_target_time:
+        names.append("target_time")
     query = sa.select(*(cells.c[name] for name in names), sa.func.coalesce(cells.c.bits, 0))
     rows: list[Any] = []
-    for first in range(0, len(ids), 500):
-        rows += connection.execute(query.where(cells.c.bar_id.in_(ids[first : first + 500]))).all()
+    for first in range(0, len(ids), MOST_IDS_A_QUERY):
+        wanted = cells.c.bar_id.in_(ids[first : first + MOST_IDS_A_QUERY])
+        rows += connection.execute(query.where(wanted)).all()
     columns = {
-        name: np.fromiter((row[at] for row in rows), object, len(rows))
-        for at, name in enumerate([*names, "bits"])
+        name: np.fromiter((row[index] for row in rows), object, len(rows))
+        for index, name in enumerate([*names, "bits"])
     }
-    bar = pd.Index(ids).get_indexer(columns.pop("bar_id").astype(np.int64))
-    return columns | {"bar": bar, "bits": columns["bits"].astype(np.int64)}
+    return Cells(
+        bar=pd.Index(ids).get_indexer(columns["bar_id"].astype(np.int64)),
+        field=columns["field"],
+        entity=columns["entity"],
+        kind=columns["kind"],
+        bits=columns["bits"].astype(np.int64),
+        text=columns["text"],
+        target_time=columns.get("target_time"),
+    )
 
 
-def read_block(connection: sa.Connection, published: Sequence[sa.Row[Any]], tz: str) -> Block:
-    """The cells of some bars of one output, in time order. Entities come back as text."""
-    columns = cells_of(connection, [bar.id for bar in published])
-    rows, names = pd.factorize(columns["entity"])
+def read_block(connection: sa.Connection, published: Sequence[PublishedBar], tz: str) -> Block:
+    """Return the cells of some bars of one output, in time order. Entities come back as text."""
+    stored = read_cells(connection, published)
+    rows, names = pd.factorize(stored.entity)
     entities = tuple(names) if len(names) else None
     fields = {}
-    for field in pd.unique(columns["field"]):
-        own = columns["field"] == field
-        found = values_from(columns["kind"][own], columns["bits"][own], columns["text"][own], field)
+    for field in pd.unique(stored.field):
+        mask = stored.field == field
+        found = values_from(stored.kind[mask], stored.bits[mask], stored.text[mask], field)
         fields[field] = values.blank((width(entities), len(published)), values.kind_of(found))
-        fields[field][np.maximum(rows[own], 0), columns["bar"][own]] = found
+        fields[field][np.maximum(rows[mask], 0), stored.bar[mask]] = found
     grid = OwnGrid(np.array([bar.time for bar in published], np.int64), tz)
     return Block(grid, Span(0, len(published)), entities, fields)

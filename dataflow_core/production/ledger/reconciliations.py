@@ -2,39 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias, TypedDict
 
 import sqlalchemy as sa
 
+from dataflow_core.production.ledger.queries import (
+    fetch_all,
+    fetch_first,
+    select_fields,
+)
 from dataflow_core.production.ledger.schema import deliveries, findings, reconciliations, runs
 from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.verify.causes.findings import Cause
+
+Verdict: TypeAlias = Literal["match", "explained", "failed"]
+# "refused" is for good, while a mail that "failed" is tried again.
+DeliveryStatus: TypeAlias = Literal["sent", "refused", "failed"]
 
 _table = reconciliations.c
 
 
-def already_addressed(connection: sa.Connection, row: Mapping[str, Any]) -> set[str]:
-    """Who was, or will be, told the same about this interval, with no other news since."""
-    same_interval = {name: row[name] for name in ("system", "start_time", "end_time")}
-    query = reconciliations.select().filter_by(**same_interval).order_by(_table.id.desc())
+class NewReconciliation(NamedTuple):
+    """A reconciliation to record.
+
+    Attributes:
+        key: A hash of what it found, which is the same for a retry that found the same.
+        cells: How many values were compared.
+        differing: How many of those differ.
+        folder: Where its report is, in the artifact store.
+    """
+
+    system: str
+    key: str
+    start_time: int
+    end_time: int
+    verdict: Verdict
+    cells: int
+    differing: int
+    folder: str
+
+
+class RecordedReconciliation(NamedTuple):
+    """A `NewReconciliation` as the ledger has it. `recipients` are those who are owed its mail."""
+
+    id: int
+    run_id: int
+    system: str
+    key: str
+    start_time: int
+    end_time: int
+    verdict: Verdict
+    cells: int
+    differing: int
+    folder: str
+    recipients: list[str]
+
+
+class StoredFinding(TypedDict):
+    """The keys of a finding that get a column. The whole of it is stored as JSON beside them."""
+
+    cause: Cause
+    node: str | None
+
+
+class WaitingMail(NamedTuple):
+    """A reconciliation, and those of its recipients who have not been sent it."""
+
+    reconciliation: RecordedReconciliation
+    recipients: list[str]
+
+
+_RECORDED = select_fields(RecordedReconciliation, reconciliations)
+
+
+def already_addressed(connection: sa.Connection, new: NewReconciliation) -> set[str]:
+    """Return who was, or will be, told the same about this interval, with no other news since."""
+    query = _RECORDED.filter_by(system=new.system, start_time=new.start_time, end_time=new.end_time)
     told: set[str] = set()
-    for earlier in connection.execute(query):
-        if earlier.key != row["key"]:
+    for earlier in fetch_all(connection, RecordedReconciliation, query.order_by(_table.id.desc())):
+        if earlier.key != new.key:
             break
         told.update(earlier.recipients)
     return told
 
 
 def last_run(connection: sa.Connection, system: str) -> int | None:
+    """Return the id of the system's last reconcile run."""
     query = sa.select(sa.func.max(runs.c.id)).filter_by(system=system, job="reconcile")
     id: int | None = connection.scalar(query)
     return id
 
 
 def record_reconciliation(
-    connection: sa.Connection, row: Mapping[str, Any], found: Sequence[Mapping[str, Any]]
+    connection: sa.Connection,
+    run_id: int | None,
+    new: NewReconciliation,
+    found: Sequence[StoredFinding],
+    recipients: Sequence[str],
 ) -> int:
-    id = connection.execute(reconciliations.insert().values(row).returning(_table.id)).scalar_one()
+    """Write a reconciliation with its findings, and return its id."""
+    insert = reconciliations.insert().values(run_id=run_id, recipients=recipients, **new._asdict())
+    id = connection.execute(insert.returning(_table.id)).scalar_one()
     for finding in found:
         connection.execute(
             findings.insert().values(
@@ -44,32 +113,55 @@ def record_reconciliation(
     return int(id)
 
 
-def history(connection: sa.Connection, system: str, start: int, end: int) -> Sequence[sa.Row[Any]]:
-    """The reconciliations that reach into an interval, oldest first."""
-    query = reconciliations.select().where(
+def find_reconciliation(connection: sa.Connection, id: int) -> RecordedReconciliation | None:
+    """Return the reconciliation with this id. Any number may be asked for."""
+    if not 0 < id < 2**63:
+        return None
+    return fetch_first(connection, RecordedReconciliation, _RECORDED.filter_by(id=id))
+
+
+def recent_reconciliations(
+    connection: sa.Connection, system: str, limit: int
+) -> list[RecordedReconciliation]:
+    """Return the system's last reconciliations, newest first."""
+    query = _RECORDED.filter_by(system=system).order_by(_table.id.desc()).limit(limit)
+    return fetch_all(connection, RecordedReconciliation, query)
+
+
+def history(
+    connection: sa.Connection, system: str, start: int, end: int
+) -> list[RecordedReconciliation]:
+    """Return the reconciliations that reach into an interval, oldest first."""
+    query = _RECORDED.where(
         _table.system == system, _table.start_time < end, _table.end_time > start
     )
-    return connection.execute(query.order_by(_table.id)).all()
+    return fetch_all(connection, RecordedReconciliation, query.order_by(_table.id))
 
 
-def undelivered(connection: sa.Connection, system: str) -> list[tuple[sa.Row[Any], list[str]]]:
-    """Each reconciliation that some of its recipients have not been sent, and those."""
-    settled = (deliveries.c.reconciliation_id == _table.id) & (deliveries.c.status != "failed")
-    count = sa.select(sa.func.count()).where(settled).scalar_subquery()
-    query = reconciliations.select().where(
+def undelivered(connection: sa.Connection, system: str) -> list[WaitingMail]:
+    """Return each of the system's mails that is still owed to someone, oldest first."""
+    is_settled = (deliveries.c.reconciliation_id == _table.id) & (deliveries.c.status != "failed")
+    count = sa.select(sa.func.count()).where(is_settled).scalar_subquery()
+    query = _RECORDED.where(
         _table.system == system, count < sa.func.json_array_length(_table.recipients)
     )
     waiting = []
-    for row in connection.execute(query.order_by(_table.id)).all():
-        done = sa.select(deliveries.c.recipient).where(settled, _table.id == row.id)
-        served = set(connection.scalars(done))
-        waiting.append((row, [address for address in row.recipients if address not in served]))
+    for recorded in fetch_all(connection, RecordedReconciliation, query.order_by(_table.id)):
+        settled = sa.select(deliveries.c.recipient).where(is_settled, _table.id == recorded.id)
+        served = set(connection.scalars(settled))
+        owed = [address for address in recorded.recipients if address not in served]
+        waiting.append(WaitingMail(recorded, owed))
     return waiting
 
 
 def record_delivery(
-    connection: sa.Connection, id: int, recipient: str, status: str, error: str | None = None
+    connection: sa.Connection,
+    id: int,
+    recipient: str,
+    status: DeliveryStatus,
+    error: str | None = None,
 ) -> None:
+    """Write how one attempt to mail a reconciliation to one recipient went."""
     attempt = {"recipient": recipient, "status": status, "error": error}
     connection.execute(
         deliveries.insert().values(reconciliation_id=id, attempted_at=WallClock().now(), **attempt)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,56 @@ from dataflow_core.graph.data import values
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.ledger.runs import recent_runs
+from dataflow_core.production.ledger.run_details import RunDetails
+from dataflow_core.production.ledger.runs import RecordedRun, recent_runs
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.moments import SECOND, Moment, format_moment, moment_ns, time_index
 
 
-def list_runs(database: Database, system: str | None, limit: int) -> list[dict[str, Any]]:
+@dataclass(frozen=True)
+class RunSummary:
+    """A run, with the fields that `dataflow runs --json` prints. Times are text, in UTC."""
+
+    id: int
+    system: str
+    job: str
+    status: str
+    started_at: str
+    finished_at: str
+    as_of: str | None
+    model_version: int | None
+    mlflow_run: str | None
+    config_fingerprint: str | None
+    code_fingerprint: str | None
+    airflow_run: str | None
+    operator: str
+    error: str | None
+    details: RunDetails
+    seconds: float
+
+    @property
+    def problem(self) -> str:
+        """Why the run failed, or why a gate refused its version. Otherwise it is empty."""
+        return self.error or str(self.details.get("refused", ""))
+
+
+def list_runs(database: Database, system: str | None, limit: int) -> list[RunSummary]:
+    """Return the last runs of one system, or of all, newest first."""
     with database.reading() as connection:
-        found = recent_runs(connection, system, limit)
-    listed = []
-    for run in found:
-        entry = run._asdict() | {"seconds": (run.finished_at - run.started_at) / SECOND}
-        for key in ("started_at", "finished_at", "as_of"):
-            entry[key] = entry[key] and format_moment(entry[key] // SECOND * SECOND, "UTC")
-        listed.append(entry)
-    return listed
+        return [_summarize(run) for run in recent_runs(connection, system, limit)]
+
+
+def _summarize(run: RecordedRun) -> RunSummary:
+    def to_the_second(moment: int) -> str:
+        return format_moment(moment // SECOND * SECOND, "UTC")
+
+    times: dict[str, Any] = {
+        "started_at": to_the_second(run.started_at),
+        "finished_at": to_the_second(run.finished_at),
+        "as_of": None if run.as_of is None else to_the_second(run.as_of),
+        "seconds": (run.finished_at - run.started_at) / SECOND,
+    }
+    return RunSummary(**(run._asdict() | times))
 
 
 def published(
@@ -47,30 +83,28 @@ def published(
         named = {"start": start, "end": end, "as_of": as_of}
         moments = [None if m is None else moment_ns(m, tz, what) for what, m in named.items()]
         bars = predictions.bars_between(connection, job.name, *moments)
-        cells = predictions.cells_of(connection, [bar.id for bar in bars], "target_time")
+        cells = predictions.read_cells(connection, bars, with_target_time=True)
 
     def of_bar(name: str) -> Any:
-        return np.array([getattr(bar, name) for bar in bars], object)[cells["bar"]]
+        return np.array([getattr(bar, name) for bar in bars], object)[cells.bar]
 
     def times(moments: Any) -> pd.DatetimeIndex:
         known = np.where(pd.isna(moments), values.MISSING["integer"], moments)
         return time_index(known.astype(np.int64), tz)
 
-    value = np.empty(len(cells["bar"]), object)
-    for kind in set(cells["kind"]):
-        own = cells["kind"] == kind
-        found = predictions.values_from(
-            cells["kind"][own], cells["bits"][own], cells["text"][own], ""
-        )
+    value = np.empty(len(cells.bar), object)
+    for kind in set(cells.kind):
+        own = cells.kind == kind
+        found = predictions.values_from(cells.kind[own], cells.bits[own], cells.text[own], "")
         value[own] = list(values.to_pandas(found))
     frame = pd.DataFrame(
         {
             "output": of_bar("output"),
             "time": times(of_bar("time")),
-            "entity": cells["entity"],
-            "field": cells["field"],
-            "value": value.astype(float) if set(cells["kind"]) <= {"float"} else value,
-            "target_time": times(cells["target_time"]),
+            "entity": cells.entity,
+            "field": cells.field,
+            "value": value.astype(float) if set(cells.kind) <= {"float"} else value,
+            "target_time": times(cells.target_time),
             "known_at": times(of_bar("known_at")),
             "mode": of_bar("mode"),
             "model_version": of_bar("model_version").astype(np.int64),

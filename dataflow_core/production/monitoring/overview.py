@@ -6,83 +6,163 @@ import base64
 import calendar
 import datetime as dt
 import itertools
-from typing import Any
-
-import sqlalchemy as sa
+from dataclasses import dataclass
 
 from dataflow_core.errors import DataFlowError, ServiceError
-from dataflow_core.production.ledger import predictions
-from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.ledger.schema import bars, reconciliations, runs
-from dataflow_core.production.monitoring.health import VERDICTS, day_of
-from dataflow_core.production.monitoring.history import list_runs
+from dataflow_core.production.ledger import predictions, reconciliations
+from dataflow_core.production.ledger.database import Connection, Database
+from dataflow_core.production.ledger.reconciliations import RecordedReconciliation, Verdict
+from dataflow_core.production.ledger.runs import system_names
+from dataflow_core.production.monitoring.history import RunSummary, list_runs
+from dataflow_core.production.monitoring.verdicts import day_of, severity
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import MINUTE, format_duration, format_moment, timestamp
 
-_MOST_REPORTS, _MOST_RUNS, _MONTHS, _DAYS = 3000, 15, 3, 14
+_MOST_REPORTS = 3000
+_MOST_RUNS = 15
+_MONTHS_SHOWN = 3
+_DAYS_SHOWN = 14
+_BARS_THAT_SET_THE_PACE = 2000
+
+
+@dataclass(frozen=True)
+class Champion:
+    """The model version that publishes. `run_id` is its MLflow run."""
+
+    version: int
+    run_id: str
+    trained_until: str | None
+    description: str
+
+
+@dataclass(frozen=True)
+class LastBar:
+    """A system's newest bar. `age` is the time since it was published, in words."""
+
+    time: str
+    age: str
+    mode: predictions.Mode
+    overdue: bool
+
+
+@dataclass(frozen=True)
+class ReportSummary:
+    """A reconciliation, on its day. `folder` holds its report, in the artifact store."""
+
+    id: int
+    system: str
+    day: dt.date
+    verdict: Verdict
+    differing: int
+    folder: str
+
+
+@dataclass(frozen=True)
+class Day:
+    """A day on the calendar, with its worst verdict and the id of that report, if it has any."""
+
+    day: dt.date
+    verdict: Verdict | None
+    report: int | None
+
+
+@dataclass(frozen=True)
+class Month:
+    """A month in whole weeks. The days that belong to the months beside it are None."""
+
+    name: str
+    days: list[Day | None]
+
+
+@dataclass(frozen=True)
+class SystemSummary:
+    """A system's line in the list of all systems.
+
+    Attributes:
+        registry_error: Why MLflow could not be asked for the champion.
+        reports: The newest for each interval, the latest interval first.
+        report_of_run: The id of each reconcile run's report, by the run's id.
+        days: The days up to that of the latest report.
+    """
+
+    name: str
+    champion: Champion | None
+    registry_error: str | None
+    last_bar: LastBar | None
+    reports: list[ReportSummary]
+    report_of_run: dict[int, int]
+    days: list[Day]
+
+
+@dataclass(frozen=True)
+class SystemDetails:
+    """A system's own page. `graph` is the champion's graph, as SVG in base64."""
+
+    summary: SystemSummary
+    months: list[Month]
+    runs: list[RunSummary]
+    graph: str | None
 
 
 class Overview:
+    """Reads the ledger, MLflow and the artifact store for one request of the page."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings, self._database = settings, Database.open(settings)
-        self._workspace = Workspace(settings)
         self._registry_error: str | None = None
 
     def systems(self) -> list[str]:
+        """Return the name of every system that has run."""
         with self._database.reading() as connection:
-            query = sa.select(runs.c.system).where(runs.c.job != "ingest").distinct()
-            return sorted(connection.scalars(query))
+            return system_names(connection)
 
-    def summary(self, name: str) -> dict[str, Any]:
-        query = reconciliations.select().filter_by(system=name).limit(_MOST_REPORTS)
+    def summary(self, name: str) -> SystemSummary:
+        """Return a system's champion, last bar and verdicts."""
         with self._database.reading() as connection:
             tz = predictions.zone_of(connection, name)
-            rows = connection.execute(query.order_by(reconciliations.c.id.desc())).all()
+            recent = reconciliations.recent_reconciliations(connection, name, _MOST_REPORTS)
             last_bar = _last_bar(connection, name, tz)
         # A later reconciliation of the same interval stands for it.
-        latest = {(row.start_time, row.end_time): row for row in reversed(rows)}
-        reports = [_report(row, tz) for _, row in sorted(latest.items(), reverse=True)]
-        today = reports[0]["day"] if reports else timestamp(WallClock().now(), tz).date()
-        return {
-            "name": name,
-            "champion": self._champion(name),
-            "registry_error": self._registry_error,
-            "last_bar": last_bar,
-            "reports": reports,
-            "report_of_run": {row.run_id: row.id for row in rows},
-            "days": [_day(today - dt.timedelta(age), reports) for age in reversed(range(_DAYS))],
-        }
+        latest = {(one.start_time, one.end_time): one for one in reversed(recent)}
+        reports = [_report(latest[interval], tz) for interval in sorted(latest, reverse=True)]
+        today = reports[0].day if reports else timestamp(WallClock().now(), tz).date()
+        champion = self._champion(name)
+        return SystemSummary(
+            name=name,
+            champion=champion,
+            registry_error=self._registry_error,
+            last_bar=last_bar,
+            reports=reports,
+            report_of_run={one.run_id: one.id for one in recent},
+            days=[_day(today - dt.timedelta(age), reports) for age in reversed(range(_DAYS_SHOWN))],
+        )
 
-    def details(self, name: str) -> dict[str, Any]:
+    def details(self, name: str) -> SystemDetails:
+        """Return a system's summary with its calendar, its last runs and its graph."""
         if name not in self.systems():
             raise DataFlowError(f"The ledger has no system {name!r}.")
-        system = self.summary(name)
-        last = system["days"][-1]["day"]
-        months = [divmod(last.year * 12 + last.month - 1 - age, 12) for age in range(_MONTHS)]
-        system["months"] = [_month(y, m + 1, system["reports"]) for y, m in reversed(months)]
-        system["runs"] = [
-            run | {"report": system["report_of_run"].get(run["id"])}
-            for run in list_runs(self._database, name, _MOST_RUNS)
-        ]
-        try:
-            run_id = system["champion"] and system["champion"]["run_id"]
-            picture = run_id and Registry(self._settings, name).artifact(run_id, "graph.svg")
-        except DataFlowError:
-            picture = None
-        return system | {"graph": picture and base64.b64encode(picture).decode()}
+        summary = self.summary(name)
+        last = summary.days[-1].day
+        months = []
+        for age in reversed(range(_MONTHS_SHOWN)):
+            year, months_before = divmod(last.year * 12 + last.month - 1 - age, 12)
+            months.append(_month(year, months_before + 1, summary.reports))
+        runs = list_runs(self._database, name, _MOST_RUNS)
+        return SystemDetails(summary, months, runs, self._graph(name, summary.champion))
 
-    def reconciliation(self, id: int) -> dict[str, Any]:
+    def reconciliation(self, id: int) -> ReportSummary:
+        """Return the reconciliation with this id, or raise if there is none."""
         with self._database.reading() as connection:
-            query = reconciliations.select().filter_by(id=id if 0 < id < 2**63 else 0)
-            if (row := connection.execute(query).first()) is None:
+            if (recorded := reconciliations.find_reconciliation(connection, id)) is None:
                 raise DataFlowError(f"The ledger has no report {id}.")
-            return _report(row, predictions.zone_of(connection, row.system))
+            return _report(recorded, predictions.zone_of(connection, recorded.system))
 
     def report_file(self, id: int, name: str) -> bytes:
-        location = self._workspace.store / str(self.reconciliation(id)["folder"]) / name
+        """Return one file of a reconciliation's report."""
+        location = Workspace(self._settings).store / self.reconciliation(id).folder / name
         try:
             return location.read()
         except FileNotFoundError:
@@ -90,8 +170,8 @@ class Overview:
         except OSError as error:
             raise ServiceError(f"Cannot read {location}: {error}") from error
 
-    def _champion(self, name: str) -> dict[str, Any] | None:
-        """After one failure MLflow is not asked again, so that the page stays quick."""
+    def _champion(self, name: str) -> Champion | None:
+        """Ask MLflow for the champion. After one failure it is not asked again, to stay quick."""
         registry = Registry(self._settings, name)
         try:
             version = None if self._registry_error else registry.champion()
@@ -100,41 +180,54 @@ class Overview:
             self._registry_error, version = str(error)[:300], None
         if version is None:
             return None
-        return {
-            "version": version.number,
-            "run_id": version.run_id,
-            "trained_until": tags.get("dataflow.trained_until"),
-            "description": tags.get("mlflow.note.content", "").partition("\n\n")[0],
-        }
+        return Champion(
+            version=version.number,
+            run_id=version.run_id,
+            trained_until=tags.get("dataflow.trained_until"),
+            description=tags.get("mlflow.note.content", "").partition("\n\n")[0],
+        )
+
+    def _graph(self, name: str, champion: Champion | None) -> str | None:
+        if champion is None or not champion.run_id:
+            return None
+        try:
+            picture = Registry(self._settings, name).artifact(champion.run_id, "graph.svg")
+        except DataFlowError:
+            return None
+        return base64.b64encode(picture).decode()
 
 
-def _last_bar(connection: sa.Connection, name: str, tz: str) -> dict[str, Any] | None:
-    """It is overdue after twice the longest pause between the recent publications."""
+def _last_bar(connection: Connection, name: str, tz: str) -> LastBar | None:
+    """Return the newest bar. The next is overdue after twice the longest recent pause."""
     if (bar := predictions.edge_bar(connection, name, "last")) is None:
         return None
-    query = sa.select(bars.c.known_at).filter_by(system=name, mode="live").limit(2000)
-    moments = sorted(set(connection.scalars(query.order_by(bars.c.time.desc()))))
+    moments = predictions.live_publication_times(connection, name, _BARS_THAT_SET_THE_PACE)
     pauses = [later - earlier for earlier, later in itertools.pairwise(moments)]
     age = WallClock().now() - bar.known_at
-    return {
-        "time": format_moment(bar.time, tz),
-        "age": " ".join(format_duration(-(-age // MINUTE) * MINUTE).split()[:2]),
-        "mode": bar.mode,
-        "overdue": len(pauses) > 2 and age > 2 * max(pauses),
-    }
+    return LastBar(
+        time=format_moment(bar.time, tz),
+        age=" ".join(format_duration(-(-age // MINUTE) * MINUTE).split()[:2]),
+        mode=bar.mode,
+        overdue=len(pauses) > 2 and age > 2 * max(pauses),
+    )
 
 
-def _report(row: sa.Row[Any], tz: str) -> dict[str, Any]:
-    return row._asdict() | {"day": day_of(row.start_time, row.end_time, tz)}
+def _report(recorded: RecordedReconciliation, tz: str) -> ReportSummary:
+    day = day_of(recorded.start_time, recorded.end_time, tz)
+    return ReportSummary(
+        recorded.id, recorded.system, day, recorded.verdict, recorded.differing, recorded.folder
+    )
 
 
-def _day(day: dt.date, reports: list[dict[str, Any]]) -> dict[str, Any]:
-    own = [report for report in reports if report["day"] == day]
-    worst = max(own, key=lambda report: VERDICTS.index(report["verdict"]), default={})
-    return {"day": day, "verdict": worst.get("verdict"), "report": worst.get("id")}
+def _day(day: dt.date, reports: list[ReportSummary]) -> Day:
+    of_day = [report for report in reports if report.day == day]
+    if not of_day:
+        return Day(day, None, None)
+    worst = max(of_day, key=lambda report: severity(report.verdict))
+    return Day(day, worst.verdict, worst.id)
 
 
-def _month(year: int, month: int, reports: list[dict[str, Any]]) -> dict[str, Any]:
+def _month(year: int, month: int, reports: list[ReportSummary]) -> Month:
     numbers = calendar.Calendar().itermonthdays(year, month)
     days = [_day(dt.date(year, month, number), reports) if number else None for number in numbers]
-    return {"name": f"{calendar.month_name[month]} {year}", "days": days}
+    return Month(f"{calendar.month_name[month]} {year}", days)

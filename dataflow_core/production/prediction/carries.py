@@ -9,9 +9,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
-
-import sqlalchemy as sa
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
@@ -21,7 +18,10 @@ from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoin
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
-from dataflow_core.production.ledger.schema import bars, runs
+from dataflow_core.production.ledger.captures import CaptureEntry
+from dataflow_core.production.ledger.predictions import PublishingRun, run_before
+from dataflow_core.production.ledger.run_details import CarryPiece, CarryRecord
+from dataflow_core.production.ledger.runs import predict_details
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.snapshots.captures import CARRIED, write_artifact
 from dataflow_core.timeline.span import Span
@@ -34,8 +34,8 @@ class Advanced:
     """`lane` has the nodes with a carry as sources. The rest goes into the run's record."""
 
     lane: Plan
-    captures: list[dict[str, Any]] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    captures: list[CaptureEntry] = field(default_factory=list)
+    record: CarryRecord | None = None
 
 
 def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: int) -> Advanced:
@@ -44,16 +44,16 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
         return Advanced(lane)
     if parent := _parent(job, version, lane, due):
         _checkpoint(job, parent.details["carry"]["file"]).restore(lane, carries)
-    entries: list[dict[str, Any]] = []
-    pieces: list[dict[str, Any]] = []
+    entries: list[CaptureEntry] = []
+    pieces: list[CarryPiece] = []
 
     def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
         spans, rows = source_rows(above, span.or_previous_bar(), embargo)
         name = f"{CARRIED}{lane.outputs[0]}/{id}"
         written = [job.captures.write(name, source, rows[source], spans[source]) for source in rows]
         entries.extend(written)
-        files = [entry["file"] for entry in written]
-        pieces.append({"node": id, "bars": [span.start, span.stop], "files": files})
+        files = [entry.file for entry in written]
+        pieces.append(CarryPiece(node=id, bars=[span.start, span.stop], files=files))
         captured = replay_plan(above.graph, above.outputs, rows)
         return simulate_tile(captured, above.on(span), embargo)
 
@@ -61,21 +61,23 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
     below = carries.advance(lane.at(decided), lane.on(due), supply)
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
     write_artifact(job.workspace.store / file, dump_checkpoint(lane, decided, carries))
-    record = {"file": file, "stop": due.stop, "parent": parent and parent.id, "pieces": pieces}
-    return Advanced(below.at(None), entries, {"carry": record})
-
-
-def _parent(job: Job, version: Version, lane: Plan, due: Span) -> Any:
-    """A new model version, and a backfill of older bars, start from the origin."""
-    first = lane.grid.label(due.start)
-    earlier = (
-        (bars.c.system == job.name) & (bars.c.output == lane.outputs[0]) & (bars.c.time < first)
+    record = CarryRecord(
+        file=file, stop=due.stop, parent=parent.id if parent else None, pieces=pieces
     )
-    query = sa.select(runs.c.id, runs.c.mlflow_run, runs.c.details).join(bars).where(earlier)
+    return Advanced(below.at(None), entries, record)
+
+
+def _parent(job: Job, version: Version, output_group: Plan, due: Span) -> PublishingRun | None:
+    """Return the run whose checkpoint the due bars go on from, or None to start at the origins.
+
+    A new model version starts at the origins, and so does a backfill of older bars.
+    """
+    first = output_group.grid.label(due.start)
     with job.database.reading() as connection:
-        run = connection.execute(query.order_by(bars.c.time.desc()).limit(1)).first()
-    follows = run and run.mlflow_run == version.run_id and run.details["carry"]["stop"] <= due.start
-    return run if follows else None
+        run = run_before(connection, job.name, first, output_group.outputs[0])
+    if run is None or run.mlflow_run != version.run_id:
+        return None
+    return run if run.details["carry"]["stop"] <= due.start else None
 
 
 def _checkpoint(job: Job, file: str) -> Checkpoint:
@@ -93,13 +95,13 @@ def _checkpoint(job: Job, file: str) -> Checkpoint:
 
 def consumed_up_to(job: Job, run_id: int) -> Iterator[Consumed]:
     """What the carries of a run had consumed, from their origins on."""
-    chain: list[tuple[int, Any]] = []
+    chain: list[tuple[int, list[CarryPiece]]] = []
     id: int | None = run_id
     with job.database.reading() as connection:
         while id is not None:
-            record = connection.execute(sa.select(runs.c.details).filter_by(id=id)).scalar_one()
-            chain.append((id, record["carry"]["pieces"]))
-            id = record["carry"]["parent"]
+            record = predict_details(connection, id)["carry"]
+            chain.append((id, record["pieces"]))
+            id = record["parent"]
     entries = job.captures.of_runs([id for id, _ in chain])
     for id, pieces in reversed(chain):
         for piece in pieces:

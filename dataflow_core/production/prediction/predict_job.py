@@ -8,10 +8,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import sqlalchemy as sa
 
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.sinks import write_sinks
@@ -21,6 +19,9 @@ from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger import predictions
+from dataflow_core.production.ledger.captures import CaptureEntry, record_captures
+from dataflow_core.production.ledger.database import Connection
+from dataflow_core.production.ledger.run_details import CarryRecord, PredictDetails
 from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.prediction.carries import advance_carries
 from dataflow_core.production.prediction.due_bars import Due, Request, due_bars
@@ -69,8 +70,8 @@ class _Decided:
     decisions: list[int]
     digests: list[dict[str, str]]
     columns: dict[str, list[Block]]
-    captures: list[dict[str, Any]]
-    details: dict[str, Any]
+    captures: list[CaptureEntry]
+    carry: CarryRecord | None
     lagging: list[str]
 
 
@@ -155,7 +156,7 @@ class Publisher:
         result.notes += itertools.chain(*self._lagging.values())
         return result
 
-    def _unpublished(self, connection: sa.Connection, lane: Plan, bars: Span) -> list[int]:
+    def _unpublished(self, connection: Connection, lane: Plan, bars: Span) -> list[int]:
         if not bars:
             return []
         grid = lane.grid
@@ -175,8 +176,9 @@ class Publisher:
         if seen_until is None or bars[0] >= (unseen := grid.first_incomplete(seen_until - 1)):
             return bars
         with self.job.database.reading() as connection:
-            before = predictions.version_before(connection, self.job.name, grid.label(bars[0]))
-        if request.start is not None or before is None or Version(*before) == self.version:
+            run = predictions.run_before(connection, self.job.name, grid.label(bars[0]))
+        before = Version(run.model_version, run.mlflow_run) if run else None
+        if request.start is not None or before is None or before == self.version:
             raise DataFlowError(
                 f"Version {self.version.number} of {self.job.name!r} was trained on data up to "
                 f"{format_moment(seen_until, grid.tz)}, later than the bar "
@@ -184,7 +186,7 @@ class Publisher:
                 "it with --allow-in-sample."
             )
         end = timestamp(grid.label(min(unseen, bars[-1] + 1)))
-        earlier = Publisher(self.job, Version(*before)).publish(replace(request, end=end))
+        earlier = Publisher(self.job, before).publish(replace(request, end=end))
         result.bars.update(earlier.bars)
         result.runs += earlier.runs
         result.notes += earlier.notes
@@ -217,13 +219,14 @@ class Publisher:
             if not (rows[id].position >= span.stop - 1).any()
         ]
         captures = entries + carried.captures
-        return _Decided(bars, decisions, digests, columns, captures, carried.details, lagging)
+        return _Decided(bars, decisions, digests, columns, captures, carried.record, lagging)
 
     def _commit(self, lane: Plan, due: Due, decided: _Decided, result: Published) -> None:
         """The run, its captures and its bars go in together, less those that another run took."""
         job, grid = self.job, lane.grid
-        details = {"libraries": self._libraries, "outputs": lane.outputs, "tz": grid.tz}
-        details |= decided.details
+        details = PredictDetails(libraries=self._libraries, outputs=list(lane.outputs), tz=grid.tz)
+        if decided.carry:
+            details["carry"] = decided.carry
         run = replace(self._run, as_of=decided.decisions[-1], details=details)
         note_model(run, self.bundle.definition, self.version)
         with job.database.writing(f"publish {job.name}") as connection:
@@ -231,10 +234,9 @@ class Publisher:
             result.skipped += len(decided.bars) - len(bars)
             if not bars:
                 return
-            run.details["bars"] = len(bars)
+            details["bars"] = len(bars)
             run_id = record_run(connection, run)
-            for entry in decided.captures:
-                job.captures.record(connection, run_id, entry)
+            record_captures(connection, run_id, decided.captures)
             places = [bar - decided.bars.start for bar in bars]
             labels, now = grid.labels(np.array(bars)).tolist(), WallClock().now()
             published = [

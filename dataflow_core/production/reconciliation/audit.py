@@ -7,10 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
-import sqlalchemy as sa
 
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
@@ -21,12 +19,13 @@ from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
-from dataflow_core.production.ledger.schema import runs
+from dataflow_core.production.ledger.predictions import PublishedBar
+from dataflow_core.production.ledger.runs import predict_details_by_run
 from dataflow_core.production.prediction.carries import consumed_up_to
-from dataflow_core.production.reconciliation.interval import ReconcileInterval
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.registry.libraries import changed_libraries, library_versions
+from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
 from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors, pooled
 from dataflow_core.scoring.missing_values import MissingValueCounts
@@ -39,7 +38,7 @@ from dataflow_core.verify.causes.source_views import without_absent
 from dataflow_core.verify.causes.system import Outcome, SystemSwap, run_research
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 
-Bars = Sequence[sa.Row[Any]]
+Bars = Sequence[PublishedBar]
 
 
 @dataclass
@@ -61,31 +60,40 @@ class Audit:
         default_factory=lambda: defaultdict(MissingValueCounts)
     )
 
-    def run(self) -> Audit:
+    def run(self) -> AuditResult:
+        """Compare each published cell with research, and find the cause of each difference."""
         self.notes += filter(None, [self.covered.note])
         with self.job.database.reading() as connection:
             found = predictions.bars_between(
                 connection, self.job.name, self.covered.start, self.covered.end
             )
         self.published = [bar for bar in found if self._covers(bar)]
-        by_version: dict[Version, list[sa.Row[Any]]] = defaultdict(list)
+        by_version: dict[Version, list[PublishedBar]] = defaultdict(list)
         for bar in self.published:
             by_version[Version(bar.model_version, bar.mlflow_run)].append(bar)
         production, research = self.plan, None
         for version, bars in by_version.items():
             production, research = self._audit_version(version, bars)
         self._find_missing(production, research)
-        self.errors = pooled(self.errors)
         self.notes += filter(
             None, (b.note(f"published for {n!r}") for n, b in self._blanks.items())
         )
-        return self
+        return AuditResult(
+            covered=self.covered,
+            plan=self.plan,
+            findings=self.findings,
+            comparisons=self.comparisons,
+            published=self.published,
+            due=self.due,
+            notes=self.notes,
+            forecast_errors=pooled(self.errors),
+        )
 
     @property
     def _tolerance(self) -> float:
         return self.job.spec.production.tolerance
 
-    def _covers(self, bar: sa.Row[Any]) -> bool:
+    def _covers(self, bar: PublishedBar) -> bool:
         grid = self.plan.grids.get(bar.output)
         return grid is None or bool(self.covered.bars(grid) & Span.bar(grid.first_from(bar.time)))
 
@@ -231,11 +239,8 @@ def past_runs(job: Job, bundle: Bundle, bars: Bars) -> Iterator[PastRun]:
     """The runs that published these bars of one output, each with the rows that it saw."""
     ids = list(dict.fromkeys(bar.run_id for bar in bars))
     entries = job.captures.of_runs(ids)
-    query = sa.select(runs.c.id, runs.c.details).where(
-        runs.c.system == job.name, runs.c.id.between(min(ids), max(ids))
-    )
     with job.database.reading() as connection:
-        details = {row.id: row.details for row in connection.execute(query)}
+        details = predict_details_by_run(connection, job.name, ids)
     libraries = library_versions(bundle.definition.code.imported_packages())
     for id, own in itertools.groupby(bars, lambda bar: bar.run_id):
         yield PastRun(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import decide_bar
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.reconciliation.audit import past_runs
@@ -25,7 +26,50 @@ from dataflow_core.verify.compare import CLOSE, compare, labels_of
 _MARGIN = 200
 
 
-def replay_bar(system: str | Path, time: Moment) -> dict[str, Any]:
+@dataclass(frozen=True)
+class DifferingCell:
+    """A cell in which the replay and research differ, with the `repr` of both values."""
+
+    time: str
+    entity: str | None
+    field: str
+    production: str
+    research: str
+
+
+@dataclass(frozen=True)
+class ReplayedNode:
+    """One node of the replay against research.
+
+    Attributes:
+        differing: How many of its cells differ. None if research has no result for the node.
+        example: The last of those cells.
+    """
+
+    node: str
+    differing: int | None
+    example: DifferingCell | None
+
+
+@dataclass(frozen=True)
+class ReplayedBar:
+    """A replayed bar, with the fields that `dataflow replay --bar --json` prints.
+
+    Attributes:
+        reproduced: Whether the replay gave the bits that were published.
+        research_error: Why today's system does not run, if it does not.
+    """
+
+    bar: str
+    decided_at: str
+    model_version: int
+    reproduced: bool
+    nodes: list[ReplayedNode]
+    research_error: str | None
+
+
+def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
+    """Compute a published bar again from its captures, and compare each node with research."""
     job = Job.open("replay", system)
     today = Definition.load(job.path)
     champion = job.registry.bundle_of(job.registry.require_champion(), job.path)
@@ -47,27 +91,27 @@ def replay_bar(system: str | Path, time: Moment) -> dict[str, Any]:
         return Span(grid.first_from(label) - _MARGIN, grid.first_from(label) + _MARGIN)
 
     research = run_research(today, bundle.state, WallClock().now(), around)
-    nodes = []
-    for name, block in streams.items():
-        node: dict[str, Any] = {"node": name, "differing": None, "example": None}
-        if name in research.streams:
-            comparison = compare(block, research.streams[name], labels_of(block))
-            node["differing"] = comparison.differing
-            for cell in list(comparison.cells())[-1:]:
-                node["example"] = {
-                    "time": format_moment(cell.label, grid.tz),
-                    "entity": cell.entity,
-                    "field": cell.field,
-                    "production": repr(cell.left),
-                    "research": repr(cell.right),
-                }
-        nodes.append(node)
     again = compare(published, streams[bar.output], labels_of(published))
-    return {
-        "bar": format_moment(label, grid.tz),
-        "decided_at": format_moment(bar.decided_at, grid.tz),
-        "model_version": bar.model_version,
-        "reproduced": not again.counts[CLOSE:].any(),
-        "nodes": nodes,
-        "research_error": research.error and str(research.error),
-    }
+    return ReplayedBar(
+        bar=format_moment(label, grid.tz),
+        decided_at=format_moment(bar.decided_at, grid.tz),
+        model_version=bar.model_version,
+        reproduced=not again.counts[CLOSE:].any(),
+        nodes=[
+            _compare_node(name, block, research.streams.get(name), grid.tz)
+            for name, block in streams.items()
+        ],
+        research_error=str(research.error) if research.error else None,
+    )
+
+
+def _compare_node(name: str, replayed: Block, research: Block | None, tz: str) -> ReplayedNode:
+    if research is None:
+        return ReplayedNode(name, None, None)
+    comparison = compare(replayed, research, labels_of(replayed))
+    example = None
+    if cells := list(comparison.cells()):
+        last = cells[-1]
+        time = format_moment(last.label, tz)
+        example = DifferingCell(time, last.entity, last.field, repr(last.left), repr(last.right))
+    return ReplayedNode(name, comparison.differing, example)

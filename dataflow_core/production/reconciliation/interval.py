@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import (
     DAY,
     Moment,
@@ -22,33 +22,6 @@ from dataflow_core.timeline.moments import (
     moment_ns,
 )
 from dataflow_core.timeline.span import Span
-
-
-@dataclass(frozen=True)
-class ReconcileInterval:
-    """The bars with `start <= label < end` and `after < decision time <= until`.
-
-    `note` tells the report's reader why, where that is not what was asked for.
-    """
-
-    start: int
-    end: int
-    after: int | None
-    until: int
-    embargo: int
-    tz: str
-    note: str | None = None
-
-    def bars(self, grid: Grid) -> Span:
-        labelled = grid.span(self.start, self.end)
-        first = (
-            labelled.start
-            if self.after is None
-            else first_undecided_bar(grid, self.after, self.embargo)
-        )
-        return grid.limited(
-            labelled & Span(first, first_undecided_bar(grid, self.until, self.embargo))
-        )
 
 
 def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> ReconcileInterval:

@@ -12,8 +12,9 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.ledger.predictions import edge_bar
 from dataflow_core.production.reconciliation.audit import Audit
-from dataflow_core.production.reconciliation.interval import ReconcileInterval, covered_by
+from dataflow_core.production.reconciliation.interval import covered_by
 from dataflow_core.production.report.archive import Reconciliation, file_failure, file_report
+from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.report.content import content_of
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
@@ -55,7 +56,7 @@ def reconcile(
             _wait_for_newest(job, plan, covered, waiting)
             run.as_of = WallClock().now()
             audit = Audit(job, definition, plan.at(run.as_of), covered).run()
-            content = content_of(audit)
+            content = content_of(job, audit)
             filed = file_report(job, run, covered, content, audit.comparisons, mail)
     except NothingDueError:
         raise

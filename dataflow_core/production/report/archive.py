@@ -7,14 +7,15 @@ import json
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
+from dataflow_core.production.ledger.reconciliations import DeliveryStatus, NewReconciliation
 from dataflow_core.production.ledger.runs import Run, record_run
-from dataflow_core.production.reconciliation.interval import ReconcileInterval
+from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.report.content import content_of_failure
+from dataflow_core.production.report.json_format import FindingContent, ReportContent
 from dataflow_core.production.report.mail import compose, recipients_of, send
 from dataflow_core.production.report.rendering import Report, render
 from dataflow_core.production.snapshots.captures import write_artifact
@@ -30,7 +31,7 @@ class Reconciliation:
     """`content` is what `report.json` holds. `mail_error` says why a mail is still waiting."""
 
     id: int
-    content: dict[str, Any]
+    content: ReportContent
     report: str
     mail: str
     mailed_to: tuple[str, ...] = ()
@@ -41,7 +42,7 @@ class Reconciliation:
         return str(self.content["verdict"])
 
     @property
-    def findings(self) -> list[dict[str, Any]]:
+    def findings(self) -> list[FindingContent]:
         return list(self.content["findings"])
 
     def mailed(self, job: Job) -> Reconciliation:
@@ -53,7 +54,7 @@ def file_report(
     job: Job,
     run: Run | None,
     covered: ReconcileInterval,
-    content: dict[str, Any],
+    content: ReportContent,
     comparisons: Mapping[str, Sequence[Comparison]],
     mail: bool,
 ) -> Reconciliation:
@@ -65,23 +66,25 @@ def file_report(
     files = report.files() | {"mail.eml": compose(report, job.settings.mail_from, recipients)}
     for name, part in files.items():
         write_artifact(job.workspace.store / f"{folder}/{name}", part)
-    row = {
-        "system": job.name,
-        "key": key,
-        "start_time": covered.start,
-        "end_time": covered.end,
-        "verdict": content["verdict"],
-        "cells": content["cells"],
-        "differing": content["differing"],
-        "folder": folder,
-    }
+    new = NewReconciliation(
+        system=job.name,
+        key=key,
+        start_time=covered.start,
+        end_time=covered.end,
+        verdict=content["verdict"],
+        cells=content["cells"],
+        differing=content["differing"],
+        folder=folder,
+    )
     with job.database.writing(f"reconcile {job.name}") as connection:
-        told = reconciliations.already_addressed(connection, row)
-        row["recipients"] = [r for r in recipients if mail and job.settings.smtp and r not in told]
-        row["run_id"] = (
+        told = reconciliations.already_addressed(connection, new)
+        owed = [r for r in recipients if mail and job.settings.smtp and r not in told]
+        run_id = (
             record_run(connection, run) if run else reconciliations.last_run(connection, job.name)
         )
-        id = reconciliations.record_reconciliation(connection, row, content["findings"])
+        id = reconciliations.record_reconciliation(
+            connection, run_id, new, content["findings"], owed
+        )
     store = job.workspace.store / folder
     return Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
 
@@ -117,9 +120,9 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
     with job.database.alone(f"mail {job.name}"):
         with job.database.reading() as connection:
             waiting = reconciliations.undelivered(connection, job.name)
-        for row, recipients in waiting:
+        for recorded, recipients in waiting:
             try:
-                message = (job.workspace.store / row.folder / "mail.eml").read()
+                message = (job.workspace.store / recorded.folder / "mail.eml").read()
                 refused = send(smtp, job.settings.mail_from, recipients, message)
             except (OSError, ServiceError) as error:
                 refused = dict.fromkeys(recipients, (False, str(error)))
@@ -127,10 +130,14 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
                 for address in recipients:
                     final, reason = refused.get(address, (True, None))
                     reason = reason and job.workspace.redact(reason)
-                    status = "sent" if reason is None else "refused" if final else "failed"
-                    reconciliations.record_delivery(connection, row.id, address, status, reason)
+                    status: DeliveryStatus = (
+                        "sent" if reason is None else "refused" if final else "failed"
+                    )
+                    reconciliations.record_delivery(
+                        connection, recorded.id, address, status, reason
+                    )
                     failure = reason or failure
-            sent[row.id] = [address for address in recipients if address not in refused]
+            sent[recorded.id] = [address for address in recipients if address not in refused]
     return sent, failure
 
 
@@ -143,7 +150,7 @@ def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
         send(settings.smtp, settings.mail_from, recipients, message)
 
 
-def _key(content: Mapping[str, Any]) -> str:
+def _key(content: ReportContent) -> str:
     """Equal for a retry that found the same, so that it is not mailed again."""
     found = [(f["cause"], f["node"], f["bars"], len(f["rows"])) for f in content["findings"]]
     said = [content["start"], content["end"], content["verdict"], content["bars"], found]

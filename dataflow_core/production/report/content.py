@@ -1,74 +1,96 @@
-"""Everything that a report says, as plain data. It is also the JSON that users get."""
+"""Working out everything that a report says, in the format that json_format.py describes."""
 
 from __future__ import annotations
 
 import math
 import shlex
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from dataflow_core.production.job import Job
-from dataflow_core.production.monitoring import health
-from dataflow_core.production.reconciliation.audit import Audit
-from dataflow_core.production.reconciliation.interval import ReconcileInterval
-from dataflow_core.production.report import sentences
+from dataflow_core.production.ledger.reconciliations import Verdict
+from dataflow_core.production.report import health, sentences
+from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
+from dataflow_core.production.report.json_format import (
+    FORMAT,
+    BarCounts,
+    ExampleCell,
+    FindingContent,
+    ForecastErrorContent,
+    OutputCounts,
+    ReportContent,
+    StaleRowContent,
+)
+from dataflow_core.scoring.forecast_errors import ForecastError
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
 from dataflow_core.verify.causes.findings import EXPLAINED, Finding, Findings, StaleRow
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison
 
-FORMAT = 1
 
-
-def content_of(audit: Audit) -> dict[str, Any]:
-    job, covered = audit.job, audit.covered
+def content_of(job: Job, audit: AuditResult) -> ReportContent:
+    """Return the report of a reconciliation that ran, with its verdict."""
     outputs = [_counts(name, comparisons) for name, comparisons in audit.comparisons.items()]
     cells = sum(output["cells"] for output in outputs)
-    differing = sum(output[k] for output in outputs for k in ("mismatched", "missing", "extra"))
-    most = job.spec.production.max_explained_share
-    stale = any(finding.cause in ("late_data", "revised_data") for finding in audit.findings)
-    too_many = stale and most is not None and differing > most * cells
-    failed = too_many or any(finding.cause not in EXPLAINED for finding in audit.findings)
+    differing = sum(out["mismatched"] + out["missing"] + out["extra"] for out in outputs)
+    most_explained = job.spec.production.max_explained_share
+    too_many = most_explained is not None and differing > most_explained * cells
+    # A run publishes each bar once for each output.
     bars = list({(bar.run_id, bar.time): bar for bar in audit.published}.values())
-    modes = {mode: sum(b.mode == mode for b in bars) for mode in ("live", "backfill", "replay")}
-    content = _frame(job, covered, audit.findings) | {
-        "verdict": "failed" if failed else "explained" if len(audit.findings) else "match",
-        "cells": cells,
-        "differing": differing,
-        "bars": {"due": audit.due, "published": len(bars), **modes},
-        "model_versions": sorted({bar.model_version for bar in bars}),
-        "outputs": outputs,
-        "notes": audit.notes,
-        "forecast_errors": [asdict(error) for error in audit.errors],
-        "lateness": health.lateness(audit.plan, covered),
-        "run_times": health.run_times(job, bars),
-    }
-    content["headline"] = sentences.headline_of(content, most)
-    content["trend"] = health.trend(job, covered, content)
-    cleaned: dict[str, Any] = _plain(content, job)
+    modes = Counter(bar.mode for bar in bars)
+
+    content = _outline(job, audit.covered, audit.findings, _verdict(audit.findings, too_many))
+    content["cells"], content["differing"] = cells, differing
+    content["bars"] = BarCounts(
+        due=audit.due,
+        published=len(bars),
+        live=modes["live"],
+        backfill=modes["backfill"],
+        replay=modes["replay"],
+    )
+    content["model_versions"] = sorted({bar.model_version for bar in bars})
+    content["outputs"] = outputs
+    content["notes"] = list(audit.notes)
+    content["forecast_errors"] = [_forecast_error(error) for error in audit.forecast_errors]
+    content["lateness"] = health.lateness(audit.plan, audit.covered)
+    content["run_times"] = health.run_times(job, bars)
+    content["headline"] = sentences.headline_of(content, most_explained)
+    content["trend"] = health.trend(job, audit.covered, content)
+    cleaned: ReportContent = _plain(content, job)
     return cleaned
 
 
-def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> dict[str, Any]:
+def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> ReportContent:
+    """Return the report of a reconciliation that could not run. `reason` must be redacted."""
     findings = Findings()
     findings.of("unexplained", None, reason)
-    content = _frame(job, covered, findings)
-    content["findings"][0] |= {"title": "Could not run", "advice": "Mend this and run it again."}
-    return content | {
-        "verdict": "failed",
-        "headline": "The reconciliation could not run, so production is not proven.",
-        "error": reason,
-    }
+    content = _outline(job, covered, findings, "failed")
+    content["findings"][0]["title"] = "Could not run"
+    content["findings"][0]["advice"] = "Mend this and run it again."
+    content["headline"] = "The reconciliation could not run, so production is not proven."
+    content["error"] = reason
+    return content
 
 
-def _frame(job: Job, covered: ReconcileInterval, findings: Findings) -> dict[str, Any]:
+def _verdict(findings: Findings, too_many_differ: bool) -> Verdict:
+    """Return the verdict. Late and revised data explain only so many differences."""
+    causes = {finding.cause for finding in findings}
+    if causes - set(EXPLAINED) or (too_many_differ and causes & {"late_data", "revised_data"}):
+        return "failed"
+    return "explained" if causes else "match"
+
+
+def _outline(
+    job: Job, covered: ReconcileInterval, findings: Findings, verdict: Verdict
+) -> ReportContent:
+    """Return a report that has its findings, and every other section empty."""
     return {
         "format": FORMAT,
         "system": job.name,
-        "verdict": None,
-        "headline": None,
+        "verdict": verdict,
+        "headline": "",
         "start": timestamp(covered.start, covered.tz).isoformat(),
         "end": timestamp(covered.end, covered.tz).isoformat(),
         "tz": covered.tz,
@@ -88,7 +110,7 @@ def _frame(job: Job, covered: ReconcileInterval, findings: Findings) -> dict[str
     }
 
 
-def _counts(output: str, comparisons: Sequence[Comparison]) -> dict[str, Any]:
+def _counts(output: str, comparisons: Sequence[Comparison]) -> OutputCounts:
     counts = np.sum([comparison.counts for comparison in comparisons], axis=0).tolist()
     return {
         "output": output,
@@ -101,15 +123,32 @@ def _counts(output: str, comparisons: Sequence[Comparison]) -> dict[str, Any]:
     }
 
 
-def _finding(finding: Finding, job: Job, tz: str) -> dict[str, Any]:
+def _forecast_error(error: ForecastError) -> ForecastErrorContent:
+    return {
+        "output": error.output,
+        "field": error.field,
+        "horizon": error.horizon,
+        "cells": error.cells,
+        "mae": error.mae,
+        "persistence_mae": error.persistence_mae,
+    }
+
+
+def _finding(finding: Finding, job: Job, tz: str) -> FindingContent:
     first, last = (
         format_moment(pick(finding.labels), tz) if finding.labels else None for pick in (min, max)
     )
     example = None
     if finding.example:
         output, cell = finding.example
-        place = {"time": format_moment(cell.label, tz), "entity": cell.entity, "field": cell.field}
-        example = {"output": output, **place, "production": cell.left, "research": cell.right}
+        example = ExampleCell(
+            output=output,
+            time=format_moment(cell.label, tz),
+            entity=cell.entity,
+            field=cell.field,
+            production=cell.left,
+            research=cell.right,
+        )
     command = None
     if first and finding.cause != "missing_output":
         command = shlex.join(
@@ -138,8 +177,7 @@ def _finding(finding: Finding, job: Job, tz: str) -> dict[str, Any]:
     }
 
 
-def _row(row: StaleRow, tz: str) -> dict[str, Any]:
-    """`late_by` is None where the row's own stamp says that it was in time."""
+def _row(row: StaleRow, tz: str) -> StaleRowContent:
     late = None if row.known_at is None else row.known_at - row.needed_at
     return {
         "time": format_moment(row.label, tz),

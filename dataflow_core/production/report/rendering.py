@@ -10,7 +10,6 @@ import itertools
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jinja2
 import pandas as pd
@@ -19,6 +18,7 @@ from dataflow_core.charts import data_address
 from dataflow_core.errors import listing, plural
 from dataflow_core.production.report import sentences
 from dataflow_core.production.report.chart import chart
+from dataflow_core.production.report.json_format import ChangeContent, ReportContent
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.verify.compare import Comparison
 
@@ -28,7 +28,7 @@ _MOST_CHARTS = 4
 
 @dataclass(frozen=True)
 class Report:
-    content: Mapping[str, Any]
+    content: ReportContent
     # By the image's name: the output that it shows, and the PNG.
     charts: Mapping[str, tuple[str, bytes]]
     differences: bytes | None
@@ -72,7 +72,7 @@ class Report:
         return files | ({"differences.csv": self.differences} if self.differences else {})
 
 
-def render(content: Mapping[str, Any], comparisons: Mapping[str, Sequence[Comparison]]) -> Report:
+def render(content: ReportContent, comparisons: Mapping[str, Sequence[Comparison]]) -> Report:
     worst_first = sorted(comparisons, key=lambda name: -sum(c.differing for c in comparisons[name]))
     charts = {
         f"chart{number}": (output, image)
@@ -83,7 +83,7 @@ def render(content: Mapping[str, Any], comparisons: Mapping[str, Sequence[Compar
     return Report(content, charts, differences)
 
 
-def period(content: Mapping[str, Any]) -> str:
+def period(content: ReportContent) -> str:
     start, end = pd.Timestamp(content["start"]), pd.Timestamp(content["end"])
     if start == start.normalize() and end == end.normalize():
         last = end - pd.Timedelta(1)
@@ -116,8 +116,8 @@ def _differences(comparisons: Mapping[str, Sequence[Comparison]], tz: str) -> by
     return text.getvalue().encode("utf-8-sig")
 
 
-def _changed_lines(change: Mapping[str, str | None]) -> list[str]:
-    old, new = ((change[side] or "").splitlines() for side in ("production", "research"))
+def _changed_lines(change: ChangeContent) -> list[str]:
+    old, new = (change["production"] or "").splitlines(), (change["research"] or "").splitlines()
     lines = list(difflib.unified_diff(old, new, n=0, lineterm=""))[2:]
     return [f"{line[0]} {line[1:].strip()}"[:200] for line in lines if line[0] != "@"][:12]
 

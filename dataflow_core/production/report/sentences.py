@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 from dataflow_core.errors import listing, plural
+from dataflow_core.production.report.json_format import ReportContent
 from dataflow_core.scoring.missing_values import WHY_EMPTY
 from dataflow_core.verify.causes.findings import Cause, Finding
 
@@ -66,7 +66,7 @@ def summary_of(finding: Finding) -> str:
     return f"{said} {finding.detail}".strip()
 
 
-def headline_of(content: Mapping[str, Any], most_explained: float | None) -> str:
+def headline_of(content: ReportContent, most_explained: float | None) -> str:
     cells, differing = content["cells"], content["differing"]
     close = sum(output["within_tolerance"] for output in content["outputs"])
     causes = list(dict.fromkeys(finding["title"].lower() for finding in content["findings"]))

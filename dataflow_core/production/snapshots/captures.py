@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import hashlib
 import uuid
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import sqlalchemy as sa
 
 from dataflow_core.engine.serialization.rows_file import dump_rows, load_rows
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.rows import Rows
+from dataflow_core.production.ledger.captures import (
+    CaptureEntry,
+    entries_by_run,
+    entries_of_chain,
+    last_entry,
+)
 from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.ledger.schema import captures
 from dataflow_core.production.snapshots.deltas import Delta, can_follow
 from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
@@ -46,51 +48,43 @@ class Captures:
         self._database, self._store, self._system = database, store, system
         self._known: dict[tuple[str, str], _Known] = {}
 
-    def write(self, lane: str, source: str, rows: Rows, span: Span) -> dict[str, Any]:
-        """Store the file. Returns the entry that `record` makes it count with."""
-        parent, old = self._parent(lane, source, rows)
+    def write(self, output_group: str, source: str, rows: Rows, span: Span) -> CaptureEntry:
+        """Store a source's rows as a file, and return the entry to record with the run."""
+        parent, old = self._parent(output_group, source, rows)
         delta = Delta.between(old, rows, span)
         notes = {"span": [span.start, span.stop], "deleted": delta.deleted.tolist()}
         content = dump_rows(delta.rows, notes)
         file = f"captures/{self._system}/{uuid.uuid4().hex}.parquet"
         write_artifact(self._store / file, content)
-        self._known[lane, source] = _Known(file, rows)
-        return {
-            "system": self._system,
-            "lane": lane,
-            "source": source,
-            "file": file,
-            "base": parent.base if parent else file,
-            "parent": parent.file if parent else None,
-            "depth": parent.depth + 1 if parent else 0,
-            "sha256": hashlib.sha256(content).hexdigest(),
-            "rows": len(delta.rows),
-        }
+        self._known[output_group, source] = _Known(file, rows)
+        return CaptureEntry(
+            system=self._system,
+            lane=output_group,
+            source=source,
+            file=file,
+            base=parent.base if parent else file,
+            parent=parent.file if parent else None,
+            depth=parent.depth + 1 if parent else 0,
+            sha256=hashlib.sha256(content).hexdigest(),
+            rows=len(delta.rows),
+        )
 
-    @staticmethod
-    def record(connection: sa.Connection, run_id: int, entry: Mapping[str, Any]) -> None:
-        connection.execute(captures.insert().values(run_id=run_id, **entry))
-
-    def of_runs(self, run_ids: list[int]) -> dict[int, list[sa.Row[Any]]]:
-        entries: dict[int, list[sa.Row[Any]]] = {id: [] for id in run_ids}
+    def of_runs(self, run_ids: list[int]) -> dict[int, list[CaptureEntry]]:
+        """Return the entries of the captures that each of these runs wrote."""
         with self._database.reading() as connection:
-            for first in range(0, len(run_ids), 500):
-                wanted = captures.c.run_id.in_(run_ids[first : first + 500])
-                for entry in connection.execute(captures.select().where(wanted)):
-                    entries[entry.run_id].append(entry)
-        return entries
+            return entries_by_run(connection, run_ids)
 
-    def read(self, entry: sa.Row[Any]) -> Rows:
+    def read(self, entry: CaptureEntry) -> Rows:
+        """Return all the rows that a run saw, by applying the deltas of its chain in order."""
         known = self._known.get((entry.lane, entry.source))
         if known and known.file == entry.file:
             return known.rows
         chain = [entry]
         if entry.parent and not (known and known.file == entry.parent):
             with self._database.reading() as connection:
-                family = connection.execute(captures.select().where(captures.c.base == entry.base))
-                by_file = {member.file: member for member in family}
-            while chain[-1].parent and not (known and known.file == chain[-1].parent):
-                chain.append(by_file[chain[-1].parent])
+                by_file = {link.file: link for link in entries_of_chain(connection, entry.base)}
+            while (parent := chain[-1].parent) and not (known and known.file == parent):
+                chain.append(by_file[parent])
         rows = known.rows if known and chain[-1].parent else None
         for link in reversed(chain):
             rows = self._delta(link).applied_to(rows)
@@ -98,10 +92,12 @@ class Captures:
         self._known[entry.lane, entry.source] = _Known(entry.file, rows)
         return rows
 
-    def _parent(self, lane: str, source: str, rows: Rows) -> tuple[Any, Rows | None]:
-        query = captures.select().filter_by(system=self._system, lane=lane, source=source)
+    def _parent(
+        self, output_group: str, source: str, rows: Rows
+    ) -> tuple[CaptureEntry | None, Rows | None]:
+        """Return the capture that `rows` can follow and its rows, or None twice for a new chain."""
         with self._database.reading() as connection:
-            last = connection.execute(query.order_by(captures.c.id.desc()).limit(1)).first()
+            last = last_entry(connection, self._system, output_group, source)
         if last is None or last.depth + 1 >= LONGEST_CHAIN:
             return None, None
         try:
@@ -110,7 +106,7 @@ class Captures:
             return None, None
         return (last, old) if can_follow(old, rows) else (None, None)
 
-    def _delta(self, entry: sa.Row[Any]) -> Delta:
+    def _delta(self, entry: CaptureEntry) -> Delta:
         location = self._store / entry.file
         try:
             content = location.read()

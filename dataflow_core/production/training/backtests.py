@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from dataflow_core.definition.config_editor import write_overrides
 from dataflow_core.definition.definition import Definition
@@ -29,14 +29,17 @@ from dataflow_core.research.sweeps import Entry, Running, Sweep, run_many, run_o
 from dataflow_core.storage import Location
 
 SWEEP = "sweep.json"
+Result = TypeVar("Result", Backtest, Sweep)
 
 
 @dataclass(frozen=True)
-class Logged:
+class Logged(Generic[Result]):
+    """A backtest or a sweep, with its MLflow run and the folder that stores it."""
+
     system: str
     mlflow_run: str
     folder: Path
-    result: Any
+    result: Result
 
 
 def run_backtest(
@@ -46,7 +49,7 @@ def run_backtest(
     folder: Path | None = None,
     settings: Settings | None = None,
     scheduled: ScheduledRun | None = None,
-) -> Logged:
+) -> Logged[Backtest]:
     job = Job.open("backtest", system, settings, scheduled)
     running = running or Running(Executor.named(None, None), job.workspace.folder("cache/nodes"))
     with job.recording_failure() as run:
@@ -65,7 +68,7 @@ def run_sweep(
     overrides: Mapping[str, Any],
     running: Running,
     folder: Path | None = None,
-) -> Logged:
+) -> Logged[Sweep]:
     """Run again, it takes up the configs whose results are in the folder and still hold."""
     job = Job.open("sweep", system)
     with job.recording_failure() as run:

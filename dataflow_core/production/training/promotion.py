@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import sqlalchemy as sa
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.production.job import Job
-from dataflow_core.production.ledger.runs import Run
-from dataflow_core.production.ledger.schema import runs
+from dataflow_core.production.ledger.run_details import PromotionDetails
+from dataflow_core.production.ledger.runs import Run, replaced_champion
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.training.gates import Refusal, refusal_of
 from dataflow_core.timeline.moments import format_moment
+
+
+@dataclass(frozen=True)
+class VersionSummary:
+    """A model version, with the fields that `dataflow models --json` prints.
+
+    Attributes:
+        gates: For each gate that was tried at the fit, "passed" or the reason why not.
+    """
+
+    version: int
+    champion: bool
+    registered: str
+    trained_until: str | None
+    gates: dict[str, str]
+    config_fingerprint: str | None
+    code_fingerprint: str | None
+    mlflow_run: str
 
 
 def promote_if_allowed(job: Job, run: Run, version: Version, force: bool) -> Refusal | None:
     """Promote unless a gate says no. The caller holds the registry's lock and records `run`."""
     champion = job.registry.champion()
     refusal = None if force else refusal_of(job, version, champion)
-    run.details |= {"promoted": refusal is None, "forced": force}
+    run.details = details = PromotionDetails(promoted=refusal is None, forced=force)
     if refusal:
-        run.details["refused"] = f"{refusal.gate}: {refusal.reason}"
+        details["refused"] = f"{refusal.gate}: {refusal.reason}"
     elif champion != version:
-        run.details["replaced"] = champion and champion.number
+        details["replaced"] = champion.number if champion else None
         job.registry.promote(version)
     return refusal
 
@@ -50,12 +66,9 @@ def roll_back(system: str | Path) -> int:
 
 
 def _replaced_by(job: Job, champion: Version) -> int:
-    query = sa.select(runs.c.details).filter_by(system=job.name, mlflow_run=champion.run_id)
-    query = query.where(runs.c.job.in_(["save_state", "promote"])).order_by(runs.c.id.desc())
     with job.database.reading() as connection:
-        for details in connection.scalars(query):
-            if details.get("replaced"):
-                return int(details["replaced"])
+        if number := replaced_champion(connection, job.name, champion.run_id):
+            return number
     raise DataFlowError(
         f"The ledger knows no champion of {job.name!r} before version {champion.number}. "
         "Choose one with --promote."
@@ -72,23 +85,24 @@ def _loadable(job: Job, run: Run, number: int) -> Version:
     return version
 
 
-def list_versions(system: str | Path) -> list[dict[str, Any]]:
+def list_versions(system: str | Path) -> list[VersionSummary]:
+    """Return the system's model versions, newest first."""
     job = Job.open("models", system)
     champion = job.registry.champion()
     return [
-        {
-            "version": int(version.version),
-            "champion": champion is not None and int(version.version) == champion.number,
-            "registered": format_moment(version.creation_timestamp // 1000 * 10**9, "UTC"),
-            "trained_until": version.tags.get("dataflow.trained_until"),
-            "gates": {
+        VersionSummary(
+            version=int(version.version),
+            champion=champion is not None and int(version.version) == champion.number,
+            registered=format_moment(version.creation_timestamp // 1000 * 10**9, "UTC"),
+            trained_until=version.tags.get("dataflow.trained_until"),
+            gates={
                 name.rpartition(".")[2]: outcome
                 for name, outcome in version.tags.items()
                 if name.startswith("dataflow.gate.")
             },
-            "config_fingerprint": version.tags.get("dataflow.config_fingerprint"),
-            "code_fingerprint": version.tags.get("dataflow.code_fingerprint"),
-            "mlflow_run": version.run_id,
-        }
+            config_fingerprint=version.tags.get("dataflow.config_fingerprint"),
+            code_fingerprint=version.tags.get("dataflow.code_fingerprint"),
+            mlflow_run=version.run_id,
+        )
         for version in job.registry.versions()
     ]

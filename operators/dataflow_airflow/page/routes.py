@@ -55,7 +55,8 @@ def systems() -> Response:
 
 @app.get("/systems/{name}")
 def system(name: str) -> Response:
-    return _page("system.html", system=_overview().details(name))
+    details = _overview().details(name)
+    return _page("system.html", system=details.summary, details=details)
 
 
 @app.get("/reports/{id}")

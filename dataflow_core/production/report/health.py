@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.source import Source, is_event_source, source_delay
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import reconciliations
-from dataflow_core.production.ledger.schema import runs
-from dataflow_core.production.reconciliation.interval import ReconcileInterval
-from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration, timestamp
+from dataflow_core.production.ledger.predictions import PublishedBar
+from dataflow_core.production.ledger.reconciliations import Verdict
+from dataflow_core.production.ledger.runs import count_failed_predicts
+from dataflow_core.production.monitoring.verdicts import day_of, severity
+from dataflow_core.production.report.audit_result import ReconcileInterval
+from dataflow_core.production.report.json_format import (
+    ReportContent,
+    RunTimes,
+    SourceLateness,
+    TrendDay,
+)
+from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration
 
 TREND_DAYS = 30
-VERDICTS = ("match", "explained", "failed")
 
 
 def rounded_up(ns: int) -> str:
@@ -30,9 +37,9 @@ def rounded_up(ns: int) -> str:
     return format_duration(-(-ns // unit) * unit)
 
 
-def lateness(plan: Plan, covered: ReconcileInterval) -> list[dict[str, Any]]:
+def lateness(plan: Plan, covered: ReconcileInterval) -> list[SourceLateness]:
     """For each source with a `known_at` column: how long after its bar a row was first known."""
-    sources = []
+    sources: list[SourceLateness] = []
     for step in plan.steps:
         if isinstance(step.node, Source) and source_delay(step.node) is None:
             grid = plan.grids[step.id]
@@ -55,19 +62,14 @@ def lateness(plan: Plan, covered: ReconcileInterval) -> list[dict[str, Any]]:
     return sources
 
 
-def run_times(job: Job, bars: Sequence[sa.Row[Any]]) -> dict[str, Any] | None:
+def run_times(job: Job, bars: Sequence[PublishedBar]) -> RunTimes | None:
+    """Return how long the runs took that published these bars, or None if there is no bar."""
     if not bars:
         return None
     times = {bar.run_id: (bar.started_at, bar.finished_at) for bar in bars}
     seconds = [(finished - started) / SECOND for started, finished in times.values()]
-    failures = sa.select(sa.func.count()).where(
-        runs.c.system == job.name,
-        runs.c.job == "predict",
-        runs.c.status == "failed",
-        runs.c.id.between(min(times), max(times)),
-    )
     with job.database.reading() as connection:
-        failed = connection.scalar(failures)
+        failed = count_failed_predicts(connection, job.name, min(times), max(times))
     waits = [bar.known_at - bar.decided_at for bar in bars if bar.mode == "live"]
     return {
         "runs": len(times),
@@ -78,32 +80,43 @@ def run_times(job: Job, bars: Sequence[sa.Row[Any]]) -> dict[str, Any] | None:
     }
 
 
-def trend(job: Job, covered: ReconcileInterval, content: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """One entry for each of the last days. An interval counts on the day of its middle."""
+class _Outcome(NamedTuple):
+    """What the trend needs of one reconciliation."""
+
+    verdict: Verdict
+    cells: int
+    differing: int
+
+
+def trend(job: Job, covered: ReconcileInterval, content: ReportContent) -> list[TrendDay]:
+    """Return an entry for each of the last days, up to and with the report that is being made."""
     with job.database.reading() as connection:
         past = reconciliations.history(
             connection, job.name, covered.start - (TREND_DAYS + 1) * DAY, covered.end
         )
-    latest = {(row.start_time, row.end_time): row._asdict() for row in past}
-    latest[covered.start, covered.end] = dict(content)
-    by_day: dict[dt.date, list[Mapping[str, Any]]] = {}
-    for interval, entry in latest.items():
-        by_day.setdefault(day_of(*interval, covered.tz), []).append(entry)
+    # A later reconciliation of the same interval stands for it.
+    latest = {
+        (one.start_time, one.end_time): _Outcome(one.verdict, one.cells, one.differing)
+        for one in past
+    }
+    latest[covered.start, covered.end] = _Outcome(
+        content["verdict"], content["cells"], content["differing"]
+    )
+    by_day: dict[dt.date, list[_Outcome]] = {}
+    for interval, outcome in latest.items():
+        by_day.setdefault(day_of(*interval, covered.tz), []).append(outcome)
     today = day_of(covered.start, covered.end, covered.tz)
     days = []
     for age in reversed(range(TREND_DAYS)):
-        entries = by_day.get(day := today - dt.timedelta(age), [])
+        day = today - dt.timedelta(age)
+        outcomes = by_day.get(day, [])
+        verdicts = [outcome.verdict for outcome in outcomes]
         days.append(
-            {
-                "day": day.isoformat(),
-                "verdict": max((e["verdict"] for e in entries), key=VERDICTS.index, default=None),
-                "cells": sum(entry["cells"] for entry in entries),
-                "differing": sum(entry["differing"] for entry in entries),
-            }
+            TrendDay(
+                day=day.isoformat(),
+                verdict=max(verdicts, key=severity) if verdicts else None,
+                cells=sum(outcome.cells for outcome in outcomes),
+                differing=sum(outcome.differing for outcome in outcomes),
+            )
         )
     return days
-
-
-def day_of(start: int, end: int, tz: str) -> dt.date:
-    day: dt.date = timestamp((start + end - 1) // 2, tz).date()
-    return day

@@ -1,0 +1,29 @@
+"""Creating databases beside the ledger's, on the same Postgres server."""
+
+from __future__ import annotations
+
+import sqlalchemy as sa
+
+from dataflow_core.errors import ServiceError
+from dataflow_core.sources.readers.database import Address
+
+
+def sibling_database(url: str, suffix: str) -> str:
+    """Return the URL of a database beside this one, creating it if need be.
+
+    Airflow and MLflow each need one.
+    """
+    address = Address.of(url)
+    name = f"{address.url.database}_{suffix}"
+    engine = sa.create_engine(address.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
+    try:
+        with engine.connect() as connection:
+            query = sa.text("SELECT 1 FROM pg_database WHERE datname = :name")
+            if not connection.scalar(query, {"name": name}):
+                quoted = engine.dialect.identifier_preparer.quote_identifier(name)
+                connection.exec_driver_sql(f"CREATE DATABASE {quoted}")
+    except sa.exc.DBAPIError as error:
+        raise ServiceError(
+            f"Cannot make the database {name} beside {address}: {error.orig}"
+        ) from None
+    return address.url.set(database=name).render_as_string(hide_password=False)

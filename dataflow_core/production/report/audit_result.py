@@ -1,0 +1,63 @@
+"""What a reconciliation hands to the report: the bars that it covered, and what it found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from dataflow_core.engine.batch.single_bar import first_undecided_bar
+from dataflow_core.engine.plan import Plan
+from dataflow_core.production.ledger.predictions import PublishedBar
+from dataflow_core.scoring.forecast_errors import ForecastError
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.span import Span
+from dataflow_core.verify.causes.findings import Findings
+from dataflow_core.verify.compare import Comparison
+
+
+@dataclass(frozen=True)
+class ReconcileInterval:
+    """The bars with `start <= label < end` and `after < decision time <= until`.
+
+    `note` tells the report's reader why, where that is not what was asked for.
+    """
+
+    start: int
+    end: int
+    after: int | None
+    until: int
+    embargo: int
+    tz: str
+    note: str | None = None
+
+    def bars(self, grid: Grid) -> Span:
+        labelled = grid.span(self.start, self.end)
+        first = (
+            labelled.start
+            if self.after is None
+            else first_undecided_bar(grid, self.after, self.embargo)
+        )
+        return grid.limited(
+            labelled & Span(first, first_undecided_bar(grid, self.until, self.embargo))
+        )
+
+
+@dataclass(frozen=True)
+class AuditResult:
+    """Production set against research over one interval.
+
+    Attributes:
+        plan: Today's graph, not fitted, with its sources open as of the reconciliation.
+        comparisons: By output, one for each model version. Production is the left side.
+        published: The interval's bars in the ledger, once for each output.
+        due: How many bars should have been published.
+    """
+
+    covered: ReconcileInterval
+    plan: Plan
+    findings: Findings
+    comparisons: Mapping[str, Sequence[Comparison]]
+    published: Sequence[PublishedBar]
+    due: int
+    notes: Sequence[str]
+    forecast_errors: Sequence[ForecastError]
