@@ -64,9 +64,12 @@ def nodes_page():
 def commands_page():
     lines = ["# Command reference", NOTICE, cli.app.info.epilog]
     lines += [
-        "An error goes to stderr as text, with `--json` too. Stdout then holds JSON or nothing."
+        "An error goes to stderr as text, with `--json` too. Stdout then holds JSON or nothing.",
+        "Every command also takes `--verbose` or `-v`, before or after its name. A job then "
+        "[logs its steps](operations.md#the-log) to stderr, and `-vv` adds details.",
     ]
     for name, command in commands().items():
+        command.params = [option for option in command.params if option.name != "verbose"]
         context = command.context_class(command, info_name=f"dataflow {name}", terminal_width=100)
         lines += [f"## {name}", f"```text\n{command.get_help(context)}\n```"]
     return "\n\n".join(lines) + "\n"

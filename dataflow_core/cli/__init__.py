@@ -10,12 +10,14 @@ import sys
 import typer
 
 from dataflow_core.cli.commands import files, graphs, jobs, quickstart, records, replay, research
+from dataflow_core.cli.verbosity import logging_to_stderr, raise_verbosity, with_verbose_option
 from dataflow_core.errors import DataFlowError, user_code_location
 from dataflow_core.redaction import redact
 
 app = typer.Typer(
     help="Time-series models that give the same numbers in a backtest and in production.",
     epilog="Exit codes: 0 fine, 1 a failed verdict or check, 2 bad input or a service down.",
+    callback=raise_verbosity,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -47,9 +49,11 @@ for command in (
     records.models,
     records.prune,
 ):
-    app.command()(command)
-_database = typer.Typer(help="Keep the ledger's database.", no_args_is_help=True)
-_database.command()(records.upgrade)
+    app.command()(with_verbose_option(command))
+_database = typer.Typer(
+    help="Keep the ledger's database.", callback=raise_verbosity, no_args_is_help=True
+)
+_database.command()(with_verbose_option(records.upgrade))
 app.add_typer(_database, name="db")
 
 
@@ -59,7 +63,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="dataflow")
+        with logging_to_stderr():
+            app(arguments, prog_name="dataflow")
     except (DataFlowError, OSError, MemoryError) as error:
         if os.environ.get("DATAFLOW_DEBUG"):
             raise

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from pathlib import Path
 from dataflow_core.definition import spec
 from dataflow_core.definition.definition import Definition
 from dataflow_core.errors import DataFlowError
+from dataflow_core.production.job_log import get_logger, logged_job
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.registry.client import Registry, Version
@@ -18,6 +19,8 @@ from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.snapshots.captures import Captures
 from dataflow_core.production.workspace import Workspace
+
+_log = get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,13 @@ class Job:
 
     @cached_property
     def database(self) -> Database:
-        return Database.open(self.settings)
+        database = Database.open(self.settings)
+        _log.debug("The ledger is %s.", database)
+        return database
 
     @cached_property
     def registry(self) -> Registry:
+        _log.debug("MLflow is at %s", self.settings.mlflow)
         return Registry(self.settings, self.name)
 
     @cached_property
@@ -68,7 +74,19 @@ class Job:
 
     def record(self, run: Run) -> None:
         with self.database.writing() as connection:
-            record_run(connection, run)
+            run_id = record_run(connection, run)
+        _log.info("Wrote ledger run %s.", run_id)
+
+    def running(self, kind: str | None = None) -> AbstractContextManager[None]:
+        """Return the context of the job's whole work, which activates its workspace and logs it.
+
+        Args:
+            kind: What the log calls the job, if not what the ledger does.
+        """
+        origin = f"from {self.path}"
+        if self.scheduled:
+            origin += f", as the scheduled run {self.scheduled.id}"
+        return logged_job(self.workspace, kind or self.kind, self.name, origin)
 
     @contextmanager
     def recording_failure(self) -> Iterator[Run]:
@@ -76,13 +94,15 @@ class Job:
         run = self.begin()
         database = self.database
         try:
-            with self.workspace.activated():
-                yield run
+            yield run
         except NothingDueError:
             raise
         except BaseException as error:
-            with suppress(DataFlowError), database.writing() as connection:
-                record_run(connection, run, self.workspace.redact(error) or type(error).__name__)
+            reason = self.workspace.redact(error) or type(error).__name__
+            with suppress(DataFlowError):
+                with database.writing() as connection:
+                    run_id = record_run(connection, run, reason)
+                _log.info("Wrote ledger run %s, as failed.", run_id)
             raise
 
 

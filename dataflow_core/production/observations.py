@@ -8,18 +8,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, SourceAbsentError, choices
+from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing, plural
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.nodes.columns import field_names
+from dataflow_core.production.job_log import get_logger, logged_job
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.run_details import IngestDetails
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
-from dataflow_core.production.workspace import current_settings
+from dataflow_core.production.workspace import Workspace, current_settings
 from dataflow_core.sources import Table
 from dataflow_core.sources.readers.memory import Versioned, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
@@ -27,6 +28,7 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
 
+_log = get_logger(__name__)
 _IS_NEW = "\0new"
 
 
@@ -50,10 +52,22 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         )
     if not isinstance(table, Table) or table.freq is None:
         raise DataFlowError("ingest takes a Table with a freq, so that every batch has one grid.")
+    settings = settings or current_settings()
+    with logged_job(Workspace(settings), "ingest", dataset):
+        return _append_table(dataset, table, settings)
+
+
+def _append_table(dataset: str, table: Table, settings: Settings) -> Ingested:
     run, reader = Run(dataset, "ingest"), open_source(table)
     span = reader.extent(None)
     rows = reader.rows(span)
-    database = Database.open(settings or current_settings())
+    _log.info(
+        "Read %s on %s, with the fields %s.",
+        plural(len(rows), "row"),
+        plural(len(span), "bar"),
+        listing(rows.fields),
+    )
+    database = Database.open(settings)
     with database.writing(f"dataset {dataset}") as connection:
         # Stamped inside the lock, which readers wait for: none can miss a row stamped before it.
         stamps = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
@@ -68,6 +82,13 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         run_id = record_run(connection, run)
         if len(fresh):
             observations.append_rows(connection, run_id, dataset, fresh, shape)
+    _log.info(
+        "Wrote ledger run %s: %s new rows, %s revised, and %s unchanged.",
+        run_id,
+        done.new,
+        done.revised,
+        done.unchanged,
+    )
     return done
 
 

@@ -93,7 +93,6 @@ class DataFlowFitOperator(_JobOperator):
         run = scheduled_run(context)
         fitted = production.fit(system, start, end, settings=settings, scheduled=run)
         self._link(settings, fitted.system, fitted.run_id, None)
-        self.log.info("Fitted %s: %s", fitted.system, fitted.training)
         return {"system": fitted.system, "mlflow_run": fitted.run_id}
 
 
@@ -121,7 +120,6 @@ class DataFlowSaveStateOperator(_JobOperator):
             settings=settings,
             scheduled=run,
         )
-        self.log.info("Registered version %s of %s", saved.version, saved.system)
         self._link(settings, saved.system, saved.run_id, saved.version)
         if saved.refusal:
             ending = (
@@ -180,7 +178,6 @@ class DataFlowPredictOperator(_JobOperator):
         self._link(settings, done.system, done.mlflow_run, done.version)
         if not done.bars and not done.skipped:
             raise NothingDueError(f"No bar of {done.system!r} is due in this run.")
-        self.log.info("Published %s bars, up to %s", done.bars.total(), done.last)
         for note in done.notes:
             self.log.warning("%s", note)
         counts = {"bars": done.bars.total(), "first": done.first, "last": done.last}
@@ -224,7 +221,6 @@ class DataFlowReconcileOperator(_JobOperator):
             self._link(settings, done.content["system"], None, version)
         summary = {"system": done.content["system"], "reconciliation": done.id}
         summary |= {"verdict": done.verdict, "report": done.report, "mail": done.mail}
-        self.log.info("%s: %s Report: %s", done.verdict, done.content["headline"], done.report)
         if done.mail_error:
             raise ServiceError(done.mail_error)
         if done.verdict == "failed":

@@ -148,6 +148,20 @@ def test_triggered_dags_make_the_model_version_the_predictions_and_the_mail(ran)
     assert not [secret for secret in ran.secrets.values() if secret in logs]
 
 
+def test_each_tasks_log_tells_what_its_job_did(ran):
+    expected = {
+        "fit": "The gate 'check' passed.",
+        "save_state": "Made version 1 the champion",
+        "predict": "Due for 'model': ",
+        "reconcile": "The verdict is match.",
+    }
+    for task, sentence in expected.items():
+        pattern = f"airflow/logs/*{ran.site.name}.*/*by-hand/task_id={task}/*.log"
+        log = "".join(file.read_text() for file in ran.folder.glob(pattern))
+        assert log.count(sentence) == 1, log
+        assert f"Finished {task} for" in log
+
+
 def test_the_health_checks_pass_and_migrating_again_does_no_harm(ran):
     for name in ("mlflow", "api-server", "scheduler", "dag-processor", "triggerer"):
         check = list(map(ran.local, COMPOSE["services"][name]["healthcheck"]["test"][1:]))

@@ -211,3 +211,10 @@ def test_parsing_loads_nothing_heavy_and_a_broken_system_hides_no_other(tmp_path
     ]
     reasons = " ".join(text for id, text in dags.items() if id.endswith(".broken"))
     assert all(reason in reasons for reason in ("no cron line", "has the name of", "line 1"))
+
+
+def test_a_job_logs_to_the_root_logger_where_airflow_takes_a_tasks_log_from(endless, caplog):
+    with caplog.at_level("INFO"):
+        execute("Predict", endless, RUNS["scheduled"]())
+    assert "as the scheduled run dag/scheduled." in caplog.text
+    assert "Due for 'model': 24 bars" in caplog.text

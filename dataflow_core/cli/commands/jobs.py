@@ -11,6 +11,7 @@ import typer
 from dataflow_core import production
 from dataflow_core.cli.options import End, Json, Start, System
 from dataflow_core.cli.output import answer, quiet_stdout, say, say_json
+from dataflow_core.cli.verbosity import show_times
 from dataflow_core.errors import ServiceError, plural
 
 if TYPE_CHECKING:
@@ -148,7 +149,6 @@ def live(system: System) -> None:
 
     Example: dataflow live system.yaml
     """
-    import logging
     import signal
     import threading
 
@@ -163,6 +163,6 @@ def live(system: System) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         # In a thread, since the handler may interrupt code that holds the event's lock.
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    logging.basicConfig(format="%(asctime)s %(message)s")
+    show_times()
     daemon.live(system, stop, on_published=report)
     say("Stopped.")

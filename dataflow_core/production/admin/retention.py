@@ -7,8 +7,9 @@ from pathlib import Path
 
 from pyarrow import fs
 
-from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.errors import DataFlowError, ServiceError, plural
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.captures import dated_entries
 from dataflow_core.production.ledger.run_details import PruneDetails
 from dataflow_core.production.snapshots.captures import CARRIED
@@ -16,6 +17,7 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, Duration, duration_ns
 
+_log = get_logger(__name__)
 # A run writes its files before its rows, so a young file may be about to count.
 _YOUNGEST_STRAY = DAY
 
@@ -36,9 +38,10 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
     if not (age := duration_ns(older_than, "--older-than")):
         raise DataFlowError("--older-than must be more than 0, such as 90D.")
     folder = job.workspace.store / "captures" / job.name
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         with job.database.reading() as connection:
             dated = dated_entries(connection, job.name)
+        _log.info("Read the ledger's entries for %s.", plural(len(dated), "capture"))
         entries = [entry for entry, _ in dated]
         needed = set({(entry.lane, entry.source): entry.base for entry in entries}.values())
         needed |= {
@@ -62,6 +65,15 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
         except OSError as error:
             raise ServiceError(f"Cannot prune {folder}: {error}") from error
         done = Pruned(len(old), sum(info.size for info in old), len(found) - len(old))
+        _log.info(
+            "%s %s (%s) older than %s from %s, keeping %s.",
+            "Would delete" if dry_run else "Deleted",
+            plural(done.files, "file"),
+            plural(done.bytes, "byte"),
+            older_than,
+            folder,
+            done.kept,
+        )
         if not dry_run:
             run.details = PruneDetails(files=done.files, bytes=done.bytes, kept=done.kept)
             job.record(run)

@@ -18,6 +18,7 @@ from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoin
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.captures import CaptureEntry
 from dataflow_core.production.ledger.predictions import PublishingRun, run_before
 from dataflow_core.production.ledger.run_details import CarryPiece, CarryRecord
@@ -27,6 +28,8 @@ from dataflow_core.production.snapshots.captures import CARRIED, write_artifact
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.carry import Consumed
 from dataflow_core.verify.causes.replay import replay_plan
+
+_log = get_logger(__name__)
 
 
 @dataclass
@@ -61,6 +64,8 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
     below = carries.advance(lane.at(decided), lane.on(due), supply)
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
     write_artifact(job.workspace.store / file, dump_checkpoint(lane, decided, carries))
+    origin = f"ledger run {parent.id}" if parent else "their origins"
+    _log.debug("The carries went on from %s. Their checkpoint is %s.", origin, file)
     record = CarryRecord(
         file=file, stop=due.stop, parent=parent.id if parent else None, pieces=pieces
     )

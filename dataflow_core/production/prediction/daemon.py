@@ -9,8 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dataflow_core.errors import DataFlowError, is_retryable
+from dataflow_core.errors import DataFlowError, is_retryable, listing, plural
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.prediction.due_bars import Request
 from dataflow_core.production.prediction.predict_job import Published, Publisher
@@ -18,7 +19,7 @@ from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.gates import require_same_system
 from dataflow_core.timeline.clocks import WallClock, advance_clock
 
-_log = logging.getLogger(__name__)
+_log = get_logger(__name__)
 _SECONDS_BETWEEN_LOOKS = 1.0
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 10.0
 
@@ -33,7 +34,9 @@ def live(
 
     All that it knows is in the ledger, so after a kill the next process goes on from there.
     """
-    _Live(Job.open("predict", system, settings), stop, on_published).run()
+    job = Job.open("predict", system, settings)
+    with job.running("live"):
+        _Live(job, stop, on_published).run()
 
 
 class _Live:
@@ -48,9 +51,9 @@ class _Live:
     def run(self) -> None:
         pause, has_run = _FIRST_RETRY, False
         while not self._stop.is_set():
+            began = time.monotonic()
             try:
-                with self._job.workspace.activated():
-                    done = self._champion().publish(Request(), stop=self._stop)
+                done = self._champion().publish(Request(), stop=self._stop)
             except DataFlowError as error:
                 if not has_run and not is_retryable(error):
                     raise
@@ -59,9 +62,22 @@ class _Live:
                 pause = min(2 * pause, _LONGEST_RETRY)
                 continue
             pause, has_run, self._failure = _FIRST_RETRY, True, None
-            if done.bars and self._on_published:
-                self._on_published(done)
+            if done.bars:
+                self._announce(done, time.monotonic() - began)
             self._stop.wait(advance_clock(WallClock(), done.next_due))
+
+    def _announce(self, done: Published, seconds: float) -> None:
+        """Log a publication in one line, since there may be several a second, and pass it on."""
+        _log.info(
+            "Version %s published %s up to %s in %.3f s, as ledger run %s.",
+            done.version,
+            plural(done.bars.total(), "bar"),
+            done.last,
+            seconds,
+            listing(done.runs),
+        )
+        if self._on_published:
+            self._on_published(done)
 
     def _champion(self) -> Publisher:
         """If MLflow is down or the new champion does not load, the one in hand goes on."""
@@ -72,7 +88,7 @@ class _Live:
             version = self._job.registry.require_champion()
             if self._publisher is None or version != self._publisher.version:
                 require_same_system(self._job, version)
-                self._publisher = Publisher(self._job, version)
+                self._publisher = Publisher(self._job, version, logging.DEBUG)
         except DataFlowError as error:
             if self._publisher is None:
                 raise

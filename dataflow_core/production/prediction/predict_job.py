@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -14,10 +15,11 @@ import numpy as np
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
 from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.captures import CaptureEntry, record_captures
 from dataflow_core.production.ledger.database import Connection
@@ -31,13 +33,15 @@ from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.gates import require_same_system
+from dataflow_core.production.training.mlflow_display import describe_training
 from dataflow_core.scoring.forecast_errors import target_times
 from dataflow_core.scoring.missing_values import WHY_EMPTY, MissingValueCounts
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import Moment, format_moment, timestamp
+from dataflow_core.timeline.moments import Moment, format_duration, format_moment, timestamp
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.replay import replay_plan
 
+_log = get_logger(__name__)
 # A long catch-up is several runs, so that memory is bounded and a kill loses little.
 _MOST_BARS_A_RUN = 2_000
 _MOST_CELLS_A_RUN = 250_000
@@ -96,22 +100,37 @@ def predict(
         progress: Called with the number of bars done and of bars to do.
     """
     job = Job.open("predict", system, settings, scheduled)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         require_same_system(job, champion := job.registry.require_champion())
         publisher = Publisher(job, champion)
         note_model(run, publisher.bundle.definition, publisher.version)
-        return publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+        result = publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+        if result.skipped:
+            _log.info("Left out %s that had been published before.", plural(result.skipped, "bar"))
+        elif not result.bars:
+            _log.info("No bar is due.")
+        return result
 
 
 class Publisher:
-    """One model version, ready to publish."""
+    """One model version, ready to publish.
 
-    def __init__(self, job: Job, version: Version) -> None:
-        self.job, self.version = job, version
+    Args:
+        log_level: The level at which each `publish` tells its steps. An idle one logs nothing.
+    """
+
+    def __init__(self, job: Job, version: Version, log_level: int = logging.INFO) -> None:
+        self.job, self.version, self._log_level = job, version, log_level
         self.bundle: Bundle = job.registry.bundle_of(version, job.path)
         self._dag = self.bundle.fitted()
         self._run = job.begin()
         self._libraries = library_versions(self.bundle.definition.code.imported_packages())
+        _log.info(
+            "Loaded version %s from MLflow run %s: %s.",
+            version.number,
+            version.run_id,
+            describe_training(self.bundle.training),
+        )
 
     def publish(
         self,
@@ -136,6 +155,8 @@ class Publisher:
             result.skipped += len(due.bars) - len(bars)
             if bars and not request.allow_in_sample:
                 bars = self._hand_back_seen(lane, bars, request, result)
+            if bars and _log.isEnabledFor(self._log_level):
+                self._log_due(lane, due, bars, embargo)
             work += [(lane, due, chunk) for chunk in _chunks(lane, bars)]
         grids = [plan.grids[name] for name in plan.outputs]
         result.next_due = embargo + min(
@@ -155,6 +176,19 @@ class Publisher:
                 result.notes.append(f"{note} {WHY_EMPTY}")
         result.notes += itertools.chain(*self._lagging.values())
         return result
+
+    def _log_due(self, output_group: Plan, due: Due, bars: list[int], embargo: int) -> None:
+        modes = Counter(map(due.mode, bars))
+        _log.log(
+            self._log_level,
+            "Due for %s: %s (%s), %s to %s, with an embargo of %s.",
+            listing(map(repr, output_group.outputs)),
+            plural(len(bars), "bar"),
+            listing(f"{count:,} {mode}" for mode, count in modes.items()),
+            output_group.grid.name_bar(bars[0]),
+            output_group.grid.name_bar(bars[-1]),
+            format_duration(embargo),
+        )
 
     def _unpublished(self, connection: Connection, lane: Plan, bars: Span) -> list[int]:
         if not bars:
@@ -186,7 +220,12 @@ class Publisher:
                 "it with --allow-in-sample."
             )
         end = timestamp(grid.label(min(unseen, bars[-1] + 1)))
-        earlier = Publisher(self.job, before).publish(replace(request, end=end))
+        _log.info(
+            "Version %s has seen some due bars in training, so version %s publishes those.",
+            self.version.number,
+            before.number,
+        )
+        earlier = Publisher(self.job, before, self._log_level).publish(replace(request, end=end))
         result.bars.update(earlier.bars)
         result.runs += earlier.runs
         result.notes += earlier.notes
@@ -198,6 +237,12 @@ class Publisher:
         decisions = (grid.completions(bars.positions()) + embargo).tolist()
         carried = advance_carries(self.job, self.version, lane, bars, embargo)
         spans, rows = single_bar.source_rows(carried.lane, bars, embargo)
+        if _log.isEnabledFor(self._log_level):
+            counts = (
+                f"{plural(len(rows[id]), 'row')} of {id!r} on {plural(len(span), 'bar')}"
+                for id, span in spans.items()
+            )
+            _log.log(self._log_level, "Read %s.", listing(counts))
         # Computed from the very rows that are stored, so the record cannot differ from them.
         captured = replay_plan(lane.graph, lane.outputs, rows)
         sunk = [name for name in _sinks(lane).values() if name in captured.grids]
@@ -265,6 +310,14 @@ class Publisher:
         result.runs.append(run_id)
         result.bars.update(bar.mode for bar in published)
         result.first, result.last = result.first or grid.name_bar(bars[0]), grid.name_bar(bars[-1])
+        _log.log(
+            self._log_level,
+            "Wrote ledger run %s, with %s up to %s and %s.",
+            run_id,
+            plural(len(bars), "bar"),
+            result.last,
+            plural(len(decided.captures), "capture"),
+        )
 
 
 def _lag_note(id: str, reader: Reader, bar: int, decided_at: int) -> str:

@@ -15,9 +15,10 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.carries import Carries, supply_in_batch
 from dataflow_core.engine.batch.single_bar import output_groups
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, ServiceError, listing
+from dataflow_core.errors import DataFlowError, ServiceError, listing, plural
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.predictions import PublishedBar
 from dataflow_core.production.ledger.runs import predict_details_by_run
@@ -38,6 +39,7 @@ from dataflow_core.verify.causes.source_views import without_absent
 from dataflow_core.verify.causes.system import Outcome, SystemSwap, run_research
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 
+_log = get_logger(__name__)
 Bars = Sequence[PublishedBar]
 
 
@@ -103,6 +105,11 @@ class Audit:
 
     def _audit_version(self, version: Version, bars: Bars) -> tuple[Plan, Outcome]:
         bundle = self.job.registry.bundle_of(version, self.job.path)
+        _log.info(
+            "Read %s that version %s published.",
+            plural(len({bar.time for bar in bars}), "bar"),
+            version.number,
+        )
         changes = config_changes(bundle.definition, self.today)
         changes += code_changes(bundle.definition, self.today)
         research = self._research(self.today, bundle)
@@ -130,6 +137,10 @@ class Audit:
         comparisons = compare_results(published, reference.results, labels, self._tolerance)
         if reference.plan:
             sources = {id: b for id, b in reference.streams.items() if id in reference.plan.readers}
+            counts = (
+                f"{plural(len(block.span), 'bar')} of {id!r}" for id, block in sources.items()
+            )
+            _log.info("Research read %s.", listing(counts))
             comparisons = without_absent(comparisons, reference.plan, sources)
         if not research.error:
             for name, comparison in comparisons.items():
@@ -173,6 +184,9 @@ class Audit:
         suspect = [b for b in bars if b.output == lane.outputs[0] and b.time in differing]
         if not suspect:
             return set()
+        _log.debug(
+            "Replaying %s of %r from the captures.", plural(len(suspect), "bar"), lane.outputs[0]
+        )
         span = self.covered.bars(lane.grid)
         past = partial(past_runs, self.job, bundle, suspect)
         try:

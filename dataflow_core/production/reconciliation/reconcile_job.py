@@ -10,6 +10,7 @@ from dataflow_core.engine.batch.single_bar import output_groups, require_regular
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.predictions import edge_bar
 from dataflow_core.production.reconciliation.audit import Audit
 from dataflow_core.production.reconciliation.interval import covered_by
@@ -19,7 +20,9 @@ from dataflow_core.production.report.content import content_of
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
+from dataflow_core.timeline.moments import Duration, Moment, duration_ns, format_moment, moment_ns
+
+_log = get_logger(__name__)
 
 
 def reconcile(
@@ -45,6 +48,15 @@ def reconcile(
     stated = [m and moment_ns(m, "UTC", what) for m, what in ((start, "start"), (end, "end"))]
     if start and end and stated[0] >= stated[1]:  # type: ignore[operator]
         raise DataFlowError(f"start ({start}) must lie before end ({end}).")
+    with job.running():
+        filed = _reconcile_and_file(job, start, end, waiting, mail)
+        return filed.mailed(job) if mail else filed
+
+
+def _reconcile_and_file(
+    job: Job, start: Moment | None, end: Moment | None, patience: int, mail: bool
+) -> Reconciliation:
+    """Audit the interval and store its report. If that raises, file and mail the failure."""
     covered = None
     try:
         with job.recording_failure() as run:
@@ -53,17 +65,24 @@ def reconcile(
             plan = definition.plan()
             require_regular_grids(plan.readers)
             covered = covered_by(job, plan, start, end)
-            _wait_for_newest(job, plan, covered, waiting)
+            _log.info(
+                "It covers the bars from %s to before %s.",
+                format_moment(covered.start, covered.tz),
+                format_moment(covered.end, covered.tz),
+            )
+            _wait_for_newest(job, plan, covered, patience)
             run.as_of = WallClock().now()
             audit = Audit(job, definition, plan.at(run.as_of), covered).run()
             content = content_of(job, audit)
-            filed = file_report(job, run, covered, content, audit.comparisons, mail)
+            _log.info("The verdict is %s. %s", content["verdict"], content["headline"])
+            for finding in content["findings"]:
+                _log.info("%s: %s", finding["title"], finding["summary"])
+            return file_report(job, run, covered, content, audit.comparisons, mail)
     except NothingDueError:
         raise
     except Exception as error:
         file_failure(job, covered, error, mail)
         raise
-    return filed.mailed(job) if mail else filed
 
 
 def _wait_for_newest(job: Job, plan: Plan, covered: ReconcileInterval, patience: int) -> None:
@@ -72,9 +91,13 @@ def _wait_for_newest(job: Job, plan: Plan, covered: ReconcileInterval, patience:
         grid = lane.grid
         bars = covered.bars(grid)
         deadline = grid.completion(bars.stop - 1) + covered.embargo + patience
+        is_waiting = False
         while bars and WallClock().now() < deadline:
             with job.database.reading() as connection:
                 last = edge_bar(connection, job.name, "last", lane.outputs)
             if last and last.time >= grid.label(bars.stop - 1):
                 break
+            if not is_waiting:
+                _log.info("Waiting for the bar %s to be published.", grid.name_bar(bars.stop - 1))
+                is_waiting = True
             time.sleep(1)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from dataflow_core.errors import DataFlowError, ServiceError
+from dataflow_core.errors import DataFlowError, ServiceError, listing
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import describe_error, get_logger
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.reconciliations import DeliveryStatus, NewReconciliation
 from dataflow_core.production.ledger.runs import Run, record_run
@@ -23,7 +23,7 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, timestamp
 from dataflow_core.verify.compare import Comparison
 
-_log = logging.getLogger(__name__)
+_log = get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,23 @@ def file_report(
             connection, run_id, new, content["findings"], owed
         )
     store = job.workspace.store / folder
-    return Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
+    filed = Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
+    _log.info("Wrote report %s, of ledger run %s, to %s.", id, run_id, filed.report)
+    if not owed:
+        _log.info(
+            "%s, so the mail is only saved, as %s.", _why_unsent(job, mail, recipients), filed.mail
+        )
+    return filed
+
+
+def _why_unsent(job: Job, mail: bool, recipients: Sequence[str]) -> str:
+    if not mail:
+        return "Mailing is turned off"
+    if job.settings.smtp is None:
+        return "No SMTP server is set"
+    return (
+        "An earlier report tells its recipients the same" if recipients else "It has no recipient"
+    )
 
 
 def file_failure(job: Job, covered: ReconcileInterval | None, error: Exception, mail: bool) -> None:
@@ -95,8 +111,7 @@ def file_failure(job: Job, covered: ReconcileInterval | None, error: Exception, 
         now = WallClock().now()
         end = (int(job.scheduled.moment.timestamp()) * 10**9 if job.scheduled else now) // DAY * DAY
         covered = ReconcileInterval(end - DAY, end, None, now, 0, "UTC")
-    reason = str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"
-    content = content_of_failure(job, covered, job.workspace.redact(reason))
+    content = content_of_failure(job, covered, job.workspace.redact(describe_error(error)))
     try:
         try:
             filed = file_report(job, None, covered, content, {}, mail)
@@ -138,16 +153,22 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
                     )
                     failure = reason or failure
             sent[recorded.id] = [address for address in recipients if address not in refused]
+            if sent[recorded.id]:
+                _log.info("Mailed report %s to %s.", recorded.id, listing(sent[recorded.id]))
+            for address, (_, why) in refused.items():
+                _log.info("Could not mail report %s to %s: %s", recorded.id, address, why)
     return sent, failure
 
 
 def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
     settings, recipients = job.settings, recipients_of(job)
     message = compose(report, settings.mail_from, recipients)
-    outbox = job.workspace.folder("outbox")
-    (outbox / f"{job.name}-{_key(report.content)}.eml").write_bytes(message)
+    saved = job.workspace.folder("outbox") / f"{job.name}-{_key(report.content)}.eml"
+    saved.write_bytes(message)
+    _log.info("The report could not be stored, so its mail is saved as %s.", saved)
     if mail and settings.smtp and recipients:
-        send(settings.smtp, settings.mail_from, recipients, message)
+        refused = send(settings.smtp, settings.mail_from, recipients, message)
+        _log.info("Mailed it to %s.", listing(r for r in recipients if r not in refused))
 
 
 def _key(content: ReportContent) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from dataflow_core.engine.serialization.rows_file import dump_rows, load_rows
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.graph.data.rows import Rows
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.captures import (
     CaptureEntry,
     entries_by_run,
@@ -26,6 +27,7 @@ from dataflow_core.production.snapshots.deltas import Delta, can_follow
 from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
 
+_log = get_logger(__name__)
 LONGEST_CHAIN = 100
 # How the lane of a capture begins if a node with a carry consumed its rows.
 CARRIED = "(carried) "
@@ -56,6 +58,7 @@ class Captures:
         content = dump_rows(delta.rows, notes)
         file = f"captures/{self._system}/{uuid.uuid4().hex}.parquet"
         write_artifact(self._store / file, content)
+        _log.debug("Captured %s new or changed rows of %r in %s.", len(delta.rows), source, file)
         self._known[output_group, source] = _Known(file, rows)
         return CaptureEntry(
             system=self._system,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,9 +14,10 @@ from typing import Any, Generic, TypeVar
 from dataflow_core.definition.config_editor import write_overrides
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.errors import DataFlowError, require_known_format
+from dataflow_core.errors import DataFlowError, listing, plural, require_known_format
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.client import Display
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
@@ -28,6 +30,7 @@ from dataflow_core.research.setup import Setup
 from dataflow_core.research.sweeps import Entry, Running, Sweep, run_many, run_one
 from dataflow_core.storage import Location
 
+_log = get_logger(__name__)
 SWEEP = "sweep.json"
 Result = TypeVar("Result", Backtest, Sweep)
 
@@ -52,11 +55,13 @@ def run_backtest(
 ) -> Logged[Backtest]:
     job = Job.open("backtest", system, settings, scheduled)
     running = running or Running(Executor.named(None, None), job.workspace.folder("cache/nodes"))
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         setup, folder = _prepared(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
             result = run_one(setup, running, folder)
+            _log_folds(result)
             _show(job, run.mlflow_run, folder)
+        _log.info("Wrote MLflow run %s, and the result in %s.", run.mlflow_run, folder)
         note_model(run, Stored.open(folder).definition())
         job.record(run)
     return Logged(job.name, run.mlflow_run, folder, result)
@@ -71,12 +76,13 @@ def run_sweep(
 ) -> Logged[Sweep]:
     """Run again, it takes up the configs whose results are in the folder and still hold."""
     job = Job.open("sweep", system)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         setup, folder = _prepared(job, overrides, search, folder)
         with job.registry.run("sweep") as parent:
 
             def log(entry: Entry) -> None:
                 assert entry.folder is not None
+                _log_config(entry)
                 with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
                     if entry.error:
                         reason = job.workspace.redact(entry.error)
@@ -86,6 +92,13 @@ def run_sweep(
 
             result = run_many(setup, search, replace(running, on_done=log), folder)
             _file_sweep(job, parent, result, folder)
+        _log.info(
+            "The best of %s by %s is %s.",
+            plural(len(result.results), "config"),
+            result.metric,
+            result.best,
+        )
+        _log.info("Wrote MLflow run %s, and the results in %s.", parent, folder)
         run.mlflow_run = parent
         job.record(run)
     return Logged(job.name, parent, folder, result)
@@ -101,9 +114,37 @@ def _prepared(
     setup = Setup.of(Definition.load(job.path), {}).changed(overrides)
     assert setup.definition is not None
     refuse_secrets(setup.definition)
+    if overrides:
+        _log.info("The config is changed by %s.", dict(overrides))
     name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
     folder = folder or job.workspace.folder("results") / job.name / f"{job.kind}-{name}"
     return setup, folder.absolute()
+
+
+def _log_folds(result: Backtest) -> None:
+    if _log.isEnabledFor(logging.INFO):
+        folds = result.folds
+        _log.info(
+            "Read the bars from %s on, and tested %s from %s to %s: %s.",
+            folds["train_first"].min(),
+            plural(len(folds), "fold"),
+            folds["test_first"].min(),
+            folds["test_last"].max(),
+            _describe_metrics(result.metrics),
+        )
+
+
+def _log_config(entry: Entry) -> None:
+    changes = dict(entry.setup.changes)
+    if entry.error:
+        _log.info("The config %s failed: %s", changes, entry.error)
+    else:
+        action = "Kept the stored result of" if entry.resumed else "Tested"
+        _log.info("%s the config %s: %s.", action, changes, _describe_metrics(entry.metrics))
+
+
+def _describe_metrics(metrics: Mapping[str, float]) -> str:
+    return listing(f"{name} {value:.4g}" for name, value in metrics.items())
 
 
 def _show(job: Job, run_id: str, folder: Path) -> None:

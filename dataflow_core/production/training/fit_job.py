@@ -11,10 +11,11 @@ from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_r
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import dump_state
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.config import flatten
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
@@ -26,6 +27,8 @@ from dataflow_core.redaction import has_url_password, is_secret_name
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import Span
+
+_log = get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def fit(
     `as_of` is by default the scheduled run's moment, or else now.
     """
     job = Job.open("fit", system, settings, scheduled)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         definition = Definition.load(job.path)
         note_model(run, definition)
         refuse_secrets(definition)
@@ -82,8 +85,14 @@ def fit(
             dump_state(graph, job.spec.production.pickle_state),
             _training(definition, plan, wanted),
         )
+        _log.info(
+            "Fitted %s: %s.",
+            listing(map(repr, spans)) if spans else "nothing",
+            describe_training(bundle.training),
+        )
         display = display_of(job, bundle, plan, wanted, gate_tags(dag, bundle, plan))
         run.mlflow_run = job.registry.log_fit(bundle, display)
+        _log.info("Wrote the state, config and code to MLflow run %s.", run.mlflow_run)
         job.record(run)
     return Fitted(job.name, run.mlflow_run, describe_training(bundle.training), {**display.metrics})
 
@@ -103,15 +112,17 @@ def save_state(
     did not.
     """
     job = Job.open("save_state", system, settings, scheduled)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         bundle = job.registry.bundle(run_id, job.path, f"the fit {run_id}")
         if bundle.definition.name != job.name:
             raise DataFlowError(
                 f"The fit {run_id} is of the system {bundle.definition.name!r}, not {job.name!r}."
             )
         bundle.fitted()
+        _log.info("Loaded MLflow run %s: %s.", run_id, describe_training(bundle.training))
         with job.database.alone(f"registry {job.name}"):
             version = job.registry.register(run_id)
+            _log.info("Registered it as version %s.", version.number)
             note_model(run, bundle.definition, version)
             refusal = promote_if_allowed(job, run, version, force) if promote else None
         job.record(run)
@@ -150,6 +161,12 @@ def _training(definition: Definition, plan: Plan, wanted: dict[str, Span]) -> Tr
     assert plan.as_of is not None
     read = {id: span for id, span in plan.spans(wanted).items() if id in plan.readers}
     blocks = [plan.readers[id].read_all(span, plan.as_of) for id, span in read.items()]
+    if read:
+        counts = (
+            f"{plural(len(block.span), 'bar')} of {id!r}"
+            for id, block in zip(read, blocks, strict=True)
+        )
+        _log.info("Read %s.", listing(counts))
     edges = [(plan.grids[name], span.start, span.stop - 1) for name, span in wanted.items()]
     return Training(
         as_of=plan.as_of,

@@ -16,6 +16,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
 from dataflow_core.scoring.forecast_errors import scored_cells
@@ -25,6 +26,7 @@ from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import compare
 from dataflow_core.verify.contract.check import check
 
+_log = get_logger(__name__)
 PASSED = "passed"
 FILE_TAG = "dataflow.system_file"
 _TAG = "dataflow.gate."
@@ -50,10 +52,13 @@ def gate_tags(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
     last = {
         name: span & Span(span.stop - _BARS_RELOADED, span.stop) for name, span in wanted.items()
     }
-    return {
-        f"{_TAG}check": PASSED if report.ok else str(report)[:4000],
-        f"{_TAG}reload": _reloads(bundle, plan, last, tolerance),
+    outcomes = {
+        "check": PASSED if report.ok else str(report)[:4000],
+        "reload": _reloads(bundle, plan, last, tolerance),
     }
+    for gate, outcome in outcomes.items():
+        _log.info("The gate %r %s.", gate, "passed" if outcome == PASSED else "failed")
+    return {_TAG + gate: outcome for gate, outcome in outcomes.items()}
 
 
 def _reloads(bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float) -> str:
@@ -122,6 +127,11 @@ def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:
             "trained on and whose truth is in.",
         )
     if (ratio := float(np.mean(ratios))) < 1:
+        _log.info(
+            "The gate 'holdout' passed, with %.3f times the error of version %s.",
+            ratio,
+            champion.number,
+        )
         return None
     return Refusal(
         "holdout",

@@ -7,11 +7,14 @@ from pathlib import Path
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.production.job import Job
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.run_details import PromotionDetails
 from dataflow_core.production.ledger.runs import Run, replaced_champion
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.training.gates import Refusal, refusal_of
 from dataflow_core.timeline.moments import format_moment
+
+_log = get_logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,26 @@ def promote_if_allowed(job: Job, run: Run, version: Version, force: bool) -> Ref
     run.details = details = PromotionDetails(promoted=refusal is None, forced=force)
     if refusal:
         details["refused"] = f"{refusal.gate}: {refusal.reason}"
+        _log.info(
+            "The gate %r refused version %s: %s", refusal.gate, version.number, refusal.reason
+        )
     elif champion != version:
         details["replaced"] = champion.number if champion else None
         job.registry.promote(version)
+        _log.info(
+            "Made version %s the champion%s, %s.",
+            version.number,
+            f" in place of version {champion.number}" if champion else "",
+            "by force" if force else "as it passes the gates",
+        )
+    else:
+        _log.info("Version %s is the champion already.", version.number)
     return refusal
 
 
 def promote(system: str | Path, number: int, force: bool = False) -> Refusal | None:
     job = Job.open("promote", system)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         with job.database.alone(f"registry {job.name}"):
             refusal = promote_if_allowed(job, run, _loadable(job, run, number), force)
         job.record(run)
@@ -57,10 +71,12 @@ def promote(system: str | Path, number: int, force: bool = False) -> Refusal | N
 def roll_back(system: str | Path) -> int:
     """Make the champion the version that the present one replaced. Returns its number."""
     job = Job.open("rollback", system)
-    with job.recording_failure() as run:
+    with job.running(), job.recording_failure() as run:
         with job.database.alone(f"registry {job.name}"):
-            version = _loadable(job, run, _replaced_by(job, job.registry.require_champion()))
+            champion = job.registry.require_champion()
+            version = _loadable(job, run, _replaced_by(job, champion))
             job.registry.promote(version)
+        _log.info("Rolled back from version %s to version %s.", champion.number, version.number)
         job.record(run)
     return version.number
 
@@ -81,6 +97,7 @@ def _loadable(job: Job, run: Run, number: int) -> Version:
         raise DataFlowError(f"{job.name!r} has no version {number}. It has: {listing(numbers)}.")
     version = job.registry.version(number)
     job.registry.bundle_of(version, job.path).fitted()
+    _log.info("Loaded version %s from MLflow run %s.", version.number, version.run_id)
     run.model_version, run.mlflow_run = version.number, version.run_id
     return version
 
