@@ -110,7 +110,7 @@ def split_columns(frame: pd.DataFrame) -> tuple[Entities, dict[str, Array]]:
     columns = frame.columns
     if columns.has_duplicates:
         repeated = listing(columns[columns.duplicated()].unique())
-        raise DataFlowError(f"These columns appear repeated: {repeated}. Give each its own name.")
+        raise DataFlowError(f"These columns appear twice: {repeated}. Give each its own name.")
     if columns.nlevels > 2:
         raise DataFlowError(
             f"The columns have {columns.nlevels} levels. Use one (field) or two (field, entity)."
@@ -233,6 +233,6 @@ def _locate_rows(index: pd.Index, like: Block) -> Array | None:
     if strays.any():
         raise DataFlowError(
             f"It returned the row {index[strays][0]}, which is not a row of its input or appears "
-            "repeated. Keep the input's index; nodes.Resample changes the frequency."
+            "twice. Keep the input's index; nodes.Resample changes the frequency."
         )
     return np.asarray(rows)
