@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from dataflow_core.errors import DataFlowError, NodeError, choices, listing, plural, whole_number
 from dataflow_core.graph.call import Ports
+from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Source, declared_grid
 from dataflow_core.timeline.grid import Grid
@@ -55,7 +56,9 @@ class Graph:
         self._require_usable_node(id, node)
         with blame_node(id):
             whole_number(node.window, "Its window")
-            step = Step(id, node, *_bind_inputs(Step(id, node).ports(), inputs, named))
+            unbound = Step(id, node)
+            _require_an_input(unbound, len(inputs) + len(named))
+            step = Step(id, node, *_bind_inputs(unbound.ports(), inputs, named))
         self._insert(step)
 
     def include(self, prefix: str, other: Graph, feeds: Mapping[str, str]) -> None:
@@ -78,6 +81,9 @@ class Graph:
                 # Each copy learns on its own.
                 node = copy.deepcopy(step.node) if step.is_stateful else step.node
                 included = Step(f"{prefix}/{step.id}", node, inputs, step.input_names)
+                with blame_node(included.id):
+                    # An unpickled graph has not been through the checks of `add`.
+                    _require_an_input(included, len(inputs))
                 extended._insert(included)  # noqa: SLF001
         self.steps, self.producers = extended.steps, extended.producers
 
@@ -221,6 +227,38 @@ class Graph:
         return [step for step in self.steps.values() if step.is_stateful]
 
 
+def _require_an_input(step: Step, given: int) -> None:
+    """Raise if a node that is not a source takes no input, or is given none.
+
+    A node gets its grid and its bars from its inputs, so it cannot run without one.
+    """
+    if step.is_source:
+        return
+    ports = step.ports()
+    if ports.names or ports.more or ports.more_by_name:
+        if given:
+            return
+        problem = "It was given 0 inputs"
+        repair = f"It takes: {_describe_ports(ports)}. Name them after the node"
+    else:
+        problem = "It takes no input"
+        if isinstance(step.node, FunctionNode):
+            repair = (
+                f"Give {step.title}() a parameter that has no default and is not given as a setting"
+            )
+        else:
+            repair = "Give its predict a positional parameter, as in `def predict(self, x)`"
+        repair += ", and name the input after the node"
+    raise DataFlowError(
+        f"{problem}, but a node needs at least one input frame. {repair}: "
+        "dag.add(id, node, 'input'). Data comes into a graph through a source such as Table."
+    )
+
+
+def _describe_ports(ports: Ports) -> str:
+    return listing([*ports.names, "one or more frames"] if ports.more else ports.names)
+
+
 def _bind_inputs(
     ports: Ports, inputs: Sequence[str], named: Mapping[str, str]
 ) -> tuple[tuple[str, ...], tuple[str | None, ...]]:
@@ -241,10 +279,9 @@ def _bind_inputs(
     count = len(inputs) + len(order)
     too_many = count > len(ports.names) and not ports.more
     too_few = count < ports.required or tuple(order) != unfilled[: len(order)]
-    if too_many or too_few or (ports.more and not count + len(extra)):
-        wanted = listing([*ports.names, "one or more frames"] if ports.more else ports.names)
+    if too_many or too_few:
         raise DataFlowError(
-            f"It was given {plural(count, 'input')}, but takes: {wanted}. "
+            f"It was given {plural(count, 'input')}, but takes: {_describe_ports(ports)}. "
             "Name them after the node: dag.add(id, node, 'input')."
         )
     order += extra
