@@ -1,4 +1,9 @@
-"""One node's fitted state as bytes: skops, taught pandas and any dict key. Never pickle."""
+"""Saving one node's state as bytes with skops, and never with pickle.
+
+Skops loads only the types that it is told to trust. So that it can hold pandas objects, dates and
+dicts with any keys, those are first packed as `{"__dataflow__": kind, "parts": [...]}`. To support
+another type, add a case to `_pack`, and the way back to `_BUILDERS`.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +13,31 @@ import json
 import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, listing
-from dataflow_core.graph.node import Node
+from dataflow_core.graph.node import Node, Step
 from dataflow_core.timeline.moments import zone_name
 
 _TAG = "__dataflow__"
 _TRUSTED_PACKAGES = ("sklearn", "scipy", "numpy", "collections")
+_TRUSTED_TYPES = ("builtins.int", "builtins.float")
 
 
 def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
+    """Return a node's state as a skops file, or raise if skops cannot hold it.
+
+    With `verify` it is loaded again at once, so that a state that cannot load fails now.
+    """
     import skops.io
 
     try:
         content = skops.io.dumps(_pack(state))
-        content = _rename_modules(content, _without_package)
+        content = _rename_modules(content, _strip_system_package)
         if verify:
             loads(content, node)
     except Exception as error:
@@ -39,39 +50,55 @@ def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
 
 
 def loads(content: bytes, node: Node) -> dict[str, Any]:
-    """Only types of the scientific stack, and of the packages that `node` itself uses, load."""
+    """Return the state that `dumps` saved, or raise if it holds a type that is not trusted.
+
+    Only types of the scientific stack, and of the packages that `node` itself uses, are trusted.
+    """
     import skops.io
 
-    own = {module.partition(".")[0] for module in _modules_of(node)} - sys.stdlib_module_names
-    for package in (name for name in own if name.startswith(SYSTEM_PACKAGE)):
-        content = _rename_modules(content, lambda m: _inside(package, m))  # noqa: B023
+    node_packages = {module.partition(".")[0] for module in _modules_used_by(node)}
+    node_packages -= sys.stdlib_module_names
+    for package in node_packages:
+        if package.startswith(SYSTEM_PACKAGE):
+            content = _rename_modules(content, partial(_add_system_package, package))
+    trusted_packages = {*_TRUSTED_PACKAGES, *node_packages}
     types = skops.io.get_untrusted_types(data=content)
-    foreign = [name for name in types if name.partition(".")[0] not in {*_TRUSTED_PACKAGES, *own}]
-    foreign = [name for name in foreign if name not in ("builtins.int", "builtins.float")]
+    foreign = [
+        name
+        for name in types
+        if name.partition(".")[0] not in trusted_packages and name not in _TRUSTED_TYPES
+    ]
     if foreign:
         raise DataFlowError(f"it holds types that the node does not use: {listing(foreign)}")
     state: dict[str, Any] = _unpack(skops.io.loads(content, trusted=types))
     return state
 
 
-def _modules_of(node: Node) -> Iterator[str]:
-    owners: list[Any] = [node, *node._settings().values()]
-    for value in owners:
-        is_estimator = hasattr(value, "get_params") and not isinstance(value, type)
-        for part in (value, *(value.get_params(deep=True).values() if is_estimator else ())):
+def _modules_used_by(node: Node) -> Iterator[str]:
+    """Yield the modules that define the node, its settings, and their estimators' parameters."""
+    settings = Step(id="", node=node).settings()
+    for value in (node, *settings.values()):
+        parts = [value]
+        if hasattr(value, "get_params") and not isinstance(value, type):
+            parts += value.get_params(deep=True).values()
+        for part in parts:
             yield getattr(part, "__module__", None) or type(part).__module__
 
 
-def _without_package(module: str) -> str:
+def _strip_system_package(module: str) -> str:
+    """Return a module's name without its system's package, which differs at each build."""
     return module.partition(".")[2] if module.startswith(SYSTEM_PACKAGE) else module
 
 
-def _inside(package: str, module: str) -> str:
+def _add_system_package(package: str, module: str) -> str:
+    """Return a module's name within a system's package, if that package has such a module."""
     return f"{package}.{module}" if f"{package}.{module}" in sys.modules else module
 
 
 def _rename_modules(content: bytes, rename: Callable[[str], str]) -> bytes:
-    def hook(entry: dict[str, Any]) -> dict[str, Any]:
+    """Return a skops file with `rename` applied to each module name in its schema."""
+
+    def rename_in(entry: dict[str, Any]) -> dict[str, Any]:
         for key in ("__module__", "module_path"):
             if isinstance(entry.get(key), str):
                 entry[key] = rename(entry[key])
@@ -82,49 +109,54 @@ def _rename_modules(content: bytes, rename: Callable[[str], str]) -> bytes:
         for name in old.namelist():
             member = old.read(name)
             if name == "schema.json":
-                member = json.dumps(json.loads(member, object_hook=hook)).encode()
+                member = json.dumps(json.loads(member, object_hook=rename_in)).encode()
             new.writestr(name, member)
     return renamed.getvalue()
 
 
-def _tagged(kind: str, *parts: Any) -> dict[str, Any]:
+def _tag(kind: str, *parts: Any) -> dict[str, Any]:
+    """Return the packed form of the value that `_BUILDERS[kind](*parts)` builds."""
     return {_TAG: kind, "parts": [_pack(part) for part in parts]}
 
 
 def _pack(value: Any) -> Any:
+    """Return a value with each dict, date and pandas object replaced by its packed form."""
     if type(value) is dict:
-        return _tagged("dict", list(value), list(value.values()))
+        return _tag("dict", list(value), list(value.values()))
     if type(value) in (list, tuple):
         return type(value)(_pack(item) for item in value)
     if isinstance(value, pd.DataFrame):
-        return _tagged("frame", [c.array for _, c in value.items()], value.index, value.columns)
+        arrays = [column.array for _, column in value.items()]
+        return _tag("frame", arrays, value.index, value.columns)
     if isinstance(value, pd.Series):
-        return _tagged("series", value.array, value.index, value.name)
+        return _tag("series", value.array, value.index, value.name)
     if isinstance(value, pd.MultiIndex):
-        return _tagged("levels", [value.get_level_values(at) for at in range(value.nlevels)])
+        return _tag("levels", [value.get_level_values(level) for level in range(value.nlevels)])
     if isinstance(value, pd.Index):
-        return _tagged("index", value.array, value.name)
+        return _tag("index", value.array, value.name)
     if isinstance(value, pd.api.extensions.ExtensionArray):
         return _pack_array(value)
     if isinstance(value, dt.datetime | dt.timedelta):
-        return _tagged("scalar", pd.array([value]))
+        return _tag("scalar", pd.array([value]))
     if type(value) is dt.date:
-        return _tagged("date", value.isoformat())
+        return _tag("date", value.isoformat())
     return value
 
 
 def _pack_array(array: Any) -> Any:
+    """Return the packed form of a pandas array, which keeps its dtype."""
     if isinstance(array, pd.Categorical):
-        return _tagged("categories", np.array(array.codes), array.categories, array.ordered)
+        return _tag("categories", np.array(array.codes), array.categories, array.ordered)
     if isinstance(array.dtype, pd.DatetimeTZDtype):
-        return _tagged("zoned", np.asarray(array.tz_convert(None)), zone_name(array.tz))
+        return _tag("zoned", np.asarray(array.tz_convert(None)), zone_name(array.tz))
     is_numpy = isinstance(array.dtype, np.dtype) or type(array) is pd.arrays.NumpyExtensionArray
     if is_numpy and (plain := np.asarray(array)).dtype != object:
-        return _tagged("plain", plain)
+        return _tag("plain", plain)
     items = array.to_numpy(dtype=object, na_value=None).tolist()
-    return _tagged("items", items, str(array.dtype))
+    return _tag("items", items, str(array.dtype))
 
 
+# How to build each kind of packed value from its parts. The keys are stored in users' files.
 _BUILDERS: Mapping[str, Callable[..., Any]] = {
     "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
     "frame": lambda arrays, index, columns: pd.DataFrame(dict(enumerate(arrays)), index).set_axis(
@@ -143,6 +175,9 @@ _BUILDERS: Mapping[str, Callable[..., Any]] = {
 
 
 def _unpack(value: Any) -> Any:
+    """Return the value that `_pack` was given."""
     if type(value) is dict and _TAG in value:
         return _BUILDERS[value[_TAG]](*_unpack(value["parts"]))
-    return type(value)(_unpack(item) for item in value) if type(value) in (list, tuple) else value
+    if type(value) in (list, tuple):
+        return type(value)(_unpack(item) for item in value)
+    return value

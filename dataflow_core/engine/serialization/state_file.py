@@ -1,8 +1,7 @@
 """A graph's fitted state as one file.
 
-It is a zip of `manifest.json` and one skops file (by choice, a pickle) per stateful node. The
-manifest has the format's version and, for each node, its class, its plain settings and the SHA-256
-of its file.
+It is a zip of `manifest.json` (see `StateManifest`) and one file for each stateful node: a skops
+file or, if the user chooses, a pickle.
 """
 
 from __future__ import annotations
@@ -14,19 +13,55 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from pickle import loads as unpickle
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
 from dataflow_core.errors import DataFlowError, listing, require_known_format
+from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.graph import Graph, blame_node
-from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.node import Step
 
 FORMAT = 1
 
+# A node's entry in the manifest. It is declared by a call because `class` is a keyword.
+NodeEntry = TypedDict(
+    "NodeEntry",
+    {
+        "class": str,  # The name of the node's class or function.
+        "settings": dict[str, str],  # As `plain_settings` gives them.
+        "file": str,  # The name of its file in the zip, which ends in .skops or .pickle.
+        "sha256": str,  # The checksum of that file.
+    },
+)
+
+
+class StateManifest(TypedDict):
+    """The content of a state file's `manifest.json`.
+
+    Attributes:
+        format: The version of the file format.
+        nodes: The stateful nodes, by id.
+    """
+
+    format: int
+    nodes: dict[str, NodeEntry]
+
+
+class _SavedNode(NamedTuple):
+    """A node's entry in the manifest, and the content of its file."""
+
+    entry: NodeEntry
+    content: bytes
+
+    @property
+    def is_pickled(self) -> bool:
+        return self.entry["file"].endswith(".pickle")
+
 
 def dump_state(graph: Graph, pickle: bool = False) -> bytes:
-    nodes = {}
+    """Return the state file of a graph, or raise if a stateful node is not fitted."""
+    manifest = StateManifest(format=FORMAT, nodes={})
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for number, step in enumerate(graph.stateful_steps()):
@@ -34,22 +69,17 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
                 if not step.is_fitted:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
                 state = step.state()
-                member = _pickled(state) if pickle else skops_codec.dumps(step.node, state)
+                member = _pickle_state(state) if pickle else skops_codec.dumps(step.node, state)
             file = f"{number}.{'pickle' if pickle else 'skops'}"
-            nodes[step.id] = {
+            manifest["nodes"][step.id] = {
                 "class": step.title,
-                "settings": plain_settings(step.node),
+                "settings": plain_settings(step),
                 "file": file,
                 "sha256": hashlib.sha256(member).hexdigest(),
             }
             archive.writestr(file, member)
-        archive.writestr("manifest.json", json.dumps({"format": FORMAT, "nodes": nodes}, indent=1))
+        archive.writestr("manifest.json", json.dumps(manifest, indent=1))
     return content.getvalue()
-
-
-def _pickled(state: dict[str, Any]) -> bytes:
-    with user_code_by_value():
-        return pickle_value(state)
 
 
 def load_state(
@@ -57,11 +87,15 @@ def load_state(
 ) -> None:
     """Give every stateful node its state, or none if anything is wrong.
 
-    Unless `exact`, a node may have other settings than when it was saved, and the file may
-    hold nodes that the graph no longer has.
+    Args:
+        content: The bytes of a state file.
+        name: What error messages call the file.
+        exact: If False, a node may have other settings than when it was saved, and the file may
+            hold nodes that the graph no longer has.
+        pickle: Accept pickled nodes, although loading them can run any code.
     """
-    saved = _read(content, name)
-    if not pickle and any(entry["file"].endswith(".pickle") for entry, _ in saved.values()):
+    saved = _read_archive(content, name)
+    if not pickle and any(node.is_pickled for node in saved.values()):
         raise DataFlowError(
             f"{name} is pickled, so loading it can run any code. If you trust it, pass pickle=True."
         )
@@ -71,25 +105,55 @@ def load_state(
             f"{name} has no state for node {listing(map(repr, absent))}. It has: "
             f"{listing(saved)}. Fit this graph and save again."
         )
-    if exact and (spare := [id for id in saved if id not in stateful]):
+    if exact and (extra := [id for id in saved if id not in stateful]):
         raise DataFlowError(
-            f"{name} has state for node {listing(map(repr, spare))}, which this graph does not "
+            f"{name} has state for node {listing(map(repr, extra))}, which this graph does not "
             "fit. Load it into the graph that saved it."
         )
-    states = {id: _state_for(step, *saved[id], name, exact) for id, step in stateful.items()}
+    states = {id: _decode_state(step, saved[id], name, exact) for id, step in stateful.items()}
     for id, state in states.items():
         stateful[id].restore(state)
 
 
-def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
+def plain_settings(step: Step, learned: Collection[str] = ()) -> dict[str, str]:
+    """Return those of a node's settings that JSON can hold, each as JSON text.
+
+    Such text is the same in every version of every library. Private attributes are left out, and
+    so is the node's state: what it has learned, and the attributes named in `learned`.
+    """
+    attributes = dict(vars(step.node))
+    if isinstance(step.node, FunctionNode):
+        # A function's settings are not attributes of its node.
+        attributes |= step.settings()
+    state_names = {*learned, *step.state()}
+    settings = {}
+    for key, value in attributes.items():
+        if not key.startswith("_") and key not in state_names:
+            try:
+                settings[key] = json.dumps(value, sort_keys=True)
+            except (TypeError, ValueError):
+                continue
+    return settings
+
+
+def _pickle_state(state: dict[str, Any]) -> bytes:
+    with user_code_by_value():
+        return pickle_value(state)
+
+
+def _read_archive(content: bytes, name: str) -> dict[str, _SavedNode]:
+    """Return a state file's nodes by id, having checked its format and their checksums."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            manifest = json.loads(archive.read("manifest.json"))
+            manifest: StateManifest = json.loads(archive.read("manifest.json"))
             require_known_format(name, "state", manifest["format"], FORMAT)
-            saved = {id: (e, archive.read(e["file"])) for id, e in manifest["nodes"].items()}
-        for entry, member in saved.values():
-            if hashlib.sha256(member).hexdigest() != entry["sha256"]:
-                raise ValueError(f"the checksum of {entry['file']} is wrong")
+            saved = {
+                id: _SavedNode(entry, archive.read(entry["file"]))
+                for id, entry in manifest["nodes"].items()
+            }
+        for node in saved.values():
+            if hashlib.sha256(node.content).hexdigest() != node.entry["sha256"]:
+                raise ValueError(f"the checksum of {node.entry['file']} is wrong")
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
         raise DataFlowError(
             f"{name} is damaged or is no DataFlow state ({error}). Restore it or fit again."
@@ -97,32 +161,26 @@ def _read(content: bytes, name: str) -> dict[str, tuple[dict[str, Any], bytes]]:
     return saved
 
 
-def _state_for(
-    step: Step, entry: dict[str, Any], member: bytes, name: str, exact: bool
-) -> dict[str, Any]:
+def _decode_state(step: Step, saved: _SavedNode, name: str, exact: bool) -> dict[str, Any]:
+    """Return a saved state, or raise if the node's class or, if `exact`, a setting has changed."""
     with blame_node(step.id, f"to load its state from {name}"):
-        if entry["class"] != step.title:
-            raise DataFlowError(f"That is a {entry['class']}'s, not a {step.title}'s.")
-        is_pickled = entry["file"].endswith(".pickle")
-        state: dict[str, Any] = (
-            unpickle(member) if is_pickled else skops_codec.loads(member, step.node)
-        )
-        for key, value in plain_settings(step.node, state).items() if exact else ():
-            if entry["settings"].get(key, value) != value:
-                raise DataFlowError(
-                    f"It was fitted with {key}={entry['settings'][key]}, and now has "
-                    f"{key}={value}. Restore the setting or fit again."
-                )
+        if saved.entry["class"] != step.title:
+            raise DataFlowError(f"That is a {saved.entry['class']}'s, not a {step.title}'s.")
+        state: dict[str, Any]
+        if saved.is_pickled:
+            state = unpickle(saved.content)
+        else:
+            state = skops_codec.loads(saved.content, step.node)
+        if exact:
+            _require_same_settings(saved.entry, plain_settings(step, learned=state))
     return state
 
 
-def plain_settings(node: Node, learned: Collection[str] = ()) -> dict[str, str]:
-    """Settings whose text is the same in every version of every library."""
-    settings = {}
-    for key, value in (vars(node) | getattr(node, "_given", {})).items():
-        if not key.startswith("_") and key not in (*learned, *(node._learned or ())):
-            try:
-                settings[key] = json.dumps(value, sort_keys=True)
-            except (TypeError, ValueError):
-                continue
-    return settings
+def _require_same_settings(entry: NodeEntry, settings: dict[str, str]) -> None:
+    """Raise if a setting differs from the saved one. One that was not saved may be anything."""
+    for key, value in settings.items():
+        if entry["settings"].get(key, value) != value:
+            raise DataFlowError(
+                f"It was fitted with {key}={entry['settings'][key]}, and now has "
+                f"{key}={value}. Restore the setting or fit again."
+            )

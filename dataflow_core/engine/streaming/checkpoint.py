@@ -1,8 +1,9 @@
-"""Where a run stood, as one file, so that a restart gives the same bits.
+"""The checkpoint file, which saves where a run stood, so that a restart gives the same bits.
 
-It is a zip of `manifest.json` and skops files. The manifest has the format's version, the last
-decision time, and for each node with a carry what the graph above it was. A skops file holds a
-node's next bar, carry and last outputs, or the rows that were pushed to a source.
+It is a zip of `manifest.json` (see `CheckpointManifest`) and a skops file for each saved node:
+
+- For a node with a carry: `position`, its next bar; its `carry`; and `block`, its last outputs.
+- For a source that was pushed to: `block`, its recent bars; and `waiting`, the rows not yet read.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -31,80 +32,136 @@ from dataflow_core.timeline.span import Span
 FORMAT = 1
 
 
+class NodeEntry(TypedDict):
+    """A node's entry in a checkpoint's manifest.
+
+    Attributes:
+        file: The name of its skops file in the zip.
+        above: Its grid, and then `[id, class, inputs, plain settings]` for the node and each one
+            upstream of it, sources aside. A restart compares it with the present graph.
+    """
+
+    file: str
+    above: list[Any]
+
+
+class CheckpointManifest(TypedDict):
+    """The content of a checkpoint's `manifest.json`.
+
+    Attributes:
+        format: The version of the file format.
+        decided: The last decision time, in nanoseconds.
+        nodes: The saved nodes, by id.
+    """
+
+    format: int
+    decided: int
+    nodes: dict[str, NodeEntry]
+
+
+class SavedNode(NamedTuple):
+    """A node as read from a checkpoint: `above` from its `NodeEntry`, and its skops file."""
+
+    upstream: list[Any]
+    content: bytes
+
+
 def dump_checkpoint(
     plan: Plan, decided: int, carries: Carries, inboxes: Mapping[str, Inbox] | None = None
 ) -> bytes:
+    """Return a checkpoint file of the carries and pushed rows after the decision at `decided`."""
     states: dict[str, dict[str, Any]] = {
-        id: {"position": node.position, "carry": node.carry, "block": _plain(node.tail.block)}
+        id: {"position": node.position, "carry": node.carry, "block": _pack_block(node.tail.block)}
         for id, node in carries.nodes.items()
         if node.tail
     }
     for id, inbox in (inboxes or {}).items():
-        held = inbox.tail.block.for_entities(inbox.entities)
-        states[id] = {"block": _plain(held), "waiting": sorted(inbox.waiting)}
-    content, nodes = io.BytesIO(), {}
+        recent = inbox.tail.block.for_entities(inbox.entities)
+        states[id] = {"block": _pack_block(recent), "waiting": sorted(inbox.waiting)}
+    manifest = CheckpointManifest(format=FORMAT, decided=decided, nodes={})
+    content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for number, (id, state) in enumerate(states.items()):
-            nodes[id] = {"file": f"{number}.skops", "above": _above(plan, id)}
+            file = f"{number}.skops"
+            manifest["nodes"][id] = NodeEntry(file=file, above=_describe_upstream(plan, id))
             with blame_node(id):
                 member = skops_codec.dumps(plan.graph.steps[id].node, state)
-            archive.writestr(f"{number}.skops", member)
-        manifest = {"format": FORMAT, "decided": decided, "nodes": nodes}
+            archive.writestr(file, member)
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
     return content.getvalue()
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A checkpoint file that has been read. Its nodes are decoded only by `restore`.
+
+    Attributes:
+        name: What error messages call the file.
+        decided: The last decision time, in nanoseconds.
+    """
+
     name: str
     decided: int
-    nodes: Mapping[str, tuple[Any, bytes]]
+    nodes: Mapping[str, SavedNode]
 
     @classmethod
     def load(cls, content: bytes, name: str) -> Checkpoint:
+        """Read a checkpoint file's bytes, or raise if they are damaged or of a newer format."""
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                manifest = json.loads(archive.read("manifest.json"))
+                manifest: CheckpointManifest = json.loads(archive.read("manifest.json"))
                 require_known_format(name, "checkpoint", manifest["format"], FORMAT)
-                entries = manifest["nodes"].items()
-                nodes = {id: (e["above"], archive.read(e["file"])) for id, e in entries}
+                nodes = {
+                    id: SavedNode(entry["above"], archive.read(entry["file"]))
+                    for id, entry in manifest["nodes"].items()
+                }
                 return cls(name, manifest["decided"], nodes)
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
             raise DataFlowError(f"{name} is damaged or is no checkpoint ({error}).") from error
 
     def restore(self, plan: Plan, carries: Carries, exact: bool = True) -> dict[str, Inbox]:
-        """Give the nodes their carries. Returns the inboxes."""
+        """Put the saved carries into `carries`, and return an inbox for each saved source.
+
+        Saved nodes that the plan lacks are skipped. If `exact`, it raises when a saved node, or
+        one upstream of it, has changed.
+        """
         inboxes = {}
-        for id, (above, member) in self.nodes.items():
+        for id, saved in self.nodes.items():
             if id not in carries.nodes and id not in plan.readers:
                 continue
             with blame_node(id, f"to go on from {self.name}"):
-                if exact and above != _above(plan, id):
+                if exact and saved.upstream != _describe_upstream(plan, id):
                     raise DataFlowError(
                         "It or a node above it has changed since. Restore them, or delete the "
                         "checkpoint to start again from the origin."
                     )
-                state = skops_codec.loads(member, plan.graph.steps[id].node)
-            block = _block(state["block"], plan.grids[id])
+                state = skops_codec.loads(saved.content, plan.graph.steps[id].node)
+            block = _unpack_block(state["block"], plan.grids[id])
             if id in carries.nodes:
                 carries.nodes[id].restore(state["position"], state["carry"], block)
             elif "waiting" in state:
                 inboxes[id] = Inbox(block)
                 for known_at, _, bar, cells in state["waiting"]:
-                    inboxes[id].wait_for(bar, cells, known_at)
+                    inboxes[id].enqueue(bar, cells, known_at)
         return inboxes
 
 
-def _above(plan: Plan, id: str) -> list[Any]:
-    steps = [step for step in plan.graph.upstream([id]) if not step.is_source]
-    described = [[s.id, s.title, list(s.inputs), plain_settings(s.node)] for s in steps]
-    return [str(plan.grids[id]), *described]
+def _describe_upstream(plan: Plan, id: str) -> list[Any]:
+    """Return the `above` of a node's `NodeEntry`, in lists that JSON gives back unchanged."""
+    nodes = [
+        [step.id, step.title, list(step.inputs), plain_settings(step)]
+        for step in plan.graph.upstream([id])
+        if not step.is_source
+    ]
+    return [str(plan.grids[id]), *nodes]
 
 
-def _plain(block: Block) -> list[Any]:
+def _pack_block(block: Block) -> list[Any]:
+    """Return a block without its grid, as `[start, stop, entities, fields]`."""
     fields = {name: np.array(array) for name, array in block.fields.items()}
     return [block.span.start, block.span.stop, block.entities, fields]
 
 
-def _block(plain: list[Any], grid: Grid) -> Block:
-    return Block(grid, Span(plain[0], plain[1]), plain[2], plain[3])
+def _unpack_block(packed: list[Any], grid: Grid) -> Block:
+    start, stop, entities, fields = packed
+    return Block(grid, Span(start, stop), entities, fields)

@@ -1,4 +1,4 @@
-"""What a stream gives for one moment."""
+"""`Decision`: what a stream gives at one decision time."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Decision(Mapping[str, pd.DataFrame]):
     """The bars decided at one moment: for each output that was due, a frame of one row.
 
     Attributes:
-        overrun: The stream came to it only when the next was already due.
+        overrun: The stream reached this decision only when the next was already due.
     """
 
     __slots__ = ("_blocks", "_moment", "overrun")
@@ -51,11 +51,16 @@ class Decision(Mapping[str, pd.DataFrame]):
         return timestamp(self._moment, next(iter(self._blocks.values())).grid.tz)
 
     def table(self, output: str) -> pd.DataFrame | pd.Series:
-        """A frame of entities by fields; without entities, a Series of fields."""
+        """Return an output as a frame of entities by fields, or without entities as a Series."""
         return bar_table(self._block(output))
 
     def array(self, output: str, field: str | None = None) -> Array:
-        """One field's numbers, by entity. It is the quickest way to read a decision."""
+        """Return one field's numbers, by entity. It is the quickest way to read a decision.
+
+        Args:
+            field: It may be left out if the output has only one.
+        """
+        # On the fast path the numbers are at hand, so no block is made.
         if (
             type(self._blocks) is FastPathOutputs
             and (row := self._blocks.row(output, field)) is not None
@@ -73,6 +78,7 @@ class Decision(Mapping[str, pd.DataFrame]):
 
 
 def bar_table(block: Block) -> pd.DataFrame | pd.Series:
+    """Return a one-bar block as a frame of entities by fields; without entities, as a Series."""
     columns = {name: values.to_pandas(array[:, 0]) for name, array in block.fields.items()}
     if block.entities is None:
         return pd.DataFrame(columns).iloc[0].rename(None)

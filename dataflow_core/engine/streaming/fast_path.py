@@ -1,21 +1,22 @@
-"""The fast way through a stream: the whole graph as one formula, and one compiled call a bar.
+"""The fast path of a stream: the whole graph as one formula, and one compiled call a bar.
 
 It serves while the caller pushes each bar's floats in turn. Anything else, such as a late row,
-is handed back to the general way, which gives the same bits.
+is handed back to the general path, which gives the same bits. `try_push`, `tick` and `row` run
+for every bar and take microseconds, so each call and allocation in them counts.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.streaming.inbox import Inbox
+from dataflow_core.engine.streaming.inbox import Cells, Inbox
 from dataflow_core.engine.streaming.incremental import IncrementalRunner
-from dataflow_core.graph.data.block import Block, Entities, sorted_entities, width
+from dataflow_core.graph.data.block import Block, Entities, Entity, sorted_entities, width
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Traced
@@ -28,125 +29,163 @@ _FLOAT = np.dtype(np.float64)
 
 
 class FastPath:
+    """A compiled graph, with the recent bars that it needs. A tick computes one bar.
+
+    The program's inputs and outputs are each an array with a row for each field of each stream,
+    and a column for each entity.
+
+    Attributes:
+        runner: The general path's runner, which stands still until `hand_back`.
+        bar: The next bar to decide.
+        output_rows: The row of a tick's result that holds each field of each output.
+    """
+
     def __init__(
         self,
-        lane: IncrementalRunner,
+        runner: IncrementalRunner,
         grid: FixedGrid,
         entities: Entities,
         sources: Mapping[str, Traced],
         outputs: Mapping[str, Traced],
     ) -> None:
-        self.lane, self.grid, self.entities, self.bar = lane, grid, entities, lane.bar
-        self._window = max(len(lane.spans[id]) for id in sources)
-        rows = {entity: row for row, entity in enumerate(entities or [""])}
-        order = np.array([rows[entity] for entity in sorted_entities(rows)], np.int64)
-        self.program = TickProgram(_flat(sources), _flat(outputs), order, self._window)
-        self._inputs, self.outputs = _numbered(sources), _numbered(outputs)
-        self._pushed: set[str] = set()
-        # Where a pushed array goes: entities by fields, less any axis of length 1.
+        self.runner, self.grid, self.entities, self.bar = runner, grid, entities, runner.bar
+        self._window = max(len(runner.spans[id]) for id in sources)
+        columns = {entity: column for column, entity in enumerate(entities or [""])}
+        sum_order = np.array([columns[entity] for entity in sorted_entities(columns)], np.int64)
+        self._program = TickProgram(_flatten(sources), _flatten(outputs), sum_order, self._window)
+        self._source_rows, self.output_rows = _number_fields(sources), _number_fields(outputs)
+        self._pushed_sources: set[str] = set()
+        # Where a pushed array goes: a view of entities by fields, less any axis of length 1.
         self._targets = {
-            id: self.program.rows[min(own.values()) : max(own.values()) + 1].T.squeeze()
-            for id, own in self._inputs.items()
+            id: self._program.rows[min(rows.values()) : max(rows.values()) + 1].T.squeeze()
+            for id, rows in self._source_rows.items()
         }
-        self._names = {
-            id: tuple(own) if entities is None else entities if len(own) == 1 else ()
-            for id, own in self._inputs.items()
-        }
+        self._dict_keys = {id: _dict_keys(rows, entities) for id, rows in self._source_rows.items()}
 
     @classmethod
-    def of(cls, lane: IncrementalRunner, inboxes: Mapping[str, Inbox]) -> FastPath | None:
-        """None unless every node has a formula, and the sources share a grid and entities."""
-        plan, numbers = lane.plan, itertools.count()
+    def try_compile(
+        cls, runner: IncrementalRunner, inboxes: Mapping[str, Inbox]
+    ) -> FastPath | None:
+        """Compile the runner's graph, or return None if it has no fast path.
+
+        Every node must have a formula and lie on the same fixed grid. The sources must hold only
+        floats, for the same entities.
+        """
+        plan, source_numbers = runner.plan, itertools.count()
         entities = {inbox.entities for inbox in inboxes.values()}
         kinds = {kind for inbox in inboxes.values() for kind in inbox.kinds.values()}
-        if len(entities) > 1 or kinds != {"float"} or not isinstance(lane.grid, FixedGrid):
+        if len(entities) > 1 or kinds != {"float"} or not isinstance(runner.grid, FixedGrid):
             return None
         traced: dict[str, Traced] = {}
         for step in plan.steps:
+            formulas: Traced | None
             if step.is_source:
-                fields: Traced | None = {f: source(next(numbers)) for f in inboxes[step.id].kinds}
+                formulas = {field: source(next(source_numbers)) for field in inboxes[step.id].kinds}
             else:
-                fields = step.trace([traced[name] for name in step.inputs])
-            if fields is None or plan.grids[step.id] != lane.grid:
+                formulas = step.trace([traced[name] for name in step.inputs])
+            if formulas is None or plan.grids[step.id] != runner.grid:
                 return None
-            traced[step.id] = fields
+            traced[step.id] = formulas
         sources = {step.id: traced[step.id] for step in plan.steps if step.is_source}
-        return cls(lane, lane.grid, entities.pop(), sources, {n: traced[n] for n in plan.outputs})
+        outputs = {name: traced[name] for name in plan.outputs}
+        return cls(runner, runner.grid, entities.pop(), sources, outputs)
 
-    def take_over(self, inboxes: Mapping[str, Inbox]) -> None:
-        self.bar = self.lane.bar
+    def load_history(self, inboxes: Mapping[str, Inbox]) -> None:
+        """Catch up with the runner, by ticking through the last window of the sources' bars."""
+        self.bar = self.runner.bar
         past = Span(self.bar - self._window, self.bar)
-        blocks = [inboxes[id].tail.over(past).for_entities(self.entities) for id in self._inputs]
+        blocks = [
+            inboxes[id].tail.over(past).for_entities(self.entities) for id in self._source_rows
+        ]
         history = np.array([array for block in blocks for array in block.fields.values()])
-        for at in range(len(past)):
-            self.program.rows[:] = history[:, :, at]
-            self.program.tick(past.start + at)
+        for offset in range(len(past)):
+            self._program.rows[:] = history[:, :, offset]
+            self._program.tick(past.start + offset)
 
     def hand_back(self, inboxes: Mapping[str, Inbox]) -> None:
-        past = Span(self.bar - self._window, self.bar)
-        for id, own in self._inputs.items():
-            fields = {f: self.program.recall(row, past.positions()) for f, row in own.items()}
+        """Move the runner to `bar`, and give the inboxes the last window and any undecided row."""
+        program, past = self._program, Span(self.bar - self._window, self.bar)
+        for id, rows in self._source_rows.items():
+            fields = {field: program.recall(row, past.positions()) for field, row in rows.items()}
             inboxes[id].tail = Tail(Block(self.grid, past, self.entities, fields))
-            if id in self._pushed:
-                cells = {
-                    f: (self.entities, self.program.rows[row].copy()) for f, row in own.items()
+            if id in self._pushed_sources:
+                cells: Cells = {
+                    field: (self.entities, program.rows[row].copy()) for field, row in rows.items()
                 }
-                inboxes[id].wait_for(self.bar, dict(cells), self.grid.completion(self.bar))
-        self._pushed.clear()
-        self.lane.move_to(self.bar)
+                inboxes[id].enqueue(self.bar, cells, self.grid.completion(self.bar))
+        self._pushed_sources.clear()
+        self.runner.move_to(self.bar)
 
-    def take(self, id: str, time: Any, given: Any) -> bool:
-        """Whether these are floats for all of the next bar. If so, it has them."""
+    def try_push(self, id: str, time: Any, row: Any) -> bool:
+        """Take a source's row if it is floats for all of the next bar, and return whether it is."""
         grid, target = self.grid, self._targets.get(id)
-        is_next = type(time) is pd.Timestamp and time.tzinfo is not None
-        if not is_next or target is None or time.value != self.bar * grid.step + grid.phase:
+        has_zone = type(time) is pd.Timestamp and time.tzinfo is not None
+        if not has_zone or target is None or time.value != self.bar * grid.step + grid.phase:
             return False
-        if type(given) is dict and len(given) == len(self._names[id]) > 0:
-            given = np.array([given.get(name) for name in self._names[id]]).squeeze()
-        elif type(given) in (float, np.float64, list):
-            given = np.array(given, object if type(given) is list and None in given else None)
-        if type(given) is not np.ndarray or given.dtype != _FLOAT or given.shape != target.shape:
+        # A missing key or a None makes an array of objects, which the test below turns down.
+        if type(row) is dict and len(row) == len(self._dict_keys[id]) > 0:
+            row = np.array([row.get(key) for key in self._dict_keys[id]]).squeeze()
+        elif type(row) in (float, np.float64, list):
+            row = np.array(row, object if type(row) is list and None in row else None)
+        if type(row) is not np.ndarray or row.dtype != _FLOAT or row.shape != target.shape:
             return False
-        target[...] = given
-        self._pushed.add(id)
+        target[...] = row
+        self._pushed_sources.add(id)
         return True
 
     def tick(self) -> FastPathOutputs:
-        self._pushed.clear()
-        self.bar = (bar := self.bar) + 1
-        return FastPathOutputs(self, bar, self.program.tick(bar))
+        """Compute the next bar from the rows that were pushed for it, and move on."""
+        self._pushed_sources.clear()
+        bar = self.bar
+        self.bar = bar + 1
+        return FastPathOutputs(self, bar, self._program.tick(bar))
 
 
 class FastPathOutputs(Mapping[str, Block]):
     """A tick's outputs, made into blocks only if they are asked for."""
 
-    __slots__ = ("_bar", "_rows", "_ticker")
+    __slots__ = ("_bar", "_fast_path", "_result")
 
-    def __init__(self, ticker: FastPath, bar: int, rows: Floats) -> None:
-        self._ticker, self._bar, self._rows = ticker, bar, rows
+    def __init__(self, fast_path: FastPath, bar: int, result: Floats) -> None:
+        self._fast_path, self._bar, self._result = fast_path, bar, result
 
     def __getitem__(self, name: str) -> Block:
-        ticker, shape = self._ticker, (width(self._ticker.entities), 1)
-        fields = {f: self._rows[row].reshape(shape) for f, row in ticker.outputs[name].items()}
-        return Block(ticker.grid, Span.bar(self._bar), ticker.entities, fields)
+        fast_path = self._fast_path
+        rows, shape = fast_path.output_rows[name], (width(fast_path.entities), 1)
+        fields = {field: self._result[row].reshape(shape) for field, row in rows.items()}
+        return Block(fast_path.grid, Span.bar(self._bar), fast_path.entities, fields)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._ticker.outputs)
+        return iter(self._fast_path.output_rows)
 
     def __len__(self) -> int:
-        return len(self._ticker.outputs)
+        return len(self._fast_path.output_rows)
 
     def row(self, name: str, field: str | None) -> Floats | None:
-        for own, row in (fields := self._ticker.outputs.get(name, {})).items():
-            if own == field or (field is None and len(fields) == 1):
-                return self._rows[row]  # type: ignore[no-any-return]
+        """Return one field of an output by entity, or None if there is no such field.
+
+        Without `field`, it is the output's only one.
+        """
+        rows = self._fast_path.output_rows.get(name, {})
+        for candidate, row in rows.items():
+            if candidate == field or (field is None and len(rows) == 1):
+                return self._result[row]  # type: ignore[no-any-return]
         return None
 
 
-def _flat(streams: Mapping[str, Traced]) -> list[Series]:
+def _flatten(streams: Mapping[str, Traced]) -> list[Series]:
+    """Return the formula of every field of every stream, in order."""
     return [series for fields in streams.values() for series in fields.values()]
 
 
-def _numbered(streams: Mapping[str, Traced]) -> dict[str, dict[str, int]]:
+def _number_fields(streams: Mapping[str, Traced]) -> dict[str, dict[str, int]]:
+    """Return each field's index in the list that `_flatten` gives, by stream and field."""
     numbers = itertools.count()
     return {name: {field: next(numbers) for field in fields} for name, fields in streams.items()}
+
+
+def _dict_keys(fields: Collection[str], entities: Entities) -> tuple[Entity, ...]:
+    """Return the keys of a flat dict that gives a whole bar, or none if no such dict can."""
+    if entities is None:
+        return tuple(fields)
+    return entities if len(fields) == 1 else ()

@@ -1,4 +1,4 @@
-"""The rows that a caller pushes into a stream."""
+"""The rows that a caller pushes into a stream, and the forms in which it may give them."""
 
 from __future__ import annotations
 
@@ -18,83 +18,108 @@ from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.span import Span
 
-# For each field, the entities that were given, or None for all, and their values.
+# One bar's values. For each field: the entities that were given, or None for all, and their values.
 Cells = dict[str, tuple[Entities, Array]]
+# Knowledge time, order of arrival, bar and values. Checkpoints store it, as a plain tuple.
+WaitingRow = tuple[int, int, int, Cells]
 
 
 class Inbox:
-    """A source's window as known at the last decision, and the rows that wait to be known."""
+    """The data of a source that the caller pushes to.
+
+    Attributes:
+        tail: The source's recent bars, as known at the last decision.
+        waiting: The rows that no decision has read yet, as a heap with the earliest known first.
+        entities: The history's entities, and then those that joined by being pushed.
+    """
 
     def __init__(self, history: Block) -> None:
         self.tail = Tail(history)
-        self.waiting: list[tuple[int, int, int, Cells]] = []
+        self.waiting: list[WaitingRow] = []
         self.entities, self.kinds = history.entities, history.kinds
-        self._count = itertools.count()
+        self._arrivals = itertools.count()
 
-    def put(self, bar: int, given: Any, known_at: int) -> None:
-        cells = _cells(given, self.entities, self.kinds)
+    def put(self, bar: int, row: Any, known_at: int) -> None:
+        """Check and queue a row, given in any form that `Stream.push` takes."""
+        cells = _parse_row(row, self.entities, self.kinds)
         named = (name for entities, _ in cells.values() for name in entities or ())
         if self.entities is not None:
             self.entities = tuple(dict.fromkeys([*self.entities, *named]))
-        self.wait_for(bar, cells, known_at)
+        self.enqueue(bar, cells, known_at)
 
-    def wait_for(self, bar: int, cells: Cells, known_at: int) -> None:
-        heapq.heappush(self.waiting, (known_at, next(self._count), bar, cells))
+    def enqueue(self, bar: int, cells: Cells, known_at: int) -> None:
+        """Queue values that are already checked. Of two known at once, the last queued wins."""
+        heapq.heappush(self.waiting, (known_at, next(self._arrivals), bar, cells))
 
     def read(self, span: Span, as_of: int, keep_from: int) -> Block:
-        early = []
+        """Apply the rows that are known by `as_of`, and return a copy of the bars of `span`.
+
+        A row goes on waiting until its bar is complete. One for a bar before `keep_from` is
+        dropped, since no decision will read it.
+        """
+        incomplete = []
         while self.waiting and self.waiting[0][0] <= as_of:
-            _, _, bar, cells = entry = heapq.heappop(self.waiting)
+            row = heapq.heappop(self.waiting)
+            _, _, bar, cells = row
             if self.tail.block.grid.completion(bar) > as_of:
-                early.append(entry)
+                incomplete.append(row)
             elif bar >= keep_from:
                 self._write(bar, cells, keep_from)
-        for entry in early:
-            heapq.heappush(self.waiting, entry)
+        for row in incomplete:
+            heapq.heappush(self.waiting, row)
         return self.tail.over(span).map(np.copy)
 
     def _write(self, bar: int, cells: Cells, keep_from: int) -> None:
-        held = self.tail.span
-        first = bar if bar < held.stop or keep_from > held.stop else held.stop
-        first = min(first, keep_from) if bar < held.start or keep_from > held.stop else first
-        span = Span(first, max(bar + 1, held.stop))
+        """Write one bar's values into the tail. The bar is not before `keep_from`."""
+        # `Tail.write` replaces everything from a block's first bar on, and keeps the earlier bars
+        # only if the block follows them with no gap.
+        stored = self.tail.span
+        if bar < stored.start or keep_from > stored.stop:
+            first = keep_from
+        else:
+            first = bar if bar < stored.stop else stored.stop
+        span = Span(first, max(bar + 1, stored.stop))
         block = self.tail.over(span).for_entities(self.entities).map(np.copy)
         for name, (entities, array) in cells.items():
-            whole = entities is None or entities == self.entities
-            rows = slice(None) if whole else pd.Index(self.entities).get_indexer(entities)
+            is_for_all = entities is None or entities == self.entities
+            rows = slice(None) if is_for_all else pd.Index(self.entities).get_indexer(entities)
             block.fields[name][rows, bar - first] = array
         self.tail.write(block, keep_from)
 
 
-def _cells(given: Any, entities: Entities, kinds: Mapping[str, Kind]) -> Cells:
-    if isinstance(given, Mapping):
-        given = pd.Series(given, dtype=object)
-    if isinstance(given, pd.DataFrame) and isinstance(given.index, pd.DatetimeIndex):
-        if len(given) != 1:
-            raise DataFlowError(f"It takes one bar at a time, and the frame has {len(given)}.")
-        given = given.astype(object).iloc[0]
-    if isinstance(given, pd.DataFrame):
-        columns = [column for _, column in given.items()]
-    elif isinstance(given, pd.Series):
-        columns = _columns_of(given, entities, kinds)
+def _parse_row(row: Any, entities: Entities, kinds: Mapping[str, Kind]) -> Cells:
+    """Convert a pushed row to cells, or raise if it does not fit the source's fields."""
+    if isinstance(row, Mapping):
+        row = pd.Series(row, dtype=object)
+    if isinstance(row, pd.DataFrame) and isinstance(row.index, pd.DatetimeIndex):
+        if len(row) != 1:
+            raise DataFlowError(f"It takes one bar at a time, and the frame has {len(row)}.")
+        row = row.astype(object).iloc[0]
+    # Each column is named for its field and indexed by entity.
+    if isinstance(row, pd.DataFrame):
+        columns = [column for _, column in row.items()]
+    elif isinstance(row, pd.Series):
+        columns = _split_series(row, entities, kinds)
     else:
-        columns = _columns_in_order(given, entities, kinds)
+        columns = _split_array(row, entities, kinds)
     cells: Cells = {}
     for column in columns:
         if (name := column.name) not in kinds:
             raise DataFlowError(f"It has no field {name!r}, but: {choices(name, kinds)}")
         if column.index.has_duplicates or (entities is None and len(column) != 1):
             raise DataFlowError(f"It was given field {name!r} twice for one series.")
-        names = None if entities is None else _spelled_as(entities, column.index)
-        cells[name] = names, _typed(column, kinds[name])
+        names = None if entities is None else _match_entities(column.index, entities)
+        cells[name] = names, _convert_column(column, kinds[name])
     return cells
 
 
-def _columns_of(row: pd.Series, entities: Entities, kinds: Mapping[str, Kind]) -> list[pd.Series]:
+def _split_series(row: pd.Series, entities: Entities, kinds: Mapping[str, Kind]) -> list[pd.Series]:
+    """Split a Series by (field, entity), by field or by entity into a column for each field."""
     if row.index.nlevels == 2 and entities is not None:
         return [row.xs(name).rename(name) for name in row.index.unique(0)]
     if entities is None:
-        return [row.iloc[at : at + 1].rename(name) for at, name in enumerate(row.index)]
+        return [row.iloc[index : index + 1].rename(name) for index, name in enumerate(row.index)]
+    # A field's name among the keys would otherwise be taken for a new entity.
     if len(kinds) > 1 or (set(row.index) & set(kinds)) - set(entities):
         raise DataFlowError(
             f"It has entities, and the fields {listing(kinds)}. Push a frame of entities by "
@@ -103,29 +128,38 @@ def _columns_of(row: pd.Series, entities: Entities, kinds: Mapping[str, Kind]) -
     return [row.rename(next(iter(kinds)))]
 
 
-def _columns_in_order(given: Any, entities: Entities, kinds: Mapping[str, Kind]) -> list[pd.Series]:
-    array = given if isinstance(given, np.ndarray) else np.array(given, object)
+def _split_array(row: Any, entities: Entities, kinds: Mapping[str, Kind]) -> list[pd.Series]:
+    """Split unlabelled values, entities by fields, into a column for each field."""
+    array = row if isinstance(row, np.ndarray) else np.array(row, object)
     shape = width(entities), len(kinds)
+    # With one entity or one field, a flat list or a scalar is clear too.
     if array.shape != shape and not (array.ndim < 2 and 1 in shape and array.size == max(shape)):
         raise DataFlowError(
             f"It takes values of shape {shape}, entities by fields, and was given {array.shape}. "
             "A dict or a Series can name some of them."
         )
     table = array.reshape(shape)
-    return [pd.Series(table[:, at], entities, name=name) for at, name in enumerate(kinds)]
+    return [pd.Series(table[:, index], entities, name=name) for index, name in enumerate(kinds)]
 
 
-def _spelled_as(entities: tuple[Entity, ...], index: pd.Index) -> tuple[Entity, ...]:
-    known = {str(entity): entity for entity in entities}
-    return tuple(known.get(str(name), name) for name in entity_names(index.tolist()))
+def _match_entities(index: pd.Index, entities: tuple[Entity, ...]) -> tuple[Entity, ...]:
+    """Return the index's names as the source spells them, so that "7" finds the entity 7."""
+    by_text = {str(entity): entity for entity in entities}
+    return tuple(by_text.get(str(name), name) for name in entity_names(index.tolist()))
 
 
-def _typed(column: pd.Series, kind: Kind) -> Array:
+def _convert_column(column: pd.Series, kind: Kind) -> Array:
+    """Return a column as an array of its field's kind, or raise if the field cannot hold it.
+
+    Any field takes missing values. A float field takes all but text, and an integer field takes
+    floats that are whole numbers.
+    """
     array = values.from_pandas(column, str(column.name)).copy()
     given, present = values.kind_of(array), ~values.is_missing(array)
     if given == kind:
         return array
-    whole = (given, kind) == ("float", "integer") and (array[present] % 1 == 0).all()
-    if present.any() and not whole and (kind != "float" or given == "text"):
+    fits_integers = (given, kind) == ("float", "integer") and (array[present] % 1 == 0).all()
+    fits_floats = kind == "float" and given != "text"
+    if present.any() and not (fits_integers or fits_floats):
         raise DataFlowError(f"Field {column.name!r} holds {kind} values, and was given {given}.")
     return values.as_kind(array, kind)

@@ -14,68 +14,100 @@ from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import EVERYTHING, Span
 
-_NONE = EVERYTHING.stop
+# Both lie after every real time and bar, so they never win a `min`.
+_END_OF_TIME = EVERYTHING.stop
+_UNCHANGED = EVERYTHING.stop
 
 
 class IncrementalRunner:
-    """Outputs that share a grid. `bar` is the next to decide, and `moment` its decision time."""
+    """A runner for one output group, which keeps each node's last bars between decisions.
+
+    Attributes:
+        bar: The next bar to decide.
+        stop: The bar after the last one to decide.
+        spans: The bars of each node that deciding `bar` needs, warm-up included.
+        decision_time: When `bar` is due, in nanoseconds. After the last bar, the end of time.
+    """
 
     def __init__(self, plan: Plan, bars: Span, embargo: int) -> None:
         # Every bar that a decision reads is complete, wherever the history ended.
-        plan = plan.at(_NONE)
+        plan = plan.at(_END_OF_TIME)
         self.plan, self.grid, self.stop = plan, plan.grid, bars.stop
         self._embargo = embargo
         self._tails: dict[str, Tail] = {}
-        self._seen: dict[str, Block] = {}
+        self._previous_sources: dict[str, Block] = {}
         self.move_to(bars.start)
 
     def move_to(self, bar: int) -> None:
+        """Make `bar` the next bar to decide."""
         self.bar = bar
         self.spans = self.plan.spans(self.plan.on(Span.bar(bar)))
-        self.moment = self.grid.completion(bar) + self._embargo if bar < self.stop else _NONE
+        if bar < self.stop:
+            self.decision_time = self.grid.completion(bar) + self._embargo
+        else:
+            self.decision_time = _END_OF_TIME
 
     def decide(self, read: Callable[[str, Span], Block]) -> dict[str, Block]:
-        """Every stream with its warm-up, as views that hold until the next call."""
+        """Compute `bar`, and return every stream with its warm-up.
+
+        The blocks are views, which hold until the next call.
+
+        Args:
+            read: Returns some bars of a source, as known at `decision_time`.
+        """
         streams = {id: read(id, self.spans[id]) for id in self.plan.readers}
-        stale = {id: self._first_change(id, block) for id, block in streams.items()}
-        self._seen = dict(streams)
+        stale_from = {id: self._find_first_change(id, block) for id, block in streams.items()}
+        self._previous_sources = dict(streams)
         try:
             for step in self.plan.steps:
                 if not step.is_source:
-                    stale |= dict.fromkeys(step.streams, self._renew(step, streams, stale))
+                    first_stale = self._update_node(step, streams, stale_from)
+                    stale_from |= dict.fromkeys(step.streams, first_stale)
         except BaseException:
+            # The next call would not see these changes again, so it must compute everything.
             self._tails.clear()
             raise
         return streams
 
-    def _first_change(self, id: str, block: Block) -> int:
-        old = self._seen.get(id)
-        if old is None or (old.entities, old.kinds) != (block.entities, block.kinds):
+    def _find_first_change(self, id: str, block: Block) -> int:
+        """Return a source's first bar that differs from the last decision's, or `_UNCHANGED`.
+
+        If its columns have changed, every node's kept bars are dropped instead.
+        """
+        previous = self._previous_sources.get(id)
+        if previous is None or (previous.entities, previous.kinds) != (block.entities, block.kinds):
             self._tails.clear()
-            return _NONE
-        shared, first = old.span & block.span, _NONE
+            return _UNCHANGED
+        overlap, first = previous.span & block.span, _UNCHANGED
         for name, array in block.fields.items():
-            a, b = old.fields[name][:, shared.within(old.span)], array[:, shared.within(block.span)]
-            if not (same := values.same_cells(a, b)).all():
-                first = min(first, shared.start + int(np.argmin(same.all(axis=0))))
+            old = previous.fields[name][:, overlap.within(previous.span)]
+            same = values.same_cells(old, array[:, overlap.within(block.span)])
+            if not same.all():
+                first = min(first, overlap.start + int(np.argmin(same.all(axis=0))))
         return first
 
-    def _renew(self, step: Step, streams: dict[str, Block], stale: dict[str, int]) -> int:
-        """Returns the first of its bars that may have changed."""
+    def _update_node(
+        self, step: Step, streams: dict[str, Block], stale_from: dict[str, int]
+    ) -> int:
+        """Compute a node's new and stale bars, and add its outputs to `streams`.
+
+        Returns the first of its bars that may have changed, or `_UNCHANGED`.
+        """
         span, grids = self.spans[step.id], self.plan.grids
-        changed = _NONE
+        first_stale = _UNCHANGED
         for name in step.inputs:
-            if stale[name] != _NONE:
-                moment = grids[name].completion(stale[name])
-                changed = min(changed, grids[step.streams[0]].first_incomplete(moment - 1))
+            if stale_from[name] != _UNCHANGED:
+                # The input may lie on another grid, so its bar is converted by way of its time.
+                moment = grids[name].completion(stale_from[name])
+                first_stale = min(first_stale, grids[step.streams[0]].first_incomplete(moment - 1))
         tail = self._tails.get(step.streams[0])
-        kept = tail.span.stop if tail and tail.span.start <= span.start else span.start
-        if todo := span & Span(min(changed, kept), span.stop):
-            for name, block in run_step(self.plan, step, todo, streams).items():
+        first_new = tail.span.stop if tail and tail.span.start <= span.start else span.start
+        if to_compute := span & Span(min(first_stale, first_new), span.stop):
+            for name, block in run_step(self.plan, step, to_compute, streams).items():
                 if name in self._tails:
                     self._tails[name].write(block, span.start)
                 else:
                     self._tails[name] = Tail(block)
         for name in step.streams:
             streams[name] = self._tails[name].over(span)
-        return changed
+        return first_stale

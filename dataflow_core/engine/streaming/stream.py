@@ -5,37 +5,39 @@ from __future__ import annotations
 import asyncio
 import os
 import threading
-import time
 from collections.abc import AsyncIterator, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
-from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
+from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
+from dataflow_core.engine.streaming.autosave import Autosave
+from dataflow_core.engine.streaming.bar_range import bars_to_decide
+from dataflow_core.engine.streaming.checkpoint import Checkpoint
 from dataflow_core.engine.streaming.decision import Decision, blocks_of, decision_time
 from dataflow_core.engine.streaming.fast_path import FastPath
-from dataflow_core.engine.streaming.recorder import Recorder
 from dataflow_core.engine.streaming.stream_engine import NEVER, StreamEngine
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.graph import blame_node
-from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import Clock, WallClock, advance_clock, is_moving, start_clock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
-from dataflow_core.timeline.span import EMPTY, Span
 
 _SECONDS_BETWEEN_SAVES = 1.0
-_LONGEST_NAP = 0.2
-# Starting to tick costs a window of ticks, so it waits for some bars without a late row.
-_QUIET_STEPS = 4
+# `stop` cannot wake an asyncio sleep, so `async for` looks at least this often.
+_SECONDS_BETWEEN_STOP_CHECKS = 0.2
+# Entering the fast path costs a window of ticks, so it waits for some bars without a late row.
+_STEPS_BEFORE_FAST_PATH = 4
 
 
 class Stream:
-    """Made by `Dag.stream`. Iterate it, with `for` or `async for`, or call `push` and `step`.
+    """A graph that decides bar after bar, made by `Dag.stream`.
+
+    Iterate it, with `for` or `async for`, or call `push` and `step`.
 
     Attributes:
         overruns: The number of decisions that came only when the next was already due.
@@ -60,15 +62,16 @@ class Stream:
         self.overruns = 0
         self._plan, self._interval, self._embargo, self._clock = plan, interval, embargo, clock
         self._sinks = {name for name in plan.outputs if plan.graph.producers[name].is_sink}
-        self._file = None if checkpoint is None else Location(os.fspath(checkpoint))
-        self._recorder = None if capture is None else Recorder(plan, capture, record)
-        self._resume_from: Checkpoint | None = self._saved()
-        self._last: int | None = None
+        self._autosave = Autosave(plan, checkpoint, capture, record)
+        self._resume_from = self._autosave.load_checkpoint()
+        self._replay_until: int | None = None
+        # The engine starts at first use, since the first pushed bar may say where to begin.
         self._engine: StreamEngine | None = None
-        self._ticker: FastPath | None = None
-        self._quiet_steps = 0
+        # While this is set the engine is out of date: reach it through `_general_path`.
+        self._fast_path: FastPath | None = None
+        self._steps_in_order = 0
+        self._polled_at = 0
         self._lock, self._stopping = threading.RLock(), threading.Event()
-        self._saved_at, self._kept, self._polled_at = time.monotonic(), 0, 0
 
     def push(
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None
@@ -82,45 +85,29 @@ class Stream:
                 decision.
         """
         with self._lock:
-            if not (self._ticker and known_at is None and self._ticker.take(source, time, values)):
-                self._push(source, time, values, known_at)
-
-    def _push(self, source: str, time: Moment, values: Any, known_at: Moment | None) -> None:
-        if source not in self._plan.readers:
-            names = choices(source, self._plan.readers)
-            raise DataFlowError(f"The stream has no source {source!r}. It has: {names}")
-        with blame_node(source):
-            grid = self._plan.grids[source]
-            bar = _bar_at(grid, moment_ns(time, grid.tz, "time"))
-            complete = grid.completion(bar)
-            if known_at is not None:
-                known = moment_ns(known_at, grid.tz, "known_at")
-            else:
-                now = start_clock(self._clock, self._plan.tz) if self._clock else None
-                known = complete if now is None else now
-            was_ticking, engine = self._ticker, self._started(complete + self._embargo - 1)
-            engine.push(source, bar, values, known)
-            if was_ticking or known_at is not None or bar != engine.lanes[0].bar:
-                self._quiet_steps = 0
+            fast_path = self._fast_path
+            if not (fast_path and known_at is None and fast_path.try_push(source, time, values)):
+                self._push_to_engine(source, time, values, known_at)
 
     def step(self) -> Decision:
         """Decide the next bar now, whatever the clock says, from what is known by its time."""
         with self._lock:
-            if (ticker := self._ticker) and ticker.bar < ticker.lane.stop:
-                moment = ticker.bar * ticker.grid.step + ticker.grid.phase + self._embargo
-                return Decision(ticker.tick(), moment)
-            engine = self._started()
-            if engine.moment == NEVER:
+            if (fast_path := self._fast_path) and fast_path.bar < fast_path.runner.stop:
+                # This is `grid.completion(bar)` plus the embargo, written out to save a call.
+                moment = fast_path.bar * fast_path.grid.step + fast_path.grid.phase + self._embargo
+                return Decision(fast_path.tick(), moment)
+            engine = self._general_path()
+            if engine.next_decision_time == NEVER:
                 raise DataFlowError("The stream is at its end.")
-            self._keep(_SECONDS_BETWEEN_SAVES)
-            self._poll(engine)
+            self._autosave.save(unless_within=_SECONDS_BETWEEN_SAVES)
+            self._poll_if_needed(engine)
             decision = engine.step()
             if self._sinks:
                 write_sinks(self._plan, blocks_of(decision))
-            self._quiet_steps += 1
-            is_bare = not (self._clock or self._file or self._recorder or self._sinks)
-            if is_bare and self._quiet_steps >= _QUIET_STEPS:
-                self._ticker, self._quiet_steps = engine.start_ticking(), 0
+            self._steps_in_order += 1
+            needs_general_path = self._clock or self._autosave.is_enabled or self._sinks
+            if not needs_general_path and self._steps_in_order >= _STEPS_BEFORE_FAST_PATH:
+                self._fast_path, self._steps_in_order = engine.enter_fast_path(), 0
             return decision
 
     def stop(self) -> None:
@@ -130,7 +117,7 @@ class Stream:
     def close(self) -> None:
         """Write the checkpoint and the rest of the capture. An iteration does so when it ends."""
         with self._lock:
-            self._keep(0)
+            self._autosave.save()
 
     def __enter__(self) -> Self:
         return self
@@ -140,9 +127,9 @@ class Stream:
 
     def __iter__(self) -> Iterator[Decision]:
         try:
-            while (wait := self._wait()) is not None:
-                if wait:
-                    self._stopping.wait(wait)
+            while (seconds := self._seconds_to_wait()) is not None:
+                if seconds:
+                    self._stopping.wait(seconds)
                 else:
                     yield self._step_on_the_clock()
         finally:
@@ -150,121 +137,117 @@ class Stream:
 
     async def __aiter__(self) -> AsyncIterator[Decision]:
         try:
-            while (wait := self._wait()) is not None:
-                await asyncio.sleep(min(wait, _LONGEST_NAP))
-                if not wait and isinstance(self._clock, WallClock):
+            while (seconds := self._seconds_to_wait()) is not None:
+                await asyncio.sleep(min(seconds, _SECONDS_BETWEEN_STOP_CHECKS))
+                if seconds:
+                    continue
+                if isinstance(self._clock, WallClock):
                     # Polling may block, and other tasks have their own deadlines.
                     yield await asyncio.to_thread(self._step_on_the_clock)
-                elif not wait:
+                else:
                     yield self._step_on_the_clock()
         finally:
             self.close()
 
     def _replay(self, checkpoint: Checkpoint, last: int) -> None:
         """Go from a recording's start to its last decision, with a graph that may have changed."""
-        self._resume_from, self._last = checkpoint, last
+        self._resume_from, self._replay_until = checkpoint, last
 
-    def _wait(self) -> float | None:
-        """The seconds until the next decision; None if there is to be none."""
+    def _push_to_engine(
+        self, source: str, time: Moment, values: Any, known_at: Moment | None
+    ) -> None:
+        """Push a row on the general path, which takes any bar in any form."""
+        if source not in self._plan.readers:
+            names = choices(source, self._plan.readers)
+            raise DataFlowError(f"The stream has no source {source!r}. It has: {names}")
+        with blame_node(source):
+            grid = self._plan.grids[source]
+            bar = _bar_with_label(grid, moment_ns(time, grid.tz, "time"))
+            completion = grid.completion(bar)
+            if known_at is not None:
+                knowledge_time = moment_ns(known_at, grid.tz, "known_at")
+            else:
+                now = start_clock(self._clock, self._plan.tz) if self._clock else None
+                knowledge_time = completion if now is None else now
+            was_on_fast_path = self._fast_path is not None
+            engine = self._general_path(start_after=completion + self._embargo - 1)
+            engine.push(source, bar, values, knowledge_time)
+            if was_on_fast_path or known_at is not None or bar != engine.runners[0].bar:
+                self._steps_in_order = 0
+
+    def _seconds_to_wait(self) -> float | None:
+        """Return the real seconds until the next decision, or None if there is to be none.
+
+        It also moves a simulated clock on, and saves what is new: at once before a long wait.
+        """
         self._clock = self._clock or WallClock()
         with self._lock:
-            moment = self._started().moment
+            moment = self._general_path().next_decision_time
             if moment == NEVER or self._stopping.is_set():
                 return None
-            wait = advance_clock(self._clock, moment)
-            self._keep(0 if wait and wait > _SECONDS_BETWEEN_SAVES else _SECONDS_BETWEEN_SAVES)
-        return wait
+            seconds = advance_clock(self._clock, moment)
+            is_long_wait = seconds is not None and seconds > _SECONDS_BETWEEN_SAVES
+            self._autosave.save(unless_within=0 if is_long_wait else _SECONDS_BETWEEN_SAVES)
+        return seconds
 
     def _step_on_the_clock(self) -> Decision:
+        """Decide the next bar, and count an overrun if the bar after it was already due."""
         assert self._clock is not None
         began = self._clock.now()
         decision = self.step()
-        moment = decision_time(decision) - self._embargo
+        completion = decision_time(decision) - self._embargo
         grids = (block.grid for block in blocks_of(decision).values())
-        following = min(grid.completion(grid.first_incomplete(moment)) for grid in grids)
-        decision.overrun = is_moving(self._clock) and began >= following + self._embargo
+        next_completion = min(grid.completion(grid.first_incomplete(completion)) for grid in grids)
+        decision.overrun = is_moving(self._clock) and began >= next_completion + self._embargo
         self.overruns += decision.overrun
         return decision
 
-    def _poll(self, engine: StreamEngine) -> None:
-        """Recorded data does not change, and one read serves a whole catch-up."""
-        is_live = isinstance(self._clock, WallClock) and self._polled_at < engine.moment
-        if self._clock is None or is_live:
+    def _poll_if_needed(self, engine: StreamEngine) -> None:
+        """Open the sources again if they may have new rows for the next decision.
+
+        On a simulated clock the data is recorded, and does not change. On the real clock, one
+        poll serves a whole catch-up.
+        """
+        is_live = isinstance(self._clock, WallClock)
+        if self._clock is None or (is_live and self._polled_at < engine.next_decision_time):
             now = WallClock().now()
             engine.poll()
             self._polled_at = now
 
-    def _started(self, pushed: int | None = None) -> StreamEngine:
+    def _general_path(self, start_after: int | None = None) -> StreamEngine:
+        """Return the engine, up to date: start it if need be, and leave the fast path.
+
+        Args:
+            start_after: The time that counts as now if the stream starts here without a clock.
+        """
         if self._engine is None:
-            plan, saved = self._plan, self._resume_from
-            now = start_clock(self._clock, plan.tz) if self._clock else pushed
-            carries = Carries(plan, self._embargo)
-            inboxes = saved.restore(plan, carries, exact=self._last is None) if saved else {}
-            engine = StreamEngine(plan, self._embargo, lambda grid: self._bars(grid, now), carries)
-            engine.inboxes |= inboxes
-            if self._recorder:
-                self._recorder.begin(engine)
-            self._engine, self._kept = engine, engine.decided
-        if self._ticker:
-            self._engine.stop_ticking()
-            self._ticker = None
+            self._engine = self._start_engine(start_after)
+        if self._fast_path:
+            self._engine.leave_fast_path()
+            self._fast_path = None
         return self._engine
 
-    def _bars(self, grid: Grid, now: int | None) -> Span:
-        plan, (start, end) = self._plan, self._interval
-        bars = grid.span(start, end)
-        is_replayed = self._clock is not None and not isinstance(self._clock, WallClock)
-        if self._resume_from:
-            bars &= Span(
-                first_undecided_bar(grid, self._resume_from.decided, self._embargo), bars.stop
-            )
-        elif start is None and now is not None and (not self._clock or is_moving(self._clock)):
-            bars &= Span(first_undecided_bar(grid, now, self._embargo), bars.stop)
-        elif start is None:
-            bars &= Span(self._extent(plan, grid).start, bars.stop)
-        if self._last is not None:
-            bars &= Span(bars.start, first_undecided_bar(grid, self._last, self._embargo))
-        elif end is None and is_replayed and self._clock and is_moving(self._clock):
-            bars &= Span(bars.start, self._extent(plan, grid).stop)
-        return bars
-
-    @staticmethod
-    def _extent(plan: Plan, grid: Grid) -> Span:
-        extent = EMPTY
-        for name in plan.outputs:
-            extent |= plan.extents[name] if plan.grids[name].has_bars_of(grid) else EMPTY
-        if not extent:
-            raise DataFlowError("The sources are empty, so give the stream a start and an end.")
-        return extent
-
-    def _saved(self) -> Checkpoint | None:
-        try:
-            return Checkpoint.load(self._file.read(), self._file.uri) if self._file else None
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise DataFlowError(f"Cannot read {self._file}: {error.strerror or error}.") from error
-
-    def _keep(self, unless_within: float) -> None:
-        """Called between bars, so a checkpoint holds only bars that the caller has had."""
-        engine = self._engine
-        if engine is None or not (self._file or self._recorder):
-            return
-        is_news = engine.decided != self._kept or (engine.inboxes and not unless_within)
-        if is_news and time.monotonic() - self._saved_at >= unless_within:
-            try:
-                if self._recorder:
-                    self._recorder.flush(engine.decided)
-                if self._file:
-                    state = dump_checkpoint(
-                        self._plan, engine.decided, engine.carries, engine.inboxes
-                    )
-                    self._file.write(state)
-            except OSError as error:
-                raise DataFlowError(
-                    f"Cannot write the checkpoint or the capture: {error}"
-                ) from error
-            self._saved_at, self._kept = time.monotonic(), engine.decided
+    def _start_engine(self, start_after: int | None) -> StreamEngine:
+        """Make the engine, from the checkpoint if there is one, and else from the history."""
+        plan, checkpoint = self._plan, self._resume_from
+        choose_bars = partial(
+            bars_to_decide,
+            plan,
+            interval=self._interval,
+            embargo=self._embargo,
+            clock=self._clock,
+            now=start_clock(self._clock, plan.tz) if self._clock else start_after,
+            resume_after=checkpoint.decided if checkpoint else None,
+            replay_until=self._replay_until,
+        )
+        carries = Carries(plan, self._embargo)
+        inboxes = {}
+        if checkpoint:
+            inboxes = checkpoint.restore(plan, carries, exact=self._replay_until is None)
+        engine = StreamEngine(plan, self._embargo, choose_bars, carries)
+        engine.inboxes |= inboxes
+        self._autosave.attach(engine)
+        return engine
 
 
 def next_decision_time(stream: Stream) -> int:
@@ -273,7 +256,7 @@ def next_decision_time(stream: Stream) -> int:
     The stream is started if it has not been, and leaves the fast path if it is on it.
     """
     with stream._lock:  # noqa: SLF001
-        return stream._started().moment  # noqa: SLF001
+        return stream._general_path().next_decision_time  # noqa: SLF001
 
 
 def start_replay(stream: Stream, checkpoint: Checkpoint, last: int) -> None:
@@ -284,7 +267,8 @@ def start_replay(stream: Stream, checkpoint: Checkpoint, last: int) -> None:
     stream._replay(checkpoint, last)  # noqa: SLF001
 
 
-def _bar_at(grid: Grid, label: int) -> int:
+def _bar_with_label(grid: Grid, label: int) -> int:
+    """Return the number of the bar with exactly this label, or raise if there is none."""
     bar = int(grid.floor(np.array([label]))[0])
     if grid.label(bar) != label:
         raise DataFlowError(f"{format_moment(label, grid.tz)} is not on its grid of {grid}.")

@@ -1,4 +1,4 @@
-"""A graph that goes on bar by bar: its lanes, carries and sources, with no clock."""
+"""The general path of a stream: a graph that goes on bar by bar, and knows no clock."""
 
 from __future__ import annotations
 
@@ -17,133 +17,167 @@ from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.inbox import Inbox
 from dataflow_core.engine.streaming.incremental import IncrementalRunner
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.source import Reader, Source, open_source
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EVERYTHING, Span
 
+# The next decision time of a stream that is at its end.
 NEVER = EVERYTHING.stop
 
 
 class StreamEngine:
-    """`watch` sees each lane's streams as they are decided."""
+    """The sources, carries and runners of a stream, which `step` moves on by one decision.
+
+    Each output group has a runner. To those, a node with a carry is a source; so each such node
+    has a runner too, which computes the node's inputs. All times are in nanoseconds.
+
+    Args:
+        choose_bars: Returns the bars to decide on an output group's grid.
+
+    Attributes:
+        readers: Each source's reader, as of the last poll.
+        inboxes: The rows of each source that has been pushed to. Its reader is then unused.
+        on_decide: Called with a runner's streams and the decision time, whenever it decides.
+        runners: One for each output group.
+        last_decision_time: Before the first step, that of the bar before the first.
+    """
 
     def __init__(
-        self, plan: Plan, embargo: int, bars: Callable[[Grid], Span], carries: Carries
+        self, plan: Plan, embargo: int, choose_bars: Callable[[Grid], Span], carries: Carries
     ) -> None:
         self.plan, self.embargo, self.carries = plan, embargo, carries
         self.readers: dict[str, Reader] = dict(plan.readers)
         self.inboxes: dict[str, Inbox] = {}
-        self.watch: Callable[[Mapping[str, Block], int], None] | None = None
-        self.lanes = [
-            IncrementalRunner(lane, bars(lane.grid), embargo)
-            for lane in output_groups(carries.below(plan))
+        self.on_decide: Callable[[Mapping[str, Block], int], None] | None = None
+        self.runners = [
+            IncrementalRunner(group, choose_bars(group.grid), embargo)
+            for group in output_groups(carries.below(plan))
         ]
-        self.decided = max(lane.grid.completion(lane.bar - 1) for lane in self.lanes) + embargo
-        self._feeders: dict[str, IncrementalRunner] = {}
-        self._warm_carries()
-        self._tickers: dict[object, FastPath | None] = {}
+        last_completion = max(runner.grid.completion(runner.bar - 1) for runner in self.runners)
+        self.last_decision_time = last_completion + embargo
+        self._carry_runners: dict[str, IncrementalRunner] = {}
+        self._warm_up_carries()
+        # The fast path is compiled again only when the sources' entities change.
+        self._fast_path: FastPath | None = None
+        self._fast_path_entities: tuple[Entities, ...] | None = None
 
     @property
-    def moment(self) -> int:
-        """The next decision time, or NEVER."""
-        return min(lane.moment for lane in self.lanes)
+    def next_decision_time(self) -> int:
+        """The time at which the next bar of any output is due, or `NEVER`."""
+        return min(runner.decision_time for runner in self.runners)
 
     def poll(self) -> None:
+        """Open again each source that has not been pushed to, so that its new rows are seen."""
         for id, reader in self.readers.items():
             source = self.plan.graph.steps[id].node
             if id not in self.inboxes and isinstance(source, Source):
                 with blame_node(id):
-                    if not (opened := open_source(source)).grid.has_bars_of(reader.grid):
+                    opened = open_source(source)
+                    if not opened.grid.has_bars_of(reader.grid):
                         raise DataFlowError(f"Its bars are now {opened.grid}, not {reader.grid}.")
                 self.readers[id] = opened
 
-    def push(self, id: str, bar: int, given: Any, known_at: int) -> None:
-        inbox = self.inboxes.get(id) or self._inbox_after_history(id)
-        inbox.put(bar, given, max(known_at, self.decided + 1))
+    def push(self, id: str, bar: int, row: Any, known_at: int) -> None:
+        """Queue a row of a source. It counts as known no earlier than after the last decision."""
+        inbox = self.inboxes.get(id) or self._open_inbox(id)
+        inbox.put(bar, row, max(known_at, self.last_decision_time + 1))
         self.inboxes[id] = inbox
 
     def step(self) -> Decision:
-        moment = self.moment
-        while self._feeders and (due := min(f.moment for f in self._feeders.values())) <= moment:
-            for id, feeder in self._feeders.items():
-                if feeder.moment == due:
-                    inputs, bar = self._decide(feeder), Span.bar(feeder.bar)
-                    self.carries.nodes[id].consume(inputs, bar, self.needed_from(id))
-                    feeder.move_to(bar.stop)
-        blocks, lanes = {}, [lane for lane in self.lanes if lane.moment == moment]
-        for lane in lanes:
-            streams = self._decide(lane)
-            for name in lane.plan.outputs:
-                blocks[name] = streams[name].over(Span.bar(lane.bar)).map(np.copy)
-        # Only now, so that after an error the same bars are tried again.
-        for lane in lanes:
-            lane.move_to(lane.bar + 1)
-        self.decided = moment
+        """Decide the next bar of each output group that is due at the next decision time."""
+        moment = self.next_decision_time
+        # First the carries consume their bars up to this moment, in order of time.
+        while self._carry_runners:
+            earliest = min(runner.decision_time for runner in self._carry_runners.values())
+            if earliest > moment:
+                break
+            for id, runner in self._carry_runners.items():
+                if runner.decision_time == earliest:
+                    inputs, span = self._decide(runner), Span.bar(runner.bar)
+                    self.carries.nodes[id].consume(inputs, span, self.oldest_needed_bar(id))
+                    runner.move_to(span.stop)
+        due = [runner for runner in self.runners if runner.decision_time == moment]
+        blocks = {}
+        for runner in due:
+            streams = self._decide(runner)
+            for name in runner.plan.outputs:
+                blocks[name] = streams[name].over(Span.bar(runner.bar)).map(np.copy)
+        # They move on only now, so that after an error the same bars are tried again.
+        for runner in due:
+            runner.move_to(runner.bar + 1)
+        self.last_decision_time = moment
         return Decision(blocks, moment)
 
-    def start_ticking(self) -> FastPath | None:
-        """None if the graph, or what waits in its inboxes, needs the general way."""
-        inboxes, (lane, *others) = self.inboxes, self.lanes
-        if (
-            others
-            or self._feeders
-            or inboxes.keys() != self.readers.keys()
-            or any(i.waiting for i in inboxes.values())
-        ):
+    def enter_fast_path(self) -> FastPath | None:
+        """Return a fast path that goes on from here, or None if the general path is needed.
+
+        It takes one output group, no carry, and sources that are all pushed to and have no row
+        for a later decision. After it, call `leave_fast_path` before using the engine again.
+        """
+        runner, inboxes = self.runners[0], self.inboxes
+        if self.runners[1:] or self._carry_runners or inboxes.keys() != self.readers.keys():
             return None
-        if any(inbox.tail.span.stop > lane.bar for inbox in inboxes.values()):
+        if any(inbox.waiting or inbox.tail.span.stop > runner.bar for inbox in inboxes.values()):
             return None
-        if (shape := tuple(inbox.entities for inbox in inboxes.values())) not in self._tickers:
-            self._tickers = {shape: FastPath.of(lane, inboxes)}
-        if ticker := self._tickers[shape]:
-            ticker.take_over(inboxes)
-        return ticker
+        entities = tuple(inbox.entities for inbox in inboxes.values())
+        if entities != self._fast_path_entities:
+            self._fast_path = FastPath.try_compile(runner, inboxes)
+            self._fast_path_entities = entities
+        if self._fast_path:
+            self._fast_path.load_history(inboxes)
+        return self._fast_path
 
-    def stop_ticking(self) -> None:
-        for ticker in filter(None, self._tickers.values()):
-            ticker.hand_back(self.inboxes)
-            self.decided = ticker.grid.completion(ticker.bar - 1) + self.embargo
+    def leave_fast_path(self) -> None:
+        """Bring the engine up to the bar that the fast path has reached."""
+        if fast_path := self._fast_path:
+            fast_path.hand_back(self.inboxes)
+            self.last_decision_time = fast_path.grid.completion(fast_path.bar - 1) + self.embargo
 
-    def needed_from(self, id: str) -> int:
-        """The oldest bar of a node that any decision still to come reads."""
-        running = [lane for lane in (*self.lanes, *self._feeders.values()) if id in lane.spans]
-        return min(lane.spans[id].start for lane in running)
+    def oldest_needed_bar(self, id: str) -> int:
+        """Return the oldest bar of a node that any decision still to come reads."""
+        runners = (*self.runners, *self._carry_runners.values())
+        return min([runner.spans[id].start for runner in runners if id in runner.spans])
 
-    def _decide(self, lane: IncrementalRunner) -> dict[str, Block]:
+    def _decide(self, runner: IncrementalRunner) -> dict[str, Block]:
+        """Run a runner's next bar on what is known by its decision time, and return its streams."""
+        moment = runner.decision_time
+
         def read(id: str, span: Span) -> Block:
             if id in self.inboxes:
-                return self.inboxes[id].read(span, lane.moment, self.needed_from(id))
+                return self.inboxes[id].read(span, moment, self.oldest_needed_bar(id))
             with blame_node(id):
-                return (self.carries.nodes.get(id) or self.readers[id]).read_all(span, lane.moment)
+                return (self.carries.nodes.get(id) or self.readers[id]).read_all(span, moment)
 
-        streams = lane.decide(read)
-        if self.watch:
-            self.watch(streams, lane.moment)
+        streams = runner.decide(read)
+        if self.on_decide:
+            self.on_decide(streams, moment)
         return streams
 
-    def _inbox_after_history(self, id: str) -> Inbox:
-        reader, first = self.readers[id], self.needed_from(id)
-        stop = max(reader.grid.first_incomplete(self.moment), first)
-        return Inbox(reader.read_all(Span(first, stop), self.moment))
+    def _open_inbox(self, id: str) -> Inbox:
+        """Return a new inbox for a source, filled with the history that is still needed."""
+        reader, moment = self.readers[id], self.next_decision_time
+        first = self.oldest_needed_bar(id)
+        stop = max(reader.grid.first_incomplete(moment), first)
+        return Inbox(reader.read_all(Span(first, stop), moment))
 
-    def _warm_carries(self) -> None:
-        """Consume the bars decided before the first decision; a feeder then brings each next."""
-        nodes, needs, first = self.carries.nodes, {}, self.moment - self.embargo - 1
-        if not nodes or self.moment == NEVER:
+    def _warm_up_carries(self) -> None:
+        """Have the carries consume the bars before the first decision, and make their runners."""
+        if not self.carries.nodes or self.next_decision_time == NEVER:
             return
-        plan = replace(self.plan, as_of=first)
-        for id, carried in nodes.items():
-            bars = Span(
-                max(carried.grid.first_incomplete(first), carried.position), carried.grid.stop
-            )
-            above = self.carries.below(self.plan, carried.step.inputs)
-            self._feeders[id] = IncrementalRunner(above, bars, self.embargo)
-        for id, feeder in self._feeders.items():
-            needs[id] = Span(min(self.needed_from(id), feeder.bar - 1), feeder.bar)
+        history_end = self.next_decision_time - self.embargo - 1
+        for id, state in self.carries.nodes.items():
+            first = max(state.grid.first_incomplete(history_end), state.position)
+            inputs_plan = self.carries.below(self.plan, state.step.inputs)
+            bars = Span(first, state.grid.stop)
+            self._carry_runners[id] = IncrementalRunner(inputs_plan, bars, self.embargo)
+        needed = {
+            id: Span(min(self.oldest_needed_bar(id), runner.bar - 1), runner.bar)
+            for id, runner in self._carry_runners.items()
+        }
 
-        def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-            return simulate_tile(above.at(None), above.on(span), self.embargo)
+        def simulate_inputs(id: str, inputs_plan: Plan, span: Span) -> Mapping[str, Block]:
+            return simulate_tile(inputs_plan.at(None), inputs_plan.on(span), self.embargo)
 
-        self.carries.reach(plan, needs, supply)
+        self.carries.reach(replace(self.plan, as_of=history_end), needed, simulate_inputs)

@@ -1,3 +1,5 @@
+"""A saved state loads to the same bits, and a damaged or foreign one is refused."""
+
 import io
 import json
 import zipfile
@@ -15,6 +17,8 @@ from tests.frames import assert_same_bits, chain, panel
 
 
 class Centre(Node):
+    """A node whose state has pandas objects and odd dict keys, which skops alone cannot hold."""
+
     per_entity = True
 
     def fit(self, x):
@@ -62,6 +66,7 @@ def test_a_failed_fit_changes_no_node():
 
 @pytest.fixture
 def saved(tmp_path):
+    """Return the path of a fitted model's state file."""
     chain(panel(), nodes.Model(Ridge(), 2)).fit().save_state(tmp_path / "state")
     return tmp_path / "state"
 
@@ -70,8 +75,10 @@ def test_a_damaged_state_is_refused_or_unharmed(saved):
     content = saved.read_bytes()
     expected = chain(panel(), nodes.Model(Ridge(), 2)).fit().predict()
     refusals = 0
-    for at in np.linspace(0, len(content) - 1, 40).astype(int):
-        saved.write_bytes(content[:at] + bytes([content[at] ^ 0x55]) + content[at + 1 :])
+    for offset in np.linspace(0, len(content) - 1, 40).astype(int):
+        damaged = bytearray(content)
+        damaged[offset] ^= 0x55
+        saved.write_bytes(damaged)
         try:
             loaded = chain(panel(), nodes.Model(Ridge(), 2)).load_state(saved)
         except DataFlowError:

@@ -1,3 +1,5 @@
+"""A stream gives a batch run's bits: on any clock, when pushed to, restarted or replayed."""
+
 import asyncio
 import threading
 import time
@@ -18,6 +20,7 @@ TIMES = FRAME.index
 
 
 def smoothing():
+    """Return nodes that need a window of bars and every entity."""
     return nodes.Diff(), nodes.RollingStd(5, 2), nodes.Demean()
 
 
@@ -44,7 +47,7 @@ def test_simulated_time_does_not_sleep(monkeypatch):
 
 def test_overrun_bars_are_caught_up_and_counted():
     stream = chain(FRAME).stream(TIMES[0], TIMES[8], clock=ReplayClock(TIMES[5]))
-    assert [(d.time, d.overrun) for d in stream] == [(TIMES[at], at < 5) for at in range(8)]
+    assert [(d.time, d.overrun) for d in stream] == [(TIMES[bar], bar < 5) for bar in range(8)]
     assert stream.overruns == 5
 
 
@@ -107,15 +110,15 @@ def test_a_bad_push_is_refused(arguments, message):
 
 
 def test_a_users_node_gets_just_its_own_window():
-    rows = []
+    window_lengths = []
 
     @node(window=3)
     def spy(x):
-        rows.append(len(x))
+        window_lengths.append(len(x))
         return x
 
     list(chain(FRAME, spy(), nodes.RollingMean(10)).stream(TIMES[20], clock=ReplayClock()))
-    assert rows == [12] + [3] * 39
+    assert window_lengths == [12] + [3] * 39
 
 
 def test_a_polled_file_is_read_again_and_an_outage_loses_no_bar(tmp_path):
@@ -137,6 +140,7 @@ def test_a_sink_gets_each_bar(tmp_path):
 
 
 def remembering(source):
+    """Return a graph with three carries, one of them on a slower grid."""
     dag = chain(source, nodes.Returns(), nodes.CumSum("2024-01-01 05:00"), nodes.Lags([0, 2]))
     learner = SGDRegressor(learning_rate="constant")
     dag.add("online", nodes.OnlineModel(learner, 2, "2024-01-01 09:00", target="x"), "n2", "n0")
@@ -147,6 +151,7 @@ def remembering(source):
 
 
 def late_table():
+    """Return `FRAME` as a source in which three rows become known three hours late."""
     table = long(FRAME).assign(known=lambda t: t["time"])
     table.loc[[40, 91, 130], "known"] += pd.Timedelta("3h")
     return Table(table, "time", "entity", known_at="known", freq="1h")
@@ -172,12 +177,12 @@ def test_a_carry_consumes_each_bar_once_as_known_at_its_decision():
     assert only(dag.predict())["x"].tolist() == [1, 11, 111, 1111]
     np.testing.assert_array_equal(only(dag.simulate(embargo="0s"))["x"], [1, np.nan, 101, 1101])
     dag = remembering(late_table())
-    honest = only(dag.simulate(embargo="0s"))
-    assert not honest.equals(only(dag.predict()))
-    assert_same_bits(only(dag.simulate(embargo="0s", tile=4)), honest)
+    simulated = only(dag.simulate(embargo="0s"))
+    assert not simulated.equals(only(dag.predict()))
+    assert_same_bits(only(dag.simulate(embargo="0s", tile=4)), simulated)
     for first in (0, 7, 31):
         stream = dag.stream(TIMES[first], embargo="0s", clock=ReplayClock())
-        assert_same_bits(only(joined(stream)), honest[first:])
+        assert_same_bits(only(joined(stream)), simulated[first:])
 
 
 def test_a_restart_from_a_checkpoint_gives_the_same_bits_without_the_history(tmp_path):
@@ -235,10 +240,10 @@ def test_a_run_on_the_real_clock_is_captured_and_replayed_to_the_same_bits(tmp_p
 
     async def produce():
         random = np.random.default_rng(0)
-        for at, moment in enumerate(times[1:], 1):
+        for bar, moment in enumerate(times[1:], 1):
             await asyncio.sleep((moment - pd.Timestamp.now("UTC")).total_seconds())
             stream.push("data", moment, {"a": random.normal(), "b": random.normal()})
-            stream.push("data", times[at - 1], {"c": random.normal()})
+            stream.push("data", times[bar - 1], {"c": random.normal()})
 
     async def consume():
         return [(decision, pd.Timestamp.now("UTC")) async for decision in stream]
