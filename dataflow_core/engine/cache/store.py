@@ -1,7 +1,8 @@
-"""The cache's folder: entries that are whole or absent, within a bound on their size.
+"""The cache on disk: a folder of entries with a limit on its size, and blocks as such entries.
 
-An entry is a file named by its key: a checksum, and then the content. Keys begin with the
-format's version, so another release's entries are never read, and go as the least recently used.
+An entry is a file that holds a checksum and then the content, so it is read whole or not at all.
+Its name is the format's version and its key. So entries of another format are never read, and are
+in time deleted as the least recently used.
 """
 
 from __future__ import annotations
@@ -24,12 +25,19 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 FORMAT = 1
-_OURS = re.compile(r"\d+-[0-9a-f]{32}(?:\.[0-9a-f]{32})?")
+# An entry of any format, or an unfinished draft of one. No other file is ever deleted.
+_ENTRY_NAME = re.compile(r"\d+-[0-9a-f]{32}(?:\.[0-9a-f]{32})?")
 _CHECKSUM_BYTES = 16
-_written: dict[Path, int] = {}
+# What this process has written to each folder. It outlives any one `CacheStore`.
+_bytes_since_trim: dict[Path, int] = {}
 
 
 class CacheStore:
+    """A folder of bytes by key, which processes can share. A key is 32 hexadecimal digits.
+
+    `DATAFLOW_CACHE_GB` limits its size, by default to 5 GB.
+    """
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         if "://" in os.fspath(folder):
             raise DataFlowError("The cache must be a folder on a disk.")
@@ -37,7 +45,7 @@ class CacheStore:
         size = os.environ.get("DATAFLOW_CACHE_GB") or "5"
         if not re.fullmatch(r"\d*\.?\d+(?:e-?\d+)?", size):
             raise DataFlowError(f"DATAFLOW_CACHE_GB is {size!r}, but must be a number such as 5.")
-        self._most_bytes = float(size) * 1e9
+        self._max_bytes = float(size) * 1e9
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -46,19 +54,22 @@ class CacheStore:
             ) from error
 
     def get(self, key: str) -> memoryview | None:
-        """None if the entry is absent or damaged."""
+        """Return an entry's content and mark it as used, or None if it is absent or damaged."""
         path = self.folder / f"{FORMAT}-{key}"
         try:
-            whole = memoryview(path.read_bytes())
+            stored = memoryview(path.read_bytes())
         except OSError:
             return None
         with suppress(OSError):
             os.utime(path)
-        content = whole[_CHECKSUM_BYTES:]
-        return content if _checksum(key, content) == whole[:_CHECKSUM_BYTES] else None
+        content = stored[_CHECKSUM_BYTES:]
+        return content if _checksum(key, content) == stored[:_CHECKSUM_BYTES] else None
 
     def put(self, key: str, content: bytes) -> None:
-        """A full disk costs the entry, and not the run."""
+        """Write an entry atomically, and trim the cache after each tenth of its limit.
+
+        A failure to write is ignored: a full disk costs the entry, and not the run.
+        """
         draft = self.folder / f"{FORMAT}-{key}.{uuid.uuid4().hex}"
         with suppress(OSError):
             try:
@@ -68,17 +79,21 @@ class CacheStore:
                 draft.replace(draft.with_suffix(""))
             finally:
                 draft.unlink(missing_ok=True)
-        _written[self.folder] = _written.get(self.folder, 0) + len(content)
-        if _written[self.folder] > self._most_bytes / 10:
+        _bytes_since_trim[self.folder] = _bytes_since_trim.get(self.folder, 0) + len(content)
+        if _bytes_since_trim[self.folder] > self._max_bytes / 10:
             self.trim()
 
     def trim(self) -> None:
-        _written[self.folder], entries = 0, []
-        for entry in os.scandir(self.folder) if self.folder.is_dir() else ():
+        """Delete the least recently used entries until the cache is within its limit."""
+        _bytes_since_trim[self.folder] = 0
+        if not self.folder.is_dir():
+            return
+        entries = []
+        for entry in os.scandir(self.folder):
             with suppress(OSError):
-                if _OURS.fullmatch(entry.name):
+                if _ENTRY_NAME.fullmatch(entry.name):
                     entries.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry.path))
-        excess = sum(size for _, size, _ in entries) - self._most_bytes
+        excess = sum(size for _, size, _ in entries) - self._max_bytes
         for _, size, path in sorted(entries):
             if excess <= 0:
                 break
@@ -88,26 +103,33 @@ class CacheStore:
 
 
 def _checksum(key: str, content: bytes | memoryview) -> bytes:
+    """Return the content's checksum, seeded by the key so that a misnamed entry fails it."""
     return xxhash.xxh3_128_digest(content, int(key[:15], 16))
 
 
 def dump_blocks(blocks: Sequence[Block]) -> bytes:
-    """A line of JSON with the columns and the texts, and then the numbers."""
+    """Return blocks as an entry's content. Their grid and span are not stored.
+
+    It is the header's length in 8 bytes; the header, a line of JSON with the columns and the
+    values of text fields; and then the raw bytes of each other field.
+    """
     arrays = [array for block in blocks for array in block.fields.values()]
     header = {
         "blocks": [[block.entities, list(block.kinds.items())] for block in blocks],
         "texts": [array.ravel().tolist() for array in arrays if array.dtype == object],
     }
     text = json.dumps(header).encode()
-    # Padded, so that the numbers are aligned when they are read in place.
-    line = text.ljust(len(text) + -(len(text) + 1) % 8) + b"\n"
-    numbers = [array.tobytes() for array in arrays if array.dtype != object]
-    return b"".join([len(line).to_bytes(8), line, *(n + bytes(-len(n) % 8) for n in numbers)])
+    line = text + b" " * _padding(len(text) + 1) + b"\n"
+    numbers = [
+        array.tobytes() + bytes(_padding(array.nbytes)) for array in arrays if array.dtype != object
+    ]
+    return b"".join([len(line).to_bytes(8), line, *numbers])
 
 
 def load_blocks(content: memoryview, grid: Grid, span: Span) -> tuple[Block, ...]:
-    at = 8 + int.from_bytes(content[:8])
-    header = json.loads(bytes(content[8:at]))
+    """Return the blocks that `dump_blocks` wrote. Their numbers are views of `content`."""
+    offset = 8 + int.from_bytes(content[:8])
+    header = json.loads(bytes(content[8:offset]))
     texts, blocks = iter(header["texts"]), []
     for entities, kinds in header["blocks"]:
         fields, shape = {}, (width(entities), len(span))
@@ -115,8 +137,13 @@ def load_blocks(content: memoryview, grid: Grid, span: Span) -> tuple[Block, ...
             if kind == "text":
                 array = np.array(next(texts), object)
             else:
-                array = np.frombuffer(content, values.DTYPES[kind], shape[0] * shape[1], at)
-                at += array.nbytes + -array.nbytes % 8
+                array = np.frombuffer(content, values.DTYPES[kind], shape[0] * shape[1], offset)
+                offset += array.nbytes + _padding(array.nbytes)
             fields[name] = array.reshape(shape)
         blocks.append(Block(grid, span, entities and tuple(entities), fields))
     return tuple(blocks)
+
+
+def _padding(size: int) -> int:
+    """Return the bytes to add to reach a multiple of 8, so that numbers read in place align."""
+    return -size % 8
