@@ -21,7 +21,7 @@ from dataflow_core.verify.causes.data import MOST_ROWS_LISTED
 from dataflow_core.verify.causes.findings import Cause, Finding, Findings, StaleRow
 from dataflow_core.verify.causes.replay import replay_plan
 from dataflow_core.verify.compare import compare
-from dataflow_core.verify.contract.trial import Trial
+from dataflow_core.verify.contract.isolated_node import Trial
 
 _BARS_TRIED = 48
 

@@ -22,7 +22,7 @@ from dataflow_core.verify.causes.data import DataSwap, suspects_in
 from dataflow_core.verify.causes.findings import Findings, differ
 from dataflow_core.verify.causes.source_views import Stretch, run_on, without_absent
 from dataflow_core.verify.compare import Comparison, Results, compare, compare_results
-from dataflow_core.verify.contract.trial import Trial
+from dataflow_core.verify.contract.isolated_node import Trial
 
 
 @dataclass(frozen=True)

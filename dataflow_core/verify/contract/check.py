@@ -19,8 +19,8 @@ from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
+from dataflow_core.verify.contract.isolated_node import Breach, Trial
 from dataflow_core.verify.contract.probes import Probes
-from dataflow_core.verify.contract.trial import Breach, Trial
 
 # Without an interval, the check takes the last bars that make about this many source cells.
 MOST_CELLS = 400_000

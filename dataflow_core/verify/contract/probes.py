@@ -18,7 +18,7 @@ from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.moments import Ints, local_days
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Cell, compare
-from dataflow_core.verify.contract.trial import Breach, Trial
+from dataflow_core.verify.contract.isolated_node import Breach, Trial
 
 _MOST_COMBS = 96
 
