@@ -1,4 +1,7 @@
-"""Why a node with a carry differs. What it consumed, however long ago, is still in it."""
+"""Finds why a node with a carry differs, by replaying all that it consumed since its origin.
+
+Such a node has no window: a row that was late or revised, however long ago, is still in its carry.
+"""
 
 from __future__ import annotations
 
@@ -12,23 +15,32 @@ from dataflow_core.engine.batch.simulation import simulate_tile
 from dataflow_core.engine.batch.single_bar import source_spans
 from dataflow_core.engine.batch.tile import run_warm
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.source import Source, is_event_source, open_on_rows
+from dataflow_core.graph.source import is_event_source, open_on_rows
 from dataflow_core.sources.readers.memory import VersionsReader
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.data import MOST_ROWS_LISTED
-from dataflow_core.verify.causes.findings import Cause, Finding, Findings, StaleRow
+from dataflow_core.verify.causes.findings import (
+    MAX_ROWS_LISTED,
+    Cause,
+    Finding,
+    Findings,
+    RowKey,
+    StaleRow,
+)
 from dataflow_core.verify.causes.replay import replay_plan
-from dataflow_core.verify.compare import compare
-from dataflow_core.verify.contract.isolated_node import Trial
+from dataflow_core.verify.compare import Value, compare
+from dataflow_core.verify.contract.isolated_node import IsolatedNode
+from dataflow_core.verify.contract.violations import Violation
 
+# About this many bars of each node above a carry are run alone, to test its contract.
 _BARS_TRIED = 48
 
 
 @dataclass(frozen=True)
 class Consumed:
-    """Bars that one node consumed, and the source rows that production had for them."""
+    """Bars that one node with a carry consumed, and the source rows production had for them."""
 
     node: str
     bars: Span
@@ -37,90 +49,145 @@ class Consumed:
 
 @dataclass(frozen=True)
 class CarrySwap:
-    """`lane` is production's graph on today's data, and `span` the bars being reconciled."""
+    """The swap from the rows that a carry consumed in production to today's rows.
 
-    lane: Plan
+    Attributes:
+        plan: Production's graph for one output group, opened on today's data.
+        span: The bars being reconciled.
+        findings: Where the causes are recorded.
+    """
+
+    plan: Plan
     span: Span
     embargo: int
     tolerance: float
     findings: Findings
 
-    def explain(self, symptom: Finding, pieces: Iterable[Consumed], published: Rows) -> None:
-        """Replace a finding that takes the node for a source. `published` is what it gave."""
-        assert symptom.node is not None
-        carries = Carries(self.lane, self.embargo)
-        above = {step.id for step in self.lane.graph.upstream([symptom.node])}
-        seen = VersionsReader(published)
-        bars, stale = seen.extent(None), Findings()
-        reached: dict[str, int] = {}
-        for piece in (piece for piece in pieces if piece.node in above):
-            carried = carries.nodes[piece.node]
-            if piece.bars.start != carried.position:
-                carried.restore(carried.origin, None, None)
-            graph = carries.below(self.lane).graph
-            plan = replay_plan(graph, list(dict.fromkeys(carried.step.inputs)), piece.rows)
-            inputs = simulate_tile(plan, plan.on(piece.bars), self.embargo)
-            carried.consume(inputs, piece.bars, bars.start if bars else piece.bars.stop)
-            for id, span in source_spans(plan, piece.bars).items():
-                if id not in carries.nodes:
-                    new = span & Span(reached.get(id, span.start), span.stop)
-                    reached[id] = span.stop
-                    self._note_stale(plan, piece, id, new, stale)
-        replayed = carries.nodes[symptom.node].read_all(bars, None)
-        causes = self._breaches(carries, symptom.node)
-        if bars and compare(replayed, seen.read_all(bars, None), None, self.tolerance).differing:
-            detail = f"Replayed from its origin, {symptom.node!r} does not give what it gave then."
-            causes = causes or [self.findings.of("unexplained", symptom.node, detail)]
+    def explain(self, symptom: Finding, history: Iterable[Consumed], published: Rows) -> None:
+        """Record the causes behind a difference in a carry's output, and give each its effect.
+
+        Args:
+            symptom: The data swap's finding, which took the node's output for a source.
+            history: What production's carries consumed, from their origins on.
+            published: The output that the node gave in production.
+        """
+        id = symptom.node
+        assert id is not None
+        carries = Carries(self.plan, self.embargo)
+        reader = VersionsReader(published)
+        bars = reader.extent(None)
+        stale = self._replay_history(carries, id, history, bars)
+        replayed = carries.nodes[id].read_all(bars, None)
+        # Changed data must not hide a node above the carry that breaks its contract.
+        causes = self._find_violations_above(carries, id)
+        if bars and compare(replayed, reader.read_all(bars, None), None, self.tolerance).differing:
+            detail = f"Replayed from its origin, {id!r} does not give what it gave then."
         else:
-            for found in stale:
-                detail = f"Node {symptom.node!r} consumed what was known, and keeps the difference."
-                causes.append(self.findings.of(found.cause, found.node, detail))
-                causes[-1].rows |= found.rows
-                causes[-1].more_rows = max(causes[-1].more_rows, found.more_rows)
-        detail = f"Node {symptom.node!r} differs, though no row that it consumed does."
-        for cause in causes or [self.findings.of("unexplained", symptom.node, detail)]:
-            cause.take_effect_of(symptom)
+            causes += [self._record_stale_rows(found, id) for found in stale]
+            detail = f"Node {id!r} differs, though no row that it consumed does."
+        if not causes:
+            causes = [self.findings.of("unexplained", id, detail)]
+        for cause in causes:
+            cause.add_effect_of(symptom)
 
-    def _note_stale(
-        self, plan: Plan, piece: Consumed, id: str, span: Span, stale: Findings
+    def _replay_history(
+        self, carries: Carries, id: str, history: Iterable[Consumed], kept_bars: Span
+    ) -> Findings:
+        """Feed a node, and the carries above it, what they consumed in production.
+
+        Each keeps its output from the start of `kept_bars` on. Return the consumed rows that
+        differ today, as findings that are not yet recorded.
+        """
+        upstream = {step.id for step in self.plan.graph.upstream([id])}
+        stale = Findings()
+        # Windows overlap, so this keeps a source's bar from being compared twice.
+        compared_until: dict[str, int] = {}
+        for consumed in history:
+            if consumed.node not in upstream:
+                continue
+            state, bars = carries.nodes[consumed.node], consumed.bars
+            if bars.start != state.position:
+                # Production started this node again from its origin.
+                state.restore(state.origin, None, None)
+            graph = carries.below(self.plan).graph
+            past = replay_plan(graph, list(dict.fromkeys(state.step.inputs)), consumed.rows)
+            inputs = simulate_tile(past, past.on(bars), self.embargo)
+            state.consume(inputs, bars, kept_bars.start if kept_bars else bars.stop)
+            for source, span in source_spans(past, bars).items():
+                if source not in carries.nodes:
+                    new_bars = span & Span(compared_until.get(source, span.start), span.stop)
+                    compared_until[source] = span.stop
+                    self._collect_stale_rows(consumed, past.grid, source, new_bars, stale)
+        return stale
+
+    def _collect_stale_rows(
+        self, consumed: Consumed, grid: Grid, id: str, span: Span, stale: Findings
     ) -> None:
-        source, grid = self.lane.graph.steps[id].node, plan.grid
-        assert isinstance(source, Source)
+        """Add to `stale` each row of source `id` in `span` that was consumed with other values.
 
-        def needed_at(completions: np.ndarray) -> np.ndarray:
-            first = np.maximum(grid.completed_by(completions - 1) + 1, piece.bars.start)
+        Args:
+            grid: The grid of the consumed bars, which may not be the source's.
+        """
+        source, reader = self.plan.graph.steps[id].node, self.plan.readers[id]
+
+        def first_needed_at(completions: Ints) -> Ints:
+            """Return the decision time of the first consumed bar that could read each row."""
+            first = np.maximum(grid.completed_by(completions - 1) + 1, consumed.bars.start)
             return grid.completions(first) + self.embargo
 
-        rows = piece.rows[id].over(span)
-        rows = rows.take(rows.known_at <= needed_at(rows.grid.completions(rows.position)))
-        then = open_on_rows(source, rows).read_all(span, None)
-        today: Block = self.lane.readers[id].read_all(span, self.lane.as_of)
-        changed: dict[tuple[int, str | None], dict[str, tuple[object, object]]] = {}
-        for cell in compare(then, today, None, 0).cells() if span else ():
+        rows = consumed.rows[id].over(span)
+        rows = rows.take(rows.known_at <= first_needed_at(rows.grid.completions(rows.position)))
+        seen = open_on_rows(source, rows).read_all(span, None)
+        today = reader.read_all(span, self.plan.as_of)
+        if not span:
+            return
+        changed: dict[RowKey, dict[str, tuple[Value, Value]]] = {}
+        for cell in compare(seen, today, None, 0).cells():
             changed.setdefault((cell.label, cell.entity), {})[cell.field] = cell.left, cell.right
         for (label, entity), fields in changed.items():
             is_late = is_event_source(source) or all(old is None for old, _ in fields.values())
             cause: Cause = "late_data" if is_late else "revised_data"
-            finding, bar = stale.of(cause, id), Span.bar(today.grid.first_from(label))
-            if len(finding.rows) >= MOST_ROWS_LISTED:
+            finding = stale.of(cause, id)
+            if len(finding.rows) >= MAX_ROWS_LISTED:
                 finding.more_rows += 1
                 continue
-            stamps = self.lane.readers[id].rows(bar).of_entity(entity).known_at
-            needed = int(needed_at(today.grid.completions(bar.positions()))[0])
-            known = int(stamps.max()) if len(stamps) else None
-            finding.rows[label, entity] = StaleRow(label, entity, needed, known, fields)  # type: ignore[arg-type]
+            bar = Span.bar(today.grid.first_from(label))
+            known_times = reader.rows(bar).of_entity(entity).known_at
+            needed_at = int(first_needed_at(today.grid.completions(bar.positions()))[0])
+            known_at = int(known_times.max()) if len(known_times) else None
+            finding.rows[label, entity] = StaleRow(label, entity, needed_at, known_at, fields)
 
-    def _breaches(self, carries: Carries, id: str) -> list[Finding]:
-        """Changed data must not hide a node above the carry that breaks its contract."""
-        lane, found = self.lane, []
-        bars = lane.spans(lane.on(self.span))[id]
+    def _record_stale_rows(self, stale: Finding, id: str) -> Finding:
+        """Record the stale rows that node `id` consumed, and return their source's finding."""
+        detail = f"Node {id!r} consumed what was known, and keeps the difference."
+        finding = self.findings.of(stale.cause, stale.node, detail)
+        finding.rows |= stale.rows
+        finding.more_rows = max(finding.more_rows, stale.more_rows)
+        return finding
+
+    def _find_violations_above(self, carries: Carries, id: str) -> list[Finding]:
+        """Record and return a finding for each user's node above `id` that breaks its contract."""
+        plan = self.plan
+        bars = plan.spans(plan.on(self.span))[id]
         bars &= Span(bars.stop - max(len(self.span), 2 * _BARS_TRIED), bars.stop)
         wanted = dict.fromkeys(carries.nodes[id].step.inputs, bars)
-        spans, streams = lane.spans(wanted), run_warm(lane, wanted, keep=lane.grids)
-        for step in (s for s in lane.steps if s.id in spans and not s.is_builtin):
-            trial = Trial.of(lane, step, spans[step.id], streams, self.tolerance)
-            tried = range(trial.span.start, trial.span.stop, max(len(trial.span) // _BARS_TRIED, 1))
-            breaches = (trial.judge(Span.bar(bar)) for bar in tried)
-            if breach := trial.repeat() or next(filter(None, breaches), None):
-                found.append(self.findings.of(breach.kind, step.id, str(breach)))  # type: ignore[arg-type]
+        spans, streams = plan.spans(wanted), run_warm(plan, wanted, keep=plan.grids)
+        found = []
+        for step in plan.steps:
+            if step.id not in spans or step.is_builtin:
+                continue
+            node = IsolatedNode.from_streams(plan, step, spans[step.id], streams, self.tolerance)
+            if violation := _find_violation(node):
+                found.append(self.findings.of(violation.kind, step.id, str(violation)))  # type: ignore[arg-type]
         return found
+
+
+def _find_violation(isolated: IsolatedNode) -> Violation | None:
+    """Run a node twice and then on evenly spaced bars alone, and return its first violation."""
+    if violation := isolated.find_nondeterminism():
+        return violation
+    span = isolated.span
+    for bar in range(span.start, span.stop, max(len(span) // _BARS_TRIED, 1)):
+        if violation := isolated.diagnose(Span.bar(bar)):
+            return violation
+    return None

@@ -21,15 +21,24 @@ Cause: TypeAlias = Literal[
     "nondeterministic",
     "unexplained",
 ]
+# The causes that give the verdict "explained". Any other fails a reconciliation.
 EXPLAINED: tuple[Cause, ...] = ("late_data", "revised_data", "rounding")
+
+# A finding lists at most this many source rows. The rest are counted, and tried only together.
+MAX_ROWS_LISTED = 200
+
+# A source row's label and entity.
+RowKey: TypeAlias = tuple[int, str | None]
 
 
 @dataclass(frozen=True)
 class StaleRow:
-    """A source row that production saw otherwise than it stands today.
+    """A source row that has arrived, changed or gone since production read its bar.
 
-    `needed_at` is the first decision that it would have changed. `known_at` is None if the row
-    is gone. Each field has the value that production saw, and today's.
+    Attributes:
+        needed_at: The time of the first decision that it would have changed.
+        known_at: When it became known, or None if the row is gone.
+        fields: For each field that differs, the value that production saw and today's.
     """
 
     label: int
@@ -41,6 +50,21 @@ class StaleRow:
 
 @dataclass
 class Finding:
+    """One cause at one node, with the output cells that it changed and the evidence for it.
+
+    Attributes:
+        node: The node or source at fault, or None if no single one is.
+        detail: A sentence for the report, beyond what it says of every such cause.
+        labels: The bars in which it changed a cell. `entities` and `outputs` are alike.
+        cells: The number of cells that it changed.
+        largest: The largest distance by which it moved a number.
+        example: An output's name, and one changed cell of it.
+        rows: The late or revised source rows.
+        more_rows: The number of such rows beyond those in `rows`.
+        changes: For each config key, piece of code or library that changed, what it was in
+            production and what it is in research.
+    """
+
     cause: Cause
     node: str | None
     detail: str = ""
@@ -50,14 +74,12 @@ class Finding:
     cells: int = 0
     largest: float | None = None
     example: tuple[str, Cell] | None = None
-    rows: dict[tuple[int, str | None], StaleRow] = field(default_factory=dict)
-    # Rows beyond those that are listed.
+    rows: dict[RowKey, StaleRow] = field(default_factory=dict)
     more_rows: int = 0
-    # A key, a piece of code or a library: what it was in production, and is in research.
     changes: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
 
     def count(self, comparisons: Mapping[str, Comparison]) -> Finding:
-        """Add the cells that this cause changed."""
+        """Add the cells that differ in these outputs to this cause's effect, and return self."""
         for output, comparison in comparisons.items():
             if comparison.differing:
                 self.outputs.add(output)
@@ -69,7 +91,8 @@ class Finding:
                     self.largest = max(self.largest or 0.0, largest)
         return self
 
-    def take_effect_of(self, other: Finding) -> None:
+    def add_effect_of(self, other: Finding) -> None:
+        """Add the output cells that another finding changed, but not its rows or changes."""
         self.labels |= other.labels
         self.entities |= other.entities
         self.outputs |= other.outputs
@@ -80,28 +103,30 @@ class Finding:
 
 
 class Findings:
-    """One finding for each cause and node. Those that fail a verdict come first."""
+    """A collection of one finding for each cause and node. Those that fail a verdict come first."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[Cause, str | None], Finding] = {}
+        self._findings: dict[tuple[Cause, str | None], Finding] = {}
 
     def of(self, cause: Cause, node: str | None, detail: str = "") -> Finding:
-        return self._found.setdefault((cause, node), Finding(cause, node, detail))
+        """Return the finding for this cause and node. If there is none, add one with `detail`."""
+        return self._findings.setdefault((cause, node), Finding(cause, node, detail))
 
     def withdraw(self, node: str) -> Finding | None:
-        """Take back what was found of a node's rows, as one finding."""
-        causes: tuple[Cause, ...] = ("late_data", "revised_data")
-        found = [f for cause in causes if (f := self._found.pop((cause, node), None))]
-        for other in found[1:]:
-            found[0].take_effect_of(other)
-        return found[0] if found else None
+        """Remove a node's findings of late and revised data, and return one with their effects."""
+        late = self._findings.pop(("late_data", node), None)
+        revised = self._findings.pop(("revised_data", node), None)
+        if late and revised:
+            late.add_effect_of(revised)
+        return late or revised
 
     def __iter__(self) -> Iterator[Finding]:
-        return iter(sorted(self._found.values(), key=lambda finding: finding.cause in EXPLAINED))
+        return iter(sorted(self._findings.values(), key=lambda finding: finding.cause in EXPLAINED))
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._findings)
 
 
 def differ(comparisons: Mapping[str, Comparison]) -> bool:
+    """Return whether any cell of these comparisons differs by more than the tolerance."""
     return any(comparison.differing for comparison in comparisons.values())

@@ -1,28 +1,28 @@
-"""From production's bars to a batch on today's data: replay, then batch, then the data."""
+"""Replays production's bars from the rows that it captured, and runs the batch and data swaps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dataflow_core.engine.batch.single_bar import decide_bar, source_spans, stream_digests
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import NodeError
-from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.source import Source, open_on_rows
+from dataflow_core.graph.source import Source, is_event_source, open_on_rows
 from dataflow_core.sources.feed import ReaderSource
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.data import DataSwap, suspects_in
-from dataflow_core.verify.causes.findings import Findings, differ
-from dataflow_core.verify.causes.source_views import Stretch, run_on, without_absent
-from dataflow_core.verify.compare import Comparison, Results, compare, compare_results
-from dataflow_core.verify.contract.isolated_node import Trial
+from dataflow_core.verify.causes.batch import BatchExperiment, isolate_nodes
+from dataflow_core.verify.causes.data import DataExperiment, find_changed_rows
+from dataflow_core.verify.causes.findings import Finding, Findings, differ
+from dataflow_core.verify.causes.source_views import MergedView, run_batch
+from dataflow_core.verify.compare import Results, compare
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,32 @@ class PastDecision:
 
 @dataclass(frozen=True)
 class PastRun:
-    """Some bars of one run, the rows that it saw, and the libraries that have changed since."""
+    """Some of the bars that one predict run published, with what is needed to replay them.
+
+    Attributes:
+        rows: The rows that the run saw, of each source and of each node with a carry.
+        changed_libraries: For each library that has changed since, its version then and now.
+    """
 
     decisions: list[PastDecision]
     rows: Mapping[str, Rows]
     changed_libraries: Mapping[str, tuple[str | None, str | None]]
 
 
+class _ReplayedBar(NamedTuple):
+    """One published bar computed again, with every stream behind it."""
+
+    run: PastRun
+    decision: PastDecision
+    position: int
+    streams: dict[str, Block]
+
+
 def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
-    """A node with a carry that `rows` has is replayed as a source."""
+    """Return a plan whose sources hold just these captured rows.
+
+    A node with a carry whose output is in `rows` becomes a source too.
+    """
     if carried := [id for id in rows if not graph.producers[id].is_source]:
         graph = graph.cut_at({id: ReaderSource(VersionsReader(rows[id]), None) for id in carried})
     sources = {s.id: s.node for s in graph.upstream(outputs) if isinstance(s.node, Source)}
@@ -54,182 +71,146 @@ def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) 
 
 @dataclass(frozen=True)
 class Replay:
-    """`lane` is production's own graph, opened on today's data; `span` is research's batch."""
+    """The swaps that lead from the published bars to a batch on today's data.
 
-    lane: Plan
+    They are replay, batch and data, and all use production's own config and code.
+
+    Attributes:
+        plan: Production's graph for one output group, opened on today's data.
+        span: The bars of research's batch.
+        runs: Returns the runs whose bars are to be explained. It may be called twice.
+        findings: Where the causes are recorded.
+    """
+
+    plan: Plan
     span: Span
     runs: Callable[[], Iterable[PastRun]]
     tolerance: float
     findings: Findings
 
     def explain(self, published: Results | None) -> set[str]:
-        """Returns the nodes that do not repeat themselves. No experiment below them counts."""
-        noisy = self._noisy_nodes()
-        if noisy:
-            self._replay_only(published)
-            if cut := self._above(noisy):
-                lane = self.lane.derive(self.lane.graph, cut)
-                replace(self, lane=lane)._walk(None)
-        else:
-            self._walk(published)
-        return noisy
+        """Record the causes that the three swaps find, and return the nondeterministic nodes.
+
+        Below such a node any two runs differ, so no experiment there counts. The batch and data
+        swaps are then made on the streams above it instead.
+        """
+        nondeterministic = self._find_nondeterministic_nodes()
+        if not nondeterministic:
+            self._run_swaps(published)
+            return nondeterministic
+        for replayed in self._replay_bars():
+            self._compare_with_published(replayed, published)
+        if outputs := self._streams_above(nondeterministic):
+            above = replace(self, plan=self.plan.derive(self.plan.graph, outputs))
+            above._run_swaps(published=None)  # noqa: SLF001
+        return nondeterministic
 
     @cached_property
     def _today(self) -> dict[str, Block]:
-        readers, as_of = self.lane.readers, self.lane.as_of
-        spans = source_spans(self.lane, self.span)
+        """Each source as it is today, over the bars that research's batch reads."""
+        readers, as_of = self.plan.readers, self.plan.as_of
+        spans = source_spans(self.plan, self.span)
         return {id: readers[id].read_all(span, as_of) for id, span in spans.items()}
 
     @cached_property
-    def _on_today(self) -> dict[str, Block]:
-        return run_on(self.lane, self._today, self.span)
+    def _batch_on_today(self) -> dict[str, Block]:
+        return run_batch(self.plan, self._today, self.span)
 
-    def _trials(self, streams: Results) -> list[Trial]:
-        spans = self.lane.spans(self.lane.on(self.span))
-        steps = [step for step in self.lane.steps if step.id in spans and not step.is_source]
-        return [
-            Trial.of(self.lane, step, spans[step.id], streams, self.tolerance) for step in steps
-        ]
+    def _find_nondeterministic_nodes(self) -> set[str]:
+        """Record and return the nodes that give two results for one input."""
+        nodes = isolate_nodes(self.plan, self.span, self._batch_on_today, self.tolerance)
+        violations = [found for isolated in nodes if (found := isolated.find_nondeterminism())]
+        for violation in violations:
+            self.findings.of("nondeterministic", violation.node, str(violation))
+        return {violation.node for violation in violations}
 
-    def _noisy_nodes(self) -> set[str]:
-        trials = self._trials(self._on_today)
-        breaches = [breach for trial in trials if (breach := trial.repeat())]
-        for breach in breaches:
-            self.findings.of("nondeterministic", breach.node, str(breach))
-        return {breach.node for breach in breaches}
-
-    def _above(self, noisy: set[str]) -> list[str]:
-        """The last streams on the lane's grid that no noisy node feeds."""
+    def _streams_above(self, nodes: set[str]) -> list[str]:
+        """Return the last streams on the outputs' grid that none of these nodes feeds."""
         tainted: set[str] = set()
-        last = list(self.lane.outputs)
-        for step in self.lane.steps:
-            if step.id in noisy or not tainted.isdisjoint(step.inputs):
+        candidates = list(self.plan.outputs)
+        for step in self.plan.steps:
+            if step.id in nodes or not tainted.isdisjoint(step.inputs):
                 tainted.update(step.streams)
-                last += step.inputs
-        grid = self.lane.grid
-        clean = dict.fromkeys(name for name in last if name not in tainted)
-        return [name for name in clean if self.lane.grids[name].has_bars_of(grid)]
+                candidates += step.inputs
+        clean = dict.fromkeys(name for name in candidates if name not in tainted)
+        return [name for name in clean if self.plan.grids[name].has_bars_of(self.plan.grid)]
 
-    def _replay_only(self, published: Results | None) -> None:
+    def _replay_bars(self) -> Iterator[_ReplayedBar]:
+        """Compute each bar again, from the rows that its run knew at its decision time."""
         for run in self.runs():
-            plan = replay_plan(self.lane.graph, self.lane.outputs, run.rows)
+            plan = replay_plan(self.plan.graph, self.plan.outputs, run.rows)
             for decision in run.decisions:
-                self._replay(plan, run, decision, published)
+                bar = plan.grid.first_from(decision.label)
+                yield _ReplayedBar(run, decision, bar, decide_bar(plan, bar, decision.decided_at))
 
-    def _walk(self, published: Results | None) -> None:
-        stretch = None
-        for run in self.runs():
-            plan = replay_plan(self.lane.graph, self.lane.outputs, run.rows)
-            for decision in run.decisions:
-                bar, streams = self._replay(plan, run, decision, published)
-                view = {id: streams[id] for id in self._today}
-                if stretch is None or not stretch.admits(view):
-                    self._explain_stretch(stretch)
-                    stretch = Stretch.begin(self._today, view)
-                outputs = {name: streams[name].over(Span.bar(bar)) for name in self.lane.outputs}
-                stretch.add(bar, decision.decided_at, view, outputs)
-                for id, block in view.items():
-                    if getattr(self.lane.graph.steps[id].node, "_of_events", False):
-                        then = run.rows[id].over(block.span).known_by(decision.decided_at)
-                        now = self.lane.readers[id].rows(block.span).known_by(self.lane.as_of)
-                        stretch.count_events(id, block.span, then, now)
-        self._explain_stretch(stretch)
+    def _run_swaps(self, published: Results | None) -> None:
+        """Replay each bar, and swap in the batch and today's data once for each merged view."""
+        merged = None
+        for replayed in self._replay_bars():
+            self._compare_with_published(replayed, published)
+            view = {id: replayed.streams[id] for id in self._today}
+            if merged and not merged.can_add(view):
+                self._swap_batch_and_data(merged)
+                merged = None
+            merged = merged or MergedView.start(self._today, view)
+            self._add_bar(merged, replayed, view)
+        if merged:
+            self._swap_batch_and_data(merged)
 
-    def _replay(
-        self, plan: Plan, run: PastRun, decision: PastDecision, published: Results | None
-    ) -> tuple[int, dict[str, Block]]:
-        bar = plan.grid.first_from(decision.label)
-        streams = decide_bar(plan, bar, decision.decided_at)
-        if published is not None:
-            label = np.array([decision.label])
-            effect = {
-                name: compare(streams[name], published[name], label, self.tolerance).swap_sides()
-                for name in plan.outputs
-            }
-            if differ(effect):
-                self._blame_replay(run, decision, streams, effect)
-        return bar, streams
+    def _add_bar(self, merged: MergedView, replayed: _ReplayedBar, view: dict[str, Block]) -> None:
+        """Add a replayed bar to a merged view, with the events that it did not yet see."""
+        bar, decided_at = replayed.position, replayed.decision.decided_at
+        outputs = {name: replayed.streams[name].over(Span.bar(bar)) for name in self.plan.outputs}
+        merged.add(bar, decided_at, view, outputs)
+        for id, block in view.items():
+            if is_event_source(self.plan.graph.steps[id].node):
+                seen_rows = replayed.run.rows[id].over(block.span).known_by(decided_at)
+                today_rows = self.plan.readers[id].rows(block.span).known_by(self.plan.as_of)
+                merged.mark_gained_events(id, block.span, seen_rows, today_rows)
 
-    def _blame_replay(
-        self, run: PastRun, decision: PastDecision, streams: Results, effect: dict[str, Comparison]
-    ) -> None:
-        digests = stream_digests(streams, [name for name in streams if name in decision.digests])
-        first = next((name for name in digests if digests[name] != decision.digests[name]), None)
-        step = None if first is None else self.lane.graph.producers[first]
-        known = {(finding.cause, finding.node) for finding in self.findings}
-        if step is None:
+    def _swap_batch_and_data(self, merged: MergedView) -> None:
+        plan, span, on_today = self.plan, self.span, self._batch_on_today
+        changed = find_changed_rows(merged)
+        on_seen = run_batch(plan, merged.seen, span) if changed else on_today
+        BatchExperiment(plan, span, self.tolerance, self.findings).explain(merged, on_seen)
+        if changed:
+            experiment = DataExperiment(
+                plan, span, merged, on_seen, on_today, self.tolerance, self.findings
+            )
+            experiment.explain(changed)
+
+    def _compare_with_published(self, replayed: _ReplayedBar, published: Results | None) -> None:
+        """Record a cause if a bar's replay differs from what was published, if that is given."""
+        if published is None:
+            return
+        label = np.array([replayed.decision.label])
+        effect = {}
+        for name in self.plan.outputs:
+            # The published block goes on the right, since its many bars set the magnitude of the
+            # tolerance. A finding shows production on the left.
+            comparison = compare(replayed.streams[name], published[name], label, self.tolerance)
+            effect[name] = comparison.swap_sides()
+        if differ(effect):
+            self._find_replay_cause(replayed).count(effect)
+
+    def _find_replay_cause(self, replayed: _ReplayedBar) -> Finding:
+        """Return a finding against the first node whose digest is not the one production stored."""
+        stored, streams = replayed.decision.digests, replayed.streams
+        digests = stream_digests(streams, [name for name in streams if name in stored])
+        first = next((name for name in digests if digests[name] != stored[name]), None)
+        if first is None:
             detail = (
                 "The ledger holds other values than the run computed, and than its replay gives."
             )
-            self.findings.of("unexplained", None, detail).count(effect)
-        elif run.changed_libraries and ("nondeterministic", step.id) not in known:
-            finding = self.findings.of("environment_changed", step.id).count(effect)
-            finding.changes |= run.changed_libraries
-        else:
-            detail = (
-                f"Node {step.id!r} gave production another result than it gives now, from the "
-                "same rows, code, config and libraries. It reads something besides its inputs."
-            )
-            self.findings.of("nondeterministic", step.id, detail).count(effect)
-
-    def _explain_stretch(self, stretch: Stretch | None) -> None:
-        if stretch is None:
-            return
-        suspects = suspects_in(stretch)
-        on_seen = run_on(self.lane, stretch.seen, self.span) if suspects else self._on_today
-        bars = list(stretch.replayed)
-        grid = self.lane.grid
-        replayed = {name: _with_gaps(stretch, name) for name in self.lane.outputs}
-        labels = dict.fromkeys(self.lane.outputs, grid.labels(np.array(bars)))
-        effect = compare_results(replayed, on_seen, labels, self.tolerance)
-        effect = without_absent(effect, self.lane, stretch.seen)
-        if differ(effect):
-            self._blame_nodes(replayed, on_seen, effect)
-        if suspects:
-            swap = DataSwap(self.lane, self.span, stretch, on_seen, self._on_today, self.tolerance)
-            swap.explain(suspects, self.findings)
-
-    def _blame_nodes(
-        self, replayed: Results, batch: Results, effect: dict[str, Comparison]
-    ) -> None:
-        """Bar by bar differs from batch on the same data. Each bar is judged on its own."""
-        grid = self.lane.grid
-        trials = self._trials(batch)
-        for label in np.unique(np.concatenate([c.differing_labels() for c in effect.values()])):
-            spans = self.lane.spans(dict.fromkeys(effect, Span.bar(grid.first_from(int(label)))))
-            at_bar = compare_results(
-                replayed, batch, dict.fromkeys(effect, np.array([label])), self.tolerance
-            )
-            rounded = None
-            for trial in trials:
-                trial.rounded = False
-                node = trial.step.id
-                known = [f for f in self.findings if f.node == node and f.cause in _BREACHES]
-                try:
-                    if known and trial.differs_on(spans[node]):
-                        known[0].count(at_bar)
-                        break
-                    if breach := trial.judge(spans[node]):
-                        self.findings.of(breach.kind, node, str(breach)).count(at_bar)  # type: ignore[arg-type]
-                        break
-                except NodeError as error:
-                    self.findings.of("unexplained", node, str(error)).count(at_bar)
-                    break
-                rounded = rounded or (node if trial.rounded else None)
-            else:
-                if rounded:
-                    self.findings.of("rounding", rounded).count(at_bar)
-                else:
-                    detail = "Bar by bar differs from batch, yet no node differs on its own."
-                    self.findings.of("unexplained", None, detail).count(at_bar)
-
-
-_BREACHES = ("future_peeking", "short_window", "nondeterministic")
-
-
-def _with_gaps(stretch: Stretch, output: str) -> Block:
-    bars = list(stretch.replayed)
-    stops = [*bars[1:], bars[-1] + 1]
-    return join_in_time(
-        [stretch.replayed[a][output].over(Span(a, b)) for a, b in zip(bars, stops, strict=True)]
-    )
+            return self.findings.of("unexplained", None, detail)
+        id = self.plan.graph.producers[first].id
+        known = {(finding.cause, finding.node) for finding in self.findings}
+        if replayed.run.changed_libraries and ("nondeterministic", id) not in known:
+            finding = self.findings.of("environment_changed", id)
+            finding.changes |= replayed.run.changed_libraries
+            return finding
+        detail = (
+            f"Node {id!r} gave production another result than it gives now, from the "
+            "same rows, code, config and libraries. It reads something besides its inputs."
+        )
+        return self.findings.of("nondeterministic", id, detail)

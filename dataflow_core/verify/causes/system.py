@@ -1,4 +1,4 @@
-"""From production's config and code to today's, one key or function at a time."""
+"""Finds which changes to a system's config and code changed an output, by undoing each alone."""
 
 from __future__ import annotations
 
@@ -14,17 +14,18 @@ from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.findings import Cause, Findings, differ
-from dataflow_core.verify.compare import Comparison, compare, compare_results, labels_of
+from dataflow_core.verify.compare import Comparison, compare, compare_results
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A batch run with every stream kept, or why there is none."""
+    """A batch run of one definition: its plan and every stream, or the error that stopped it."""
 
     definition: Definition
     plan: Plan | None = None
@@ -33,6 +34,7 @@ class Outcome:
 
     @property
     def results(self) -> dict[str, Block]:
+        """The streams that are outputs. A run that failed has none."""
         outputs = self.plan.outputs if self.plan else ()
         return {name: self.streams[name] for name in outputs if name in self.streams}
 
@@ -40,7 +42,12 @@ class Outcome:
 def run_research(
     definition: Definition, state: bytes, as_of: int, wanted: Callable[[Grid], Span]
 ) -> Outcome:
-    """A batch run of a definition on today's data, with a fitted state that may be another's."""
+    """Run a definition in batch on the data as of a moment. An error is returned, not raised.
+
+    Args:
+        state: A saved fitted state, which may come from another definition.
+        wanted: Returns the bars to compute, given an output's grid.
+    """
     try:
         dag = definition.build()
         # Trusted, since it comes from a version whose own code is run too.
@@ -54,84 +61,116 @@ def run_research(
 
 @dataclass(frozen=True)
 class SystemSwap:
-    """`labels` are the bars that count, by output. Nothing below a `noisy` node does."""
+    """The swaps from production's config and code to today's, on today's data.
+
+    Attributes:
+        run: Runs a definition in batch, with production's fitted state.
+        labels: The bars that count, by output.
+        nondeterministic: Nodes that never repeat themselves. No difference at or below one counts.
+        findings: Where the causes are recorded.
+    """
 
     run: Callable[[Definition], Outcome]
     labels: Mapping[str, Ints]
-    noisy: set[str]
+    nondeterministic: set[str]
     tolerance: float
     findings: Findings
 
     def explain(self, production: Outcome, research: Outcome) -> None:
+        """Record the config keys and the pieces of code that make the two runs differ.
+
+        If both have changed, a run in between tells them apart: the old code with the new config
+        or, if that fails, the new code with the old config.
+        """
         old, new = production.definition, research.definition
         if not code_changes(old, new):
-            self._narrow("config_changed", production, research)
+            self._undo_each_change("config_changed", production, research)
         elif not config_changes(old, new):
-            self._narrow("code_changed", production, research)
+            self._undo_each_change("code_changed", production, research)
         elif not (between := self.run(with_config_of(old, new))).error:
-            self._narrow("config_changed", production, between)
-            self._narrow("code_changed", between, research)
+            self._undo_each_change("config_changed", production, between)
+            self._undo_each_change("code_changed", between, research)
         elif not (between := self.run(with_config_of(new, old))).error:
-            self._narrow("code_changed", production, between)
-            self._narrow("config_changed", between, research)
-        elif self._differ(production, research):
-            # Neither runs without the other.
-            self._blame("config_changed", config_changes(old, new), production, research)
-            self._blame("code_changed", code_changes(old, new), production, research)
+            self._undo_each_change("code_changed", production, between)
+            self._undo_each_change("config_changed", between, research)
+        elif self._runs_differ(production, research):
+            # Neither change runs without the other, so both are named.
+            self._record("config_changed", config_changes(old, new), production, research)
+            self._record("code_changed", code_changes(old, new), production, research)
 
-    def _narrow(self, cause: Cause, before: Outcome, after: Outcome) -> None:
-        find = config_changes if cause == "config_changed" else code_changes
-        changes = find(before.definition, after.definition)
-        if not changes or not self._differ(before, after):
+    def _undo_each_change(self, cause: Cause, before: Outcome, after: Outcome) -> None:
+        """Record which changes matter between two runs that differ in config only, or code only."""
+        find_changes = config_changes if cause == "config_changed" else code_changes
+        changes = find_changes(before.definition, after.definition)
+        if not changes or not self._runs_differ(before, after):
             return
-        trials = [(c, self.run(c.undone)) for c in changes] if len(changes) > 1 else []
-        shown = [(c, run) for c, run in trials if not run.error and self._differ(run, after)]
-        for change, undone in shown:
-            self._blame(cause, [change], undone, after)
-        if not shown:
-            harmless = [change for change, run in trials if not run.error]
-            together = [change for change in changes if change not in harmless]
-            self._blame(cause, together or changes, before, after)
+        if len(changes) == 1:
+            self._record(cause, changes, before, after)
+            return
+        failing = []
+        any_recorded = False
+        for change in changes:
+            undone = self.run(change.undone)
+            if undone.error:
+                failing.append(change)
+            elif self._runs_differ(undone, after):
+                self._record(cause, [change], undone, after)
+                any_recorded = True
+        if not any_recorded:
+            # No change shows an effect alone. Name those that cannot be undone alone, else all.
+            self._record(cause, failing or changes, before, after)
 
-    def _effect(self, before: Outcome, after: Outcome) -> dict[str, Comparison]:
-        labels = {name: labels_of(block) for name, block in after.results.items()} | {**self.labels}
+    def _compare(self, before: Outcome, after: Outcome) -> dict[str, Comparison]:
+        """Compare the outputs on the bars that count. One that `labels` lacks counts on all."""
+        labels = {name: labels_of(block) for name, block in after.results.items()}
+        labels.update(self.labels)
         return compare_results(before.results, after.results, labels, self.tolerance)
 
-    def _differ(self, before: Outcome, after: Outcome) -> bool:
+    def _runs_differ(self, before: Outcome, after: Outcome) -> bool:
+        """Return whether two runs differ in their errors, or in outputs other than by chance."""
         if before.error or after.error:
             return str(before.error) != str(after.error)
-        return differ(self._effect(before, after)) and (
-            not self.noisy or self._first_node(before, after) is not None
-        )
+        if not differ(self._compare(before, after)):
+            return False
+        return not self.nondeterministic or self._first_changed_node(before, after) is not None
 
-    def _blame(self, cause: Cause, changes: list[Change], before: Outcome, after: Outcome) -> None:
+    def _record(self, cause: Cause, changes: list[Change], before: Outcome, after: Outcome) -> None:
+        """Record these changes as a cause, at the first node that differs or fails."""
         if error := after.error or before.error:
             which = "Today's system" if after.error else "Production's system"
             detail = f"{which} does not run with production's fitted state on today's data. {error}"
             finding = self.findings.of(cause, getattr(error, "node", None), detail)
         else:
-            effect = self._effect(before, after)
-            lost = next((name for name in effect if effect[name].differing), None)
-            finding = self.findings.of(cause, self._first_node(before, after) or lost).count(effect)
+            effect = self._compare(before, after)
+            # An output that was removed has no node left to name.
+            first_output = next((name for name in effect if effect[name].differing), None)
+            node = self._first_changed_node(before, after) or first_output
+            finding = self.findings.of(cause, node).count(effect)
         finding.changes |= {change.name: (change.old, change.new) for change in changes}
 
-    def _first_node(self, before: Outcome, after: Outcome) -> str | None:
+    def _first_changed_node(self, before: Outcome, after: Outcome) -> str | None:
+        """Return the first node that feeds a differing output and whose own stream differs.
+
+        Nondeterministic nodes and those below them are passed over. So is a new stream that
+        equals one that is gone, since it was only renamed.
+        """
         assert after.plan is not None
-        effect = self._effect(before, after)
-        changed = [name for name in after.results if effect[name].differing]
-        renamed = [block for name, block in before.streams.items() if name not in after.streams]
+        effect = self._compare(before, after)
+        changed_outputs = [name for name in after.results if effect[name].differing]
+        gone = [block for name, block in before.streams.items() if name not in after.streams]
         tainted: set[str] = set()
-        for step in after.plan.graph.upstream(changed):
-            if step.id in self.noisy or not tainted.isdisjoint(step.inputs):
+        for step in after.plan.graph.upstream(changed_outputs):
+            if step.id in self.nondeterministic or not tainted.isdisjoint(step.inputs):
                 tainted.update(step.streams)
                 continue
             for name in step.streams:
-                olds = [before.streams[name]] if name in before.streams else renamed
-                if not any(self._agree(old, after.streams[name]) for old in olds):
+                counterparts = [before.streams[name]] if name in before.streams else gone
+                if not any(self._blocks_agree(old, after.streams[name]) for old in counterparts):
                     return step.id
         return None
 
-    def _agree(self, old: Block, new: Block) -> bool:
+    def _blocks_agree(self, old: Block, new: Block) -> bool:
+        """Return whether two blocks are on one grid, and agree on the bars that both have."""
         shared = np.intersect1d(labels_of(old), labels_of(new))
         same_bars = old.grid.has_bars_of(new.grid)
         return same_bars and not compare(old, new, shared, self.tolerance).differing

@@ -1,9 +1,10 @@
-"""`check`: does every node keep its contract?"""
+"""`check`, which tests that every node of a graph keeps its contract, and its report."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,32 +20,38 @@ from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
-from dataflow_core.verify.contract.isolated_node import Breach, Trial
+from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.probes import Probes
+from dataflow_core.verify.contract.violations import Violation
 
-# Without an interval, the check takes the last bars that make about this many source cells.
-MOST_CELLS = 400_000
-_LEAST_BARS = 2_000
-_MOMENTS_TRIED = 6
+# Without a start, the check takes the last bars that make about this many source cells,
+_MAX_CELLS = 400_000
+# but at least this many bars.
+_MIN_BARS = 2_000
+# The number of past moments as of which a graph with late rows is also run.
+_EARLIER_MOMENTS = 6
+_MIN_EFFORT = 16
 
 
 @dataclass(frozen=True)
 class CheckReport:
-    """What `check` found.
+    """What `check` found. It is true if the graph passed, and prints as a summary.
 
     Attributes:
         findings: Each has `.node`, `.kind`, `.example` and, for a short window, `.window`.
         unchecked: Nodes whose output was all missing, which proves nothing.
         rounding: Nodes whose bits depend on the tile, but only within tolerance.
+        covered: How many nodes were checked and on which bars, in words.
     """
 
-    findings: list[Breach] = field(default_factory=list)
+    findings: list[Violation] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
     rounding: list[str] = field(default_factory=list)
     covered: str = ""
 
     @property
     def ok(self) -> bool:
+        """Whether no node broke its contract, and none was left unchecked."""
         return not self.findings and not self.unchecked
 
     def __bool__(self) -> bool:
@@ -65,6 +72,13 @@ class CheckReport:
     __repr__ = __str__
 
 
+class _EarlierRun(NamedTuple):
+    """A short run as of a past moment, whose last bars lack the rows that were not yet known."""
+
+    plan: Plan
+    streams: dict[str, Block]
+
+
 def check(
     dag: Dag,
     start: Moment | None = None,
@@ -82,6 +96,9 @@ def check(
     if need be, and sinks are off.
 
     Args:
+        start: The first bar to check. By default the last 400,000 or so source cells are checked.
+        as_of: Check on the data as it was known at this moment.
+        seed: Another seed tries other bars.
         effort: About how many bars of each node are run alone.
         tolerance: The share of a column's typical magnitude that counts as rounding.
     """
@@ -90,104 +107,125 @@ def check(
     graph = graph_of(dag).copy_for_fitting()
     plan = Plan.open(graph, graph.final_streams())
     plan = plan.at(plan.moment(as_of, "as_of"))
-    wanted = _interval(plan, *plan.interval(start, end))
+    wanted = _choose_bars(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
     spans = plan.spans(wanted)
     streams = run_warm(plan, wanted, keep=plan.grids)
     random = np.random.default_rng(seed)
-    earlier = list(_as_known_earlier(plan, wanted, random))
+    earlier_runs = list(_run_as_known_earlier(plan, wanted, random))
     steps = [step for step in plan.steps if not step.is_source]
     name, span = next(iter(wanted.items()))
     report = CheckReport(
         covered=f"{plural(len(steps), 'node')} on {plan.grids[name].name_bars(span)}"
     )
     for step in plan.steps:
-        inherited = any(_is_empty((n,), streams, streams[n].span) for n in step.inputs)
-        if _is_empty(step.streams, streams, spans[step.id]) and not inherited:
+        # An empty output is held against the first node that gives one, not against those below.
+        has_empty_input = _is_any_empty(streams[name] for name in step.inputs)
+        outputs = (streams[name].over(spans[step.id]) for name in step.streams)
+        if _is_any_empty(outputs) and not has_empty_input:
             report.unchecked.append(step.id)
         if step.is_source or isinstance(step.node, CarryNode):
             continue
-        trial = Trial.of(plan, step, spans[step.id], streams, tolerance)
-        own = whole_number(effort, "effort", 16) // (4 if step.is_builtin else 1)
-        report.findings.extend(_examine(Probes(trial, random, max(own, 16)), earlier))
-        if trial.rounded:
+        isolated = IsolatedNode.from_streams(plan, step, spans[step.id], streams, tolerance)
+        node_effort = whole_number(effort, "effort", _MIN_EFFORT) // (4 if step.is_builtin else 1)
+        probes = Probes(isolated, random, max(node_effort, _MIN_EFFORT))
+        report.findings.extend(_find_violations(probes, earlier_runs))
+        if isolated.saw_rounding:
             report.rounding.append(step.id)
     return report
 
 
-def _examine(probes: Probes, earlier: list[tuple[Plan, dict[str, Block]]]) -> list[Breach]:
-    trial, step = probes.trial, probes.trial.step
-    found = [probes.mutation(), noisy := trial.repeat()]
-    if not noisy:
-        breach = probes.across_time()
-        others = [probes.with_gaps()]
-        for plan, streams in earlier:
-            if step.streams[0] in streams:
-                span = streams[step.streams[0]].span
-                others.append(Trial.of(plan, step, span, streams, trial.tolerance))
-        for number, other in enumerate(others):
-            if breach is None and _runs(other):
-                effort = max(probes.effort // (12 if number else 2), 16)
-                breach = Probes(other, probes.random, effort).across_time(combs=not number)
-        found += [breach, probes.across_columns()]
-    return [breach for breach in found if breach]
+def _find_violations(probes: Probes, earlier_runs: list[_EarlierRun]) -> list[Violation]:
+    """Return what each probe finds of one node."""
+    mutation = probes.find_input_mutation()
+    nondeterminism = probes.isolated.find_nondeterminism()
+    found = [mutation, nondeterminism]
+    # The other probes compare two runs, which proves nothing if the node never repeats itself.
+    if not nondeterminism:
+        found.append(_find_window_violation(probes, earlier_runs))
+        found.append(probes.find_column_mixing())
+    return [violation for violation in found if violation]
 
 
-def _runs(trial: Trial) -> bool:
-    """A node may refuse inputs that were made up."""
+def _find_window_violation(probes: Probes, earlier_runs: list[_EarlierRun]) -> Violation | None:
+    """Probe a node's window on its real inputs, on inputs with gaps, and on earlier ones."""
+    step, tolerance = probes.isolated.step, probes.isolated.tolerance
+
+    def probe_on(variant: IsolatedNode, effort: int, scramble: bool) -> Violation | None:
+        if not _accepts_inputs(variant):
+            return None
+        variant_probes = Probes(variant, probes.random, max(effort, _MIN_EFFORT))
+        return variant_probes.find_window_violation(scramble)
+
+    violation = probes.find_window_violation()
+    with_gaps = probes.isolate_with_gaps()
+    violation = violation or probe_on(with_gaps, probes.effort // 2, scramble=True)
+    for plan, streams in earlier_runs:
+        if not violation and step.streams[0] in streams:
+            span = streams[step.streams[0]].span
+            earlier = IsolatedNode.from_streams(plan, step, span, streams, tolerance)
+            violation = probe_on(earlier, probes.effort // 12, scramble=False)
+    return violation
+
+
+def _accepts_inputs(isolated: IsolatedNode) -> bool:
+    """Return whether the node runs at all. It may refuse inputs that were made up."""
     try:
-        return bool(trial.whole)
+        return bool(isolated.batch_outputs)
     except NodeError:
         return False
 
 
-def _interval(plan: Plan, start: int | None, end: int | None) -> dict[str, Span]:
+def _choose_bars(plan: Plan, start: int | None, end: int | None) -> dict[str, Span]:
+    """Return the bars of each output to check. Without a start, a long history is cut short."""
     wanted = {name: plan.wanted(name, start, end) for name in plan.outputs}
     for name, span in wanted.items():
         if not span:
             raise DataFlowError(f"There is nothing to check: {name!r} has no bar in the interval.")
-        read = plan.spans({name: span})
+        needed = plan.spans({name: span})
         cells = sum(
-            len(read[id]) * width(reader.entities) * len(reader.kinds)
+            len(needed[id]) * width(reader.entities) * len(reader.kinds)
             for id, reader in plan.readers.items()
-            if id in read
+            if id in needed
         )
         if start is None:
-            bars = max(len(span) * MOST_CELLS // cells, _LEAST_BARS)
+            bars = max(len(span) * _MAX_CELLS // cells, _MIN_BARS)
             wanted[name] = span & Span(span.stop - bars, span.stop)
     return wanted
 
 
 def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
+    """Fit the unfitted nodes on the first half of the bars or, if that fails, on all history."""
     name, span = next(iter(wanted.items()))
-    first, middle, last = (
-        plan.grids[name].label(at) for at in (span.start, (span.start + span.stop) // 2, span.stop)
-    )
+    grid = plan.grids[name]
+    start, end = grid.label(span.start), grid.label(span.stop)
+    middle = grid.label((span.start + span.stop) // 2)
     try:
-        fit.fit_steps(plan, plan.unfitted, first, middle)
+        fit.fit_steps(plan, plan.unfitted, start, middle)
     except DataFlowError:
-        fit.fit_steps(plan, plan.unfitted, None, last)
+        fit.fit_steps(plan, plan.unfitted, None, end)
 
 
-def _as_known_earlier(
+def _run_as_known_earlier(
     plan: Plan, wanted: Mapping[str, Span], random: np.random.Generator
-) -> Iterator[tuple[Plan, dict[str, Block]]]:
-    """Short runs as of some moments, whose last bars lack the rows that were not yet in."""
-    if not any(
-        isinstance(step.node, Source) and source_delay(step.node) != 0 for step in plan.steps
-    ):
+) -> Iterator[_EarlierRun]:
+    """Yield short runs as of random bars' completions, unless every source's rows are on time."""
+    sources = [step.node for step in plan.steps if isinstance(step.node, Source)]
+    if all(source_delay(source) == 0 for source in sources):
         return
+    moments_per_output = max(_EARLIER_MOMENTS // len(wanted), 1)
     for name, span in wanted.items():
-        for bar in random.integers(span.start, span.stop, max(_MOMENTS_TRIED // len(wanted), 1)):
-            then = plan.at(plan.grids[name].completion(int(bar)))
+        for bar in random.integers(span.start, span.stop, moments_per_output).tolist():
+            earlier = plan.at(plan.grids[name].completion(bar))
             try:
-                yield then, run_warm(then, {name: Span(int(bar) - 7, int(bar) + 1)}, plan.grids)
+                streams = run_warm(earlier, {name: Span(bar - 7, bar + 1)}, plan.grids)
             except NodeError:
                 continue
+            yield _EarlierRun(earlier, streams)
 
 
-def _is_empty(names: tuple[str, ...], streams: Mapping[str, Block], span: Span) -> bool:
-    def is_blank(block: Block) -> bool:
-        return all(values.is_missing(array).all() for array in block.fields.values())
-
-    return any(is_blank(streams[name].over(span)) for name in names)
+def _is_any_empty(blocks: Iterable[Block]) -> bool:
+    """Return whether any of the blocks holds only missing values."""
+    return any(
+        all(values.is_missing(array).all() for array in block.fields.values()) for block in blocks
+    )

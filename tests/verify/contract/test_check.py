@@ -17,6 +17,7 @@ _calls = itertools.count()
 
 
 def on_rows(x, rows, instead):
+    """Return `x` with the values of `instead` on the marked rows."""
     return x.where(np.broadcast_to(~np.asarray(rows)[:, None], x.shape), instead)
 
 
@@ -50,6 +51,7 @@ def ranks_by_future(x):
     return x * 0 + (x.shift(-1).fillna(x) > 1.03 * x)
 
 
+# name: (declared window, function)
 PEEKING = {
     "whole mean": (1, lambda x: x - x.mean()),
     "back fill": (1, lambda x: x.bfill()),
@@ -68,6 +70,7 @@ PEEKING = {
     "length": (1, lambda x: x / len(x)),
     "reversed cumulative": (1, lambda x: x[::-1].cummax()[::-1]),
 }
+# name: (declared window, function, the window that would do). `...` accepts any advice.
 SHORT = {
     "cumulative sum": (3, lambda x: x.cumsum(), None),
     "off by one": (24, lambda x: x.diff(24), 25),
@@ -78,6 +81,7 @@ SHORT = {
     "slow decay": (40, lambda x: x.ewm(alpha=0.25).mean(), ...),
     "fails when short": (2, lambda x: x + 0 * len(x.iloc[5]), 6),
 }
+# name: (kind of violation, what the node declares, function)
 OTHERS = {
     "unseeded": (
         "nondeterministic",
@@ -97,6 +101,7 @@ OTHERS = {
     "a benchmark": ("not_separable", {"per_entity": True}, lambda x: x.div(x["x", "a"], axis=0)),
     "across fields": ("not_separable", {"per_field": True}, lambda x: x.sub(x.max(axis=1), axis=0)),
 }
+# name: (declared window, function)
 CORRECT = {
     "pandas deviation": (20, lambda x: x.rolling(20).std()),
     "pandas deviation of two": (2, lambda x: x.rolling(2).std()),
@@ -117,12 +122,14 @@ CORRECT = {
 }
 
 
-def checked(function, window=1, data=DATA, **declared):
+def check_function(function, window=1, data=DATA, **declared):
+    """Check the function as node 'n1', between two correct nodes that must not be blamed."""
     dag = chain(data, nodes.Multiply(1), node(window=window, **declared)(function)(), nodes.Lag(1))
     return check(dag)
 
 
-def found(report):
+def violations(report):
+    """Return the (node, kind) of each finding of a report, which must have failed."""
     assert not report.ok
     return [(finding.node, finding.kind) for finding in report.findings]
 
@@ -130,27 +137,27 @@ def found(report):
 @pytest.mark.parametrize("name", PEEKING)
 def test_peeking_is_caught_at_its_node(name):
     window, function = PEEKING[name]
-    assert found(checked(function, window)) == [("n1", "future_peeking")]
+    assert violations(check_function(function, window)) == [("n1", "future_peeking")]
 
 
 @pytest.mark.parametrize("name", SHORT)
 def test_a_short_window_is_caught_with_the_window_that_would_do(name):
     window, function, enough = SHORT[name]
-    report = checked(function, window)
-    assert found(report) == [("n1", "short_window")]
+    report = check_function(function, window)
+    assert violations(report) == [("n1", "short_window")]
     assert enough is ... or report.findings[0].window == enough
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_other_breaches_are_caught(name):
+def test_other_violations_are_caught(name):
     kind, declared, function = OTHERS[name]
-    assert found(checked(function, **declared)) == [("n1", kind)]
+    assert violations(check_function(function, **declared)) == [("n1", kind)]
 
 
 @pytest.mark.parametrize("name", CORRECT)
 def test_odd_but_correct_nodes_pass(name):
     window, function = CORRECT[name]
-    report = checked(function, window, panel(800, "abc", ("x", "y"), gaps=0.02))
+    report = check_function(function, window, panel(800, "abc", ("x", "y"), gaps=0.02))
     assert report.ok, report
 
 
@@ -164,7 +171,7 @@ def test_pandas_deviation_passes_on_real_data_with_a_spike(window):
 
 
 def test_a_finding_has_an_example():
-    (finding,) = checked(lambda x: x.shift(-1)).findings
+    (finding,) = check_function(lambda x: x.shift(-1)).findings
     example = finding.example
     assert example.expected == DATA[example.column].shift(-1)[example.time]
     assert example.actual is None
@@ -172,7 +179,7 @@ def test_a_finding_has_an_example():
 
 
 def test_output_that_is_all_missing_does_not_pass():
-    report = checked(lambda x: x * np.nan)
+    report = check_function(lambda x: x * np.nan)
     assert not report.ok
     assert report.unchecked == ["n1"]
 
@@ -187,7 +194,7 @@ def test_inputs_are_also_cut_by_knowledge_time():
         return on_rows(x, behind, x.shift(-1))
 
     dag = chain(rows, leaks_while_a_is_behind(), time="time", entity="entity", known_at="known")
-    assert found(check(dag)) == [("n0", "future_peeking")]
+    assert violations(check(dag)) == [("n0", "future_peeking")]
 
 
 def test_stateful_nodes_are_fitted_on_copies():
@@ -200,7 +207,7 @@ def test_stateful_nodes_are_fitted_on_copies():
             return x + self.level_
 
     dag = chain(DATA, nodes.Model(Ridge(), 1, target="x"), Drifts())
-    assert found(check(dag)) == [("n1", "nondeterministic")]
+    assert violations(check(dag)) == [("n1", "nondeterministic")]
     with pytest.raises(DataFlowError, match="not fitted"):
         dag.predict()
 
