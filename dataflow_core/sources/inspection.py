@@ -16,7 +16,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.source import Reader
 from dataflow_core.sources.files.discovery import contents_of, files_at
 from dataflow_core.sources.files.inference import guessed_bars, guessed_columns
-from dataflow_core.sources.files.loader import long_table, sheets_in
+from dataflow_core.sources.files.long_table import long_table, sheets_in
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import folded
 from dataflow_core.sources.parsers.times import own_zone, read_times

@@ -20,13 +20,13 @@ from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, resolve_path
 from dataflow_core.sources.files.columnar import PARQUET_SUFFIXES, is_times, sheet_of
 from dataflow_core.sources.files.discovery import contents_of, files_at
-from dataflow_core.sources.files.loader import long_table, sheets_in
-from dataflow_core.sources.files.time_columns import settled
+from dataflow_core.sources.files.long_table import long_table, sheets_in
 from dataflow_core.sources.parsers.columns import Columns, entity_codes, listed_entities
 from dataflow_core.sources.parsers.limits import refuse_vast
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, folded
+from dataflow_core.sources.parsers.time_columns import settled
 from dataflow_core.sources.parsers.times import Times, own_zone, read_times
 from dataflow_core.sources.readers.memory import Versioned
 from dataflow_core.sources.readers.scan import Scan, ScanReader

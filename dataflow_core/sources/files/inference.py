@@ -12,7 +12,7 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.sources.files.columnar import is_times
-from dataflow_core.sources.files.loader import named_columns
+from dataflow_core.sources.files.long_table import named_columns
 from dataflow_core.sources.parsers.bars import Bars
 from dataflow_core.sources.parsers.columns import column_names
 from dataflow_core.sources.parsers.numbers import is_number
