@@ -1,12 +1,14 @@
-"""Irregular events, aggregated to bars."""
+"""`Events` aggregates rows at irregular times, such as trades, into bars."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
@@ -15,18 +17,19 @@ from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, refuse_unknown
-from dataflow_core.sources.parsers.columns import Columns, field_arrays
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
+from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
 from dataflow_core.sources.parsers.times import Times, read_times
 from dataflow_core.sources.readers.memory import VersionsReader
-from dataflow_core.sources.tabular import Data, Layout, Tabular
+from dataflow_core.sources.tabular import PathOrFrame, Tabular
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints
 from dataflow_core.timeline.span import Span
 
-Hows = Mapping[str, tuple[str, str]]
+# For each field, the column that it is made from, and the name of the aggregate.
+Aggregations = Mapping[str, tuple[str, str]]
 
 
 class Events(Tabular):
@@ -47,7 +50,7 @@ class Events(Tabular):
 
     def __init__(
         self,
-        path_or_frame: Data,
+        path_or_frame: PathOrFrame,
         time: str | Sequence[str] | None = None,
         entity: str | Sequence[str] | None = None,
         *,
@@ -63,74 +66,89 @@ class Events(Tabular):
     ) -> None:
         if "duplicates" in reading:
             raise DataFlowError("Events has no duplicates=: two events at one time both count.")
-        self._options = Options.named(reading)
+        self._options = Options.from_keywords(reading)
         if reading:
             self.reading = reading
         if not isinstance(how, Mapping) or not how:
             raise DataFlowError("how must name each field's aggregate, like {'price': 'last'}.")
         self.freq, self.how, self.calendar, self.offset = freq, dict(how), calendar, offset
-        self._hows = {f: (f, h) if isinstance(h, str) else (h[0], h[-1]) for f, h in how.items()}
-        for _, one in self._hows.values():
-            refuse_unknown(one)
+        self._hows = {
+            field: (field, rule) if isinstance(rule, str) else (rule[0], rule[-1])
+            for field, rule in how.items()
+        }
+        for _, aggregate_name in self._hows.values():
+            refuse_unknown(aggregate_name)
         self._frequency: Frequency = Frequency.parse(freq, calendar, offset)
-        columns = self._columns_behind(list(self._hows))
+        columns = _columns_for(self._hows, list(self._hows))
         self._set_columns(time, entity, columns, known_at, tz, delay, entities)
         self._set_data(path_or_frame)
 
-    def _columns_behind(self, fields: Sequence[str]) -> list[str]:
-        return list(dict.fromkeys(self._hows[field][0] for field in fields))
-
-    def _kinds(self, stored: Mapping[str, Kind]) -> dict[str, Kind]:
-        return _kinds(self._hows, stored)
+    def _make_parser(self) -> TableParser:
+        return _EventParser(
+            columns=self._columns,
+            options=self._options,
+            frequency=self._frequency,
+            zone=self._zone,
+            delay=self._delay,
+            entities=self._chosen,
+            aggregations=self._hows,
+        )
 
     def _reader_of(self, rows: Rows) -> Reader:
         return _EventsReader(rows, self._hows)
 
-    def _grid_for(self, times: Times, tz: str) -> Grid:
-        return self._frequency.bins(tz)
 
-    def _moments(self, columns: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
-        times = read_times(columns, layout.grid.tz, origin)
-        return times.dates_at_their_end(layout.grid.tz, layout.times_are_dates)
+@dataclass(frozen=True, kw_only=True)
+class _EventParser(TableParser):
+    """The parser for a table in which each row is an event. A cell's events stay in time order."""
 
-    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
-        return layout.grid.completed_by(self._moments(times, layout, origin) - 1) + 1
+    frequency: Frequency
+    aggregations: Aggregations
 
-    def _rows(
-        self,
-        frame: pd.DataFrame,
-        columns: Columns,
-        layout: Layout,
-        entities: Entities,
-        origin: Origin,
-    ) -> Rows:
+    @override
+    def find_positions(self, times: list[pd.Series], layout: TimeLayout, origin: Origin) -> Ints:
+        return _assign_bars(layout.grid, _read_moments(times, layout, origin))
+
+    @override
+    def parse_rows(self, table: LongTable, layout: TimeLayout, entities: Entities) -> Rows:
         grid = layout.grid
-        moments = self._moments([frame[name] for name in columns.time], layout, origin)
-        positions = grid.completed_by(moments - 1) + 1
-        codes, entities = self._entity_codes(frame, columns, entities, origin)
-        known_at = self._known_at(frame, layout, moments, origin)
-        fields = field_arrays(frame, columns.fields or ())
+        moments = _read_moments(table.time_columns, layout, table.origin)
+        positions = _assign_bars(grid, moments)
+        codes, entities = self._encode_entities(table, entities)
+        known_at = self._read_known_at(table, layout, moments)
+        fields = table.field_arrays()
         # A calendar has no bar for the night, and an opening trade is at the session's start.
         kept = np.flatnonzero((codes >= 0) & (moments >= grid.beginnings(positions)))
         order = kept[np.lexsort((moments[kept], codes[kept], positions[kept]))]
         return Rows(grid, entities, positions, codes, known_at, fields).take(order)
 
+    @override
+    def columns_for(self, fields: Sequence[str]) -> list[str]:
+        return _columns_for(self.aggregations, fields)
 
-def _kinds(hows: Hows, stored: Mapping[str, Kind]) -> dict[str, Kind]:
-    return {f: aggregated_kind(stored[c], how) for f, (c, how) in hows.items() if c in stored}
+    @override
+    def field_kinds(self, column_kinds: Mapping[str, Kind]) -> dict[str, Kind]:
+        return _field_kinds(self.aggregations, column_kinds)
+
+    def _make_grid(self, times: Times, tz: str) -> Grid:
+        return self.frequency.bins(tz)
 
 
 class _EventsReader(VersionsReader):
-    def __init__(self, rows: Rows, hows: Hows) -> None:
-        super().__init__(rows)
-        self._hows = hows
-        self.kinds = _kinds(hows, self.kinds)
+    """A reader that aggregates, for each bar and entity, the events that were known by then."""
 
+    def __init__(self, rows: Rows, aggregations: Aggregations) -> None:
+        super().__init__(rows)
+        self._hows = aggregations
+        self.kinds = _field_kinds(aggregations, self.kinds)
+
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        rows, places = self.rows(span).known_by(as_of).of_entities(entities)
-        cells = places * len(span) + (rows.position - span.start)
+        rows, entity_indices = self.rows(span).known_by(as_of).of_entities(entities)
+        cells = entity_indices * len(span) + (rows.position - span.start)
+        # The events go into one series, in which each cell's lie between two edges.
         edges = np.append(np.flatnonzero(np.diff(cells, prepend=-1)), len(cells))
         stacked = {name: array[np.newaxis] for name, array in rows.fields.items()}
         events = Block(self.grid, Span(0, len(rows)), None, stacked)
@@ -140,3 +158,28 @@ class _EventsReader(VersionsReader):
             bars[name] = values.blank((width(entities), len(span)), self.kinds[name])
             bars[name].reshape(-1)[cells[edges[:-1]]] = aggregate(events, column, edges, how, 1)[0]
         return Block(self.grid, span, entities, bars)
+
+
+def _read_moments(times: list[pd.Series], layout: TimeLayout, origin: Origin) -> Ints:
+    """Return when each event happened. One that has only a date counts as at that day's end."""
+    tz = layout.grid.tz
+    return read_times(times, tz, origin).move_dates_to_day_end(tz, layout.times_are_dates)
+
+
+def _assign_bars(grid: Grid, moments: Ints) -> Ints:
+    """Return the position of the bar that is completed at each moment, or next after it."""
+    return grid.completed_by(moments - 1) + 1
+
+
+def _columns_for(aggregations: Aggregations, fields: Sequence[str]) -> list[str]:
+    """Return the columns that these fields are made from, each once."""
+    return list(dict.fromkeys(aggregations[field][0] for field in fields))
+
+
+def _field_kinds(aggregations: Aggregations, column_kinds: Mapping[str, Kind]) -> dict[str, Kind]:
+    """Return the kind of each field that can be made from these columns."""
+    return {
+        field: aggregated_kind(column_kinds[column], how)
+        for field, (column, how) in aggregations.items()
+        if column in column_kinds
+    }

@@ -1,4 +1,4 @@
-"""Sources whose rows come from the program, and not from a table."""
+"""These sources get their rows from the program, and not from a table."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import field_names
-from dataflow_core.sources.parsers.columns import listed_entities
+from dataflow_core.sources.parsers.entities import parse_entity_list
 from dataflow_core.sources.readers.memory import Versioned, block_reader
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
@@ -38,14 +38,15 @@ class Feed(Versioned):
         self.freq, self.fields, self.entities = freq, fields, entities
         self.tz, self.calendar = tz, calendar
         names = field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
-        kinds: Mapping[str, Kind] = dict.fromkeys(names, "float")
-        kinds = fields if isinstance(fields, Mapping) else kinds
+        kinds: Mapping[str, Kind] = (
+            fields if isinstance(fields, Mapping) else dict.fromkeys(names, "float")
+        )
         for kind in kinds.values():
             if kind not in values.DTYPES:
                 raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
         frequency = Frequency.parse(freq, calendar)
         grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
-        listed = None if entities is None else listed_entities(entities)
+        listed = None if entities is None else parse_entity_list(entities)
         self._empty = Block.blank(grid, EMPTY, listed, kinds)
 
     def _open(self) -> Reader:
@@ -53,7 +54,11 @@ class Feed(Versioned):
 
 
 class ReaderSource(Versioned):
-    """It stands where a node stood, and gives what that node gave."""
+    """A source that wraps an open reader, to replace a node with its recorded output.
+
+    Args:
+        delay: Nanoseconds from a bar's completion until it is known. None if each row says so.
+    """
 
     def __init__(self, reader: Reader, delay: int | None) -> None:
         self._reader, self._delay = reader, delay

@@ -1,4 +1,4 @@
-"""The open end of a graph that is made to be included in others."""
+"""`Input` is the placeholder source of a graph that is made to be included in others."""
 
 from __future__ import annotations
 

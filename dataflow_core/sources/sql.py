@@ -1,4 +1,4 @@
-"""Bars from a database."""
+"""`Sql` reads bars from a table of a database."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import Literal
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.source import Reader
-from dataflow_core.sources.readers.scan import ScanReader
 from dataflow_core.sources.table import Table
 from dataflow_core.timeline.moments import Duration
 
@@ -41,6 +40,7 @@ class Sql(Table):
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
     ) -> None:
+        # Not at the top, since it imports SQLAlchemy, which is slow.
         from dataflow_core.sources.readers.database import Address
 
         self._address, self.table = Address.of(url), table
@@ -52,4 +52,4 @@ class Sql(Table):
     def _open(self) -> Reader:
         from dataflow_core.sources.readers.database import SqlScan
 
-        return ScanReader(self, SqlScan(self._address, self.table, self._columns))
+        return self._open_scan(SqlScan(self._address, self.table, self._columns))

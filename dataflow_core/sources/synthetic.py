@@ -1,12 +1,14 @@
-"""Made-up prices, for tests and trials."""
+"""`Synthetic` makes up prices, for tests and trials."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xxhash
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, whole_number
 from dataflow_core.graph.data.block import Block, Entities
@@ -14,13 +16,15 @@ from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import field_names
-from dataflow_core.sources.parsers.columns import listed_entities
+from dataflow_core.sources.parsers.entities import parse_entity_list
 from dataflow_core.sources.readers.memory import Versioned, block_reader
 from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
 from dataflow_core.timeline.span import Span
 
 _OHLCV = ("open", "high", "low", "close", "volume")
+# A walk has 2 ** _LEVELS steps.
 _LEVELS = 40
 
 
@@ -68,89 +72,134 @@ class Synthetic(Versioned):
         if isinstance(entities, int):
             count = whole_number(entities, "entities")
             entities = [f"e{number:0{len(str(count - 1))}}" for number in range(count)]
-        self._names = None if entities is None else listed_entities(entities)
+        self._names = None if entities is None else parse_entity_list(entities)
 
     def _open(self) -> Reader:
-        return _SyntheticReader(self)
+        settings = _WalkSettings(
+            grid=self._bars_grid,
+            bars=self._bars,
+            has_end=self.end is not None,
+            entities=self._names,
+            fields=self.fields,
+            delay=self._delay,
+            seed=self.seed,
+            volatility=self.volatility,
+            noise=self.noise,
+            gaps=self.gaps,
+        )
+        return _SyntheticReader(settings)
+
+
+@dataclass(frozen=True)
+class _WalkSettings:
+    """The arguments of a `Synthetic`, parsed, as its reader needs them."""
+
+    grid: Grid
+    bars: Span
+    has_end: bool
+    entities: Entities
+    fields: Sequence[str]
+    delay: int
+    seed: int
+    volatility: float
+    noise: float
+    gaps: float
 
 
 class _SyntheticReader(Reader):
-    def __init__(self, source: Synthetic) -> None:
+    """A reader that computes each value when it is asked for. Steps count from the first bar."""
+
+    def __init__(self, source: _WalkSettings) -> None:
         self._source = source
-        self.grid, self.entities = source._bars_grid, source._names
+        self.grid, self.entities = source.grid, source.entities
         self.kinds = dict.fromkeys(source.fields, "float")
 
+    @override
     def extent(self, as_of: int | None) -> Span:
-        source = self._source
-        if as_of is None and source.end is None:
+        if as_of is None and not self._source.has_end:
             raise DataFlowError("It has no end. Give the run one.")
-        return self._known(source._bars, as_of)
+        return self._known_part(self._source.bars, as_of)
 
-    def _known(self, span: Span, as_of: int | None) -> Span:
-        span &= self._source._bars
-        if as_of is None:
-            return span
-        return span & Span(span.start, self.grid.first_incomplete(as_of - self._source._delay))
-
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        known = self._known(span, as_of)
+        known = self._known_part(span, as_of)
         if not known:
             return Block.blank(self.grid, span, entities, dict.fromkeys(fields, "float"))
-        first = self._source._bars.start
+        first = self._source.bars.start
         steps = Span(known.start - first, known.stop - first)
-        absent = self._uniform("gap", entities, steps.positions()) < self._source.gaps
-        made = {f: np.where(absent, np.nan, self._field(f, entities, steps)) for f in fields}
-        return Block(self.grid, known, entities, made).over(span)
+        absent = self._draw_uniform("gap", entities, steps.positions()) < self._source.gaps
+        arrays = {
+            field: np.where(absent, np.nan, self._make_field(field, entities, steps))
+            for field in fields
+        }
+        return Block(self.grid, known, entities, arrays).over(span)
 
+    @override
     def rows(self, span: Span) -> Rows:
-        return block_reader(self.read_all(span, None), self._source._delay).rows(span)
+        return block_reader(self.read_all(span, None), self._source.delay).rows(span)
 
-    def _field(self, field: str, entities: Entities, steps: Span) -> Floats:
+    def _known_part(self, span: Span, as_of: int | None) -> Span:
+        """Return the bars of a span that exist, and that are known at a moment."""
+        span &= self._source.bars
+        if as_of is None:
+            return span
+        return span & Span(span.start, self.grid.first_incomplete(as_of - self._source.delay))
+
+    def _make_field(self, field: str, entities: Entities, steps: Span) -> Floats:
+        """Return a field's values. Open, high, low and close all come from one walk."""
         from dataflow_core.kernels.pointwise import exp
 
-        source, at = self._source, steps.positions()
+        source, positions = self._source, steps.positions()
         if field == "volume":
-            return np.floor(1000 * exp(self._normal(field, entities, at)))
+            return np.floor(1000 * exp(self._draw_normal(field, entities, positions)))
         name = "close" if field in _OHLCV else field
-        both = Span(steps.start, steps.stop + 1)
-        logs = source.volatility * self._walk(name, entities, both)
-        logs += source.noise * self._normal(f"{name} noise", entities, both.positions())
+        # A bar opens at its own step, and closes at the next.
+        edges = Span(steps.start, steps.stop + 1)
+        logs = source.volatility * self._make_walk(name, entities, edges)
+        logs += source.noise * self._draw_normal(f"{name} noise", entities, edges.positions())
         opening, closing = logs[:, :-1], logs[:, 1:]
         if field in ("high", "low"):
-            reach = source.volatility / 2 * abs(self._normal(field, entities, at))
+            reach = source.volatility / 2 * abs(self._draw_normal(field, entities, positions))
             pick, sign = (np.maximum, 1) if field == "high" else (np.minimum, -1)
             return 100 * exp(pick(opening, closing) + sign * reach)
         return 100 * exp(opening if field == "open" else closing)
 
-    def _walk(self, name: str, entities: Entities, steps: Span) -> Floats:
-        """Brownian motion by halving intervals, so that no step needs all those before it."""
-        top = 2**_LEVELS
-        walk = self._normal(name, entities, np.array([0, top])) * [0, math.sqrt(top)]
+    def _make_walk(self, name: str, entities: Entities, steps: Span) -> Floats:
+        """Return Brownian motion at these steps, without computing all those before them.
+
+        It is a Brownian bridge: it draws the walk's far end, and then the midpoints of ever shorter
+        intervals, keeping only the intervals that cover `steps`.
+        """
+        length = 2**_LEVELS
+        walk = self._draw_normal(name, entities, np.array([0, length])) * [0, math.sqrt(length)]
         first = 0
         for level in reversed(range(_LEVELS)):
             half = 2**level
             middles = first + half + 2 * half * np.arange(walk.shape[1] - 1)
             finer = np.empty((len(walk), 2 * walk.shape[1] - 1))
             finer[:, ::2] = walk
-            jitter = math.sqrt(half / 2) * self._normal(name, entities, middles)
+            jitter = math.sqrt(half / 2) * self._draw_normal(name, entities, middles)
             finer[:, 1::2] = (walk[:, :-1] + walk[:, 1:]) / 2 + jitter
             skip, stop = (steps.start - first) // half, (steps.stop - first) // half + 2
             walk, first = finer[:, skip:stop], first + skip * half
         return walk[:, : len(steps)]
 
-    def _normal(self, name: str, entities: Entities, at: Ints) -> Floats:
+    def _draw_normal(self, name: str, entities: Entities, steps: Ints) -> Floats:
         from scipy.special import ndtri
 
-        return np.asarray(ndtri(self._uniform(name, entities, at)))
+        return np.asarray(ndtri(self._draw_uniform(name, entities, steps)))
 
-    def _uniform(self, name: str, entities: Entities, at: Ints) -> Floats:
-        """The SplitMix64 generator, which can jump to any place in its sequence."""
+    def _draw_uniform(self, name: str, entities: Entities, steps: Ints) -> Floats:
+        """Return a number in (0, 1) for each entity and step, from the sequence called `name`.
+
+        It uses the SplitMix64 generator, which can jump to any place in its sequence.
+        """
         names = (f"{self._source.seed} {name} {entity}" for entity in entities or [""])
         keys = [xxhash.xxh64_intdigest(text.encode()) for text in names]
         bits: Array = np.array(keys, np.uint64)[:, np.newaxis]
-        bits = bits + at.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        bits = bits + steps.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
         return np.asarray((((bits ^ (bits >> 31)) >> 12) + 0.5) / 2**52)

@@ -1,27 +1,29 @@
-"""Bars from a file or a frame."""
+"""`Table` reads bars from a file, a folder or a DataFrame."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, width
 from dataflow_core.graph.data.frames import split_columns
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.source import Reader
-from dataflow_core.sources.files.columnar import is_times
 from dataflow_core.sources.parsers.bars import Bars
-from dataflow_core.sources.parsers.columns import Columns, field_arrays, in_order
-from dataflow_core.sources.parsers.limits import refuse_vast
+from dataflow_core.sources.parsers.duplicates import sort_and_deduplicate
+from dataflow_core.sources.parsers.limits import check_grid_size
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.parsers.times import Times, read_times
+from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
+from dataflow_core.sources.parsers.times import Times, holds_times, read_times
 from dataflow_core.sources.readers.memory import PanelReader
-from dataflow_core.sources.tabular import Data, Layout, Tabular
+from dataflow_core.sources.tabular import FRAME_ORIGIN, PathOrFrame, Tabular
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid
 from dataflow_core.timeline.moments import Duration, Ints
@@ -72,7 +74,7 @@ class Table(Tabular):
 
     def __init__(
         self,
-        path_or_frame: Data,
+        path_or_frame: PathOrFrame,
         time: str | Sequence[str] | None = None,
         entity: str | Sequence[str] | None = None,
         fields: str | Sequence[str] | None = None,
@@ -116,6 +118,7 @@ class Table(Tabular):
             footer=footer,
             sheet=sheet,
         )
+        # A node keeps each of its arguments as an attribute.
         vars(self).update(vars(self._options))
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
@@ -128,13 +131,27 @@ class Table(Tabular):
         calendar: str | None,
         offset: Duration | None,
     ) -> None:
+        """Check the arguments that describe the bars, and keep them as given and as parsed."""
         if freq is None and (calendar or offset):
             raise DataFlowError("calendar= and offset= need freq=.")
         self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
         self._bars = Bars(self._frequency, label)
 
+    def _make_parser(self) -> TableParser:
+        return _BarParser(
+            columns=self._columns,
+            options=self._options,
+            frequency=self._frequency,
+            label=self.label,
+            zone=self._zone,
+            delay=self._delay,
+            entities=self._chosen,
+            bars=self._bars,
+        )
+
     def _declared_grid(self) -> Grid | None:
+        """Return the grid without opening the data, if a fixed `freq=` and `tz=` define it."""
         frequency = self._frequency
         if frequency and frequency.step and self._zone:
             return frequency.instants(self._zone)
@@ -145,46 +162,21 @@ class Table(Tabular):
 
     def _reader_for(self, table: pd.DataFrame) -> Reader:
         if self._is_panel(table):
-            return self._read_panel(table, Origin.counting("the frame"))
+            return self._open_panel(table, FRAME_ORIGIN)
         return super()._reader_for(table)
 
-    def _grid_for(self, times: Times, tz: str) -> Grid:
-        return self._bars.grid(times.ns, times.all_dates, tz)
-
-    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
-        return self._bars.positions(
-            layout.grid, read_times(times, layout.grid.tz, origin).ns, origin
-        )
-
-    def _rows(
-        self,
-        frame: pd.DataFrame,
-        columns: Columns,
-        layout: Layout,
-        entities: Entities,
-        origin: Origin,
-    ) -> Rows:
-        positions = self._positions([frame[name] for name in columns.time], layout, origin)
-        codes, entities = self._entity_codes(frame, columns, entities, origin)
-        known_at = self._known_at(frame, layout, layout.grid.completions(positions), origin)
-        fields = field_arrays(frame, columns.fields or ())
-        rows = Rows(layout.grid, entities, positions, codes, known_at, fields)
-        return in_order(rows, bool(columns.known_at), self._options.duplicates, origin)
-
     def _is_panel(self, frame: pd.DataFrame) -> bool:
-        indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
+        """Return whether a frame has one row for each time of its index, and needs no parsing."""
+        is_indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
         is_plain = self.known_at is None and self._options == Options()
-        return indexed and is_plain and is_times(frame.index) and frame.index.is_unique
+        return is_indexed and is_plain and holds_times(frame.index) and frame.index.is_unique
 
-    def _read_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
-        grid, positions = self._index_on_grid(frame.index, origin)
+    def _open_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
+        """Return a reader over a wide frame's own arrays, which spares making it long."""
+        grid, positions = self._place_index(frame.index, origin)
         wanted = self._columns.fields
         if wanted:
-            present = frame.columns.get_level_values(0).astype(str)
-            for name in set(wanted).difference(present):
-                listed = choices(name, present.unique())
-                raise origin.error(f"no column is named {name!r}. It has: {listed}")
-            frame = frame if present.isin(wanted).all() else frame.loc[:, present.isin(wanted)]
+            frame = _select_fields(frame, wanted, origin)
         entities, fields = split_columns(frame)
         if not fields:
             raise origin.error("there is no column.")
@@ -192,27 +184,64 @@ class Table(Tabular):
         if self._chosen:
             if entities is None:
                 raise origin.error("entities= needs columns of (field, entity).")
-            block = Block(grid, Span(0, len(positions)), entities, fields).for_entities(
-                self._chosen
-            )
-            entities, fields = self._chosen, dict(block.fields)
+            block = Block(grid, Span(0, len(positions)), entities, fields)
+            entities, fields = self._chosen, dict(block.for_entities(self._chosen).fields)
         if not frame.index.is_monotonic_increasing:
             order = np.argsort(positions)
-            positions, fields = positions[order], {f: a[:, order] for f, a in fields.items()}
-        refuse_vast(grid, positions, width(entities), origin)
+            positions = positions[order]
+            fields = {name: array[:, order] for name, array in fields.items()}
+        check_grid_size(grid, positions, width(entities), origin)
         return PanelReader(grid, positions, entities, fields, self._delay or 0)
 
-    def _index_on_grid(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
-        def place(some: pd.Index) -> tuple[Grid, Ints]:
-            times = [some.to_series(name="(index)")]
-            layout = self._layout(times, None, origin)
-            return layout.grid, self._positions(times, layout, origin)
+    def _place_index(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
+        """Return the grid for an index of times, and each time's position on it."""
+        parser = self._make_parser()
+
+        def place(part: pd.Index) -> tuple[Grid, Ints]:
+            times = [part.to_series(name="(index)")]
+            layout = parser.find_layout(times, None, origin)
+            return layout.grid, parser.find_positions(times, layout, origin)
 
         if self._frequency and self._frequency.step and getattr(index, "tz", None):
-            step, rest = divmod(self._frequency.step, pd.Timedelta(1, index.unit).value)
-            if not rest and (np.diff(index.asi8) == step).all():
-                # With no bar missing, the first tells all.
+            step, remainder = divmod(self._frequency.step, pd.Timedelta(1, index.unit).value)
+            if not remainder and (np.diff(index.asi8) == step).all():
+                # With no bar missing, the first time's position gives all the others.
                 grid, first = place(index[:1])
                 if isinstance(grid, FixedGrid):
                     return grid, np.arange(first[0], first[0] + len(index))
         return place(index)
+
+
+def _select_fields(frame: pd.DataFrame, fields: Sequence[str], origin: Origin) -> pd.DataFrame:
+    """Return a wide frame's columns of these fields. Raise if it lacks one."""
+    present = frame.columns.get_level_values(0).astype(str)
+    if absent := set(fields).difference(present):
+        name = next(iter(absent))
+        listed = choices(name, present.unique())
+        raise origin.error(f"no column is named {name!r}. It has: {listed}")
+    is_wanted = present.isin(fields)
+    return frame if is_wanted.all() else frame.loc[:, is_wanted]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BarParser(TableParser):
+    """The parser for a table in which each row is one version of one bar."""
+
+    bars: Bars
+
+    @override
+    def find_positions(self, times: list[pd.Series], layout: TimeLayout, origin: Origin) -> Ints:
+        moments = read_times(times, layout.grid.tz, origin).ns
+        return self.bars.find_positions(layout.grid, moments, origin)
+
+    @override
+    def parse_rows(self, table: LongTable, layout: TimeLayout, entities: Entities) -> Rows:
+        positions = self.find_positions(table.time_columns, layout, table.origin)
+        codes, entities = self._encode_entities(table, entities)
+        known_at = self._read_known_at(table, layout, layout.grid.completions(positions))
+        rows = Rows(layout.grid, entities, positions, codes, known_at, table.field_arrays())
+        has_known_at = bool(table.columns.known_at)
+        return sort_and_deduplicate(rows, has_known_at, self.options.duplicates, table.origin)
+
+    def _make_grid(self, times: Times, tz: str) -> Grid:
+        return self.bars.make_grid(times.ns, times.all_dates, tz)

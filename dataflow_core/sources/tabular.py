@@ -1,60 +1,61 @@
-"""What the sources that read a user's table share."""
+"""`Tabular` is the base of the sources that read a user's table: `Table`, `Sql` and `Events`.
+
+It decides how the data is opened. A frame is parsed when the source is built. Parquet is scanned
+a tile at a time where it can be, and other files are parsed whole. Other modules reach such a
+source through the functions at the end of this file.
+"""
 
 from __future__ import annotations
 
 import os
 import weakref
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
-import numpy as np
 import pandas as pd
 import xxhash
 
-from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph.data.block import Entities, sorted_entities, width
-from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.data.values import Kind
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.block import sorted_entities, width
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, resolve_path
-from dataflow_core.sources.files.columnar import PARQUET_SUFFIXES, is_times, sheet_of
-from dataflow_core.sources.files.discovery import contents_of, files_at
-from dataflow_core.sources.files.long_table import long_table, sheets_in
-from dataflow_core.sources.parsers.columns import Columns, entity_codes, listed_entities
-from dataflow_core.sources.parsers.limits import refuse_vast
+from dataflow_core.sources.files.columnar import PARQUET_SUFFIXES, frame_to_sheet
+from dataflow_core.sources.files.discovery import find_files, read_files
+from dataflow_core.sources.files.formats import read_sheets
+from dataflow_core.sources.files.long_table import build_long_table
+from dataflow_core.sources.parsers.columns import Columns
+from dataflow_core.sources.parsers.entities import parse_entity_list
+from dataflow_core.sources.parsers.limits import check_grid_size
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.parsers.sheet import Sheet, folded
-from dataflow_core.sources.parsers.time_columns import settled
-from dataflow_core.sources.parsers.times import Times, own_zone, read_times
+from dataflow_core.sources.parsers.sheet import Sheet, fold_name
+from dataflow_core.sources.parsers.table_parser import TableParser
+from dataflow_core.sources.parsers.times import holds_times
 from dataflow_core.sources.readers.memory import Versioned
-from dataflow_core.sources.readers.scan import Scan, ScanReader
+from dataflow_core.sources.readers.scan import Scan, ScannedSource, ScanReader
 from dataflow_core.storage import Location
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns, zone_name
 
-Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
-_TIME = "(time)"
-_FRAME = Origin.counting("the frame")
+if TYPE_CHECKING:
+    from pyarrow.fs import FileInfo
+
+PathOrFrame: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+FRAME_ORIGIN = Origin.numbered("the frame")
 # So that a sweep's graphs parse a file once, for as long as one of them has it open.
-_parsed: weakref.WeakValueDictionary[object, Reader] = weakref.WeakValueDictionary()
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What is settled once for a whole table, so that no tile can read it another way."""
-
-    grid: Grid
-    times_are_dates: bool
-    stamps_are_dates: bool
+_open_readers: weakref.WeakValueDictionary[object, Reader] = weakref.WeakValueDictionary()
 
 
 class Tabular(Versioned):
+    """A source that reads a long table. A subclass says, in `_make_parser`, what its rows mean."""
+
     _frequency: Frequency | None
     _options = Options()
     label: str | None = None
+
+    def _make_parser(self) -> TableParser:
+        """Return the rules by which this source turns a long table into rows."""
+        raise NotImplementedError
 
     def _set_columns(
         self,
@@ -66,18 +67,20 @@ class Tabular(Versioned):
         delay: Duration | None,
         entities: Sequence[str | int] | None,
     ) -> None:
+        """Check the arguments that all such sources take, and keep them as given and as parsed."""
         if known_at is not None and delay is not None:
             raise DataFlowError(
                 "Give known_at= or delay=, not both: each says when a row is known."
             )
         self.time, self.entity, self.fields, self.known_at = time, entity, fields, known_at
         self.tz, self.delay, self.entities = tz, delay, entities
-        self._columns = Columns.named(time, entity, known_at, fields)
-        self._chosen = None if entities is None else sorted_entities(listed_entities(entities))
+        self._columns = Columns.from_arguments(time, entity, known_at, fields)
+        self._chosen = None if entities is None else sorted_entities(parse_entity_list(entities))
         self._zone = zone_name(tz) if tz else None
         self._delay = None if known_at else duration_ns(delay or 0, "delay")
 
-    def _set_data(self, data: Data) -> None:
+    def _set_data(self, data: PathOrFrame) -> None:
+        """Keep a path for later, or parse a frame now. Call it last: it needs the rest."""
         self._opened: Reader | None = None
         self._location: Location | None = None
         if isinstance(data, pd.DataFrame | pd.Series):
@@ -95,121 +98,86 @@ class Tabular(Versioned):
 
     def _open(self) -> Reader:
         if self._location is not None:
-            root, found = files_at(self._location)
-            if scan := self._scan(root, found):
-                return ScanReader(self, scan)
-            files = contents_of(found, root)
+            root, files = find_files(self._location)
+            if scan := self._try_parquet_scan(root, files):
+                return self._open_scan(scan)
+            contents = read_files(root, files)
             # By content: a file can be rewritten with the same size and time stamp.
-            digests = [(file, xxhash.xxh3_128_digest(content)) for file, content in files.items()]
+            digests = [(uri, xxhash.xxh3_128_digest(content)) for uri, content in contents.items()]
             key = type(self), fingerprint(self._settings()), *digests
-            if (reader := _parsed.get(key)) is None:
-                sheets = sheets_in(files, self._columns, self._options)
-                reader = _parsed[key] = self._read_sheets(self._location.uri, sheets)
+            if (reader := _open_readers.get(key)) is None:
+                sheets = read_sheets(contents, self._columns, self._options)
+                reader = _open_readers[key] = self._open_sheets(self._location.uri, sheets)
             self._opened = reader
         assert self._opened is not None
         return self._opened
 
-    def _scan(self, root: Location, found: Sequence[Any]) -> Scan | None:
-        """Parquet that can be read a tile at a time, just as it is."""
-        is_parquet = all(info.path.lower().endswith(PARQUET_SUFFIXES) for info in found)
+    def _reader_for(self, table: pd.DataFrame) -> Reader:
+        if not self._columns.entity and table.columns.nlevels == 1 and table.index.nlevels > 1:
+            for name, level in zip(table.index.names, table.index.levels, strict=True):
+                if name is not None and name not in self._columns.keys and not holds_times(level):
+                    raise FRAME_ORIGIN.error(
+                        f"the index has a level {name!r}. Set entity={name!r}."
+                    )
+        return self._open_sheets(FRAME_ORIGIN.name, [frame_to_sheet(table, FRAME_ORIGIN)])
+
+    def _try_parquet_scan(self, root: Location, files: Sequence[FileInfo]) -> Scan | None:
+        """Return a scan if the files are Parquet that can be read just as it is, else None."""
+        is_parquet = all(file.path.lower().endswith(PARQUET_SUFFIXES) for file in files)
         if not is_parquet or self._options != Options() or self._columns.entity_parts:
             return None
         from dataflow_core.sources.readers.parquet import ParquetScan
 
-        scan = ParquetScan.open(root, found, self._columns)
-        named = {*self._columns.keys, *(self._columns.fields or ())}
-        is_spelt_otherwise = scan and any(
-            folded(name) in map(folded, scan.kinds) for name in named - set(scan.kinds)
-        )
+        scan = ParquetScan.open(root, files, self._columns)
+        if scan is None:
+            return None
+        # Only a file that is read whole has its names matched without regard to case and spaces.
+        absent = set(self._columns.all_named) - set(scan.kinds)
+        is_spelt_otherwise = any(fold_name(name) in map(fold_name, scan.kinds) for name in absent)
         return None if is_spelt_otherwise else scan
 
-    def _reader_for(self, table: pd.DataFrame) -> Reader:
-        if not self._columns.entity and table.columns.nlevels == 1 < table.index.nlevels:
-            for name, level in zip(table.index.names, table.index.levels, strict=True):
-                if name is not None and name not in self._columns.keys and not is_times(level):
-                    raise _FRAME.error(f"the index has a level {name!r}. Set entity={name!r}.")
-        return self._read_sheets(_FRAME.name, [sheet_of(table, _FRAME)])
+    def _open_scan(self, scan: Scan) -> Reader:
+        """Return a reader that fetches this source's rows from a stored table, a tile at a time."""
+        source = ScannedSource(self._make_parser(), self._reader_of, self._settings())
+        return ScanReader(source, scan)
 
-    def _read_sheets(self, name: str, sheets: Sequence[Sheet]) -> Reader:
-        frame, columns, origin = self._settled(
-            *long_table(name, sheets, self._columns, self._options)
-        )
-        stamps = frame[columns.known_at] if columns.known_at else None
-        layout = self._layout([frame[name] for name in columns.time], stamps, origin)
+    def _open_sheets(self, name: str, sheets: Sequence[Sheet]) -> Reader:
+        """Parse the sheets whole, and return a reader that holds their rows in memory."""
+        parser = self._make_parser()
+        table = parser.normalize_times(build_long_table(name, sheets, self._columns, self._options))
+        columns, origin = table.columns, table.origin
+        known_at = table.frame[columns.known_at] if columns.known_at else None
+        layout = parser.find_layout(table.time_columns, known_at, origin)
         if self._chosen and not columns.entity:
             raise origin.error("entities= needs an entity= column.")
-        rows = self._rows(frame, columns, layout, self._chosen, origin)
+        rows = parser.parse_rows(table, layout, self._chosen)
 
-        def unsorted() -> Ints:
-            return self._positions([frame[name] for name in columns.time], layout, origin)
+        def unsorted_positions() -> Ints:
+            return parser.find_positions(table.time_columns, layout, origin)
 
-        refuse_vast(layout.grid, rows.position, width(rows.entities), origin, unsorted)
+        entity_count = width(rows.entities)
+        check_grid_size(layout.grid, rows.position, entity_count, origin, unsorted_positions)
         return self._reader_of(rows)
-
-    def _settled(
-        self, frame: pd.DataFrame, columns: Columns, origin: Origin
-    ) -> tuple[pd.DataFrame, Columns, Origin]:
-        """With each time in one column, in a form that can be read only one way."""
-        times = [frame[name] for name in columns.time]
-        tz, options = self._zone_for(times[0]), self._options
-        series = (
-            pd.factorize(frame[columns.entity])[0] if columns.entity else np.zeros(len(frame), int)
-        )
-        name = _TIME if columns.time[0] == columns.known_at else columns.time[0]
-        found = {name: settled(times, series, tz, self.label, options, origin)}
-        if stamp := columns.known_at:
-            found[stamp] = settled([frame[stamp]], None, tz, None, options, origin)
-        return frame.assign(**found), replace(columns, time=(name,)), origin
-
-    def _layout(self, times: list[pd.Series], stamps: pd.Series | None, origin: Origin) -> Layout:
-        if times[0].empty:
-            raise SourceAbsentError(f"There are no rows in {origin.name}.")
-        tz = self._zone_for(times[0])
-        read = read_times(times, tz, origin)
-        dated = stamps is not None and read_times([stamps], tz, origin).all_dates
-        return Layout(self._grid_for(read, tz), read.all_dates, dated)
-
-    def _entity_codes(
-        self, frame: pd.DataFrame, columns: Columns, entities: Entities, origin: Origin
-    ) -> tuple[Ints, Entities]:
-        """Each row's place among the entities; -1 for a row of some other."""
-        if columns.entity is None:
-            return np.zeros(len(frame), np.int64), None
-        return entity_codes(frame[columns.entity], origin, entities)
-
-    def _known_at(self, frame: pd.DataFrame, layout: Layout, ready: Ints, origin: Origin) -> Ints:
-        if self._columns.known_at is None:
-            return ready + (self._delay or 0)
-        stamps = read_times([frame[self._columns.known_at]], layout.grid.tz, origin)
-        return stamps.dates_at_their_end(layout.grid.tz, layout.stamps_are_dates)
-
-    def _grid_for(self, times: Times, tz: str) -> Grid:
-        raise NotImplementedError
-
-    def _positions(self, times: list[pd.Series], layout: Layout, origin: Origin) -> Ints:
-        raise NotImplementedError
-
-    def _rows(
-        self,
-        frame: pd.DataFrame,
-        columns: Columns,
-        layout: Layout,
-        entities: Entities,
-        origin: Origin,
-    ) -> Rows:
-        raise NotImplementedError
-
-    def _columns_behind(self, fields: Sequence[str]) -> list[str]:
-        return list(fields)
-
-    def _kinds(self, stored: Mapping[str, Kind]) -> dict[str, Kind]:
-        return dict(stored)
-
-    def _zone_for(self, times: pd.Series | pd.Index) -> str:
-        exchange = self._frequency.zone if self._frequency else None
-        return self._zone or exchange or own_zone(times) or "UTC"
 
 
 def table_columns(source: object) -> Columns | None:
     """Return the columns that a source was told to read from a user's table, else None."""
     return source._columns if isinstance(source, Tabular) else None  # noqa: SLF001
+
+
+def table_parser(source: Tabular) -> TableParser:
+    """Return the rules by which a source turns a long table into rows."""
+    return source._make_parser()  # noqa: SLF001
+
+
+def read_source_sheets(source: Tabular) -> list[Sheet]:
+    """Read the files of a source that was given a path, without parsing their cells."""
+    location, parser = source._location, table_parser(source)  # noqa: SLF001
+    assert location is not None
+    root, files = find_files(location)
+    return read_sheets(read_files(root, files), parser.columns, parser.options)
+
+
+def open_on_sheets(source: Tabular, name: str, sheets: Sequence[Sheet]) -> Reader:
+    """Open a source as if its files held these sheets. Errors call them `name`."""
+    return source._open_sheets(name, sheets)  # noqa: SLF001

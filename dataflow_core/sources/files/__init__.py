@@ -1,1 +1,23 @@
-"""From files as people have them to one long, typed table. What is ambiguous is refused."""
+"""This package reads files, as people have them, into one long table with typed fields.
+
+What is ambiguous is refused. A path goes through these steps:
+
+1. `discovery.py` finds the files that it stands for, and reads their bytes.
+2. `formats.py` unpacks each (`compression.py`), chooses its format by its content, and has that
+   format's module read it into a `Sheet`: `delimited.py`, `workbook.py`, `json_lines.py` or
+   `columnar.py`. The first two find the columns' names with `header.py`.
+3. `long_table.py` joins the sheets into one table, and types its fields.
+
+Only `dataflow inspect` and `dataflow init` use `inference.py`, which guesses `Table`'s arguments.
+
+To add a file format:
+
+1. Write a module like `json_lines.py`, with an `is_x` that recognizes the content and a `read_x`
+   that returns a `Sheet`. Import a heavy library inside `read_x`.
+2. Add a branch for it to `_read_sheet` in `formats.py`, or for text to `_read_text_sheet`.
+3. Add it to `FORMS` in `tests/sources/files/test_file_forms.py`, which checks that it gives the
+   same bits as every other format.
+
+`Table`, `Events` and the commands then all read it. A new compression is one more entry in
+`_DECOMPRESSORS` in `compression.py`.
+"""

@@ -1,4 +1,4 @@
-"""From a file's bytes to its content, by what they hold and not by the file's name."""
+"""This module unpacks compressed files and zip archives, known by their first bytes."""
 
 from __future__ import annotations
 
@@ -12,74 +12,56 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.storage import bom_encoding
 
-GUESSED_ENCODING = "cp1252"
+ZIP_MAGIC = b"PK\x03\x04"
 _MOST_LAYERS = 3
+_HIDDEN_OR_FOLDER = re.compile(r"(^|/)[._]|/$")
 
 
-def _zstd(content: bytes) -> bytes:
+def _decompress_zstd(content: bytes) -> bytes:
     import pyarrow as pa
 
     return bytes(pa.CompressedInputStream(pa.BufferReader(content), "zstd").read())
 
 
-_CODECS: dict[bytes, Callable[[bytes], bytes]] = {
+# By the bytes that a file begins with.
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
-    b"\x28\xb5\x2f\xfd": _zstd,
+    b"\x28\xb5\x2f\xfd": _decompress_zstd,
 }
 
 
-def unpacked(name: str, content: bytes, layers: int = _MOST_LAYERS) -> Iterator[tuple[str, bytes]]:
-    """Each file inside. A workbook, which is a zip too, stays whole."""
+def unpack(name: str, content: bytes, layers: int = _MOST_LAYERS) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each file inside, or of the file itself if it is not packed.
+
+    A workbook, which is a zip too, stays whole.
+    """
     try:
-        inner = _inside(name, content) if layers else None
+        inner_files = _unpack_layer(name, content) if layers else None
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         raise DataFlowError(f"Cannot unpack {name}: {error}. Is the file whole?") from error
     except zipfile.BadZipFile as error:
         raise DataFlowError(f"Cannot unpack {name}: it is damaged or cut short.") from error
-    if inner is None:
+    if inner_files is None:
         yield name, content
-    for file in inner or ():
-        yield from unpacked(*file, layers - 1)
+        return
+    for inner_name, inner_content in inner_files:
+        yield from unpack(inner_name, inner_content, layers - 1)
 
 
-def _inside(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
-    for mark, decompress in _CODECS.items():
-        if content.startswith(mark):
+def _unpack_layer(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
+    """Return the files directly inside, or None if the content is not packed."""
+    for magic, decompress in _DECOMPRESSORS.items():
+        if content.startswith(magic):
             return [(name, decompress(content))]
-    if not content.startswith(b"PK\x03\x04"):
+    if not content.startswith(ZIP_MAGIC):
         return None
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = sorted(archive.namelist())
-        if "[Content_Types].xml" in members or "mimetype" in members:
+        is_office_document = "[Content_Types].xml" in members or "mimetype" in members
+        if is_office_document:
             return None
-        wanted = (member for member in members if not re.search(r"(^|/)[._]|/$", member))
+        wanted = (member for member in members if not _HIDDEN_OR_FOLDER.search(member))
         return [(f"{name}/{member}", archive.read(member)) for member in wanted]
-
-
-def decoded(name: str, content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and its encoding: the marked one, else the stated one, else a guess."""
-    known = bom_encoding(content) or encoding
-    start = content[:200]
-    if known is None and start.count(0) > len(start) // 3:
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text, used = content.decode(known or "utf-8"), known or "utf-8"
-    except UnicodeDecodeError as error:
-        if known:
-            line = content[: error.start].decode(known, "replace").count("\n") + 1
-            raise DataFlowError(
-                f"In {name}, line {line}: this is not {known}. Check encoding=."
-            ) from None
-        text, used = content.decode(GUESSED_ENCODING, "replace"), GUESSED_ENCODING
-    # DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").removesuffix("\x1a")
-    if "\0" in text:
-        raise DataFlowError(
-            f"Cannot read {name}: it is not text, Parquet, Feather or an .xlsx workbook. "
-            "Save it as one of those."
-        )
-    return text, used

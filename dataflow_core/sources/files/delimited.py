@@ -1,4 +1,7 @@
-"""CSV and its kin. Arrow reads a regular file, and Python's csv module one that is not."""
+"""These functions read CSV and other delimited text.
+
+Arrow reads a regular file fast. Python's csv module reads one that is not, and names its faults.
+"""
 
 from __future__ import annotations
 
@@ -22,15 +25,24 @@ from dataflow_core.sources.parsers.sheet import Sheet
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _CHARACTERS_SEARCHED = 1_000_000
 
+# A row's cells, with the number of the line on which it begins.
+Record = tuple[int, list[str]]
+
 
 def read_delimited(name: str, text: str, columns: Columns, options: Options) -> Sheet | None:
-    """None if there is nothing in it."""
+    """Find the separator and the header, and read every cell as text. None if the file is empty."""
     separator = options.separator
+    # Excel reads and writes a first line such as "sep=;".
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         separator, text = separator or hint[1], text[hint.end() :]
     start = text[:_CHARACTERS_SEARCHED]
-    separator = separator or max(_SEPARATORS, key=lambda one: _regularity(name, start, one))
-    filled = (record for record in _records(name, start, separator) if _is_filled(record[1]))
+    if not separator:
+        separator = max(
+            _SEPARATORS, key=lambda candidate: _count_regular_rows(name, start, candidate)
+        )
+    filled = (
+        (line, row) for line, row in _parse_records(name, start, separator) if _is_filled(row)
+    )
     first = list(islice(filled, ROWS_SEARCHED))
     if not first:
         return None
@@ -40,17 +52,23 @@ def read_delimited(name: str, text: str, columns: Columns, options: Options) -> 
         )
     lines, rows = [line for line, _ in first], [cells for _, cells in first]
     header = find_header(rows, lines, columns, options, Origin(name))
-    begins = lines[header.size] if header.size < len(lines) else lines[-1] + text.count("\n") + 1
-    body = text[sum(map(len, islice(io.StringIO(start, newline=""), begins - 1))) :]
+    has_data = header.size < len(lines)
+    body_line = lines[header.size] if has_data else lines[-1] + text.count("\n") + 1
+    lines_above = islice(io.StringIO(start, newline=""), body_line - 1)
+    body = text[sum(map(len, lines_above)) :]
 
-    def records() -> Iterator[tuple[int, list[str]]]:
-        return _records(name, body, separator, begins, strict=body.count('"') % 2 == 1)
+    def records() -> Iterator[Record]:
+        return _parse_records(name, body, separator, body_line, strict=body.count('"') % 2 == 1)
+
+    def find_line(row: int) -> int:
+        # Only an error needs it, so the body is parsed again then.
+        return next(islice(records(), row, None))[0]
 
     width = len(header.names)
-    cells = None if options.footer else _with_arrow(body, separator, width)
+    cells = None if options.footer else _read_with_arrow(body, separator, width)
     if cells is None:
-        cells = _row_by_row(name, list(records()), width, options.footer)
-    origin = Origin.counting(name, "line", lambda row: next(islice(records(), row, None))[0])
+        cells = _read_row_by_row(name, list(records()), width, options.footer)
+    origin = Origin.numbered(name, "line", find_line)
     notes = [f"parted by {_SEPARATORS.get(separator, repr(separator))}", *header.notes]
     return Sheet(cells, header.names, origin, header.entities, separator, notes=notes)
 
@@ -59,10 +77,10 @@ def _is_filled(cells: list[str]) -> bool:
     return any(cell.strip() for cell in cells)
 
 
-def _records(
+def _parse_records(
     name: str, text: str, separator: str, first_line: int = 1, strict: bool = False
-) -> Iterator[tuple[int, list[str]]]:
-    """Each record but empty lines, with the line on which it begins."""
+) -> Iterator[Record]:
+    """Yield each record, passing over empty lines. If `strict`, an open quote is an error."""
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = first_line
@@ -77,24 +95,25 @@ def _records(
         ) from None
 
 
-def _regularity(name: str, text: str, separator: str) -> int:
-    """How many of the first rows it splits into the same number of cells."""
+def _count_regular_rows(name: str, text: str, separator: str) -> int:
+    """Return how many of the first rows a separator splits into the same number of cells."""
     try:
-        records = islice(_records(name, text, separator), ROWS_SEARCHED)
+        records = islice(_parse_records(name, text, separator), ROWS_SEARCHED)
         widths = Counter(len(cells) for _, cells in records if len(cells) > 1)
     except DataFlowError:
         return 1
     return max(widths.values(), default=0)
 
 
-def _with_arrow(body: str, separator: str, width: int) -> pd.DataFrame | None:
+def _read_with_arrow(body: str, separator: str, width: int) -> pd.DataFrame | None:
+    """Return the cells, or None if Arrow cannot read them or might read them wrongly."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
     # Arrow lets an open quote swallow the rest, and takes one after a space for text.
     if body.count('"') % 2 or f'{separator} "' in body:
         return None
-    names = [str(place) for place in range(width)]
+    names = [str(index) for index in range(width)]
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(body.encode()),
@@ -107,17 +126,17 @@ def _with_arrow(body: str, separator: str, width: int) -> pd.DataFrame | None:
     return table.to_pandas().set_axis(range(width), axis=1)
 
 
-def _row_by_row(
-    name: str, records: list[tuple[int, list[str]]], width: int, footer: int
-) -> pd.DataFrame:
-    filled = [at for at, (_, cells) in enumerate(records) if _is_filled(cells)]
+def _read_row_by_row(name: str, records: list[Record], width: int, footer: int) -> pd.DataFrame:
+    """Return the cells above the footer. Raise if a row has too few or too many."""
+    filled = [index for index, (_, cells) in enumerate(records) if _is_filled(cells)]
     filled = filled[: max(len(filled) - footer, 0)]
-    for number, at in enumerate(filled):
-        line, cells = records[at]
+    for number, index in enumerate(filled):
+        line, cells = records[index]
         if len(cells) < width or _is_filled(cells[width:]):
-            left, repair = len(filled) - number, "Mend the line, or check separator= and header=."
-            if number and left <= 10 and len(cells) < width:
-                repair = f"Is the file whole? If it ends in notes, set footer={footer + left}."
+            remaining = len(filled) - number
+            repair = "Mend the line, or check separator= and header=."
+            if number and remaining <= 10 and len(cells) < width:
+                repair = f"Is the file whole? If it ends in notes, set footer={footer + remaining}."
             problem = f"it has {plural(len(cells), 'cell')} for {plural(width, 'column')}"
             raise DataFlowError(f"In {name}, line {line}: {problem}. {repair}")
     kept = records[: filled[-1] + 1] if filled else []

@@ -1,64 +1,82 @@
-"""The files that a path, a folder or a pattern stands for."""
+"""These functions find and read the files that a path, a folder or a pattern stands for."""
 
 from __future__ import annotations
 
 import fnmatch
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError
 from dataflow_core.storage import Location
 
-_WILD = re.compile(r"[*?[]")
+if TYPE_CHECKING:
+    from pyarrow.fs import FileInfo
+
+_WILDCARD = re.compile(r"[*?[]")
 # Names like .draft, _SUCCESS and Excel's ~$book.xlsx are writers' own notes.
 _HIDDEN = re.compile(r"/(?:[._]|~\$)")
 
 
-def files_at(location: Location) -> tuple[Location, list[Any]]:
-    """The file or folder that was searched, and what the filesystem says of each file, in order."""
+def find_files(location: Location) -> tuple[Location, list[FileInfo]]:
+    """Return the file or folder that was searched, and the files found, sorted by path.
+
+    A name that exists is never taken for a pattern. It raises if there is no file.
+    """
     from pyarrow import fs
 
     root, pattern = location, list[str]()
     try:
-        while (info := root.info()).type == fs.FileType.NotFound and _WILD.search(root.path):
-            above, _, name = root.uri.rstrip("/").rpartition("/")
-            root, pattern = Location(above), [name, *pattern]
-        if info.type != fs.FileType.Directory:
-            found = [info] if info.is_file and not pattern else []
+        while (info := root.info()).type == fs.FileType.NotFound and _WILDCARD.search(root.path):
+            parent, _, name = root.uri.rstrip("/").rpartition("/")
+            root, pattern = Location(parent), [name, *pattern]
+        is_folder = info.type == fs.FileType.Directory
+        if is_folder:
+            recursive = len(pattern) != 1 or pattern == ["**"]
+            inside = root.filesystem.get_file_info(fs.FileSelector(root.path, recursive=recursive))
+            files = [file for file in inside if _is_wanted(file, info.path, pattern or ["**"])]
         else:
-            deep = len(pattern) != 1 or pattern == ["**"]
-            inside = root.filesystem.get_file_info(fs.FileSelector(root.path, recursive=deep))
-            found = [
-                file
-                for file in inside
-                for below in [file.path[len(info.path.rstrip("/")) :]]
-                if file.is_file and not _HIDDEN.search(below)
-                if _matches(below.split("/")[1:], pattern or ["**"])
-            ]
+            files = [info] if info.is_file and not pattern else []
     except OSError as error:
         raise ServiceError(f"Cannot read {location}: {error.strerror or error}.") from error
-    if not found:
-        how = "like " if pattern else "in " * (info.type == fs.FileType.Directory)
-        raise SourceAbsentError(f"There is no file {how}{location}.")
-    return root, sorted(found, key=lambda file: file.path)
+    if files:
+        return root, sorted(files, key=lambda file: file.path)
+    if pattern:
+        raise SourceAbsentError(f"There is no file like {location}.")
+    if is_folder:
+        raise SourceAbsentError(f"There is no file in {location}.")
+    raise SourceAbsentError(f"There is no file {location}.")
+
+
+def _is_wanted(file: FileInfo, folder: str, pattern: Sequence[str]) -> bool:
+    relative = file.path[len(folder.rstrip("/")) :]
+    if not file.is_file or _HIDDEN.search(relative):
+        return False
+    return _matches(relative.split("/")[1:], pattern)
 
 
 def _matches(names: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Return whether a path's parts fit a pattern's, where "**" stands for any number of them."""
     if not pattern:
         return not names
     if pattern[0] == "**":
-        return any(_matches(names[at:], pattern[1:]) for at in range(len(names) + 1))
-    is_first = bool(names) and fnmatch.fnmatchcase(names[0], pattern[0])
-    return is_first and _matches(names[1:], pattern[1:])
+        return any(_matches(names[skipped:], pattern[1:]) for skipped in range(len(names) + 1))
+    first_fits = bool(names) and fnmatch.fnmatchcase(names[0], pattern[0])
+    return first_fits and _matches(names[1:], pattern[1:])
 
 
-def contents_of(found: Sequence[Any], root: Location) -> dict[str, bytes]:
-    files = [Location("s3://" * root.is_s3 + info.path) for info in found]
-    return {file.uri: _content(file) for file in files}
+def locate_file(root: Location, file: FileInfo) -> Location:
+    """Return the location of a file that `find_files` found under `root`."""
+    return Location(f"s3://{file.path}" if root.is_s3 else file.path)
 
 
-def _content(location: Location) -> bytes:
+def read_files(root: Location, files: Sequence[FileInfo]) -> dict[str, bytes]:
+    """Return the content of each file that `find_files` found, by its URI."""
+    locations = [locate_file(root, file) for file in files]
+    return {location.uri: _read_file(location) for location in locations}
+
+
+def _read_file(location: Location) -> bytes:
     try:
         return location.read()
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""JSON Lines, or one JSON list of the same objects."""
+"""These functions read JSON Lines, or one JSON list of the same objects."""
 
 from __future__ import annotations
 
@@ -10,32 +10,35 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.parsers.sheet import Sheet, tidied
+from dataflow_core.sources.parsers.sheet import Sheet, clean_name
 
 
 def is_json(text: str) -> bool:
+    """Return whether a text begins like a JSON object, or like a list of them."""
     return bool(re.match(r'\s*(?:\[\s*)?\{\s*"', text))
 
 
 def read_json(name: str, text: str) -> Sheet:
+    """Read a sheet with a row for each object, and a column for each key."""
     if text.lstrip().startswith("["):
-        objects, origin = _parsed(name, text, 1), Origin.counting(name, "item", lambda row: row + 1)
+        objects = _parse_json(name, text, 1)
+        origin = Origin.numbered(name, "item", lambda row: row + 1)
     else:
         lines = [(n, line) for n, line in enumerate(re.split("\r\n?|\n", text), 1) if line.strip()]
-        objects = [_parsed(name, line, number) for number, line in lines]
+        objects = [_parse_json(name, line, number) for number, line in lines]
         numbers = [number for number, _ in lines]
-        origin = Origin.counting(name, "line", numbers.__getitem__)
-    for row, one in enumerate(objects):
-        if not isinstance(one, dict):
+        origin = Origin.numbered(name, "line", numbers.__getitem__)
+    for row, item in enumerate(objects):
+        if not isinstance(item, dict):
             raise origin.error('this is no object such as {"time": ..., "value": ...}.', row)
     cells = pd.DataFrame(objects, dtype=object)
-    names = [tidied(key) for key in cells.columns]
+    names = [clean_name(key) for key in cells.columns]
     return Sheet(cells.set_axis(range(len(names)), axis=1), names, origin, notes=["JSON"])
 
 
-def _parsed(name: str, text: str, first_line: int) -> Any:
+def _parse_json(name: str, text: str, first_line: int) -> Any:
     try:
-        return json.loads(text, object_pairs_hook=_flat)
+        return json.loads(text, object_pairs_hook=_flatten)
     except (ValueError, RecursionError) as error:
         line = first_line + getattr(error, "lineno", 1) - 1
         raise DataFlowError(
@@ -44,12 +47,14 @@ def _parsed(name: str, text: str, first_line: int) -> Any:
         ) from None
 
 
-def _flat(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """An inner object's keys become columns such as 'quote.bid', and a list stays text."""
+def _flatten(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return an object with its inner objects' keys as 'quote.bid', and its lists as text."""
     flat: dict[str, Any] = {}
     for key, value in pairs:
-        inner = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
         if key in flat:
             raise ValueError(f"the key {key!r} appears twice")
-        flat |= inner or {key: json.dumps(value) if isinstance(value, list | dict) else value}
+        if isinstance(value, dict) and value:
+            flat |= {f"{key}.{inner_key}": inner for inner_key, inner in value.items()}
+        else:
+            flat[key] = json.dumps(value) if isinstance(value, list | dict) else value
     return flat

@@ -1,136 +1,111 @@
-"""From files to sheets, and from sheets to one long table."""
+"""These functions join sheets, long or wide, into one long table whose fields are typed."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import SourceAbsentError, choices, plural
-from dataflow_core.sources.files import columnar, json_lines
-from dataflow_core.sources.files.compression import GUESSED_ENCODING, decoded, unpacked
-from dataflow_core.sources.files.delimited import read_delimited
-from dataflow_core.sources.files.header import ROWS_SEARCHED, unnamed
-from dataflow_core.sources.files.workbook import read_workbook
-from dataflow_core.sources.parsers.columns import Columns, joined_entities
-from dataflow_core.sources.parsers.numbers import Typing, as_text, marks_shown, without_marks
+from dataflow_core.errors import SourceAbsentError, choices
+from dataflow_core.sources.files.encoding import GUESSED_ENCODING
+from dataflow_core.sources.files.header import ROWS_SEARCHED
+from dataflow_core.sources.parsers.columns import Columns
+from dataflow_core.sources.parsers.entities import join_entity_columns
+from dataflow_core.sources.parsers.numbers import (
+    FieldParser,
+    as_text,
+    find_decimal_marks,
+    mask_missing_markers,
+)
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.parsers.sheet import Sheet, folded
+from dataflow_core.sources.parsers.sheet import Sheet, fold_name
+from dataflow_core.sources.parsers.table_parser import LongTable
+from dataflow_core.sources.parsers.times import holds_times
 
-ENTITY = "(entity)"
+# The column that is added where entities come from a header, a file's name or several columns.
+_ENTITY_COLUMN = "(entity)"
 _SUFFIXES = re.compile(r"(?:\.[A-Za-z]\w{1,6})?(?:\.(?:gz|bz2|xz|zst|zip))?$")
 
 
-def sheets_in(files: Mapping[str, bytes], columns: Columns, options: Options) -> list[Sheet]:
-    inner = [one for file in files.items() for one in unpacked(*file)]
-    sheets = [_sheet(name, content, columns, options) for name, content in inner]
-    return [_without_blanks(sheet) for sheet in sheets if sheet]
+def build_long_table(
+    name: str, sheets: Sequence[Sheet], columns: Columns, options: Options
+) -> LongTable:
+    """Join the sheets into one table. Its fields are typed, and its times stay as written."""
+    parts = [_sheet_to_long(sheet, columns, options) for sheet in sheets if len(sheet.cells)]
+    if not parts:
+        raise SourceAbsentError(f"There are no rows in {name}.")
+    table = _concatenate(name, parts)
+    _type_columns(table, sheets, options)
+    if any(sheet.encoding_is_guessed for sheet in sheets):
+        _require_ascii(table, check_names=columns.fields is None)
+    return table
 
 
-def _sheet(name: str, content: bytes, columns: Columns, options: Options) -> Sheet | None:
-    if content.startswith(columnar.MARKS):
-        return columnar.read_columnar(name, content)
-    if content.startswith(b"PK\x03\x04"):
-        return read_workbook(name, content, columns, options)
-    text, encoding = decoded(name, content, options.encoding)
-    is_json = json_lines.is_json(text)
-    sheet = (
-        json_lines.read_json(name, text)
-        if is_json
-        else read_delimited(name, text, columns, options)
-    )
-    if sheet:
-        sheet.encoding_is_guessed = encoding == GUESSED_ENCODING and not options.encoding
-        sheet.notes.append(
-            f"not UTF-8, read as {encoding}" if sheet.encoding_is_guessed else encoding
-        )
-    return sheet
-
-
-def _without_blanks(sheet: Sheet) -> Sheet:
-    """Cells lose their stray spaces. Empty rows go, and the header where it is repeated."""
-    if sheet.is_typed:
-        return sheet
-    cells = pd.DataFrame({place: _stripped(column) for place, column in sheet.cells.items()})
-    is_header = np.ones(len(cells), bool)
-    for place, name in enumerate(sheet.names):
-        if name and is_header.any():
-            is_header &= (cells[place] == name).to_numpy(bool)
-    dropped = cells.isna().all(axis=1).to_numpy() | (is_header & any(sheet.names))
-    if dropped.any():
-        sheet.notes.append(
-            f"{plural(int(dropped.sum()), 'empty row')} or repeated header passed over"
-        )
-        cells, kept = cells[~dropped].reset_index(drop=True), np.flatnonzero(~dropped)
-        return replace(sheet, cells=cells, origin=sheet.origin.of_rows(kept))
-    return replace(sheet, cells=cells)
-
-
-def _stripped(column: pd.Series) -> pd.Series:
-    if column.dtype == "str":
-        column = column.str.strip()
-        return column.mask(column == "")
-    cells = [cell.strip() or None if isinstance(cell, str) else cell for cell in column]
-    return pd.Series(cells, dtype=object)
-
-
-def named_columns(sheet: Sheet) -> dict[int, str]:
-    """Each column's name, leaving out those with neither a name nor a value."""
+def name_columns(sheet: Sheet) -> dict[int, str]:
+    """Return each column's name by its index, leaving out those with neither name nor value."""
     return {
-        place: name or unnamed(place)
-        for place, name in enumerate(sheet.names)
-        if name or sheet.cells[place].notna().any() or sheet.cells.empty
+        index: name or f"column {index + 1}"
+        for index, name in enumerate(sheet.names)
+        if name or sheet.cells[index].notna().any() or sheet.cells.empty
     }
 
 
-def long_table(
-    name: str, sheets: Sequence[Sheet], columns: Columns, options: Options
-) -> tuple[pd.DataFrame, Columns, Origin]:
-    """The keys as they were written, and the fields typed."""
-    parts = [_long(sheet, columns, options) for sheet in sheets if len(sheet.cells)]
-    if not parts:
-        raise SourceAbsentError(f"There are no rows in {name}.")
-    frames, each, origins = zip(*parts, strict=True)
-    for other, origin in zip(each, origins, strict=True):
-        if other.keys != each[0].keys:
-            raise origin.error(f"it is not laid out like {origins[0].name}. Read each on its own.")
-    frame, origin = frames[0], origins[0]
+def _concatenate(name: str, parts: Sequence[LongTable]) -> LongTable:
+    """Put tables with the same keys end to end. The result's fields are those that any has."""
+    first = parts[0]
+    keys = first.columns.keys
+    for part in parts:
+        if part.columns.keys != keys:
+            raise part.origin.error(
+                f"it is not laid out like {first.origin.name}. Read each on its own."
+            )
+    frame, origin = first.frame, first.origin
     if len(parts) > 1:
-        frame = pd.concat(frames, ignore_index=True)
-        origin = Origin.joined(name, origins, [len(part) for part in frames])
-    columns = replace(each[0], fields=tuple(n for n in frame.columns if n not in each[0].keys))
-    written = [sheet for sheet in sheets if not sheet.is_typed]
-    first_cells = (sheet.cells[:ROWS_SEARCHED].to_numpy().ravel()[:5000] for sheet in written[:20])
-    shown = marks_shown(cell for cells in first_cells for cell in cells)
-    typing = Typing(options, origin, shown, any(sheet.separator == ";" for sheet in written))
-    texts = {*map(folded, options.texts)}
+        frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        lengths = [len(part.frame) for part in parts]
+        origin = Origin.concatenate(name, [part.origin for part in parts], lengths)
+    fields = tuple(column for column in frame.columns if column not in keys)
+    return LongTable(frame, replace(first.columns, fields=fields), origin)
+
+
+def _type_columns(table: LongTable, sheets: Sequence[Sheet], options: Options) -> None:
+    """Parse the table's fields in place, and make entities text if a sheet states no types."""
+    frame, columns = table.frame, table.columns
+    untyped = [sheet for sheet in sheets if not sheet.is_typed]
+    samples = (sheet.cells[:ROWS_SEARCHED].to_numpy().ravel()[:5000] for sheet in untyped[:20])
+    parser = FieldParser(
+        options,
+        table.origin,
+        proven_marks=find_decimal_marks(cell for sample in samples for cell in sample),
+        has_semicolons=any(sheet.separator == ";" for sheet in untyped),
+    )
+    text_columns = {fold_name(name) for name in options.text_columns}
     for field in columns.fields or ():
-        if folded(field) in texts:
-            frame[field] = without_marks(as_text(frame[field]), options)
-        elif written and frame[field].dtype in ("str", object):
-            frame[field] = typing.typed(frame[field])
+        if fold_name(field) in text_columns:
+            frame[field] = mask_missing_markers(as_text(frame[field]), options)
+        elif untyped and frame[field].dtype in ("str", object):
+            frame[field] = parser.parse(frame[field])
         else:
-            frame[field] = without_marks(frame[field], options)
-    if columns.entity and written:
+            frame[field] = mask_missing_markers(frame[field], options)
+    if columns.entity and untyped:
         frame[columns.entity] = as_text(frame[columns.entity])
-    if any(sheet.encoding_is_guessed for sheet in sheets):
-        _refuse_guessed_text(frame, parts_named=each[0].fields is not None, origin=origin)
-    return frame, columns, origin
 
 
-def _long(sheet: Sheet, columns: Columns, options: Options) -> tuple[pd.DataFrame, Columns, Origin]:
-    origin, names = sheet.origin, _as_asked(named_columns(sheet), columns)
+def _sheet_to_long(sheet: Sheet, columns: Columns, options: Options) -> LongTable:
+    """Return a sheet's wanted columns in long form, with its entities, if any, in one column."""
+    origin, names = sheet.origin, _respell_names(name_columns(sheet), columns)
     if not columns.time:
-        columns = replace(columns, time=_default_time(sheet, names))
+        columns = replace(columns, time=_find_index_column(sheet, names))
+    # Each column's entity, in a wide sheet.
     owners = sheet.entities or [None] * len(sheet.names)
-    values = [place for place, name in names.items() if name not in columns.keys]
     if options.wide:
-        owners = [names[place] if place in values else None for place in range(len(owners))]
-        names |= dict.fromkeys(values, options.wide)
+        value_columns = [index for index, name in names.items() if name not in columns.keys]
+        owners = [names[index] if index in value_columns else None for index in range(len(owners))]
+        names |= dict.fromkeys(value_columns, options.wide)
     is_wide = any(owner is not None for owner in owners)
     ways = [is_wide, bool(columns.entity or columns.entity_parts), bool(options.entity_from_name)]
     if sum(ways) > 1:
@@ -138,73 +113,82 @@ def _long(sheet: Sheet, columns: Columns, options: Options) -> tuple[pd.DataFram
             "its entities are named in two ways. Keep one of entity=, entity_from_name=, and wide "
             "columns."
         )
-    present = [name for place, name in names.items() if owners[place] is None]
-    present += dict.fromkeys(name for place, name in names.items() if owners[place] is not None)
-    wanted = [*columns.keys, *columns.fields_among(present, origin)]
-    places = {place: name for place, name in names.items() if name in wanted}
+    # A wide field's name stands over a column for each entity, and counts once.
+    present = [name for index, name in names.items() if owners[index] is None]
+    present += dict.fromkeys(name for index, name in names.items() if owners[index] is not None)
+    wanted = [*columns.keys, *columns.select_fields(present, origin)]
+    selected = {index: name for index, name in names.items() if name in wanted}
     if is_wide:
-        frame, origin = _stacked(sheet, places, owners)
+        frame, origin = _stack_entities(sheet, selected, owners)
     else:
-        frame = sheet.cells[list(places)].rename(columns=places)
+        frame = sheet.cells[list(selected)].rename(columns=selected)
     if options.entity_from_name:
-        frame[ENTITY] = _entity_in(origin.name, options.entity_from_name)
+        frame[_ENTITY_COLUMN] = _parse_entity_from_path(origin.name, options.entity_from_name)
     if parts := columns.entity_parts:
-        frame[ENTITY] = joined_entities([frame[name] for name in parts], origin)
+        frame[_ENTITY_COLUMN] = join_entity_columns([frame[name] for name in parts], origin)
         wanted = [name for name in wanted if name not in parts]
-    columns = replace(columns, entity=ENTITY, entity_parts=()) if ENTITY in frame else columns
-    return frame[list(dict.fromkeys([*columns.keys, *wanted]))], columns, origin
+    if _ENTITY_COLUMN in frame:
+        columns = replace(columns, entity=_ENTITY_COLUMN, entity_parts=())
+    return LongTable(frame[list(dict.fromkeys([*columns.keys, *wanted]))], columns, origin)
 
 
-def _as_asked(names: dict[int, str], columns: Columns) -> dict[int, str]:
-    """A name that differs from the user's only in case or spaces takes the user's spelling."""
-    asked = [*columns.keys, *(columns.fields or ())]
-    spelling = {folded(name): name for name in asked if name not in names.values()}
-    return {p: n if n in asked else spelling.get(folded(n), n) for p, n in names.items()}
+def _respell_names(names: dict[int, str], columns: Columns) -> dict[int, str]:
+    """Give the user's spelling to each name that differs from it only in case or spaces."""
+    asked = columns.all_named
+    spelling = {fold_name(name): name for name in asked if name not in names.values()}
+    return {
+        index: name if name in asked else spelling.get(fold_name(name), name)
+        for index, name in names.items()
+    }
 
 
-def _default_time(sheet: Sheet, names: dict[int, str]) -> tuple[str, ...]:
-    """What was a DataFrame's index."""
+def _find_index_column(sheet: Sheet, names: dict[int, str]) -> tuple[str, ...]:
+    """Return the name of the column that was a DataFrame's time index, or no name."""
     if sheet.is_typed:
-        timed = [names[p] for p in names if p < 2 and columnar.is_times(pd.Index(sheet.cells[p]))]
-        return tuple(timed) if len(timed) == 1 else ()
+        times = [names[i] for i in names if i < 2 and holds_times(pd.Index(sheet.cells[i]))]
+        return tuple(times) if len(times) == 1 else ()
     return (names[0],) if 0 in names and (not sheet.names[0] or sheet.entities) else ()
 
 
-def _stacked(
-    sheet: Sheet, places: dict[int, str], owners: Sequence[str | None]
+def _stack_entities(
+    sheet: Sheet, selected: dict[int, str], owners: Sequence[str | None]
 ) -> tuple[pd.DataFrame, Origin]:
-    shared = {place: name for place, name in places.items() if owners[place] is None}
-    own: dict[str, dict[int, str]] = {}
-    for place, name in places.items():
-        if (owner := owners[place]) is not None:
-            if name in own.setdefault(owner, {}).values():
-                raise sheet.origin.error(f"two columns are {name!r} of {owner!r}. Rename one.")
-            own[owner][place] = name
-    parts = [
-        sheet.cells[[*shared, *its]].rename(columns=shared | its).assign(**{ENTITY: entity})
-        for entity, its in own.items()
-    ]
+    """Make a wide sheet long: each entity's columns, beside the shared ones, below the last's."""
+    shared = {index: name for index, name in selected.items() if owners[index] is None}
+    fields_by_entity: dict[str, dict[int, str]] = {}
+    for index, name in selected.items():
+        if (entity := owners[index]) is not None:
+            fields = fields_by_entity.setdefault(entity, {})
+            if name in fields.values():
+                raise sheet.origin.error(f"two columns are {name!r} of {entity!r}. Rename one.")
+            fields[index] = name
+    parts = []
+    for entity, fields in fields_by_entity.items():
+        part = sheet.cells[[*shared, *fields]].rename(columns=shared | fields)
+        parts.append(part.assign(**{_ENTITY_COLUMN: entity}))
     if not parts:
-        raise sheet.origin.error(f"no field has entities: {choices('', places.values())}")
+        raise sheet.origin.error(f"no field has entities: {choices('', selected.values())}")
     rows = np.tile(np.arange(len(sheet.cells)), len(parts))
-    return pd.concat(parts, ignore_index=True), sheet.origin.of_rows(rows)
+    return pd.concat(parts, ignore_index=True), sheet.origin.take(rows)
 
 
-def _entity_in(path: str, pattern: bool | str) -> str:
+def _parse_entity_from_path(path: str, pattern: bool | str) -> str:
+    """Return the file's name without suffixes if `pattern` is True, or else the pattern's group."""
     name = path.rpartition("/")[2]
     if pattern is True:
         return _SUFFIXES.sub("", name, count=1)
-    if not (found := re.search(str(pattern), name)) or not found[1]:
+    if not (match := re.search(str(pattern), name)) or not match[1]:
         raise Origin(path).error(f"its name does not fit entity_from_name={pattern!r}.")
-    return found[1]
+    return match[1]
 
 
-def _refuse_guessed_text(frame: pd.DataFrame, parts_named: bool, origin: Origin) -> None:
-    """A guess at the code page is harmless until it spells a name or a value."""
+def _require_ascii(table: LongTable, check_names: bool) -> None:
+    """Raise if a name or a value depends on the guessed code page. Otherwise it is harmless."""
+    origin = table.origin
     repair = f"If that is right, set encoding={GUESSED_ENCODING!r}; if not, the file's own."
-    for name, column in frame.items():
-        if not parts_named and not str(name).isascii():
+    for name, column in table.frame.items():
+        if check_names and not str(name).isascii():
             raise origin.error(f"it is not UTF-8, and a column may be named {name!r}. {repair}")
-        if column.dtype == "str" and (odd := column.str.contains(r"[^\x00-\x7f]")).any():
-            row = int(odd.to_numpy(bool).argmax())
+        if column.dtype == "str" and (not_ascii := column.str.contains(r"[^\x00-\x7f]")).any():
+            row = int(not_ascii.to_numpy(bool).argmax())
             raise origin.error(f"this is not UTF-8, and may be {column[row]!r}. {repair}", row)

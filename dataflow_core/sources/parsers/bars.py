@@ -1,4 +1,4 @@
-"""Putting a source's times on a grid."""
+"""`Bars` chooses the grid for a table of bars, and places the table's times on it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,12 @@ from dataflow_core.timeline.periods import PeriodGrid, period_ends
 
 @dataclass(frozen=True)
 class Bars:
-    """What a user said about a source's bars."""
+    """What a user said about a source's bars.
+
+    Attributes:
+        frequency: The bars' length. With None, the grid is the data's own times.
+        label: Whether a row's time is its bar's "start" or its "end".
+    """
 
     frequency: Frequency | None
     label: str | None
@@ -33,8 +38,8 @@ class Bars:
         if self.label == "start" and self.frequency is None:
             raise DataFlowError("label='start' needs freq=, to tell where each bar ends.")
 
-    def grid(self, times: Ints, all_dates: bool, tz: str) -> Grid:
-        """The grid for data with these times. Without a frequency they must be all of them."""
+    def make_grid(self, times: Ints, all_dates: bool, tz: str) -> Grid:
+        """Return the grid for data with these times. With no frequency, give all of its times."""
         frequency = self.frequency
         if frequency is None:
             labels = np.unique(times)
@@ -45,12 +50,13 @@ class Bars:
             return OwnGrid(labels, tz, midnights(ends, tz))
         if frequency.names_days and not all_dates:
             all_dates = np.array_equal(midnights(local_days(times, tz), tz), times)
-        moved = self.label == "start" and frequency.calendar is None
-        if frequency.period is None or not all_dates or moved:
+        moves_to_end = self.label == "start" and frequency.calendar is None
+        if frequency.period is None or not all_dates or moves_to_end:
             return frequency.instants(tz)
         return frequency.dates(tz, last_day=self.label == "end")
 
-    def positions(self, grid: Grid, times: Ints, origin: Origin) -> Ints:
+    def find_positions(self, grid: Grid, times: Ints, origin: Origin) -> Ints:
+        """Return each time's position on the grid. Raise if a time labels no bar."""
         if self.label == "start":
             positions = grid.completed_by(times) + 1
             off_grid = grid.beginnings(positions) != times
@@ -63,16 +69,17 @@ class Bars:
             row = int(off_grid.argmax())
             raise origin.error(
                 f"{format_moment(times[row], grid.tz)} is not on the grid of {grid}. "
-                f"{self._repair(grid, times)}",
+                f"{self._suggest_repair(grid, times)}",
                 row,
             )
         return positions
 
-    def _repair(self, grid: Grid, times: Ints) -> str:
+    def _suggest_repair(self, grid: Grid, times: Ints) -> str:
+        """Return the likeliest repair for times that are off the grid."""
         if isinstance(grid, FixedGrid):
-            rests = np.unique((times - grid.phase) % grid.step)
-            if len(rests) == 1 and self.frequency:
-                offset = (int(rests[0]) + self.frequency.offset) % grid.step
+            remainders = np.unique((times - grid.phase) % grid.step)
+            if len(remainders) == 1 and self.frequency:
+                offset = (int(remainders[0]) + self.frequency.offset) % grid.step
                 return f"All rows are shifted alike: set offset='{format_duration(offset)}'."
         elif isinstance(grid, PeriodGrid):
             days = local_days(times, grid.tz)

@@ -1,4 +1,4 @@
-"""What a user can say about a file. `Table` documents each option."""
+"""`Options` holds and checks what a user can say about how a file is written."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 from dataflow_core.errors import DataFlowError, choices
 
-_ALLOWED: dict[str, tuple[object, ...]] = {
+_ALLOWED_VALUES: dict[str, tuple[object, ...]] = {
     "duplicates": ("first", "last"),
     "repeated_hour": ("first", "second"),
     "dayfirst": (True, False),
@@ -20,6 +20,8 @@ _ALLOWED: dict[str, tuple[object, ...]] = {
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `Table` from `wide` to `sheet`. `Table` documents each of them."""
+
     wide: str | None = None
     entity_from_name: bool | str = False
     missing: str | float | Sequence[str | float] | None = None
@@ -36,42 +38,48 @@ class Options:
     sheet: str | None = None
 
     @classmethod
-    def named(cls, given: dict[str, Any]) -> Options:
+    def from_keywords(cls, given: dict[str, Any]) -> Options:
+        """Return these options. Raise, with the names there are, if one is unknown."""
         known = [field.name for field in fields(cls)]
-        for name in given.keys() - known:
+        if unknown := given.keys() - known:
+            name = next(iter(unknown))
             raise DataFlowError(f"There is no option {name!r}. There are: {choices(name, known)}")
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for name, allowed in _ALLOWED.items():
+        for name, allowed in _ALLOWED_VALUES.items():
             if (value := getattr(self, name)) not in (None, *allowed):
-                raise _refusal(name, value, " or ".join(map(repr, allowed)))
+                raise _option_error(name, value, " or ".join(map(repr, allowed)))
         if self.separator is not None and not re.fullmatch(r"[\t -!#-~]", str(self.separator)):
-            raise _refusal("separator", self.separator, "one character, such as ';'")
+            raise _option_error("separator", self.separator, "one character, such as ';'")
         if type(self.footer) is not int or self.footer < 0:
-            raise _refusal("footer", self.footer, "a number of rows")
+            raise _option_error("footer", self.footer, "a number of rows")
         is_line = type(self.header) is int and self.header > 0
         if not (self.header is None or is_line or isinstance(self.header, list | tuple)):
-            raise _refusal("header", self.header, "a line's number from 1, or a list of names")
+            raise _option_error("header", self.header, "a line's number from 1, or a list of names")
         try:
             codecs.lookup(str(self.encoding or "utf-8"))
         except LookupError:
-            raise _refusal("encoding", self.encoding, "a name such as 'cp1252'") from None
+            raise _option_error("encoding", self.encoding, "a name such as 'cp1252'") from None
         if isinstance(self.entity_from_name, str) and not _has_one_group(self.entity_from_name):
             wanted = "True, or a regular expression with one group, such as '(.+)-5m'"
-            raise _refusal("entity_from_name", self.entity_from_name, wanted)
+            raise _option_error("entity_from_name", self.entity_from_name, wanted)
 
     @property
-    def marks(self) -> list[Any]:
-        return _listed(self.missing)
+    def missing_markers(self) -> list[Any]:
+        """The user's own marks for a missing value, as a list."""
+        return _as_list(self.missing)
 
     @property
-    def texts(self) -> list[str]:
-        return _listed(self.text)
+    def text_columns(self) -> list[str]:
+        """The columns to keep as text, as a list."""
+        return _as_list(self.text)
 
 
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _has_one_group(pattern: str) -> bool:
@@ -81,5 +89,5 @@ def _has_one_group(pattern: str) -> bool:
         return False
 
 
-def _refusal(name: str, value: object, wanted: str) -> DataFlowError:
+def _option_error(name: str, value: object, wanted: str) -> DataFlowError:
     return DataFlowError(f"{name} is {value!r}, but must be {wanted}.")

@@ -1,4 +1,4 @@
-"""Reading a column of times."""
+"""These functions read a column of typed or ISO times as nanoseconds since 1970, in UTC."""
 
 from __future__ import annotations
 
@@ -16,15 +16,19 @@ from dataflow_core.timeline.moments import DAY, HOUR, Ints, local_days, midnight
 _DATE = r"\d{4}(?:-\d\d-\d\d|/\d\d/\d\d|-\d\d|\d{4})"
 _ENDS_WITH_OFFSET = r"\d[T ]\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _NAT = np.iinfo(np.int64).min
-# From the wall clock, and the rows in an hour that it repeats, to those in that hour's first pass.
-FirstPass = Callable[[Ints, Mask], Mask]
+# It takes the wall-clock times, and a mask of the rows in an hour that daylight saving repeats.
+# It returns which of those rows are from before the clocks went back.
+FirstPassFinder = Callable[[Ints, Mask], Mask]
 
 
 @dataclass(frozen=True)
 class Times:
-    """Moments, and which of them were dates.
+    """A column's times, and which of them are dates.
 
-    `written_as_date` is certain. `naive_midnight` is how pandas, which has no date type, holds one.
+    Attributes:
+        ns: Nanoseconds since 1970. A date is the midnight at which it begins.
+        written_as_date: The rows that are dates for certain.
+        naive_midnight: The rows that may be dates: pandas has no date type, and holds one so.
     """
 
     ns: Ints
@@ -33,24 +37,41 @@ class Times:
 
     @property
     def all_dates(self) -> bool:
+        """Whether every row is a date or a naive midnight."""
         return bool((self.written_as_date | self.naive_midnight).all())
 
-    def dates_at_their_end(self, tz: str, all_dates: bool) -> Ints:
+    def move_dates_to_day_end(self, tz: str, all_dates: bool) -> Ints:
+        """Return the times, with each date as the midnight at which it ends.
+
+        A naive midnight counts as a date only if the whole table has `all_dates`.
+        """
         dates = self.written_as_date | (self.naive_midnight & all_dates)
         if not dates.any():
             return self.ns
         return np.where(dates, midnights(local_days(self.ns, tz) + 1, tz), self.ns)
 
 
-def own_zone(column: pd.Series | pd.Index) -> str | None:
+def holds_times(index: pd.Index) -> bool:
+    """Return whether the values are typed as times, dates or periods."""
+    return index.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def get_zone(column: pd.Series | pd.Index) -> str | None:
+    """Return the name of the time zone in a column's type, or None if it has none."""
     zone = getattr(column.dtype, "tz", None)
     return None if zone is None else zone_name(zone)
 
 
 def read_times(
-    columns: list[pd.Series], tz: str, origin: Origin, first_pass: FirstPass | None = None
+    columns: list[pd.Series],
+    tz: str,
+    origin: Origin,
+    find_first_pass: FirstPassFinder | None = None,
 ) -> Times:
-    """From one column of times, or from a date and a time of day. Naive times are in `tz`."""
+    """Read one column of times, or a column of dates and one with the time of day.
+
+    Naive times are in `tz`. Without `find_first_pass`, one in a repeated hour is an error.
+    """
     column = columns[0]
     if len(columns) > 2:
         raise origin.error(f"column {columns[2].name!r} is one too many for time=. Leave it out.")
@@ -58,30 +79,35 @@ def read_times(
         return Times(np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0, bool))
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
-    ns, naive, written_as_date = _parse(column, origin)
-    typed = pd.api.types.is_datetime64_any_dtype(column.dtype) or _holds(column, dt.datetime)
+    ns, naive, written_as_date = _parse_column(column, origin)
+    is_typed = pd.api.types.is_datetime64_any_dtype(column.dtype) or _holds_datetimes(column)
     if len(columns) > 1:
-        if (timed := ~naive | (ns % DAY != 0)).any():
-            raise _bad_value(column, timed, "is not a plain date. Give time= one column", origin)
-        ns = ns + _time_of_day(columns[1], origin)
-        typed, written_as_date = False, np.zeros(len(ns), bool)
-    naive_midnight = naive & (ns % DAY == 0) if typed and naive.any() else np.zeros(len(ns), bool)
+        if (not_dates := ~naive | (ns % DAY != 0)).any():
+            problem = "is not a plain date. Give time= one column"
+            raise _cell_error(column, not_dates, problem, origin)
+        ns = ns + _parse_time_of_day(columns[1], origin)
+        is_typed, written_as_date = False, np.zeros(len(ns), bool)
+    if is_typed and naive.any():
+        naive_midnight = naive & (ns % DAY == 0)
+    else:
+        naive_midnight = np.zeros(len(ns), bool)
     if tz != "UTC" and naive.any():
-        ns = np.where(naive, _localise(ns, naive, tz, origin, first_pass), ns)
+        ns = np.where(naive, _localize(ns, naive, tz, origin, find_first_pass), ns)
     return Times(ns, written_as_date, naive_midnight)
 
 
-def _holds(column: pd.Series, kind: type) -> bool:
-    return bool(column.dtype == object and len(column) and isinstance(column.iloc[0], kind))
+def _holds_datetimes(column: pd.Series) -> bool:
+    return bool(column.dtype == object and len(column) and isinstance(column.iloc[0], dt.datetime))
 
 
-def _parse(column: pd.Series, origin: Origin) -> tuple[Ints, Mask, Mask]:
-    """Nanoseconds (of the wall clock, where naive), which are naive, and which are dates."""
+def _parse_column(column: pd.Series, origin: Origin) -> tuple[Ints, Mask, Mask]:
+    """Return nanoseconds (of the wall clock, if naive), and masks of naive times and of dates."""
     if (empty := column.isna().to_numpy()).any():
         raise origin.error(f"column {column.name!r} is empty. Fill it in.", int(empty.argmax()))
     if pd.api.types.is_datetime64_any_dtype(column.dtype):
-        naive = np.full(len(column), own_zone(column) is None)
-        return _nanoseconds(pd.DatetimeIndex(column), column, origin), naive, naive & False
+        naive = np.full(len(column), get_zone(column) is None)
+        ns = _to_nanoseconds(pd.DatetimeIndex(column), column, origin)
+        return ns, naive, np.zeros(len(column), bool)
     if len(column) and pd.api.types.is_numeric_dtype(column.dtype):
         raise origin.error(
             f"column {column.name!r} holds numbers such as {column.iloc[0]}, not times. "
@@ -93,24 +119,24 @@ def _parse(column: pd.Series, origin: Origin) -> tuple[Ints, Mask, Mask]:
     stamps = pd.to_datetime(
         texts.str.replace(r" ?UTC$", "Z", regex=True), format="ISO8601", utc=True, errors="coerce"
     )
-    if (unread := (stamps.isna() | ~texts.str.match(_DATE)).to_numpy()).any():
+    if (unreadable := (stamps.isna() | ~texts.str.match(_DATE)).to_numpy()).any():
         problem = "is not an ISO time. Write it like 2024-03-01 or 2024-03-01T09:30:00Z"
-        raise _bad_value(column, unread[codes], problem, origin)
-    ns = _nanoseconds(pd.DatetimeIndex(stamps)[codes], column, origin)
+        raise _cell_error(column, unreadable[codes], problem, origin)
+    ns = _to_nanoseconds(pd.DatetimeIndex(stamps)[codes], column, origin)
     naive = ~texts.str.contains(_ENDS_WITH_OFFSET).to_numpy(bool)
     return ns, naive[codes], texts.str.fullmatch(_DATE).to_numpy(bool)[codes]
 
 
-def _nanoseconds(stamps: pd.DatetimeIndex, column: pd.Series, origin: Origin) -> Ints:
+def _to_nanoseconds(stamps: pd.DatetimeIndex, column: pd.Series, origin: Origin) -> Ints:
     try:
         return np.asarray(stamps.as_unit("ns").asi8)
     except pd.errors.OutOfBoundsDatetime:
         outside = np.asarray((stamps.year < 1678) | (stamps.year > 2261))
-        raise _bad_value(column, outside, "lies outside 1678 to 2261. Mend it", origin) from None
+        raise _cell_error(column, outside, "lies outside 1678 to 2261. Mend it", origin) from None
 
 
-def _time_of_day(column: pd.Series, origin: Origin) -> Ints:
-    """From times like 09:30, or from hours as whole numbers."""
+def _parse_time_of_day(column: pd.Series, origin: Origin) -> Ints:
+    """Return nanoseconds since midnight, from times like 09:30 or from whole hours."""
     if pd.api.types.is_timedelta64_dtype(column.dtype):
         ns = np.asarray(pd.TimedeltaIndex(column).as_unit("ns").asi8)
     else:
@@ -120,28 +146,30 @@ def _time_of_day(column: pd.Series, origin: Origin) -> Ints:
         texts = texts.str.replace(r"^(\d\d?:\d\d)$", r"\1:00", regex=True)
         texts = texts.where(texts.str.fullmatch(r"\d\d?:[0-5]\d:[0-5]\d(?:\.\d+)?"))
         ns = pd.TimedeltaIndex(pd.to_timedelta(texts)).as_unit("ns").asi8[codes]
-    if (unread := (ns < 0) | (ns > 24 * HOUR)).any():
-        raise _bad_value(column, unread, "is not a time of day like 09:30, or an hour", origin)
+    if (unreadable := (ns < 0) | (ns > 24 * HOUR)).any():
+        raise _cell_error(column, unreadable, "is not a time of day like 09:30, or an hour", origin)
     return ns
 
 
-def _localise(
-    wall_clock: Ints, naive: Mask, tz: str, origin: Origin, first_pass: FirstPass | None
+def _localize(
+    wall_clock: Ints, naive: Mask, tz: str, origin: Origin, find_first_pass: FirstPassFinder | None
 ) -> Ints:
+    """Convert the `naive` wall-clock times from `tz` to UTC. Raise if one is skipped or unclear."""
     stamps = pd.DatetimeIndex(np.where(naive, wall_clock, 0).view("M8[ns]"))
     ns = np.array(stamps.tz_localize(tz, ambiguous="NaT", nonexistent="NaT").asi8)
+    # A date stays valid in a zone whose clocks change at midnight.
     odd_midnights = (ns == _NAT) & (wall_clock % DAY == 0)
     if odd_midnights.any() and not (wall_clock % DAY).any():
         ns[odd_midnights] = midnights(wall_clock[odd_midnights] // DAY, tz)
     if not (ns == _NAT).any():
         return ns
-    both = [
+    passes = [
         stamps.tz_localize(tz, ambiguous=side, nonexistent="NaT").asi8 for side in (True, False)
     ]
-    earlier, later = np.minimum(*both), np.maximum(*both)
+    earlier, later = np.minimum(*passes), np.maximum(*passes)
     repeated = (ns == _NAT) & (earlier != _NAT)
-    if first_pass and repeated.any():
-        ns = np.where(repeated, np.where(first_pass(wall_clock, repeated), earlier, later), ns)
+    if find_first_pass and repeated.any():
+        ns = np.where(repeated, np.where(find_first_pass(wall_clock, repeated), earlier, later), ns)
     if (unclear := ns == _NAT).any():
         row = int(unclear.argmax())
         raise origin.error(
@@ -153,6 +181,7 @@ def _localise(
     return ns
 
 
-def _bad_value(column: pd.Series, bad: Mask, problem: str, origin: Origin) -> Exception:
+def _cell_error(column: pd.Series, bad: Mask, problem: str, origin: Origin) -> Exception:
+    """Return an error that quotes the first of the `bad` cells."""
     row = int(bad.argmax())
     return origin.error(f"{str(column.iloc[row])!r} in column {column.name!r} {problem}.", row)

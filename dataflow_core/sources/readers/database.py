@@ -1,4 +1,4 @@
-"""A user's own database: reaching it, and reading a table of it by time."""
+"""`Address` connects to a user's own database, and `SqlScan` fetches a table's rows by time."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 import sqlalchemy as sa
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, ServiceError, SourceAbsentError, choices
 from dataflow_core.graph.data.block import Entities
@@ -20,7 +21,7 @@ from dataflow_core.graph.source import resolve_path
 from dataflow_core.redaction import redact
 from dataflow_core.sources.parsers.columns import Columns
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.readers.scan import Between, Scan
+from dataflow_core.sources.readers.scan import Scan, TimeRange
 
 _KINDS: dict[type, Kind] = {
     float: "float",
@@ -33,10 +34,13 @@ _KINDS: dict[type, Kind] = {
 
 @dataclass(frozen=True)
 class Address:
+    """The URL of a database. As text, and in errors, it hides the password."""
+
     url: sa.URL = field(repr=False)
 
     @classmethod
     def of(cls, text: str) -> Address:
+        """Parse a URL. A relative SQLite path starts where a source's other paths do."""
         try:
             url = sa.make_url(text)
         except (sa.exc.ArgumentError, ValueError):
@@ -57,10 +61,12 @@ class Address:
 
     @property
     def is_sqlite(self) -> bool:
+        """Whether the database is SQLite, which holds times as text."""
         return self.url.get_backend_name() == "sqlite"
 
     @contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
+        """Connect for one transaction. A failure of the database is raised as `ServiceError`."""
         try:
             # No pool, so that a source can be copied and sent to another process.
             with sa.create_engine(self.url, poolclass=sa.NullPool).begin() as connection:
@@ -74,14 +80,19 @@ class Address:
             raise ServiceError(f"The database {self} failed: {reason}") from None
 
     def reflect(self, connection: sa.Connection, name: str) -> sa.Table | None:
-        schema, _, bare = name.rpartition(".")
+        """Return the table or view called "name" or "schema.name", or None if there is none."""
+        schema, _, table_name = name.rpartition(".")
         try:
-            return sa.Table(bare, sa.MetaData(), schema=schema or None, autoload_with=connection)
+            return sa.Table(
+                table_name, sa.MetaData(), schema=schema or None, autoload_with=connection
+            )
         except sa.exc.NoSuchTableError:
             return None
 
 
 class SqlScan(Scan):
+    """A table or view of Postgres or SQLite. Each read is one query, for a range of times."""
+
     def __init__(self, address: Address, name: str, columns: Columns) -> None:
         self.origin = Origin(f"table {name!r} of {address}")
         self._address, self._columns = address, columns
@@ -94,9 +105,10 @@ class SqlScan(Scan):
                 names = [*inspector.get_table_names(), *inspector.get_view_names()]
                 raise SourceAbsentError(f"{address} has no table {name!r}: {choices(name, names)}")
             self._table = table
-            self.kinds = {c.name: self._kind(connection, c) for c in table.columns}
+            self.kinds = {c.name: self._find_kind(connection, c) for c in table.columns}
 
-    def _kind(self, connection: sa.Connection, column: sa.Column[Any]) -> Kind | None:
+    def _find_kind(self, connection: sa.Connection, column: sa.Column[Any]) -> Kind | None:
+        """Return the kind of field that a column is read as, or None if there is none."""
         if not isinstance(column.type, sa.types.NullType):
             try:
                 return _KINDS.get(column.type.python_type)
@@ -106,46 +118,54 @@ class SqlScan(Scan):
         example = connection.scalar(sa.select(column).where(column.is_not(None)).limit(1))
         return "text" if isinstance(example, str) else "float"
 
-    def _raw(self, name: str) -> Any:
-        """SQLite's times are text in any form, which SQLAlchemy would read without its offset."""
-        column = self._table.c[name]
-        keep = not self._address.is_sqlite or self.kinds[name] == "boolean"
-        return column if keep else sa.type_coerce(column, sa.types.NullType())
+    def _raw_column(self, name: str) -> Any:
+        """Return a column for a query, whose values come as the database holds them.
 
-    def select(self, columns: Sequence[str], times: Between, entities: Entities) -> pd.DataFrame:
-        query = sa.select(*map(self._raw, columns)).where(*self._within(times))
+        SQLite's times are text in any form, which SQLAlchemy would read without its offset.
+        """
+        column = self._table.c[name]
+        keeps_type = not self._address.is_sqlite or self.kinds[name] == "boolean"
+        return column if keeps_type else sa.type_coerce(column, sa.types.NullType())
+
+    @override
+    def select(self, columns: Sequence[str], times: TimeRange, entities: Entities) -> pd.DataFrame:
+        query = sa.select(*map(self._raw_column, columns)).where(*self._time_conditions(times))
         if entities is not None and (name := self._columns.entity):
-            text = self.kinds[name] == "text"
-            query = query.where(self._raw(name).in_([str(e) if text else e for e in entities]))
+            is_text = self.kinds[name] == "text"
+            wanted = [str(entity) if is_text else entity for entity in entities]
+            query = query.where(self._raw_column(name).in_(wanted))
         return self._fetch(query, columns)
 
-    def distinct(self, column: str, most: int | None = None) -> pd.Series:
-        query = sa.select(self._raw(column))
-        return self._fetch(query.limit(most) if most else query.distinct(), [column])[column]
+    @override
+    def distinct(self, column: str, limit: int | None = None) -> pd.Series:
+        query = sa.select(self._raw_column(column))
+        return self._fetch(query.limit(limit) if limit else query.distinct(), [column])[column]
 
-    def edges(self) -> pd.Series:
+    @override
+    def time_bounds(self) -> pd.Series:
         name = self._columns.time[0]
-        time = self._raw(name)
-        queries = [sa.select(sa.func.min(time)), sa.select(sa.func.max(time))]
+        time = self._raw_column(name)
+        lowest, highest = sa.select(sa.func.min(time)), sa.select(sa.func.max(time))
+        queries = [lowest, highest]
         if self._address.is_sqlite:
             # Text sorts by its local time, so the true ends are among the rows near its own.
-            near = [
-                sa.func.date(q.scalar_subquery(), by)
-                for q, by in zip(queries, ("+2 day", "-2 day"), strict=True)
-            ]
+            early = time < sa.func.date(lowest.scalar_subquery(), "+2 day")
+            late = time >= sa.func.date(highest.scalar_subquery(), "-2 day")
             order = sa.func.julianday(time)
             queries += [
-                sa.select(time).where(time < near[0]).order_by(order).limit(1),
-                sa.select(time).where(time >= near[1]).order_by(order.desc()).limit(1),
+                sa.select(time).where(early).order_by(order).limit(1),
+                sa.select(time).where(late).order_by(order.desc()).limit(1),
             ]
+        # A row without a time is fetched too, so that the parser refuses it.
         queries.append(sa.select(time).where(time.is_(None)).limit(1))
         with self._address.transaction() as connection:
             found = [row[0] for query in queries for row in connection.execute(query)]
-        return _series(found if any(value is not None for value in found) else [], name)
+        return _to_series(found if any(value is not None for value in found) else [], name)
 
-    def _within(self, times: Between) -> list[Any]:
+    def _time_conditions(self, times: TimeRange) -> list[Any]:
+        """Return the conditions that select the rows of these times."""
         name = self._columns.time[0]
-        time, aware, naive = self._raw(name), times.aware(), times.naive()
+        time, aware, naive = self._raw_column(name), times.aware(), times.naive()
         if self._address.is_sqlite:
             first = min(naive[0], aware[0].tz_localize(None)) - pd.Timedelta("2ms")
             last = max(naive[1], aware[1].tz_localize(None)) + pd.Timedelta("2ms")
@@ -166,11 +186,12 @@ class SqlScan(Scan):
         with self._address.transaction() as connection:
             rows = connection.execute(query).all()
         return pd.DataFrame(
-            {name: _series([row[at] for row in rows], name) for at, name in enumerate(columns)}
+            {name: _to_series([row[i] for row in rows], name) for i, name in enumerate(columns)}
         )
 
 
-def _series(items: list[Any], name: str) -> pd.Series:
+def _to_series(items: list[Any], name: str) -> pd.Series:
+    """Return fetched values as a column, in which only times are given a type."""
     column = pd.Series(items, dtype=object, name=name)
     if items and isinstance(items[0], dt.datetime):
         return pd.to_datetime(column, utc=items[0].tzinfo is not None)

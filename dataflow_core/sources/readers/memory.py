@@ -1,10 +1,11 @@
-"""Readers over data in memory."""
+"""These readers hold all their data in memory: as long rows, or as wide arrays."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from typing_extensions import override
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, width
@@ -16,12 +17,17 @@ from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
 
 
-def extent_of(positions: Ints) -> Span:
+def _span_covering(positions: Ints) -> Span:
+    """Return the span from the first of these sorted positions to the last."""
     return Span(int(positions[0]), int(positions[-1]) + 1) if len(positions) else EMPTY
 
 
 class VersionsReader(Reader):
-    """Long rows. The versions of one cell stand together, the latest known last."""
+    """A reader of long rows, in which a cell (one bar of one entity) may have several versions.
+
+    The versions of a cell must stand together, the latest known last. A read returns the latest
+    that was known by then.
+    """
 
     in_memory = True
 
@@ -30,35 +36,49 @@ class VersionsReader(Reader):
         self.grid, self.entities = rows.grid, rows.entities
         self.kinds = {name: values.kind_of(array) for name, array in rows.fields.items()}
 
+    @override
     def extent(self, as_of: int | None) -> Span:
         rows = self._rows
-        return extent_of(rows.position if as_of is None else rows.position[rows.known_at <= as_of])
+        return _span_covering(
+            rows.position if as_of is None else rows.position[rows.known_at <= as_of]
+        )
 
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        rows, places = self._rows.over(span).known_by(as_of).of_entities(entities)
-        cells = places * len(span) + (rows.position - span.start)
-        latest = np.ones(len(cells), bool)
-        latest[:-1] = cells[1:] != cells[:-1]
+        rows, entity_indices = self._rows.over(span).known_by(as_of).of_entities(entities)
+        cells = entity_indices * len(span) + (rows.position - span.start)
+        is_latest = np.ones(len(cells), bool)
+        is_latest[:-1] = cells[1:] != cells[:-1]
         block = Block.blank(self.grid, span, entities, {f: self.kinds[f] for f in fields})
         for name, array in block.fields.items():
-            array.reshape(-1)[cells[latest]] = rows.fields[name][latest]
+            array.reshape(-1)[cells[is_latest]] = rows.fields[name][is_latest]
         return block
 
+    @override
     def rows(self, span: Span) -> Rows:
         return self._rows.over(span)
 
 
 class Versioned(Source):
-    """A source whose rows for one cell are versions of one another, as all but `Events`' are."""
+    """The base of sources in which a later row for a bar and entity revises an earlier one.
+
+    That is so for every source with data but `Events`, which aggregates such rows.
+    """
 
     def _reader_of(self, rows: Rows) -> Reader:
         return VersionsReader(rows)
 
 
 class PanelReader(Reader):
-    """Wide data with one version of each cell, read without a copy where it has no gaps."""
+    """A reader of wide arrays, with one version of each cell. It copies only to fill gaps.
+
+    Args:
+        positions: The bar of each column of the arrays, in order.
+        fields: For each field, an array with a row for each entity.
+        delay: Nanoseconds from a bar's completion until it is known.
+    """
 
     in_memory = True
 
@@ -74,19 +94,21 @@ class PanelReader(Reader):
         self.kinds = {name: values.kind_of(array) for name, array in fields.items()}
         self._positions, self._fields, self._delay = positions, fields, delay
 
-    def _known(self, as_of: int | None) -> Ints:
+    def _known_positions(self, as_of: int | None) -> Ints:
         if as_of is None:
             return self._positions
         stop = self.grid.first_incomplete(as_of - self._delay)
         return self._positions[: np.searchsorted(self._positions, stop)]
 
+    @override
     def extent(self, as_of: int | None) -> Span:
-        return extent_of(self._known(as_of))
+        return _span_covering(self._known_positions(as_of))
 
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        known = self._known(as_of)
+        known = self._known_positions(as_of)
         stored = slice(*np.searchsorted(known, [span.start, span.stop]))
         positions = known[stored]
         arrays = {name: self._fields[name][:, stored] for name in fields}
@@ -94,13 +116,15 @@ class PanelReader(Reader):
         found = found.for_entities(entities)
         if len(positions) == len(span):
             return found.with_fields(found.fields, span)
-        if len(extent := extent_of(positions)) == len(positions) > 0:
+        extent = _span_covering(positions)
+        if len(positions) and len(extent) == len(positions):
             return found.with_fields(found.fields, extent).over(span)
         block = Block.blank(self.grid, span, entities, found.kinds)
         for name, array in block.fields.items():
             array[:, positions - span.start] = found.fields[name]
         return block
 
+    @override
     def rows(self, span: Span) -> Rows:
         stored = slice(*np.searchsorted(self._positions, [span.start, span.stop]))
         positions, count = self._positions[stored], width(self.entities)
@@ -117,4 +141,5 @@ class PanelReader(Reader):
 
 
 def block_reader(block: Block, delay: int = 0) -> Reader:
+    """Return a reader of a block, whose bars are known `delay` nanoseconds after completion."""
     return PanelReader(block.grid, block.span.positions(), block.entities, block.fields, delay)

@@ -1,4 +1,4 @@
-"""A Parquet file, or a folder of them, read by row group."""
+"""`ParquetScan` fetches rows by time from a Parquet file, or from a folder of them."""
 
 from __future__ import annotations
 
@@ -6,29 +6,33 @@ import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import dataset, parquet
+from pyarrow import dataset, fs, parquet
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Entities
 from dataflow_core.graph.data.values import Kind
-from dataflow_core.sources.files.columnar import arrow_frame
+from dataflow_core.sources.files.columnar import arrow_to_frame
+from dataflow_core.sources.files.discovery import locate_file
 from dataflow_core.sources.parsers.columns import Columns
 from dataflow_core.sources.parsers.origin import Origin
-from dataflow_core.sources.readers.scan import Between, Scan
+from dataflow_core.sources.readers.scan import Scan, TimeRange
 from dataflow_core.storage import Location
 
-# One batch at a time: by default Arrow reads many files ahead.
-_FRUGAL = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
+# By default Arrow reads many files ahead, which takes memory.
+_ONE_BATCH_AT_A_TIME = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
 
 
 @dataclass(frozen=True)
 class _File:
+    """One Parquet file, as it was when the source was opened."""
+
     location: Location
     size: int
     changed_at: int | None
@@ -36,107 +40,124 @@ class _File:
     keys: tuple[tuple[str, str], ...]
 
 
+class _Footer(NamedTuple):
+    """A file's schema, and its earliest and latest time (no times if it has no rows)."""
+
+    schema: pa.Schema
+    time_bounds: pa.Array
+
+
 class ParquetScan(Scan):
+    """Parquet files as one table. A read passes over the files and row groups of other times."""
+
     def __init__(
         self,
         location: Location,
         files: Sequence[_File],
-        footers: Sequence[tuple[pa.Schema, pa.Array]],
+        footers: Sequence[_Footer],
         columns: Columns,
     ) -> None:
         self.origin = Origin(location.uri)
         self._files, self._columns, self._filesystem = files, columns, location.filesystem
         self._time = columns.time[0]
         self._is_local = not location.is_s3
-        self._ranges = [times for _, times in footers]
-        schemas = list(dict.fromkeys(schema for schema, _ in footers))
+        self._ranges = [footer.time_bounds for footer in footers]
+        schemas = list(dict.fromkeys(footer.schema for footer in footers))
         stored = pa.unify_schemas(schemas, promote_options="permissive")
-        self.named_only = frozenset(key for f in files for key, _ in f.keys) - set(stored.names)
-        self._schema = pa.schema(
-            [*stored, *((key, pa.string()) for key in sorted(self.named_only))]
-        )
-        self.named_only |= {name for name in stored.names if name.startswith("__index_level_")}
-        self.kinds = {field.name: _kind(field.type) for field in self._schema}
+        hive_keys = frozenset(key for file in files for key, _ in file.keys) - set(stored.names)
+        self._schema = pa.schema([*stored, *((key, pa.string()) for key in sorted(hive_keys))])
+        # pandas stores an index that has no name under such a one.
+        unnamed_indexes = {name for name in stored.names if name.startswith("__index_level_")}
+        self.named_only = hive_keys | unnamed_indexes
+        self.kinds = {field.name: _kind_of(field.type) for field in self._schema}
 
     @classmethod
-    def open(cls, location: Location, found: Sequence[Any], columns: Columns) -> ParquetScan | None:
-        """None unless the time is one typed column, by which row groups can be passed over."""
-        scheme = "s3://" if location.is_s3 else ""
-        files = [
-            _File(
-                Location(scheme + info.path), info.size, info.mtime_ns, _keys(info.path, location)
-            )
-            for info in found
-        ]
+    def open(
+        cls, root: Location, found: Sequence[fs.FileInfo], columns: Columns
+    ) -> ParquetScan | None:
+        """Read the files' footers, and return a scan of them.
+
+        It returns None unless the time is one typed column, by which row groups can be passed over.
+        """
         if len(columns.time) != 1:
             return None
-        with _reading(location):
-            footers = [_footer(file, columns.time[0]) for file in files]
-            typed = all(schema is not None for schema, _ in footers)
-            return cls(location, files, footers, columns) if typed else None
+        files = [
+            _File(locate_file(root, info), info.size, info.mtime_ns, _hive_keys(info.path, root))
+            for info in found
+        ]
+        with _explain_read_errors(root):
+            footers = [_read_footer(file, columns.time[0]) for file in files]
+            typed = [footer for footer in footers if footer is not None]
+            return cls(root, files, typed, columns) if len(typed) == len(files) else None
 
-    def select(self, columns: Sequence[str], times: Between, entities: Entities) -> pd.DataFrame:
-        first, last = self._bounds(times)
+    @override
+    def select(self, columns: Sequence[str], times: TimeRange, entities: Entities) -> pd.DataFrame:
+        first, last = self._to_scalars(times)
         wanted = (pc.field(self._time) >= first) & (pc.field(self._time) <= last)
         if entities is not None and self._columns.entity:
-            numbered = self.kinds[self._columns.entity] == "integer"
-            names = [e for e in entities if isinstance(e, int)] if numbered else map(str, entities)
-            wanted &= pc.field(self._columns.entity).isin(
-                pa.array(names, None if numbered else pa.string())
-            )
-        files = self._overlapping(times)
-        with _reading(self.origin.name):
-            table = self._dataset(files).to_table(list(columns), wanted, **_FRUGAL)
-            for file in files if self._is_local else ():
-                info = file.location.info()
-                if (info.size, info.mtime_ns) != (file.size, file.changed_at):
-                    raise DataFlowError(f"{file.location} changed while it was read. Run again.")
-        return arrow_frame(table.replace_schema_metadata())
+            if self.kinds[self._columns.entity] == "integer":
+                names = pa.array([entity for entity in entities if isinstance(entity, int)])
+            else:
+                names = pa.array(map(str, entities), pa.string())
+            wanted &= pc.field(self._columns.entity).isin(names)
+        files = self._find_overlapping(times)
+        with _explain_read_errors(self.origin.name):
+            table = self._to_dataset(files).to_table(list(columns), wanted, **_ONE_BATCH_AT_A_TIME)
+            if self._is_local:
+                _require_unchanged(files)
+        return arrow_to_frame(table.replace_schema_metadata())
 
-    def distinct(self, column: str, most: int | None = None) -> pd.Series:
+    @override
+    def distinct(self, column: str, limit: int | None = None) -> pd.Series:
         found = pa.array([], self._schema.field(column).type)
-        with _reading(self.origin.name):
+        with _explain_read_errors(self.origin.name):
             for file in self._files:
-                own = _distinct(file, column).cast(found.type)
-                found = pa.chunked_array([found, own]).unique()
-                if most and len(found) >= most:
+                in_file = _read_distinct(file, column).cast(found.type)
+                found = pa.chunked_array([found, in_file]).unique()
+                if limit and len(found) >= limit:
                     break
-        return arrow_frame(pa.table({column: found}))[column]
+        return arrow_to_frame(pa.table({column: found}))[column]
 
-    def edges(self) -> pd.Series:
-        kind = self._schema.field(self._time).type
-        times = pa.chunked_array([times.cast(kind) for times in self._ranges], kind)
-        return arrow_frame(pa.table({self._time: _extremes(times)}))[self._time]
+    @override
+    def time_bounds(self) -> pd.Series:
+        time_type = self._schema.field(self._time).type
+        times = pa.chunked_array([bounds.cast(time_type) for bounds in self._ranges], time_type)
+        return arrow_to_frame(pa.table({self._time: _min_and_max(times)}))[self._time]
 
-    def stamp(self, times: Between) -> object:
-        return self._overlapping(times)
+    @override
+    def stamp(self, times: TimeRange) -> object:
+        return self._find_overlapping(times)
 
-    def _bounds(self, times: Between) -> list[pa.Scalar]:
-        kind = self._schema.field(self._time).type
-        first, last = times.aware() if getattr(kind, "tz", None) else times.naive()
-        if pa.types.is_date(kind):
-            return [pa.scalar(moment.date(), kind) for moment in (first, last)]
-        return [pa.scalar(first.floor(kind.unit), kind), pa.scalar(last.ceil(kind.unit), kind)]
+    def _to_scalars(self, times: TimeRange) -> list[pa.Scalar]:
+        """Return both ends of a range in the time column's own type."""
+        time_type = self._schema.field(self._time).type
+        first, last = times.aware() if getattr(time_type, "tz", None) else times.naive()
+        if pa.types.is_date(time_type):
+            ends = first.date(), last.date()
+        else:
+            ends = first.floor(time_type.unit), last.ceil(time_type.unit)
+        return [pa.scalar(end, time_type) for end in ends]
 
     @functools.cached_property
     def _spans(self) -> list[list[int]]:
-        kind = self._schema.field(self._time).type
-        return [[time.value for time in times.cast(kind)] for times in self._ranges]
+        """Each file's earliest and latest time, as integers in the time column's unit."""
+        time_type = self._schema.field(self._time).type
+        return [[time.value for time in bounds.cast(time_type)] for bounds in self._ranges]
 
-    def _overlapping(self, times: Between) -> list[_File]:
-        first, last = (bound.value for bound in self._bounds(times))
+    def _find_overlapping(self, times: TimeRange) -> list[_File]:
+        first, last = (end.value for end in self._to_scalars(times))
         spans = zip(self._files, self._spans, strict=True)
         return [file for file, span in spans if span and span[0] <= last and span[-1] >= first]
 
-    def _dataset(self, files: Sequence[_File]) -> dataset.Dataset:
-        partitions = [
-            functools.reduce(
-                lambda known, key: known & (pc.field(key[0]) == key[1]),
-                [key for key in file.keys if key[0] in self.named_only],
-                pc.scalar(True),
-            )
-            for file in files
-        ]
+    def _to_dataset(self, files: Sequence[_File]) -> dataset.Dataset:
+        """Return the files as an Arrow dataset, in which the keys of their paths are columns."""
+        partitions = []
+        for file in files:
+            partition = pc.scalar(True)
+            for key, value in file.keys:
+                if key in self.named_only:
+                    partition &= pc.field(key) == value
+            partitions.append(partition)
         options = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
         return dataset.FileSystemDataset.from_paths(
             [file.location.path for file in files],
@@ -148,67 +169,77 @@ class ParquetScan(Scan):
 
 
 @contextmanager
-def _reading(name: object) -> Iterator[None]:
+def _explain_read_errors(name: object) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
         raise DataFlowError(f"Cannot read {name} as Parquet: {error}") from error
 
 
-def _keys(path: str, root: Location) -> tuple[tuple[str, str], ...]:
+def _require_unchanged(files: Sequence[_File]) -> None:
+    for file in files:
+        info = file.location.info()
+        if (info.size, info.mtime_ns) != (file.size, file.changed_at):
+            raise DataFlowError(f"{file.location} changed while it was read. Run again.")
+
+
+def _hive_keys(path: str, root: Location) -> tuple[tuple[str, str], ...]:
+    """Return the key and value of each folder like `entity=AAPL` between `root` and the file."""
     folders = path.removeprefix(root.path).split("/")[:-1]
     pairs = (folder.partition("=") for folder in folders)
-    return tuple((unquote(key), unquote(value)) for key, marked, value in pairs if marked)
+    return tuple((unquote(key), unquote(value)) for key, equals, value in pairs if equals)
 
 
-def _open(file: _File) -> parquet.ParquetFile:
+def _open_file(file: _File) -> parquet.ParquetFile:
     source = file.location.filesystem.open_input_file(file.location.path)
     return parquet.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20)
 
 
-def _footer(file: _File, time: str) -> tuple[pa.Schema | None, pa.Array]:
-    """The file's schema, None if `time` is no typed time, and its earliest and latest time."""
-    opened = _open(file)
-    plain = [
-        f.with_type(f.type.value_type) if pa.types.is_dictionary(f.type) else f
-        for f in opened.schema_arrow
+def _read_footer(file: _File, time: str) -> _Footer | None:
+    """Return a file's schema and time bounds, or None if `time` is no typed column of times."""
+    opened = _open_file(file)
+    decoded = [
+        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
+        for field in opened.schema_arrow
     ]
-    schema = pa.schema(plain)
-    kind = schema.field(time).type if schema.names.count(time) == 1 else pa.null()
-    if not (pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
-        return None, pa.array([])
-    at = [opened.schema.column(i).path for i in range(len(opened.schema))].index(time)
-    times = []
+    schema = pa.schema(decoded)
+    time_type = schema.field(time).type if schema.names.count(time) == 1 else pa.null()
+    if not (pa.types.is_timestamp(time_type) or pa.types.is_date(time_type)):
+        return None
+    time_index = [opened.schema.column(i).path for i in range(len(opened.schema))].index(time)
+    bounds = []
     for group in range(opened.num_row_groups):
-        known = opened.metadata.row_group(group).column(at).statistics
-        if known is not None and known.has_min_max and known.null_count == 0:
-            times.append(pa.array([known.min, known.max]).cast(kind))
+        statistics = opened.metadata.row_group(group).column(time_index).statistics
+        if statistics is not None and statistics.has_min_max and statistics.null_count == 0:
+            bounds.append(pa.array([statistics.min, statistics.max]).cast(time_type))
             continue
         column = opened.read_row_group(group, [time])[time]
         if column.null_count:
             raise DataFlowError(
                 f"In {file.location}: column {time!r} has an empty cell. Fill it in."
             )
-        times.append(_extremes(column))
-    return schema, _extremes(pa.chunked_array(times, kind))
+        bounds.append(_min_and_max(column))
+    return _Footer(schema, _min_and_max(pa.chunked_array(bounds, time_type)))
 
 
-def _distinct(file: _File, column: str) -> pa.Array:
-    opened = _open(file)
+def _read_distinct(file: _File, column: str) -> pa.Array:
+    """Return a column's distinct values in one file, or the value that the file's path gives it."""
+    opened = _open_file(file)
     if column not in opened.schema_arrow.names:
         return pa.array([dict(file.keys).get(column)], pa.string())
     batches = opened.iter_batches(columns=[column], use_threads=False)
-    found = [batch[0].unique() for batch in batches]
-    plain = [f.dictionary_decode() if pa.types.is_dictionary(f.type) else f for f in found]
-    return pa.chunked_array(plain).unique() if plain else pa.array([])
+    parts = [batch[0].unique() for batch in batches]
+    decoded = [p.dictionary_decode() if pa.types.is_dictionary(p.type) else p for p in parts]
+    return pa.chunked_array(decoded).unique() if decoded else pa.array([])
 
 
-def _extremes(times: pa.ChunkedArray) -> pa.Array:
-    both = pc.min_max(times)
-    return pa.array([both["min"], both["max"]] if len(times) else [], times.type)
+def _min_and_max(times: pa.ChunkedArray) -> pa.Array:
+    extremes = pc.min_max(times)
+    return pa.array([extremes["min"], extremes["max"]] if len(times) else [], times.type)
 
 
-def _kind(stored: pa.DataType) -> Kind | None:
+def _kind_of(stored: pa.DataType) -> Kind | None:
+    """Return the kind of field that an Arrow type is read as, or None if there is none."""
     types = pa.types
     if types.is_floating(stored) or types.is_decimal(stored) or types.is_null(stored):
         return "float"

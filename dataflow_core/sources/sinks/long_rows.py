@@ -1,0 +1,46 @@
+"""These functions lay out a block as a long Arrow table, which is what a sink stores."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.data import arrow
+from dataflow_core.graph.data.block import Block, width
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import Ints, local_days
+from dataflow_core.timeline.span import Span
+
+KEY_COLUMNS = ("time", "entity")
+
+
+def block_to_arrow(block: Block) -> pa.Table:
+    """Return a row for each bar and entity: its time, its entity if it has one, and the fields."""
+    if clash := block.fields.keys() & set(KEY_COLUMNS):
+        raise DataFlowError(f"It cannot store a field named {listing(clash)}. Rename the field.")
+    entity_count, bar_count = width(block.entities), len(block.span)
+    times = _labels_to_arrow(block.grid, block.span.positions())
+    columns = {"time": times.take(np.repeat(np.arange(bar_count), entity_count))}
+    if block.entities is not None:
+        are_numbers = all(isinstance(entity, int) for entity in block.entities)
+        names = pa.array(block.entities if are_numbers else map(str, block.entities))
+        columns["entity"] = names.take(np.tile(np.arange(entity_count), bar_count))
+    for name, array in block.fields.items():
+        flat = array.T.ravel()
+        is_float = flat.dtype == np.float64
+        columns[name] = pa.array(flat, from_pandas=True) if is_float else arrow.to_arrow(flat)
+    return pa.table(columns)
+
+
+def first_and_last_time(grid: Grid, span: Span) -> pa.Array:
+    """Return what the time column holds for a span's first bar and for its last."""
+    return _labels_to_arrow(grid, np.array([span.start, span.stop - 1]))
+
+
+def _labels_to_arrow(grid: Grid, positions: Ints) -> pa.Array:
+    labels = grid.labels(positions)
+    # Dates stay dates: as midnights they would be read back as known a day too early.
+    if (labels != grid.completions(positions)).any():
+        return pa.array(local_days(labels, grid.tz).astype("M8[D]"))
+    return arrow.times_to_arrow(labels, grid.tz, grid.unit)
