@@ -1,3 +1,5 @@
+"""`Events` aggregates rows at irregular times into the bars that pandas makes of them."""
+
 import numpy as np
 import pandas as pd
 import pytest

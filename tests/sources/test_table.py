@@ -1,3 +1,5 @@
+"""`Table` reads long and wide data alike, and shows each row only once it is known."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ def read(data, as_of=None, **options):
     return only(chain(Table(data, **options)).predict(as_of=as_of))
 
 
-def written(tmp_path, text):
+def write_csv(tmp_path, text):
     (tmp_path / "data.csv").write_text(text)
     return tmp_path / "data.csv"
 
@@ -33,7 +35,7 @@ def test_a_frame_indexed_by_time_is_not_copied():
 def test_a_revision_is_seen_only_once_it_is_known(tmp_path):
     first = "time,known,x\n2024-01-01T10:00,2024-01-01T10:01,1\n"
     options = {"time": "time", "known_at": "known", "freq": "1h"}
-    path = written(tmp_path, first)
+    path = write_csv(tmp_path, first)
     dag = chain(Table(path, **options))
     assert only(dag.predict(as_of="2024-01-01 11:00"))["x"].tolist() == [1]
     path.write_text(first + "2024-01-01T10:00,2024-01-01T12:00,2\n")
@@ -43,7 +45,7 @@ def test_a_revision_is_seen_only_once_it_is_known(tmp_path):
 
 def test_a_revision_can_withdraw_a_value(tmp_path):
     text = "t,k,x\n2024-01-01T10:00,2024-01-01T10:01,1.5\n2024-01-01T10:00,2024-01-01T12:00,\n"
-    assert read(written(tmp_path, text), time="t", known_at="k", freq="1h")["x"].isna().all()
+    assert read(write_csv(tmp_path, text), time="t", known_at="k", freq="1h")["x"].isna().all()
 
 
 def test_a_delay_hides_a_row_until_it_has_passed():
@@ -53,7 +55,7 @@ def test_a_delay_hides_a_row_until_it_has_passed():
 
 
 def test_a_date_keeps_its_label_and_is_known_when_its_day_ends(tmp_path):
-    path = written(tmp_path, "day,x\n2024-01-01,1\n2024-01-02,2\n")
+    path = write_csv(tmp_path, "day,x\n2024-01-01,1\n2024-01-02,2\n")
     frame = read(path, "2024-01-02 23:59", time="day", freq="1D")
     assert list(frame.index) == [pd.Timestamp("2024-01-01", tz="UTC")]
 
@@ -73,4 +75,4 @@ def test_opening_times_move_to_the_bars_end():
 )
 def test_bad_rows_are_named(tmp_path, rows, options, message):
     with pytest.raises(DataFlowError, match=message):
-        read(written(tmp_path, f"time,temp\n{rows}"), time="time", freq="1h", **options)
+        read(write_csv(tmp_path, f"time,temp\n{rows}"), time="time", freq="1h", **options)

@@ -22,7 +22,7 @@ NAMES = {"time": "time_hour", "entity": "origin"}
 
 @pytest.fixture(scope="module")
 def rows():
-    """Across the night in which the clocks go back, with gaps and with numbers over 1,000."""
+    """Weather across the night in which the clocks go back, with gaps and numbers over 1,000."""
     weather = recorded_weather().drop(columns="known_at")
     weather = weather[weather["time_hour"].between("2013-10-12", "2013-10-16")].copy()
     weather["time_hour"] += pd.Timedelta("20D")
@@ -39,7 +39,7 @@ def as_csv(rows, **options):
     return rows.to_csv(index=False, **options)
 
 
-def timed(rows, form, local=True):
+def format_times(rows, form, local=True):
     times = rows["time_hour"].dt.tz_convert(ZONE if local else "UTC")
     return rows.assign(time_hour=times.dt.strftime(form))
 
@@ -48,7 +48,7 @@ def epochs(rows, per_second):
     return rows.assign(time_hour=rows["time_hour"].dt.as_unit("s").astype("int64") * per_second)
 
 
-def numbers(rows, write):
+def format_numbers(rows, write):
     return rows.assign(**{n: rows[n].map(write, na_action="ignore") for n in ("temp", "dewp")})
 
 
@@ -57,8 +57,9 @@ def german(x):
 
 
 def ranges(rows, end_form):
-    ends, starts = timed(rows, end_form), rows["time_hour"] - pd.Timedelta("1h")
-    starts = timed(rows.assign(time_hour=starts), "%d.%m.%Y %H:%M")
+    """Write each time as "from - to", the hour that ends with it."""
+    ends, starts = format_times(rows, end_form), rows["time_hour"] - pd.Timedelta("1h")
+    starts = format_times(rows.assign(time_hour=starts), "%d.%m.%Y %H:%M")
     return rows.assign(time_hour=starts["time_hour"] + " - " + ends["time_hour"])
 
 
@@ -87,10 +88,14 @@ def under_header(text, line):
 
 
 def mixed_offsets(rows):
-    local, utc = timed(rows, "%Y-%m-%dT%H:%M:%S%z"), timed(rows, "%Y-%m-%d %H:%M UTC", False)
+    local, utc = (
+        format_times(rows, "%Y-%m-%dT%H:%M:%S%z"),
+        format_times(rows, "%Y-%m-%d %H:%M UTC", False),
+    )
     return local.where(rows["origin"] == "NA", utc, axis=0)
 
 
+# Each way to save the rows that `Table` must read without being told anything more.
 FORMS = {
     "clean": as_csv,
     "tabs": lambda r: as_csv(r, sep="\t"),
@@ -114,12 +119,14 @@ FORMS = {
     "utf-8 with a mark": lambda r: as_csv(r).encode("utf-8-sig"),
     "utf-16": lambda r: as_csv(r, sep="\t").encode("utf-16"),
     "utf-16 unmarked": lambda r: as_csv(r).encode("utf-16-be"),
-    "code page": lambda r: ("Météo\n" + as_csv(numbers(r, "{} €".format))).encode("cp1252"),
+    "code page": lambda r: ("Météo\n" + as_csv(format_numbers(r, "{} €".format))).encode("cp1252"),
     "decimal commas": lambda r: as_csv(r, sep=";", decimal=","),
-    "german thousands": lambda r: as_csv(numbers(r, german)),
-    "thousands and dollars": lambda r: as_csv(numbers(r, "${:,}".format)),
-    "spaced thousands": lambda r: as_csv(numbers(r, lambda x: f"{x:_}".replace("_", "\u202f"))),
-    "accountant's minus": lambda r: as_csv(numbers(r, lambda x: f"({-x})" if x < 0 else x)),
+    "german thousands": lambda r: as_csv(format_numbers(r, german)),
+    "thousands and dollars": lambda r: as_csv(format_numbers(r, "${:,}".format)),
+    "spaced thousands": lambda r: as_csv(
+        format_numbers(r, lambda x: f"{x:_}".replace("_", "\u202f"))
+    ),
+    "accountant's minus": lambda r: as_csv(format_numbers(r, lambda x: f"({-x})" if x < 0 else x)),
     "titles": lambda r: "Weather\nExported,2024-01-01,,\n\n" + as_csv(r),
     "units": lambda r: under_header(as_csv(r), ",UTC,F,F"),
     "empty rows": lambda r: under_header(as_csv(r), ",,,\n \n") + "\n,,,\n",
@@ -130,12 +137,12 @@ FORMS = {
     **{
         f"missing {m}": lambda r, m=m: as_csv(r, na_rep=m) for m in ("NA", "#N/A", "-", ".", "null")
     },
-    "day first": lambda r: as_csv(timed(r, "%d.%m.%Y %H:%M")),
-    "month names": lambda r: as_csv(timed(r, "%a, %b %d, %Y %I:%M %p")),
-    "local time": lambda r: as_csv(timed(r, "%Y-%m-%d %H:%M:%S")),
-    "local time, newest first": lambda r: as_csv(timed(r, "%Y/%m/%d %H:%M")[::-1]),
+    "day first": lambda r: as_csv(format_times(r, "%d.%m.%Y %H:%M")),
+    "month names": lambda r: as_csv(format_times(r, "%a, %b %d, %Y %I:%M %p")),
+    "local time": lambda r: as_csv(format_times(r, "%Y-%m-%d %H:%M:%S")),
+    "local time, newest first": lambda r: as_csv(format_times(r, "%Y/%m/%d %H:%M")[::-1]),
     "local time, by entity": lambda r: as_csv(
-        timed(r, "%Y%m%d%H%M").sort_values("origin", kind="stable")
+        format_times(r, "%Y%m%d%H%M").sort_values("origin", kind="stable")
     ),
     "mixed offsets": lambda r: as_csv(mixed_offsets(r)),
     **{f"epoch {n}": lambda r, n=n: as_csv(epochs(r, n)) for n in (1, 1.0, 10**3, 10**6, 10**9)},
@@ -143,11 +150,15 @@ FORMS = {
     "from - to, by the clock": lambda r: as_csv(ranges(r, "%H:%M")),
     "unsorted": lambda r: as_csv(r.sample(frac=1, random_state=0)),
 }
+# Those that need options, with the options.
 WITH_OPTIONS = {
     "own marks": (lambda r: as_csv(r, na_rep="-999.0"), {"missing": -999}),
     "own words": (lambda r: as_csv(r, na_rep="kaputt"), {"missing": ["Kaputt", -1]}),
-    "month first": (lambda r: as_csv(timed(r, "%m/%d/%Y %H:%M")), {"dayfirst": False}),
-    "a format": (lambda r: as_csv(timed(r, "%j of %Y %Hh")), {"time_format": "%j of %Y %Hh"}),
+    "month first": (lambda r: as_csv(format_times(r, "%m/%d/%Y %H:%M")), {"dayfirst": False}),
+    "a format": (
+        lambda r: as_csv(format_times(r, "%j of %Y %Hh")),
+        {"time_format": "%j of %Y %Hh"},
+    ),
     "totals": (lambda r: as_csv(r) + ",Total,1,2\nSource: NOAA\n", {"footer": 2}),
     "repeats": (lambda r: as_csv(pd.concat([r[:5].assign(temp=0), r])), {"duplicates": "last"}),
     "first repeats": (
@@ -159,14 +170,16 @@ WITH_OPTIONS = {
         {"header": ["origin", "time_hour", "temp", "dewp"]},
     ),
     "two columns": (
-        lambda r: as_csv(timed(r, "%d.%m.%Y").assign(at=timed(r, "%H.%M.%S")["time_hour"])),
+        lambda r: as_csv(
+            format_times(r, "%d.%m.%Y").assign(at=format_times(r, "%H.%M.%S")["time_hour"])
+        ),
         {"time": ["time_hour", "at"]},
     ),
 }
 ALL = {name: (write, {}) for name, write in FORMS.items()} | WITH_OPTIONS
 
 
-def saved(path, content):
+def write_file(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
 
@@ -174,7 +187,9 @@ def saved(path, content):
 @pytest.mark.parametrize("form", ALL)
 def test_each_form_gives_the_clean_result(form, rows, tmp_path):
     write, options = ALL[form]
-    found = read(saved(tmp_path / "data", write(rows)), fields=["temp", "dewp"], **NAMES | options)
+    found = read(
+        write_file(tmp_path / "data", write(rows)), fields=["temp", "dewp"], **NAMES | options
+    )
     assert_same_bits(found, read(rows, **NAMES))
     assert list(found["temp"]) == ["007", "LGA", "NA"]
 
@@ -185,12 +200,12 @@ def test_wide_files_with_two_header_rows(form, rows, tmp_path):
     if form == "workbook":
         wide.tz_convert(ZONE).tz_localize(None).to_excel(path)
     elif form == "merged":
-        saved(
+        write_file(
             path, ",temp,,,dewp,,\ntime_hour" + ",007,LGA,NA" * 2 + "\n" + wide.to_csv(header=False)
         )
     else:
         swapped = wide.swaplevel(axis=1).rename_axis(columns=["Ticker", None])
-        saved(
+        write_file(
             path,
             wide.to_parquet()
             if form == "parquet"
@@ -213,8 +228,10 @@ def test_a_column_for_each_entity(rows, tmp_path):
 def test_a_file_for_each_entity(where, name, how, suffix, rows, tmp_path):
     (tmp_path / "2013").mkdir()
     (tmp_path / "2013" / ".draft.csv").write_text("half a")
-    for entity, own in rows.groupby("origin"):
-        write = getattr(own.drop(columns="origin"), "to_csv" if "csv" in suffix else "to_parquet")
+    for entity, entity_rows in rows.groupby("origin"):
+        write = getattr(
+            entity_rows.drop(columns="origin"), "to_csv" if "csv" in suffix else "to_parquet"
+        )
         write(tmp_path / "2013" / f"{name.format(entity)}{suffix}", index=False)
     found = read(f"{tmp_path}{where}", time="time_hour", entity_from_name=how)
     assert_same_bits(found, read(rows, **NAMES))

@@ -1,4 +1,4 @@
-"""Times and entities that stand in several columns."""
+"""A time or an entity that is split over several columns is read as if it were in one."""
 
 import pandas as pd
 import pytest
@@ -9,7 +9,8 @@ from tests.frames import assert_same_bits, through
 from tests.site import command
 
 
-def saved(frame, tmp_path, form):
+def save_as(frame, tmp_path, form):
+    """Return what `Table` should read: the frame itself, or the path of a file of this form."""
     if form == "frame":
         return frame
     getattr(frame, f"to_{form}")(path := tmp_path / f"a.{form}", index=False)
@@ -33,7 +34,7 @@ def test_a_date_in_parts_gives_the_whole_dates_result(freq, form, tmp_path):
     parts = {"year": times.year, "quarter": times.quarter}
     if freq in PARTS:
         parts = {name: times.strftime(code) for name, code in PARTS[freq].items()}
-    data = saved(pd.DataFrame(parts).assign(x=range(40)), tmp_path, form)
+    data = save_as(pd.DataFrame(parts).assign(x=range(40)), tmp_path, form)
     whole = through(pd.DataFrame({"t": times, "x": range(40)}), time="t", freq=freq)
     assert_same_bits(through(data, time=list(parts), freq=freq), whole)
     if form == "csv" and freq != "2MS":
@@ -65,15 +66,15 @@ def test_no_other_part_is_taken_for_an_hour_or_dropped(text, message, tmp_path):
 def test_inspect_prefers_a_date_and_takes_no_part_of_a_time_for_an_entity(tmp_path):
     days = pd.date_range("2015-01-05", periods=200, freq="W-MON")
     rows = pd.DataFrame({"year": days.year, "week": days.isocalendar()["week"], "x": 1.5})
-    done = command("inspect", saved(rows, tmp_path, "csv"))
-    assert (done.code, "'week' seems to be a part of the time" in done.err) == (2, True)
-    done = command("inspect", saved(rows.assign(date=days), tmp_path, "csv"), "--json")
-    assert done.json["arguments"]["time"] == "date"
+    result = command("inspect", save_as(rows, tmp_path, "csv"))
+    assert (result.code, "'week' seems to be a part of the time" in result.err) == (2, True)
+    result = command("inspect", save_as(rows.assign(date=days), tmp_path, "csv"), "--json")
+    assert result.json["arguments"]["time"] == "date"
 
 
 def test_numbered_entities_are_found_and_ingest_keeps_their_order(site, tmp_path):
     numbers = {"NA": 1, "B": 2, "tea": 7, "jam": 8}
-    path = saved(sales().replace(numbers), tmp_path, "csv")
+    path = save_as(sales().replace(numbers), tmp_path, "csv")
     assert command("inspect", path, "--json").json["arguments"]["entity"] == ["store", "item"]
     start = "ingest", "sales", path, "--time", "day", "--freq", "1D", "--entity"
     assert command(*start, "store", "--entity", "item").code == 0
@@ -81,6 +82,7 @@ def test_numbered_entities_are_found_and_ingest_keeps_their_order(site, tmp_path
 
 
 def sales():
+    """Return daily rows in which it takes both the store and the item to name a series."""
     days = pd.date_range("2024-01-01", periods=20)
     keys = pd.MultiIndex.from_product(
         [days, ["NA", "B"], ["tea", "jam"]], names=["day", "store", "item"]
@@ -91,11 +93,13 @@ def sales():
 @FORMS
 def test_two_columns_name_the_entity(form, tmp_path):
     rows = sales()
-    data = saved(sales(), tmp_path, form)
+    data = save_as(sales(), tmp_path, form)
     joined = rows.assign(store=rows["store"] + "|" + rows.pop("item"))
     expected = through(joined, time="day", entity="store", freq="1D")
     assert_same_bits(through(data, time="day", entity=["store", "item"], freq="1D"), expected)
-    for given in [[], ["--entity", "store", "--entity", "item"]] if form == "csv" else ():
+    if form != "csv":
+        return
+    for given in ([], ["--entity", "store", "--entity", "item"]):
         assert command("inspect", data, *given, "--json").json["entities"] == [
             "B|jam",
             "B|tea",

@@ -1,4 +1,4 @@
-"""Sources that are read a tile at a time, sinks, and runs that are killed."""
+"""Parquet and SQL are written and read a tile at a time, and a killed run resumes."""
 
 import signal
 import subprocess
@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 from dataflow_core import DataFlowError, Tile, node, nodes
 from dataflow_core.sources import ParquetSink, Sql, SqlSink, Table
-from dataflow_core.sources.readers.database import Address
+from dataflow_core.sources.readers.database import Address, SqlScan
 from tests.frames import assert_same_bits, chain, long, only, panel, series
 
 WIDE = panel(24 * 40, ["007", "NA", "a'; --"], ("x", "y"), gaps=0.1, tz="America/New_York")
@@ -63,6 +63,7 @@ def test_the_folder_is_hive_partitioned(tmp_path):
 def test_parquet_reads_only_the_tiles_row_groups_and_fields(tmp_path):
     path = tmp_path / "data.parquet"
     long(WIDE).to_parquet(path, row_group_size=72 * 5, compression=None)
+    # Corrupt all that the run should not read, so that reading it fails.
     metadata, content = parquet.read_metadata(path), bytearray(path.read_bytes())
     for group in range(metadata.num_row_groups):
         for column in map(metadata.row_group(group).column, range(4)):
@@ -84,11 +85,15 @@ def test_an_entity_can_be_a_partition_and_others_are_not_read(tmp_path):
 
 
 def test_sql_fetches_only_the_tiles_rows(database_url, monkeypatch):
-    from dataflow_core.sources.readers.database import SqlScan
-
     chain(WIDE, SqlSink(database_url, "t")).predict()
     shapes, select = [], SqlScan.select
-    monkeypatch.setattr(SqlScan, "select", lambda *a: shapes.append((f := select(*a)).shape) or f)
+
+    def recording_select(*arguments):
+        frame = select(*arguments)
+        shapes.append(frame.shape)
+        return frame
+
+    monkeypatch.setattr(SqlScan, "select", recording_select)
     chain(Sql(database_url, "t", **LONG)).predict("2024-01-05", "2024-01-06", tile=Tile(None, 1, 1))
     assert len(shapes) == 6
     assert all(24 <= rows <= 32 and columns == 3 for rows, columns in shapes)
@@ -135,9 +140,11 @@ dag.predict(tile="1D")
 @pytest.mark.slow
 def test_a_killed_run_resumes_at_its_unfinished_tiles(tmp_path):
     def run(fate):
-        done = subprocess.run([sys.executable, "-c", KILLED, tmp_path, fate], capture_output=True)
-        assert done.returncode == (-signal.SIGKILL if fate == "die" else 0), done.stderr
-        return done.stdout.decode().split()
+        process = subprocess.run(
+            [sys.executable, "-c", KILLED, tmp_path, fate], capture_output=True
+        )
+        assert process.returncode == (-signal.SIGKILL if fate == "die" else 0), process.stderr
+        return process.stdout.decode().split()
 
     assert run("die") == list("1234")
     assert run("live") == list("456")
