@@ -45,6 +45,8 @@ _MOVED_MODULES = {
     "research._designs": "research.designs",
     "research._profiling": "research.profiler",
     "research._runners": "research.runners",
+    "research._scoring": "scoring.metrics",
+    "research._setup": "research.setup",
     "research._sweeping": "research.sweeps",
     "sources._bars": "sources.parsers.bars",
     "sources._columns": "sources.parsers.columns",
@@ -54,7 +56,7 @@ _MOVED_MODULES = {
     "sources._input": "sources.input",
     "sources._readers": "sources.readers.memory",
     "sources._reading.options": "sources.parsers.options",
-    "sources._sinks": "sources.sinks.sink_nodes",
+    "sources._sinks": "sources",
     "sources._sql": "sources.sql",
     "sources._synthetic": "sources.synthetic",
     "sources._table": "sources.table",
@@ -64,6 +66,9 @@ _MOVED_MODULES = {
 # Names that did not go with the rest of their module, or that were renamed.
 _MOVED_NAMES = {
     "nodes._unbounded.OnlineModel": "nodes.OnlineModel",
+    "research._scoring.Aim": "scoring.metrics.ForecastTarget",
+    "research._setup.Setup": "research.setup.BacktestSetup",
+    "research._sweeping.Entry": "research.experiment_runner.SweepEntry",
 }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Ridge
 
-from dataflow_core import Dag, node, nodes
+from dataflow_core import Dag, Node, node, nodes
 from dataflow_core.sources import Table
 
 GRIDS = [
@@ -120,9 +120,9 @@ def grow(dag, random, sources, longer, tolerance):
     return dag
 
 
-def random_graph(seed):
+def random_sources(seed):
     random = np.random.default_rng(seed)
-    times, options, longer, tolerance = GRIDS[seed % len(GRIDS)]
+    times, options, _, tolerance = GRIDS[seed % len(GRIDS)]
     dag = Dag()
     for id, entities in (
         ("one", list("dbca")),
@@ -130,4 +130,39 @@ def random_graph(seed):
     ):
         kept = times[random.random(len(times)) > 0.05] if options else times
         dag.add(id, Table(random_frame(random, kept, entities), **options))
+    return dag, random, times, tolerance
+
+
+def random_graph(seed):
+    dag, random, times, tolerance = random_sources(seed)
+    longer = GRIDS[seed % len(GRIDS)][2]
     return grow(dag, random, ["one", "two"], longer, tolerance).fit(), random, times, tolerance
+
+
+class LearnedLag(Node):
+    """A user's node whose window, and so the warm-up of all above it, comes from its fit."""
+
+    per_entity = per_field = True
+
+    def __init__(self, most):
+        self.most = most
+
+    def fit(self, x):
+        self.window = 2 + int(x.notna().to_numpy().sum()) % self.most
+
+    def predict(self, x):
+        return x + x.shift(self.window - 1)
+
+
+def learning_graph(seed):
+    """A random graph that is not fitted, with learned windows and at times a carry or a model."""
+    dag, random, times, tolerance = random_sources(seed)
+    longer = GRIDS[seed % len(GRIDS)][2]
+    dag.add("above", own_function(), "one")
+    dag.add("learned", LearnedLag(len(times) // 6), "above")
+    last = dag.add("middle", nodes.RollingMean(3, 1), "learned")
+    if random.random() < 0.5:
+        last = dag.add("carry", nodes.ExactEwma(0.3, times[9]), last)
+    dag.add("again", LearnedLag(len(times) // 16), last)
+    dag.add("forecast", nodes.Model(Ridge(), 1, target="x"), "again", "one")
+    return grow(dag, random, ["two", "again"], longer, tolerance), random, times, tolerance

@@ -1,1 +1,15 @@
-"""Running a graph."""
+"""The engine runs a graph: in batch, in parallel or as a stream, always with the same bits.
+
+Start at `dag.py`, the class that users call. `plan.py` opens a graph's sources, and `planner.py`
+decides how a run is cut up: its tiles, column groups, warm-up and fits. The subpackages only
+execute what the planner decided.
+
+- `batch/` runs tiles in this process. `simulate`, fits and production use it too.
+- `parallel/` turns the same tiles into tasks, for threads, processes or Dask.
+- `streaming/` goes on bar by bar, on a clock or as rows are pushed.
+- `cache/` keeps each node's results on disk.
+- `serialization/` writes and reads fitted state and rows.
+
+`system.py` and `system_run.py` join graphs and components in a feedback loop, and `recording.py`
+replays a stream.
+"""

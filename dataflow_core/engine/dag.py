@@ -1,12 +1,12 @@
-"""The users' front door: a graph that can be fitted and run."""
+"""`Dag`, the graph that users build, fit and run. Each method opens a plan and hands it on."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NoReturn, Self
+from typing import NoReturn, Self
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from dataflow_core.engine.batch.simulation import with_delays
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.engine.parallel.task_builder import run_spread
+from dataflow_core.engine.parallel.run import run_parallel
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization import state_file
 from dataflow_core.engine.streaming.stream import Stream
@@ -32,12 +32,9 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import Clock
 from dataflow_core.timeline.moments import Duration, Moment, time_index
 
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
 
 class Result(dict[str, pd.DataFrame]):
-    """Frames by node id.
+    """What a run returns: a frame for each output, by node id.
 
     Attributes:
         known_at: After `simulate`, each row's knowledge time, as a Series by node id.
@@ -89,7 +86,7 @@ class Dag:
         self._graph.include(prefix, other._graph, feeds)
 
     def draw(self, format: str = "text") -> str:
-        """The graph as "text", "mermaid", "dot" or "svg", with each node's window."""
+        """Draw the graph as "text", "mermaid", "dot" or "svg", with each node's window."""
         forms = {
             "text": Outline.text,
             "mermaid": Outline.mermaid,
@@ -107,7 +104,7 @@ class Dag:
         return self.draw("svg") if self._graph.steps else None
 
     def __getitem__(self, id: str) -> Node:
-        """A node by its id, for a look at what it learned."""
+        """Return a node by its id, for a look at what it learned."""
         return self._graph.producers[self._graph.streams_named(id)[0]].node
 
     def __contains__(self, id: object) -> bool:
@@ -146,8 +143,8 @@ class Dag:
         if steps := self._graph.stateful_steps():
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])
             plan = plan.at(plan.moment(as_of, "as_of"))
-            wait = None if embargo is None else plan.embargo(embargo)
-            fit_steps(plan, steps, *plan.interval(start, end), wait)
+            embargo_ns = None if embargo is None else plan.embargo(embargo)
+            fit_steps(plan, *plan.interval(start, end), embargo_ns)
         return self
 
     def predict(
@@ -183,14 +180,14 @@ class Dag:
         if executor is None and workers is None:
             plan = replace(plan, cache=NodeCache.of(store, plan.steps) if store else None)
             blocks = run_batch(plan, *interval, as_tile(tile), progress)
-            outcomes = plan.cache.outcomes if plan.cache else []
+            lookups = plan.cache.lookups if plan.cache else []
         else:
-            where = Executor.named(executor, workers)
-            blocks, outcomes = run_spread(plan, interval, as_tile(tile), where, store, progress)
+            chosen = Executor.named(executor, workers)
+            blocks, lookups = run_parallel(plan, interval, as_tile(tile), chosen, store, progress)
         result = Result({name: result_frame(blocks.pop(name)) for name in list(blocks)})
         if store:
             store.trim()
-            result.cache = cache_table(outcomes)
+            result.cache = cache_table(lookups)
         return result
 
     def simulate(
@@ -204,7 +201,7 @@ class Dag:
         outputs: str | Sequence[str] | None = None,
         progress: bool | None = None,
     ) -> Result:
-        """The honest backtest: each bar from what was known at its decision time.
+        """Compute each bar from what was known at its decision time: the honest backtest.
 
         It gives what a stream would have. The other arguments are those of `predict`.
 
@@ -214,14 +211,16 @@ class Dag:
             delays: What if these sources were later by so much? The embargo stays as it is.
         """
         plan = with_delays(self._plan(outputs), delays)
-        wait = plan.embargo(embargo)
-        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, wait)
+        embargo_ns = plan.embargo(embargo)
+        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, embargo_ns)
         result = Result({name: result_frame(block) for name, block in blocks.items()})
-        result.known_at = {
-            name: pd.Series(time_index(moments, block.grid.tz), result[name].index, name="known_at")
-            for name, block in blocks.items()
-            for moments in [block.grid.completions(block.span.positions()) + wait]
-        }
+        known_at = {}
+        for name, block in blocks.items():
+            times = time_index(
+                block.grid.completions(block.span.positions()) + embargo_ns, block.grid.tz
+            )
+            known_at[name] = pd.Series(times, result[name].index, name="known_at")
+        result.known_at = known_at
         return result
 
     def stream(

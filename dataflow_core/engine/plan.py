@@ -1,4 +1,4 @@
-"""What a run needs to know before it computes: its steps, open sources and grids."""
+"""`Plan`: a graph with its sources opened, from which `planner.py` lays out a run."""
 
 from __future__ import annotations
 
@@ -9,16 +9,34 @@ from functools import cached_property
 from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.errors import DataFlowError, NodeError
 from dataflow_core.graph.graph import Graph, blame_node
-from dataflow_core.graph.node import Step
-from dataflow_core.graph.source import Reader, Source, open_source, source_delay
+from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.source import Reader, open_source, source_delay
 from dataflow_core.graph.windows import needed_spans
-from dataflow_core.timeline.grid import Grid, OwnGrid
+from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
+
+# An aligned node's warm-up begins at a multiple of so many bars. Calendar bars are long.
+_ALIGNMENT, _CALENDAR_ALIGNMENT = 256, 16
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The steps that some outputs need, with their sources open and their grids known.
+
+    Times are nanoseconds, and bars are positions on a stream's grid.
+
+    Attributes:
+        outputs: The streams that the run is for.
+        steps: Those that the outputs need, inputs first.
+        readers: The open sources, by node id.
+        grids: Each stream's grid.
+        as_of: Only rows known by this moment are read. None reads all.
+        aligned: Nodes whose warm-up is rounded up to a fixed boundary, so that the configs of a
+            sweep can share them. See `planner.nodes_to_align`.
+        inherited_stops: `stops`, where this is a part of a larger plan that decided them.
+    """
+
     graph: Graph
     outputs: tuple[str, ...]
     steps: tuple[Step, ...]
@@ -26,18 +44,20 @@ class Plan:
     grids: Mapping[str, Grid]
     as_of: int | None = None
     cache: NodeCache | None = None
+    aligned: frozenset[str] = frozenset()
+    inherited_stops: Mapping[str, int] | None = None
 
     @classmethod
     def open(
         cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader] | None = None
     ) -> Plan:
-        """Open the sources that `outputs` need, unless `readers` stands in for them."""
+        """Open the sources that `outputs` need, except those that `readers` already has."""
         steps = graph.upstream(outputs)
         opened: dict[str, Reader] = {}
         grids: dict[str, Grid] = {}
         for step in steps:
             with blame_node(step.id):
-                if isinstance(step.node, Source):
+                if step.is_source:
                     opened[step.id] = (readers or {}).get(step.id) or open_source(step.node)
                     grid = opened[step.id].grid
                 else:
@@ -45,29 +65,22 @@ class Plan:
             grids.update(dict.fromkeys(step.streams, grid))
         return cls(graph, tuple(outputs), tuple(steps), opened, grids)
 
-    @classmethod
-    def of_step(
-        cls,
-        step: Step,
-        reader: Reader | None,
-        grids: Mapping[str, Grid],
-        as_of: int | None,
-        stop: int,
-        cache: NodeCache | None,
-    ) -> Plan:
-        """Just what one step needs, for a worker that has no graph."""
-        readers = {step.id: reader} if reader else {}
-        plan = cls(Graph(), step.streams, (step,), readers, grids, as_of, cache)
-        vars(plan)["stops"] = dict.fromkeys(step.streams, stop)
-        return plan
-
     def derive(self, graph: Graph, outputs: Sequence[str]) -> Plan:
-        """A plan on the same open sources, moment and cache."""
-        return replace(Plan.open(graph, outputs, self.readers), as_of=self.as_of, cache=self.cache)
+        """Return a plan for another graph or other outputs, without opening a source again."""
+        plan = Plan.open(graph, outputs, self.readers)
+        return replace(plan, as_of=self.as_of, cache=self.cache, aligned=self.aligned)
+
+    def with_nodes(self, nodes: Mapping[str, Node]) -> Plan:
+        """Return the plan with these nodes, such as fitted ones, in place of those with the ids."""
+        return self.derive(self.graph.copy(nodes), self.outputs) if nodes else self
+
+    def at(self, as_of: int | None) -> Plan:
+        """Return the plan that reads only what was known at this moment."""
+        return replace(self, as_of=as_of, inherited_stops=None)
 
     @property
     def grid(self) -> Grid:
-        """The first output's. All outputs of a lane have its bars."""
+        """The first output's grid. In an output group, all outputs have its bars."""
         return self.grids[self.outputs[0]]
 
     @property
@@ -77,25 +90,11 @@ class Plan:
 
     @property
     def unfitted(self) -> list[Step]:
+        """The steps that must be fitted before the plan can run."""
         return [step for step in self.steps if step.is_stateful and not step.is_fitted]
 
-    def on(self, span: Span) -> dict[str, Span]:
-        """These bars of each output."""
-        return dict.fromkeys(self.outputs, span)
-
-    def at(self, as_of: int | None) -> Plan:
-        return replace(self, as_of=as_of)
-
-    def moment(self, moment: Moment | None, what: str) -> int | None:
-        return None if moment is None else moment_ns(moment, self.tz, what)
-
-    def interval(self, start: Moment | None, end: Moment | None) -> tuple[int | None, int | None]:
-        first, last = self.moment(start, "start"), self.moment(end, "end")
-        if first is not None and last is not None and first > last:
-            raise DataFlowError(f"start ({start}) lies after end ({end}). Swap them.")
-        return first, last
-
     def require_fitted(self) -> None:
+        """Raise if a node that the outputs need is not fitted."""
         if unfitted := self.unfitted:
             raise NodeError(
                 f"Node {unfitted[0].id!r} is not fitted. Call dag.fit(start, end) or "
@@ -103,11 +102,26 @@ class Plan:
                 unfitted[0].id,
             )
 
+    def on(self, span: Span) -> dict[str, Span]:
+        """Return the request for these same bars of every output."""
+        return dict.fromkeys(self.outputs, span)
+
+    def moment(self, moment: Moment | None, what: str) -> int | None:
+        """Convert a user's time to nanoseconds. `what` names the argument in an error."""
+        return None if moment is None else moment_ns(moment, self.tz, what)
+
+    def interval(self, start: Moment | None, end: Moment | None) -> tuple[int | None, int | None]:
+        """Convert a user's interval to nanoseconds. An open side stays None."""
+        first, last = self.moment(start, "start"), self.moment(end, "end")
+        if first is not None and last is not None and first > last:
+            raise DataFlowError(f"start ({start}) lies after end ({end}). Swap them.")
+        return first, last
+
     def embargo(self, stated: Duration | None) -> int:
-        """The stated embargo, else the largest delay of a source."""
+        """Return the stated embargo in nanoseconds, or else the largest delay of a source."""
         if stated is not None:
             return duration_ns(stated, "embargo")
-        delays = {s.id: source_delay(s.node) for s in self.steps if isinstance(s.node, Source)}
+        delays = {step.id: source_delay(step.node) for step in self.steps if step.is_source}
         for id, delay in delays.items():
             if delay is None:
                 raise DataFlowError(
@@ -117,10 +131,24 @@ class Plan:
         return max(delay or 0 for delay in delays.values())
 
     def spans(self, wanted: Mapping[str, Span]) -> dict[str, Span]:
-        return needed_spans(self.steps, self.grids, wanted)
+        """Return the bars that each node must give for the wanted ones, warm-up included.
+
+        It goes by the nodes' windows as they are now, and a fit can change those.
+        """
+        return needed_spans(self.steps, self.grids, wanted, self._align if self.aligned else None)
+
+    def _align(self, step: Step, span: Span) -> Span:
+        if step.id not in self.aligned:
+            return span
+        is_fine = isinstance(self.grids[step.streams[0]], FixedGrid | OwnGrid)
+        size = _ALIGNMENT if is_fine else _CALENDAR_ALIGNMENT
+        return Span(span.start // size * size, span.stop)
 
     def wanted(self, stream: str, start: int | None, end: int | None) -> Span:
-        """The complete bars with `start <= label < end`. An open side stops where the data does."""
+        """Return a stream's complete bars with `start <= label < end`.
+
+        An open side stops where the data does.
+        """
         asked = self.grids[stream].span(start, end)
         if start is None or end is None:
             extent = self.extents[stream]
@@ -132,7 +160,7 @@ class Plan:
 
     @cached_property
     def extents(self) -> dict[str, Span]:
-        """The bars of each stream that the sources' rows reach."""
+        """Each stream's bars, from the first that the sources' rows reach to the last."""
         extents: dict[str, Span] = {}
         for step in self.steps:
             if step.is_source:
@@ -140,17 +168,19 @@ class Plan:
                     extent = self.readers[step.id].extent(self.as_of)
             elif step.aggregates:
                 fine, coarse = self.grids[step.inputs[0]], self.grids[step.streams[0]]
-                extent = _bins_of(extents[step.inputs[0]], fine, coarse)
+                extent = _finished_bins(extents[step.inputs[0]], fine, coarse)
             else:
                 extent = EMPTY
-                for name in _leading(step):
+                for name in _inputs_on_output_grid(step):
                     extent |= extents[name]
             extents.update(dict.fromkeys(step.streams, extent))
         return extents
 
     @cached_property
-    def stops(self) -> dict[str, int]:
+    def stops(self) -> Mapping[str, int]:
         """Each stream's first bar that is not complete: by `as_of`, else where the data ends."""
+        if self.inherited_stops is not None:
+            return self.inherited_stops
         stops: dict[str, int] = {}
         for step in self.steps:
             grid = self.grids[step.streams[0]]
@@ -159,18 +189,18 @@ class Plan:
             elif step.aggregates:
                 stop = self.extents[step.streams[0]].stop
             else:
-                stop = min((stops[name] for name in _leading(step)), default=grid.stop)
+                inputs = _inputs_on_output_grid(step)
+                stop = min((stops[name] for name in inputs), default=grid.stop)
             stops.update(dict.fromkeys(step.streams, min(stop, grid.stop)))
         return stops
 
 
-def _leading(step: Step) -> Sequence[str]:
-    """The inputs whose bars are the output's."""
+def _inputs_on_output_grid(step: Step) -> Sequence[str]:
     return step.inputs[:1] if step.changes_grid else step.inputs
 
 
-def _bins_of(extent: Span, fine: Grid, coarse: Grid) -> Span:
-    """From the bin of the first bar to the last bin that no later bar would fall into."""
+def _finished_bins(extent: Span, fine: Grid, coarse: Grid) -> Span:
+    """Return the bins from that of the first bar to the last that no later bar would fall into."""
     if not extent:
         return EMPTY
     next_is_known = not isinstance(fine, OwnGrid) or extent.stop < fine.stop

@@ -15,7 +15,7 @@ from dataflow_core.engine.serialization.rows_file import load_rows
 from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.engine.streaming.checkpoint import Checkpoint
 from dataflow_core.engine.streaming.recorder import FORMAT, MANIFEST, part_name
-from dataflow_core.engine.streaming.stream import Stream
+from dataflow_core.engine.streaming.stream import Stream, start_replay
 from dataflow_core.errors import DataFlowError, MissingKeyError, choices, require_known_format
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.rows import Rows
@@ -88,7 +88,7 @@ class Recording(Mapping[str, pd.DataFrame]):
         embargo, first, last = (self._manifest[key] for key in ("embargo", "first", "last"))
         stream = Stream(plan, (None, None), embargo, ReplayClock(speed=speed))
         saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)
-        stream._replay(Checkpoint(saved.name, first - 1, saved.nodes), last)
+        start_replay(stream, Checkpoint(saved.name, first - 1, saved.nodes), last)
         return stream
 
     def _topmost_streams(self, graph: Graph) -> list[str]:

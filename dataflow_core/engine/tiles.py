@@ -1,22 +1,22 @@
-"""Cutting a run into tiles."""
+"""`Tile`, with which users say how to cut a run, and the cuts of time and columns that it means."""
 
 from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from dataflow_core.engine.batch.tile_runner import Axis
 from dataflow_core.errors import DataFlowError, whole_number
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration
 from dataflow_core.timeline.span import Span
 
-Spans = Mapping[str, Span]
+# Some entities, or some fields.
+Names: TypeAlias = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -36,59 +36,79 @@ class Tile:
     entities: int | Sequence[Sequence[str | int]] | None = None
     fields: int | Sequence[Sequence[str]] | None = None
 
-    @property
-    def _axes(self) -> tuple[Axis, ...]:
-        axes = []
-        kinds: tuple[Literal["entities", "fields"], ...] = ("entities", "fields")
-        for kind in kinds:
-            given = getattr(self, kind)
-            if isinstance(given, list | tuple):
-                if not all(isinstance(group, list | tuple) for group in given):
-                    raise DataFlowError(
-                        f"A tile's {kind} are a number, or lists such as [['a'], ['b']]."
-                    )
-                axes.append(Axis(kind, tuple(map(tuple, given))))
-            elif given is not None:
-                axes.append(Axis(kind, whole_number(given, f"A tile's number of {kind}")))
-        return tuple(axes)
-
 
 def as_tile(tile: Tile | int | Duration | None) -> Tile:
+    """Return a `tile=` argument as a `Tile`. Anything but a `Tile` is a cut of time."""
     return tile if isinstance(tile, Tile) else Tile(tile)
 
 
+@dataclass(frozen=True)
+class ColumnCut:
+    """A way to cut entities or fields: into groups of a size, or into groups listed by name."""
+
+    groups: int | tuple[Names, ...]
+
+    def split(self, names: Names) -> list[Names]:
+        """Cut these names into groups that keep their order. Unlisted names make one more."""
+        if isinstance(self.groups, int):
+            size = self.groups
+            return [names[first : first + size] for first in range(0, len(names), size)]
+        # Backwards, so that a name which is listed twice belongs to its first group.
+        listed = reversed(list(enumerate(self.groups)))
+        numbers = {name: number for number, group in listed for name in group}
+        groups: list[list[object]] = [[] for _ in range(len(self.groups) + 1)]
+        for name in names:
+            groups[numbers.get(name, -1)].append(name)
+        return [tuple(group) for group in groups if group]
+
+
+def column_cut(tile: Tile, kind: Literal["entities", "fields"]) -> ColumnCut | None:
+    """Return how a tile cuts its entities or its fields, or None if it leaves them whole."""
+    given = getattr(tile, kind)
+    if given is None:
+        return None
+    if not isinstance(given, list | tuple):
+        return ColumnCut(whole_number(given, f"A tile's number of {kind}"))
+    if not all(isinstance(group, list | tuple) for group in given):
+        raise DataFlowError(f"A tile's {kind} are a number, or lists such as [['a'], ['b']].")
+    return ColumnCut(tuple(map(tuple, given)))
+
+
 def time_tiles(
-    wanted: Spans, grids: Mapping[str, Grid], size: int | Duration | None
+    wanted: Mapping[str, Span], grids: Mapping[str, Grid], size: int | Duration | None
 ) -> Iterator[dict[str, Span]]:
-    """Consecutive tiles that cover the wanted bars. Streams on other grids are cut alike."""
-    end_of_next = _cutter(grids, size, grids[next(iter(wanted))].tz)
-    left = dict(wanted)
-    while left := {name: span for name, span in left.items() if span}:
-        end = end_of_next(left)
+    """Yield consecutive tiles that cover the wanted bars. All streams are cut at the same times."""
+    next_edge = _edge_finder(grids, size, grids[next(iter(wanted))].tz)
+    rest = dict(wanted)
+    while rest := {name: span for name, span in rest.items() if span}:
+        end = next_edge(rest)
         tile = {
             name: span if end is None else span & Span(span.start, grids[name].first_from(end))
-            for name, span in left.items()
+            for name, span in rest.items()
         }
         yield {name: span for name, span in tile.items() if span}
-        left = {name: Span(span.start + len(tile[name]), span.stop) for name, span in left.items()}
+        rest = {name: Span(span.start + len(tile[name]), span.stop) for name, span in rest.items()}
 
 
-def _cutter(
+def _edge_finder(
     grids: Mapping[str, Grid], size: int | Duration | None, tz: str
-) -> Callable[[Spans], int | None]:
-    """A number counts bars of the densest stream; a duration or period is anchored like a grid."""
+) -> Callable[[Mapping[str, Span]], int | None]:
+    """Return a function from the bars that remain to the time at which their first tile ends.
+
+    A number counts bars of the densest stream. A duration or a period is anchored like a grid.
+    """
     if size is None:
-        return lambda left: None
+        return lambda rest: None
     if isinstance(size, str | dt.timedelta | np.timedelta64):
         edges = Frequency.parse(size, what="tile").bins(tz)
 
-        def next_edge(left: Spans) -> int:
-            first = min(grids[name].label(span.start) for name, span in left.items())
+        def next_edge(rest: Mapping[str, Span]) -> int:
+            first = min(grids[name].label(span.start) for name, span in rest.items())
             return edges.label(edges.first_from(first + 1))
 
         return next_edge
     bars = whole_number(size, "tile")
-    return lambda left: min(
-        (grids[name].label(span.start + bars) for name, span in left.items() if len(span) > bars),
+    return lambda rest: min(
+        (grids[name].label(span.start + bars) for name, span in rest.items() if len(span) > bars),
         default=None,
     )

@@ -1,4 +1,12 @@
-"""Backtests, sweeps and profiles."""
+"""Backtests, sweeps and profiles.
+
+Start at `sweeps.py`, which has `backtest` and `sweep`. A backtest goes through these files:
+`setup.py` reads its options, `designs.py` cuts its folds, `experiment.py` turns the folds into
+tasks, and `result.py` scores them. `pages.py` and `templates/` make the HTML reports, and
+`result_folder.py` stores a result. `profiler.py` times a graph's nodes.
+
+To add a design, subclass `Design` in `designs.py`, and name it in `setup.py` and below.
+"""
 
 from dataflow_core.research.designs import (
     CrossValidation,

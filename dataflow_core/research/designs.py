@@ -1,4 +1,4 @@
-"""Which bars a backtest trains on, and which it is judged on.
+"""The designs of a backtest: which bars it trains on, and which it is tested on.
 
 A size is a number of bars, a share such as 0.3, or a duration such as "90D". A test or validation
 part may also be given by the time at which it starts. `gap` is left out before each test part,
@@ -28,26 +28,35 @@ MOST_FOLDS = 5_000
 
 @dataclass(frozen=True)
 class Fold:
+    """The bars of one fit, and those on which that fit is tested."""
+
     train: Span
     test: Span
 
 
 class Design:
+    """The base of all designs. A subclass overrides `_folds`, and callers use `cut_folds`."""
+
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
         raise NotImplementedError
 
-    def _checked_folds(self, grid: Grid, bars: Span) -> list[Fold]:
-        folds = self._folds(grid, bars)
-        if not folds or not all(fold.train and fold.test for fold in folds):
-            raise DataFlowError(
-                f"{self} leaves no bar to train on or none to test on: there are {len(bars):,}, "
-                f"{grid.name_bars(bars)}."
-            )
-        return folds
+
+def cut_folds(design: Design, grid: Grid, bars: Span) -> list[Fold]:
+    """Cut the bars into a design's folds, or raise if one has nothing to train or test on."""
+    folds = design._folds(grid, bars)  # noqa: SLF001
+    if not folds or not all(fold.train and fold.test for fold in folds):
+        raise DataFlowError(
+            f"{design} leaves no bar to train on or none to test on: there are {len(bars):,}, "
+            f"{grid.name_bars(bars)}."
+        )
+    return folds
 
 
-def _step(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int, what: str) -> int:
-    """The bar that lies so much before or after another."""
+def _offset_bar(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int, what: str) -> int:
+    """Return the bar that lies `size` after the bar `at` or, with a `sign` of -1, before it.
+
+    A size that is a time names the bar itself. `what` names the option in an error.
+    """
     if isinstance(size, dt.date | np.datetime64) or re.match(r"\d{4}-", str(size)):
         return grid.first_from(moment_ns(size, grid.tz, what))  # type: ignore[arg-type]
     if isinstance(size, float):
@@ -59,10 +68,16 @@ def _step(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int, what:
     return grid.first_from(grid.label(at) + sign * duration_ns(size, what))
 
 
-def _before(grid: Grid, bars: Span, test: Span, gap: Size, train: Size | None = None) -> Fold:
-    stop = min(_step(grid, bars, test.start, gap, -1, "gap"), test.start)
-    start = bars.start if train is None else _step(grid, bars, stop, train, -1, "train")
+def _fold_before(grid: Grid, bars: Span, test: Span, gap: Size, train: Size | None = None) -> Fold:
+    """Return the fold that tests these bars, and trains on those that end a `gap` before them."""
+    stop = min(_offset_bar(grid, bars, test.start, gap, -1, "gap"), test.start)
+    start = bars.start if train is None else _offset_bar(grid, bars, stop, train, -1, "train")
     return Fold(Span(start, stop) & bars, test & bars)
+
+
+def _last_part(grid: Grid, bars: Span, test: Size | Moment, gap: Size) -> Fold:
+    first = _offset_bar(grid, bars, bars.stop, test, -1, "test")
+    return _fold_before(grid, bars, Span(first, bars.stop), gap)
 
 
 @dataclass(frozen=True)
@@ -75,19 +90,18 @@ class InSample(Design):
 
 @dataclass(frozen=True)
 class TrainTest(Design):
-    """One fit, judged on the last part."""
+    """Fit once, and test on the last part."""
 
     test: Size | Moment = 0.3
     gap: Size = 0
 
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
-        first = _step(grid, bars, bars.stop, self.test, -1, "test")
-        return [_before(grid, bars, Span(first, bars.stop), self.gap)]
+        return [_last_part(grid, bars, self.test, self.gap)]
 
 
 @dataclass(frozen=True)
 class TrainValidateTest(Design):
-    """The config of `search` that does best on the validation part is refitted, and tested."""
+    """Choose the config of `search` that does best on the validation part, refit it, and test."""
 
     search: Choices
     validation: Size | Moment = 0.2
@@ -95,22 +109,24 @@ class TrainValidateTest(Design):
     gap: Size = 0
 
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
-        return TrainTest(self.test, self.gap)._folds(grid, bars)
+        return [_last_part(grid, bars, self.test, self.gap)]
 
 
 @dataclass(frozen=True)
 class Validation(Design):
+    """The first stage of a `TrainValidateTest`, which tests on its validation part."""
+
     of: TrainValidateTest
 
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
-        stop = self.of._checked_folds(grid, bars)[0].train.stop
-        first = _step(grid, bars, stop, self.of.validation, -1, "validation")
-        return [_before(grid, bars, Span(first, stop), self.of.gap)]
+        stop = cut_folds(self.of, grid, bars)[0].train.stop
+        first = _offset_bar(grid, bars, stop, self.of.validation, -1, "validation")
+        return [_fold_before(grid, bars, Span(first, stop), self.of.gap)]
 
 
 @dataclass(frozen=True)
 class CrossValidation(Design):
-    """A number of expanding folds, or a scikit-learn splitter, whose samples are the bars."""
+    """Test on a number of expanding folds, or on those of a scikit-learn splitter of the bars."""
 
     folds: Any = 5
     gap: Size = 0
@@ -130,6 +146,7 @@ class CrossValidation(Design):
         return folds
 
     def _fold(self, train: Any, test: Any, earlier: list[Fold], grid: Grid, bars: Span) -> Fold:
+        """Turn a splitter's positions into a fold, or raise if they do not suit a time series."""
         if train.max() >= test.min():
             raise DataFlowError(
                 f"{self.folds} trains on the future: on {grid.name_bar(train.max())}, to test on "
@@ -141,7 +158,7 @@ class CrossValidation(Design):
             raise DataFlowError(
                 f"{self.folds} must give unbroken runs of bars, and test each bar once, in order."
             )
-        return Fold(spans[0] & _before(grid, bars, spans[1], self.gap).train, spans[1])
+        return Fold(spans[0] & _fold_before(grid, bars, spans[1], self.gap).train, spans[1])
 
 
 @dataclass(frozen=True)
@@ -155,11 +172,11 @@ class Rolling(Design):
     _expands = False
 
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
-        first = _step(grid, bars, bars.start, self.train, 1, "train")
-        tested = Span(_step(grid, bars, first, self.gap, 1, "gap"), bars.stop)
+        first = _offset_bar(grid, bars, bars.start, self.train, 1, "train")
+        tested = Span(_offset_bar(grid, bars, first, self.gap, 1, "gap"), bars.stop)
         folds, train = [], None if self._expands else self.train
         for tile in time_tiles({"": tested}, {"": grid}, self.every):
-            folds.append(_before(grid, bars, tile[""], self.gap, train))
+            folds.append(_fold_before(grid, bars, tile[""], self.gap, train))
             if len(folds) > MOST_FOLDS:
                 raise DataFlowError(
                     f"{self} makes more than {MOST_FOLDS:,} folds. Refit less often."

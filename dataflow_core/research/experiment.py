@@ -1,207 +1,233 @@
-"""One config's backtest as tasks, and its result from theirs."""
+"""Turn one config's backtest into tasks, and their values into its result."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
-from dataflow_core.engine.batch.run import tile_runner
+from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.dag import graph_of
-from dataflow_core.engine.parallel import worker_tasks
-from dataflow_core.engine.parallel.task_builder import TaskGraphBuilder
-from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult, cache_outcomes
+from dataflow_core.engine.parallel.run import TaskJob
+from dataflow_core.engine.parallel.task_builder import Fits, TaskGraphBuilder
+from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult, cache_lookups
 from dataflow_core.engine.parallel.worker_tasks import NodePayload
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import plan_warm_up
 from dataflow_core.engine.streaming.decision import blocks_of
 from dataflow_core.engine.streaming.stream import Stream
-from dataflow_core.engine.tiles import time_tiles
-from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.data.block import Block, Entities, join_in_time
-from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.graph import Graph
+from dataflow_core.engine.tiles import Tile
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.source import Reader
-from dataflow_core.research.designs import Fold, Validation
+from dataflow_core.graph.source import source_delay
+from dataflow_core.research.designs import Fold, Validation, cut_folds
 from dataflow_core.research.result import Backtest, FoldResult
-from dataflow_core.research.setup import Setup
+from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.research.universe import restrict_to_universe
 from dataflow_core.timeline.clocks import ReplayClock, WallClock
 from dataflow_core.timeline.span import Span
 
 _unique = itertools.count()
-_BARS_SCANNED = 20_000
+_BARS_PER_SCAN = 20_000
+
+
+@dataclass(frozen=True)
+class _FoldTasks:
+    """The keys of the tasks that give one fold's fitted nodes, outputs and truths, by name."""
+
+    fits: Mapping[str, str]
+    outputs: Mapping[str, str]
+    truths: Mapping[str, str]
 
 
 class Experiment:
-    def __init__(self, setup: Setup) -> None:
-        self.setup, options = setup, setup.options
+    """One config's backtest, with its sources open and its folds cut.
+
+    Attributes:
+        outputs: The streams that it keeps: what the system publishes, and each forecast.
+        truths: The streams against which those are scored.
+        bars: All bars that it trains or tests on, on the first output's grid.
+        mode: How the test bars are computed: "batch", "simulate" or "streaming".
+        aligned: The nodes whose warm-up is rounded up, so that a sweep's configs share them.
+    """
+
+    def __init__(self, setup: BacktestSetup) -> None:
+        self.setup, options = setup, setup.section
         self.graph = graph = graph_of(setup.build())
         published = setup.definition.outputs(graph) if setup.definition else graph.final_streams()
-        named = [part for key in ("forecast", "signal") if (part := options[key])]
+        named = [part for part in (options.forecast, options.signal) if part]
         models = [step for step in graph.upstream(published) if step.has_target]
         outputs = [*published, *(step.id for step in models), *(part.output for part in named)]
         truths = [*(step.inputs[-1] for step in models), *(part.truth for part in named)]
         self.outputs = graph.streams_named(outputs)
         self.truths = graph.streams_named(truths) if truths else []
         plan = Plan.open(graph, list(dict.fromkeys([*self.outputs, *self.truths])))
-        plan = _in_universe(plan, options["universe"])
-        now = WallClock().now()
-        self.as_of = now if options["as_of"] is None else plan.moment(options["as_of"], "as_of")
-        self.plan, self.grid = plan.at(self.as_of), plan.grids[self.outputs[0]]
-        self.embargo = plan.embargo(options["embargo"])
-        start, end = plan.interval(options["start"], options["end"])
-        self.bars = (
-            self.plan.wanted(self.outputs[0], start, end) & self.plan.extents[self.outputs[0]]
-        )
+        plan = restrict_to_universe(plan, options.universe)
+        as_of = plan.moment(options.as_of, "as_of")
+        self.as_of = WallClock().now() if as_of is None else as_of
+        self.plan, self.grid = plan.at(self.as_of), plan.grid
+        self.embargo = plan.embargo(options.embargo)
+        start, end = plan.interval(options.start, options.end)
+        extent = self.plan.extents[self.outputs[0]]
+        self.bars = self.plan.wanted(self.outputs[0], start, end) & extent
         if not self.bars:
-            held = self.grid.name_bars(self.plan.extents[self.outputs[0]])
-            raise DataFlowError(f"The interval holds no data, which has {held}.")
-        self.folds = setup.design._checked_folds(self.grid, self.bars)
-        self.mode: str = options["mode"] or ("simulate" if self._has_late_rows() else "batch")
+            raise DataFlowError(
+                f"The interval holds no data, which has {self.grid.name_bars(extent)}."
+            )
+        self.folds = cut_folds(setup.design, self.grid, self.bars)
+        self.mode: str = options.mode or ("simulate" if self._has_late_rows() else "batch")
+        self._user_nodes = frozenset(step.id for step in plan.steps if not step.is_builtin)
+        self.aligned = self._user_nodes if setup.aligned is None else setup.aligned
+        self._fold_tasks: list[_FoldTasks] = []
 
     def _has_late_rows(self) -> bool:
+        """Return whether any row became known only after its bar's decision time."""
         for id, reader in self.plan.readers.items():
-            delay = getattr(self.graph.steps[id].node, "_delay", 0)
-            extent = self.plan.extents[id]
-            if delay is not None and delay > self.embargo:
-                return True
-            for first in range(extent.start, extent.stop, _BARS_SCANNED) if delay is None else ():
-                bars, known_at = reader.rows(
-                    Span(first, first + _BARS_SCANNED) & extent
-                ).latest_by_bar()
+            delay, extent = source_delay(self.graph.steps[id].node), self.plan.extents[id]
+            if delay is not None:
+                if delay > self.embargo:
+                    return True
+                continue
+            for first in range(extent.start, extent.stop, _BARS_PER_SCAN):
+                rows = reader.rows(Span(first, first + _BARS_PER_SCAN) & extent)
+                bars, known_at = rows.latest_by_bar()
                 if (known_at - self.embargo > reader.grid.completions(bars)).any():
                     return True
         return False
 
     def data_fingerprint(self) -> str:
+        """Digest every source row that the backtest can read."""
         plan = self.plan
         spans = plan.spans({name: self._span(name, self.bars) for name in plan.outputs})
+        if any(plan.graph.steps[id].is_stateful for id in self._user_nodes):
+            # Its fit may lengthen its window, to reach any earlier row.
+            for id in spans.keys() & plan.readers.keys():
+                spans[id] |= Span(plan.extents[id].start, spans[id].stop)
         read = [(reader, spans[id]) for id, reader in plan.readers.items() if id in spans]
         versions = [r.rows(span).known_at for r, span in read] if self.mode != "batch" else None
         return fingerprint([[r.stamp(span, self.as_of) for r, span in read], versions])
 
-    def add_to(self, tasks: TaskGraph, store: CacheStore | None) -> str:
-        """Returns the task that gathers every fold."""
-        spreader, folds = (
-            TaskGraphBuilder(tasks, self.plan, self.setup.tile, store, sharing=True),
-            [],
-        )
-        whole = None if self.mode == "batch" else tasks.constant(next(_unique), self.plan)
-        for fold in self.folds:
-            train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
-            spreader.fit(self.plan.at(self._fit_time(fold)), *train)
-            wanted = {name: self._span(name, fold.test) for name in self.outputs}
-            reach = Span(fold.test.start - 1, fold.test.stop)
-            spans = {name: self._span(name, reach) for name in self.truths}
-            if whole is None:
-                keys = spreader.streams(self.plan, wanted | spans)
-                results = tasks.add("", None, worker_tasks.gather, (), [keys[n] for n in wanted])
-            else:
-                held = {id: key for id, key in spreader.held.items() if id not in self.plan.readers}
-                arguments = (
-                    (self.mode, self.embargo, self.setup.tile.time, store),
-                    wanted,
-                    list(held),
-                )
-                results = tasks.add(
-                    self.mode, wanted, _as_known, arguments, [whole, *held.values()]
-                )
-                # A choice made on the validation part must not use what was learned after it.
-                is_choice = isinstance(self.setup.design, Validation)
-                known = self.plan.at(self._decided(reach.stop - 1)) if is_choice else self.plan
-                keys = spreader.streams(known, spans) if spans else {}
-            truths = [keys[name] for name in spans]
-            fitted = [spreader.held[id] for id in self._stateful]
-            folds.append(tasks.add("", None, worker_tasks.gather, (), [results, *truths, *fitted]))
-        return tasks.add("", next(_unique), worker_tasks.gather, (), folds)
+    def test_spans(self, fold: Fold) -> dict[str, Span]:
+        """Return the bars of each output that a fold tests."""
+        return {name: self._span(name, fold.test) for name in self.outputs}
 
-    def result(self, done: TaskResult) -> Backtest:
-        folds = []
-        for fold, (results, *rest) in zip(self.folds, done.get(), strict=True):
-            truths = dict(zip(self.truths, rest, strict=False))
-            fitted = zip(self._stateful, rest[len(truths) :], strict=True)
-            graph = self.graph.copy({id: held.node for id, held in fitted})
-            blocks = zip(self.outputs, results, strict=True)
-            outputs = {name: block.over(self._span(name, fold.test)) for name, block in blocks}
+    def job(self, tasks: TaskGraph, store: CacheStore | None) -> TaskJob:
+        """Return the job that fits and tests every fold. `result` takes what it gives."""
+        plan = replace(self.plan, aligned=self.aligned)
+        builder = TaskGraphBuilder(tasks, plan, self.setup.tile, store)
+        run_key = None
+        if self.mode != "batch":
+            run = _AsKnownRun(self.plan, self.mode, self.embargo, self.setup.tile, store)
+            run_key = tasks.constant(next(_unique), run)
+
+        def add_tasks() -> list[str]:
+            self._fold_tasks = [self._add_fold(builder, plan, f, run_key) for f in self.folds]
+            parts = (part for f in self._fold_tasks for part in (f.fits, f.outputs, f.truths))
+            return [key for part in parts for key in part.values()]
+
+        return TaskJob(builder, add_tasks)
+
+    def result(self, job_result: TaskResult) -> Backtest:
+        """Score the folds from the result of `job`, or raise its error."""
+        values, folds = job_result.get(), []
+        for fold, keys in zip(self.folds, self._fold_tasks, strict=True):
+            graph = self.graph.copy({id: values[key].node for id, key in keys.fits.items()})
+            outputs = {}
+            for name, span in self.test_spans(fold).items():
+                value = values[keys.outputs[name]]
+                outputs[name] = (value if self.mode == "batch" else value[name]).over(span)
+            truths = {name: values[key] for name, key in keys.truths.items()}
             folds.append(FoldResult(fold, self._fit_time(fold), graph, outputs, truths))
-        return Backtest(self.setup, self.grid, self.mode, folds, cache_table(done.cache_outcomes()))
+        cache = cache_table(job_result.cache_lookups())
+        return Backtest(self.setup, self.grid, self.mode, folds, cache)
 
-    @property
-    def _stateful(self) -> list[str]:
-        return [step.id for step in self.plan.steps if step.is_stateful]
+    def _add_fold(
+        self, builder: TaskGraphBuilder, plan: Plan, fold: Fold, run_key: str | None
+    ) -> _FoldTasks:
+        train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
+        fits = builder.add_fits(plan.at(self._fit_time(fold)), *train)
+        outputs, truths = self.test_spans(fold), self._truth_spans(fold)
+        if run_key is None:
+            return _FoldTasks(fits.keys, *self._add_batch(builder, plan, fits, outputs, truths))
+        nodes = {id: k for id, k in builder.payload_keys(fits).items() if id not in plan.readers}
+        key = builder.tasks.add(
+            self.mode, outputs, _run_as_known, (outputs, list(nodes)), [run_key, *nodes.values()]
+        )
+        if isinstance(self.setup.design, Validation):
+            # A choice made on the validation part must not use what was learned after it.
+            plan = plan.at(self._decision_time(fold.test.stop - 1))
+        return _FoldTasks(
+            fits.keys, dict.fromkeys(outputs, key), builder.add_run(plan, truths, fits)
+        )
 
-    def _decided(self, bar: int) -> int:
-        assert self.as_of is not None
+    def _add_batch(
+        self,
+        builder: TaskGraphBuilder,
+        plan: Plan,
+        fits: Fits,
+        outputs: dict[str, Span],
+        truths: dict[str, Span],
+    ) -> tuple[Mapping[str, str], Mapping[str, str]]:
+        """Add the outputs and the truths, in one run if that gives users' nodes the same frames.
+
+        So a fold has the bits of a plain `predict`, even where a function's rounding depends on
+        its first row.
+        """
+        alone, together = (plan_warm_up(plan, wanted) for wanted in (outputs, outputs | truths))
+        if any(alone.get(id) not in (None, together.get(id)) for id in self._user_nodes):
+            return builder.add_run(plan, outputs, fits), builder.add_run(plan, truths, fits)
+        keys = builder.add_run(plan, outputs | truths, fits)
+        return {name: keys[name] for name in outputs}, {name: keys[name] for name in truths}
+
+    def _truth_spans(self, fold: Fold) -> dict[str, Span]:
+        """Return the test bars of each truth, and the one before for the naive forecast."""
+        first = max(fold.test.start - 1, self.plan.extents[self.outputs[0]].start)
+        return {name: self._span(name, Span(first, fold.test.stop)) for name in self.truths}
+
+    def _decision_time(self, bar: int) -> int:
         return min(self.grid.completion(bar) + self.embargo, self.as_of)
 
     def _fit_time(self, fold: Fold) -> int:
-        """The last decision before the test part or, in sample, the last of all."""
-        return self._decided(max(fold.test.start, fold.train.stop) - 1)
+        """Return the last decision time before the test part or, in sample, the last of all."""
+        return self._decision_time(max(fold.test.start, fold.train.stop) - 1)
 
     def _span(self, name: str, bars: Span) -> Span:
+        """Return the bars of a stream that cover the same time as these of the first output."""
         return self.plan.wanted(name, self.grid.label(bars.start), self.grid.label(bars.stop))
 
 
-def _as_known(
-    how: tuple[str, int, Any, CacheStore | None],
-    wanted: Mapping[str, Span],
-    ids: Sequence[str],
-    plan: Plan,
-    *held: NodePayload,
-) -> tuple[Block, ...]:
-    """A fold's outputs, each bar from what was known at its decision time."""
-    mode, embargo, tile, store = how
-    nodes = dict(zip(ids, held, strict=True))
-    graph: Graph = plan.graph.copy({id: one.node for id, one in nodes.items()})
-    identities = {id: one.identity for id, one in nodes.items()}
-    cache = (
-        NodeCache(store, identities, cache_outcomes.get()) if store and mode == "simulate" else None
-    )
-    plan = replace(plan, cache=cache).derive(graph, list(wanted))
-    run = tile_runner(plan, embargo)
-    if mode == "simulate":
-        pieces: list[Mapping[str, Block]] = [run(s) for s in time_tiles(wanted, plan.grids, tile)]
-    else:
-        name, span = next(iter(wanted.items()))
-        interval = plan.grids[name].label(span.start), plan.grids[name].label(span.stop)
-        pieces = [
-            blocks_of(decision) for decision in Stream(plan, interval, embargo, ReplayClock())
-        ]
-    found = {name: [piece[name] for piece in pieces if name in piece] for name in wanted}
-    return tuple(join_in_time(found[n] or [run({n: wanted[n]})[n]]) for n in wanted)
+@dataclass(frozen=True)
+class _AsKnownRun:
+    """What a worker needs to compute test bars from what was known at their decision times."""
+
+    plan: Plan
+    mode: str
+    embargo: int
+    tile: Tile
+    store: CacheStore | None
 
 
-def _in_universe(plan: Plan, universe: Sequence[str | int] | None) -> Plan:
-    if universe is None:
-        return plan
-    names = {str(entity) for reader in plan.readers.values() for entity in reader.entities or ()}
-    for name in sorted(set(map(str, universe)) - names):
-        raise DataFlowError(
-            f"The universe has {name!r}, and the data: {choices(name, sorted(names))}"
-        )
-    readers = dict(plan.readers)
-    for id, reader in plan.readers.items():
-        if kept := tuple(e for e in reader.entities or () if str(e) in set(map(str, universe))):
-            readers[id] = _Some(reader, kept)
-    return replace(plan, readers=readers)
-
-
-class _Some(Reader):
-    def __init__(self, reader: Reader, entities: Entities) -> None:
-        self._reader, self.entities = reader, entities
-        self.grid, self.kinds = reader.grid, reader.kinds
-
-    def extent(self, as_of: int | None) -> Span:
-        return self._reader.extent(as_of)
-
-    def read(
-        self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
-    ) -> Block:
-        return self._reader.read(span, as_of, entities, fields)
-
-    def rows(self, span: Span) -> Rows:
-        rows, places = self._reader.rows(span).of_entities(self.entities)
-        return replace(rows, entities=self.entities, entity=places)
+def _run_as_known(
+    wanted: Mapping[str, Span], ids: Sequence[str], run: _AsKnownRun, *payloads: NodePayload
+) -> dict[str, Block]:
+    """Simulate or stream one fold's outputs, in one task. `payloads` are the nodes with `ids`."""
+    nodes = dict(zip(ids, payloads, strict=True))
+    graph = run.plan.graph.copy({id: payload.node for id, payload in nodes.items()})
+    plan = run.plan.derive(graph, list(wanted))
+    if run.mode == "simulate":
+        if run.store:
+            identities = {id: payload.identity for id, payload in nodes.items()}
+            plan = replace(plan, cache=NodeCache(run.store, identities, cache_lookups.get()))
+        return compute_spans(plan, wanted, run.embargo, run.tile)
+    span = wanted[plan.outputs[0]]
+    interval = plan.grid.label(span.start), plan.grid.label(span.stop)
+    streamed: dict[str, list[Block]] = {}
+    for decision in Stream(plan, interval, run.embargo, ReplayClock()):
+        for name, block in blocks_of(decision).items():
+            streamed.setdefault(name, []).append(block)
+    never_due = {name: span for name, span in wanted.items() if name not in streamed}
+    joined = {name: join_in_time(blocks) for name, blocks in streamed.items()}
+    return joined | compute_spans(plan, never_due, run.embargo)

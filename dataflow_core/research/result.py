@@ -1,9 +1,10 @@
-"""A backtest's result."""
+"""`Backtest`, the result of a backtest: its predictions, errors and fitted graphs."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,12 @@ from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.graph.data.values import is_missing
 from dataflow_core.graph.graph import Graph
+from dataflow_core.nodes.models.model import linear_coefficients
 from dataflow_core.research.designs import Fold
-from dataflow_core.research.setup import Setup
-from dataflow_core.scoring import metrics as _scoring
+from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.scoring import metrics as scoring
 from dataflow_core.scoring.missing_values import MissingValueCounts
+from dataflow_core.scoring.trading import score_signal
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
@@ -30,6 +33,8 @@ _SUSPECT_SKILL = 0.95
 
 @dataclass(frozen=True)
 class FoldResult:
+    """One fold's fitted graph, and its outputs and truths on the test bars."""
+
     bars: Fold
     fitted_at: int
     graph: Graph
@@ -38,19 +43,23 @@ class FoldResult:
 
 
 class Backtest:
-    """What `backtest` returns.
+    """The result of `backtest`.
 
     Attributes:
         metrics: Over all folds: mae, naive_mae, skill, rmse and mape of the first forecast, those
             of any other after its name, and a signal's.
-        folds: Each fold's bars, and the moment as of which it was fitted.
         trading: A signal's pnl, turnover and drawdown by bar.
         validation: The leaderboard from which a `TrainValidateTest` chose.
         cache: For each node, its hits and misses and their reasons.
     """
 
     def __init__(
-        self, setup: Setup, grid: Grid, mode: str, folds: Sequence[FoldResult], cache: pd.DataFrame
+        self,
+        setup: BacktestSetup,
+        grid: Grid,
+        mode: str,
+        folds: Sequence[FoldResult],
+        cache: pd.DataFrame,
     ) -> None:
         self._setup, self._grid, self._mode, self._folds = setup, grid, mode, folds
         self.cache = cache
@@ -58,27 +67,31 @@ class Backtest:
         self.trading: pd.DataFrame | None = None
         self.metrics: dict[str, float] = {}
         self._blocks = {
-            name: _joined([f.outputs[name] for f in folds]) for name in folds[0].outputs
+            name: _join_folds([f.outputs[name] for f in folds]) for name in folds[0].outputs
         }
-        self._truths = {name: _joined([f.truths[name] for f in folds]) for name in folds[0].truths}
+        self._truths = {
+            name: _join_folds([f.truths[name] for f in folds]) for name in folds[0].truths
+        }
         self._aims = list(
-            _scoring.forecast_targets(
-                folds[0].graph, self._blocks, self._truths, setup.options["forecast"]
+            scoring.forecast_targets(
+                folds[0].graph, self._blocks, self._truths, setup.section.forecast
             )
         )
         sums = {
-            (aim.name, number): _scoring.error_sums(
-                aim, fold.outputs[aim.output], fold.truths[aim.truth]
+            (target.name, number): scoring.error_sums(
+                target, fold.outputs[target.output], fold.truths[target.truth]
             )
-            for aim in self._aims
+            for target in self._aims
             for number, fold in enumerate(folds)
         }
         self._sums = pd.concat(sums, names=["forecast", "fold", "entity"]) if sums else None
-        for number, (name, row) in enumerate(self.errors().iterrows() if sums else ()):
-            self.metrics |= {f"{name}.{key}" if number else key: float(v) for key, v in row.items()}
-        if signal := setup.options["signal"]:
+        if sums:
+            for number, (name, errors) in enumerate(self.errors().iterrows()):
+                prefix = f"{name}." if number else ""
+                self.metrics |= {f"{prefix}{key}": float(value) for key, value in errors.items()}
+        if signal := setup.section.signal:
             blocks = self._blocks[signal.output], self._truths[signal.truth]
-            self.trading, metrics = _scoring.trading(*blocks, signal)
+            self.trading, metrics = score_signal(*blocks, signal)
             self.metrics |= metrics
 
     def __repr__(self) -> str:
@@ -94,13 +107,15 @@ class Backtest:
     def notes(self) -> list[str]:
         """What the metrics do not show: forecasts that are empty, or too good to be true."""
         notes = []
-        for aim in self._aims:
-            blanks = MissingValueCounts()
+        for target in self._aims:
+            missing = MissingValueCounts()
             for fold in self._folds:
-                output = fold.outputs[aim.output].select([aim.field])
-                now = _scoring.shifted(fold.truths[aim.truth], aim.truth_field, output, 0)
-                blanks.add(output, among=~is_missing(now))
-            if note := blanks.note(f"of {aim.name} on bars with data"):
+                output = fold.outputs[target.output].select([target.field])
+                now = scoring.shifted_truth(
+                    fold.truths[target.truth], target.truth_field, output, 0
+                )
+                missing.add(output, among=~is_missing(now))
+            if note := missing.note(f"of {target.name} on bars with data"):
                 notes.append(f"{note} Only a forecast whose truth is known is scored.")
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL:
             notes.append(
@@ -116,6 +131,7 @@ class Backtest:
 
     @property
     def folds(self) -> pd.DataFrame:
+        """Each fold's first and last bars, and the moment as of which it was fitted."""
         grid, rows = self._grid, []
         for fold in self._folds:
             train, test = fold.bars.train, fold.bars.test
@@ -125,45 +141,83 @@ class Backtest:
         return pd.DataFrame(rows, columns=columns).rename_axis("fold")
 
     def errors(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Each forecast's errors beside the naive one's, by "fold", "entity" or both."""
+        """Return each forecast's errors beside the naive one's, by "fold", "entity" or both."""
         levels = [by] if isinstance(by, str) else list(by)
         if self._sums is None or not {"fold", "entity"}.issuperset(levels):
             raise DataFlowError(
                 "errors needs a model or the option forecast, and by fold or entity."
             )
-        return _scoring.error_metrics(self._sums.groupby(["forecast", *levels], sort=False).sum())
+        return scoring.error_metrics(self._sums.groupby(["forecast", *levels], sort=False).sum())
 
     def fitted(self, fold: int = -1) -> Dag:
-        """The graph as it was fitted for a fold."""
+        """Return the graph as it was fitted for a fold."""
         return dag_of(self._folds[fold].graph.copy_for_fitting())
 
     def coefficients(self, node: str) -> pd.DataFrame:
-        """A linear model's coefficients, by the first bar that each fold tested."""
-        rows = [_coefficients(self.fitted(number)[node]) for number in range(len(self._folds))]
+        """Return a linear model's coefficients, by the first bar that each fold tested."""
+        rows = [
+            linear_coefficients(self.fitted(number)[node]) for number in range(len(self._folds))
+        ]
         if not any(rows):
             raise DataFlowError(f"Node {node!r} has no coefficients. See fitted(fold)[node].")
         return pd.DataFrame(rows, self.folds["test_first"].rename("time"))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the HTML report."""
-        from dataflow_core.research.pages import backtest_page
+        Location(os.fspath(path)).write(self._render())
 
-        Location(os.fspath(path)).write(backtest_page(self).encode())
+    def _render(self) -> bytes:
+        # Jinja and the charts load only if a report is asked for.
+        from dataflow_core.research import pages
+
+        forecasts = [
+            pages.ForecastSection(
+                target,
+                self._blocks[target.output],
+                self._truths[target.truth],
+                *(self.errors(by).loc[target.name] for by in ((), "fold", "entity")),
+            )
+            for target in self._aims[: pages.MOST_FORECASTS]
+        ]
+        coefficients = {}
+        if len(self._folds) > 1:
+            for node in dict.fromkeys(target.output for target in self._aims):
+                with suppress(DataFlowError):
+                    coefficients[node] = self.coefficients(node)
+        definition = self._setup.definition
+        page = pages.BacktestPage(
+            name=definition.name if definition else "Backtest",
+            design=type(self._setup.design).__name__,
+            mode=self._mode,
+            folds=self.folds,
+            metrics=self.metrics,
+            notes=self.notes,
+            forecasts=forecasts,
+            trading=self.trading,
+            coefficients=coefficients,
+            validation=self.validation,
+            settings=definition.settings if definition else self.config,
+        )
+        return pages.render_backtest(page).encode()
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
+def render_report(result: Backtest) -> bytes:
+    """Return a backtest's HTML report."""
+    return result._render()  # noqa: SLF001
+
+
+def output_blocks(result: Backtest) -> Mapping[str, Block]:
+    """Return `result.predictions` as blocks."""
+    return result._blocks  # noqa: SLF001
+
+
+def fold_results(result: Backtest) -> Sequence[FoldResult]:
+    """Return what each of a backtest's folds gave."""
+    return result._folds  # noqa: SLF001
+
+
+def _join_folds(blocks: Sequence[Block]) -> Block:
+    """Join the folds' blocks. Each reaches to the start of the next, padded or cut."""
     stops = [*(block.span.start for block in blocks[1:]), blocks[-1].span.stop]
     pairs = zip(blocks, stops, strict=True)
     return join_in_time([block.over(Span(block.span.start, stop)) for block, stop in pairs])
-
-
-def _coefficients(node: Any) -> dict[str, float]:
-    found: dict[str, float] = {}
-    estimators = getattr(node, "estimators_", {})
-    for key, estimator in estimators.items() if node._has_target else ():
-        last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
-        weights = np.ravel(getattr(last, "coef_", []))
-        names = node.features_ if len(weights) == len(node.features_) else range(len(weights))
-        parts = [f"+{key[0]}"] * node._several + [str(key[1])] * (key[1] is not None)
-        found |= {" ".join([str(n), *parts]): float(w) for n, w in zip(names, weights, strict=True)}
-    return found

@@ -1,4 +1,4 @@
-"""A result as a folder, from which it can be run again.
+"""Store a backtest's result as a folder, from which it can be run again.
 
 `result.json` is written last. It has the format's version, the config and the code, the options
 with the moment and the interval pinned, the metrics and a digest of the predictions. Beside it
@@ -12,7 +12,7 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -26,42 +26,71 @@ from dataflow_core.definition.yaml_text import dump_yaml
 from dataflow_core.engine.cache.identity import environment_digest
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, require_known_format
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research.designs import Validation
 from dataflow_core.research.experiment import Experiment
-from dataflow_core.research.pages import backtest_page
-from dataflow_core.research.result import Backtest
-from dataflow_core.research.setup import Setup
-from dataflow_core.sources.sinks.parquet_writer import arrow_rows
+from dataflow_core.research.result import Backtest, fold_results, output_blocks, render_report
+from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.sources.sinks.long_rows import block_to_arrow
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.verify.compare import labels_of
 
-FORMAT = 1
-RESULT = "result.json"
+FORMAT = 2
+RESULT_FILE = "result.json"
+
+
+class _CodeRecord(TypedDict):
+    module: str
+    function: str
+
+
+class ResultRecord(TypedDict):
+    """The content of `result.json`.
+
+    Attributes:
+        key: The `run_key`, by which a sweep resumes.
+        system: The path of the system's file. `system_from_here` serves if both have moved.
+        changes: The overrides of the system's config.
+        pinned: The options with which it runs again: start, end, as_of and mode.
+        aligned: The nodes whose warm-up a sweep rounded up. In format 1, which lacks the key,
+            that was so for all of the user's nodes, and it is read as None.
+        validating: It was tested on the validation part of a `TrainValidateTest`.
+        outputs: The stream in each file under `predictions/`.
+        files: The system's code, by path.
+    """
+
+    format: int
+    key: str
+    system: str
+    system_from_here: str
+    changes: dict[str, Any]
+    pinned: dict[str, str]
+    aligned: list[str] | None
+    validating: bool
+    metrics: dict[str, float | None]
+    outputs: list[str]
+    digest: str
+    code: _CodeRecord
+    files: dict[str, str]
 
 
 def run_key(experiment: Experiment) -> str:
-    """Equal where a stored result is what this experiment would give."""
+    """Digest all that decides a result, so that a stored one with this key still holds."""
     definition = experiment.setup.definition
     assert definition is not None
-    content = {
-        **definition.content,
-        "backtest": definition.spec.backtest.model_dump(exclude={"search"}),
-    }
-    parts = [
-        content,
-        definition.code_fingerprint,
-        experiment.setup.given,
-        experiment.data_fingerprint(),
-    ]
+    section = definition.spec.backtest.model_dump(exclude={"search"})
+    content = {**definition.content, "backtest": section}
+    given, data = experiment.setup.given, experiment.data_fingerprint()
+    parts = [content, definition.code_fingerprint, given, data]
     return fingerprint([parts, experiment.folds, environment_digest()])
 
 
-def digest_of(result: Backtest) -> str:
-    """It depends on no library's version, so that a later release can check it."""
+def digest_predictions(result: Backtest) -> str:
+    """Digest a backtest's predictions in a way that a later release can repeat."""
     digest = xxhash.xxh3_128()
-    for name, block in result._blocks.items():
+    for name, block in output_blocks(result).items():
         digest.update(json.dumps([name, block.entities, list(block.fields)]).encode())
         for array in (labels_of(block), *block.fields.values()):
             is_text = array.dtype == object
@@ -70,78 +99,98 @@ def digest_of(result: Backtest) -> str:
     return digest.hexdigest()
 
 
-def store(folder: Path, experiment: Experiment, result: Backtest, key: str) -> None:
-    definition, grid = experiment.setup.definition, experiment.grid
+def write_result(folder: Path, experiment: Experiment, result: Backtest, key: str) -> None:
+    """Store a system's backtest in a folder, in place of any result that is there."""
+    definition = experiment.setup.definition
     assert definition is not None
-    files = {"report.html": backtest_page(result).encode()}
-    for number, block in enumerate(result._blocks.values()):
-        content = pa.BufferOutputStream()
-        named = block.with_fields(
-            {f"{f}_" if f in ("time", "entity") else f: a for f, a in block.fields.items()}
-        )
-        parquet.write_table(arrow_rows(named), content)
-        files[f"predictions/{number}.parquet"] = content.getvalue()
-    for number, fold in enumerate(result._folds):
+    files = {"report.html": render_report(result)}
+    for number, block in enumerate(output_blocks(result).values()):
+        files[f"predictions/{number}.parquet"] = _to_parquet(block)
+    for number, fold in enumerate(fold_results(result)):
         fitted = fold.graph.subgraph(s for s in fold.graph.stateful_steps() if s.is_fitted)
         files[f"folds/{number}.zip"] = dump_state(fitted, definition.spec.production.pickle_state)
-    edges = {"start": grid.label(experiment.bars.start), "end": grid.label(experiment.bars.stop)}
-    pinned = {
-        name: timestamp(at or 0).isoformat()
-        for name, at in (edges | {"as_of": experiment.as_of}).items()
-    }
     files["config.yaml"] = dump_yaml(definition.content).encode()
-    record = {
+    record = _make_record(folder, definition, experiment, result, key)
+    files[RESULT_FILE] = json.dumps(record, indent=1).encode()
+    try:
+        stale = [*folder.glob("folds/*.zip"), *folder.glob("predictions/*.parquet")]
+        for file in (folder / RESULT_FILE, *stale):
+            file.unlink(missing_ok=True)
+        for name, content in files.items():
+            Location(str(folder / name)).write(content)
+    except OSError as error:
+        raise DataFlowError(f"Cannot write in {folder}: {error.strerror or error}.") from error
+
+
+def _to_parquet(block: Block) -> bytes:
+    """Return a block as a long table. A field named like a key column gets an underscore."""
+    fields = {f"{f}_" if f in ("time", "entity") else f: a for f, a in block.fields.items()}
+    content = pa.BufferOutputStream()
+    parquet.write_table(block_to_arrow(block.with_fields(fields)), content)
+    return bytes(content.getvalue())
+
+
+def _make_record(
+    folder: Path, definition: Definition, experiment: Experiment, result: Backtest, key: str
+) -> ResultRecord:
+    grid, bars = experiment.grid, experiment.bars
+    times = {
+        "start": grid.label(bars.start),
+        "end": grid.label(bars.stop),
+        "as_of": experiment.as_of,
+    }
+    pinned = {name: timestamp(time).isoformat() for name, time in times.items()}
+    return {
         "format": FORMAT,
         "key": key,
         "system": str(definition.path),
         "system_from_here": os.path.relpath(definition.path, folder.absolute()),
         "changes": dict(experiment.setup.changes),
         "pinned": pinned | {"mode": experiment.mode},
+        "aligned": sorted(experiment.aligned),
         "validating": isinstance(experiment.setup.design, Validation),
-        "metrics": plain_metrics(result.metrics),
-        "outputs": list(result._blocks),
-        "digest": digest_of(result),
+        "metrics": metrics_for_json(result.metrics),
+        "outputs": list(output_blocks(result)),
+        "digest": digest_predictions(result),
         "code": {"module": definition.code.module, "function": definition.code.function},
         "files": dict(definition.code.files),
     }
-    files[RESULT] = json.dumps(record, indent=1).encode()
-    try:
-        for old in (
-            folder / RESULT,
-            *folder.glob("folds/*.zip"),
-            *folder.glob("predictions/*.parquet"),
-        ):
-            old.unlink(missing_ok=True)
-        for name, part in files.items():
-            Location(str(folder / name)).write(part)
-    except OSError as error:
-        raise DataFlowError(f"Cannot write in {folder}: {error.strerror or error}.") from error
 
 
-def plain_metrics(metrics: dict[str, float]) -> dict[str, float | None]:
+def metrics_for_json(metrics: dict[str, float]) -> dict[str, float | None]:
+    """Return the metrics with None for each that is not finite, which strict JSON cannot hold."""
     return {name: value if math.isfinite(value) else None for name, value in metrics.items()}
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredResult:
+    """A result's folder, opened."""
+
     folder: Path
-    record: dict[str, Any]
+    record: ResultRecord
 
     @classmethod
-    def open(cls, folder: Path) -> Stored:
+    def open(cls, folder: Path) -> StoredResult:
+        """Read a folder's `result.json`, in any format up to today's."""
         try:
-            record = json.loads((folder / RESULT).read_bytes())
+            record = json.loads((folder / RESULT_FILE).read_bytes())
             require_known_format(folder, "result", record["format"], FORMAT)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DataFlowError(f"{folder} is damaged or holds no result ({error}).") from error
+        if record["format"] == 1:
+            record["aligned"] = None
         return cls(folder, record)
 
     @property
     def metrics(self) -> dict[str, float]:
+        """The stored metrics, with NaN for each that could not be computed."""
         return {name: math.nan if v is None else v for name, v in self.record["metrics"].items()}
 
     def definition(self) -> Definition:
-        """Its own config and code. Its data's paths start where the system stood or has moved."""
+        """Return the system with the stored config and code.
+
+        Its data's paths start where the system stood or, if it is gone, where it has moved.
+        """
         path, content = Path(self.record["system"]), spec.read_content(self.folder / "config.yaml")
         if not path.exists():
             path = Path(os.path.abspath(self.folder / self.record["system_from_here"]))
@@ -149,5 +198,12 @@ class Stored:
         code = Code(root, self.record["files"], **self.record["code"])
         return Definition(path, content, code, str(self.folder))
 
-    def setup(self) -> Setup:
-        return Setup(self.definition(), self.record["pinned"])
+    def setup(self) -> BacktestSetup:
+        """Return the setup that runs this backtest again, to the same bits."""
+        aligned = self.record["aligned"]
+        setup = BacktestSetup(
+            self.definition(),
+            self.record["pinned"],
+            aligned=None if aligned is None else frozenset(aligned),
+        )
+        return setup.validating() if self.record["validating"] else setup

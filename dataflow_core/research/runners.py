@@ -1,4 +1,4 @@
-"""A graph with one way to run it, for those who prefer an object."""
+"""Runner classes, which pair a graph with one way to run it, for those who prefer an object."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ class FitPredictDagRunner:
     def run(
         self, start: Moment | None = None, end: Moment | None = None, **options: Any
     ) -> Backtest:
+        """Backtest the graph on an interval."""
         return backtest(self.dag, self.design, start, end, **options)
 
 
@@ -45,6 +46,7 @@ class RollingFitPredictDagRunner:
     def run(
         self, start: Moment | None = None, end: Moment | None = None, **options: Any
     ) -> Backtest:
+        """Backtest the graph on an interval, with a fit for each fold."""
         design = (Expanding if self.expanding else Rolling)(self.train, self.every, self.gap)
         return backtest(self.dag, design, start, end, **options)
 
@@ -59,6 +61,7 @@ class RealTimeDagRunner:
     def run(
         self, start: Moment | None = None, end: Moment | None = None, **options: Any
     ) -> dict[str, pd.DataFrame]:
+        """Stream an interval to its end, and return each output's bars."""
         bars: dict[str, list[Block]] = {}
         for decision in self.dag.stream(start, end, clock=self.clock, **options):
             for name, block in blocks_of(decision).items():

@@ -1,4 +1,4 @@
-"""What one backtest is asked to do: a graph, and the `backtest` section of its config."""
+"""Read what one backtest is asked to do: its graph, its options, and a sweep's configs."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from dataflow_core.definition import spec
@@ -29,57 +29,74 @@ _DESIGNS: Mapping[str, Any] = {
     "rolling": designs.Rolling,
     "expanding": designs.Expanding,
 }
-_OF_DESIGNS = ("test", "validation", "folds", "train", "every", "gap")
+_DESIGN_KEYS = ("test", "validation", "folds", "train", "every", "gap")
 
 
 @dataclass(frozen=True)
-class Setup:
-    """`options` are the keys of the `backtest` section. `changes` override the subject's."""
+class BacktestSetup:
+    """What one backtest is asked to do.
+
+    Attributes:
+        subject: The graph, its system, or a function that builds it.
+        given: The caller's options, by the keys of a config's `backtest` section.
+        changes: Overrides of the system's config, or the function's arguments.
+        aligned: The nodes whose warm-up is rounded up (see `Plan`); None for all of the user's.
+    """
 
     subject: Dag | Definition | Callable[..., Dag]
     given: Mapping[str, Any]
     changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    aligned: frozenset[str] | None = frozenset()
 
     @classmethod
-    def of(cls, subject: Subject, options: Mapping[str, Any]) -> Setup:
-        for key in options.keys() - (known := spec.Backtest.model_fields).keys():
-            raise DataFlowError(f"A backtest has no option {key!r}. It has: {choices(key, known)}")
+    def of(cls, subject: Subject, options: Mapping[str, Any]) -> BacktestSetup:
+        """Check a user's subject and options, and load the system if the subject is a path."""
+        _require_known(options, spec.Backtest.model_fields, "A backtest has no option")
         if isinstance(subject, str | os.PathLike):
             subject = Definition.load(os.fspath(subject))
         if not isinstance(subject, Dag | Definition) and not callable(subject):
             raise DataFlowError("Give a Dag, a system's path, or a function that returns a Dag.")
         return cls(subject, {key: value for key, value in options.items() if value is not None})
 
-    def changed(self, changes: Mapping[str, Any]) -> Setup:
+    def changed(self, changes: Mapping[str, Any]) -> BacktestSetup:
+        """Return the setup with these further overrides of its subject."""
         if isinstance(self.subject, Dag) and changes:
             raise DataFlowError("A Dag has no config to vary. Give a system, or a function.")
-        return Setup(self.subject, self.given, {**self.changes, **changes})
+        return replace(self, changes={**self.changes, **changes})
 
-    def asked(self, **options: Any) -> Setup:
-        return Setup(self.subject, {**self.given, **options}, self.changes)
+    def with_options(self, **options: Any) -> BacktestSetup:
+        """Return the setup with these options in place of those that it has."""
+        return replace(self, given={**self.given, **options})
 
-    def validating(self) -> Setup:
+    def validating(self) -> BacktestSetup:
+        """Return the setup that tests on the validation part of its `TrainValidateTest`."""
         assert isinstance(self.design, designs.TrainValidateTest)
-        return self.asked(design=designs.Validation(self.design))
+        return self.with_options(design=designs.Validation(self.design))
 
     @functools.cached_property
     def definition(self) -> Definition | None:
+        """The system with its overrides, or None if the subject is no system."""
         return self.subject.changed(self.changes) if isinstance(self.subject, Definition) else None
 
     @functools.cached_property
-    def options(self) -> dict[str, Any]:
-        stated = self.definition.spec if self.definition else None
-        options = dict(stated.backtest if stated else spec.Backtest())
-        options["embargo"] = options["embargo"] or (stated and stated.production.embargo)
-        options |= self.given
+    def section(self) -> spec.Backtest:
+        """The system's `backtest` section, with the caller's options laid over it.
+
+        Those may be objects that YAML cannot hold, such as a `Design` or a Timestamp.
+        """
+        section, given = spec.Backtest(), dict(self.given)
+        if self.definition:
+            section = self.definition.spec.backtest
+            given.setdefault("embargo", section.embargo or self.definition.spec.production.embargo)
         for key, model in (("forecast", spec.Forecast), ("signal", spec.Signal)):
-            if isinstance(options[key], Mapping):
-                options[key] = spec.validated(model, dict(options[key]), f"the option {key}")
-        if options["mode"] not in (None, "batch", "simulate", "streaming"):
-            raise DataFlowError(f"mode is {options['mode']!r}. Use batch, simulate or streaming.")
-        return options
+            if isinstance(given.get(key), Mapping):
+                given[key] = spec.validated(model, dict(given[key]), f"the option {key}")
+        if given.get("mode") not in (None, "batch", "simulate", "streaming"):
+            raise DataFlowError(f"mode is {given['mode']!r}. Use batch, simulate or streaming.")
+        return section.model_copy(update=given)
 
     def build(self) -> Dag:
+        """Build the graph, or return the subject if it is one."""
         if self.definition:
             return self.definition.build(strict=True)
         if isinstance(self.subject, Dag):
@@ -97,24 +114,30 @@ class Setup:
 
     @property
     def tile(self) -> Tile:
-        tile = self.options["tile"]
-        if isinstance(tile, Mapping):
-            for key in tile.keys() - (known := ["time", "entities", "fields"]):
-                raise DataFlowError(f"A tile has no {key!r}. It has: {choices(key, known)}")
-        return Tile(**tile) if isinstance(tile, Mapping) else as_tile(tile)
+        """The option `tile`, which a config gives as a size or as a mapping."""
+        tile = self.section.tile
+        if not isinstance(tile, Mapping):
+            return as_tile(tile)
+        _require_known(tile, ["time", "entities", "fields"], "A tile has no")
+        return Tile(**tile)
 
     @functools.cached_property
     def design(self) -> Design:
-        name = self.options["design"]
+        """The design that was given, or the one that the section names, built from its keys."""
+        section = dict(self.section)
+        name = section["design"]
         if isinstance(name, Design):
             return name
         if name not in _DESIGNS:
             raise DataFlowError(f"There is no design {name!r}. See: {choices(name, _DESIGNS)}")
         fields = {field.name: field for field in dataclasses.fields(_DESIGNS[name])}
-        keys = [*_OF_DESIGNS, *({"search"} & fields.keys())]
-        given = {key: self.options[key] for key in keys if self.options[key] is not None}
-        for key in given.keys() - fields.keys():
-            raise DataFlowError(f"The design {name} has no {key!r}. It has: {listing(fields)}.")
+        # For any other design, `search` belongs to a sweep.
+        keys = [*_DESIGN_KEYS, "search"] if "search" in fields else _DESIGN_KEYS
+        given = {key: section[key] for key in keys if section[key] is not None}
+        if unknown := [key for key in given if key not in fields]:
+            raise DataFlowError(
+                f"The design {name} has no {unknown[0]!r}. It has: {listing(fields)}."
+            )
         for key, field in fields.items():
             if field.default is dataclasses.MISSING and key not in given:
                 raise DataFlowError(f"The design {name} needs backtest.{key}.")
@@ -124,15 +147,22 @@ class Setup:
         return design
 
 
-def configs_of(search: Choices | None) -> list[dict[str, Any]]:
-    """Every combination of a grid's values, or a list's items."""
+def _require_known(keys: Iterable[str], known: Collection[str], complaint: str) -> None:
+    for key in keys:
+        if key not in known:
+            raise DataFlowError(f"{complaint} {key!r}. It has: {choices(key, known)}")
+
+
+def expand_search(search: Choices | None) -> list[dict[str, Any]]:
+    """Return a sweep's configs: every combination of a grid's values, or a list's items."""
     is_list = isinstance(search, list | tuple) and all(isinstance(item, Mapping) for item in search)
     if not search or not (is_list or isinstance(search, Mapping)):
         raise DataFlowError(
             "There is nothing to vary. Give a grid such as {'dag.smooth.window': [6, 12]} or a "
             "list of configs, or put one under backtest.search."
         )
-    for key, values in search.items() if isinstance(search, Mapping) else ():
+    grid = search if isinstance(search, Mapping) else {}
+    for key, values in grid.items():
         if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
             raise DataFlowError(f"{key} is {values!r}, but a grid takes a list, like [6, 12].")
     count = math.prod(map(len, search.values())) if isinstance(search, Mapping) else len(search)

@@ -1,138 +1,65 @@
-"""`backtest` and `sweep`."""
+"""The functions `backtest` and `sweep`, and a sweep's result."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.engine.parallel.task_graph import TaskGraph
-from dataflow_core.engine.progress import progress_bar
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.research import result_folder
 from dataflow_core.research.designs import Choices, Design, TrainValidateTest
-from dataflow_core.research.experiment import Experiment
+from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
 from dataflow_core.research.result import Backtest
-from dataflow_core.research.setup import Setup, Subject, configs_of
-from dataflow_core.scoring.metrics import merit
+from dataflow_core.research.setup import BacktestSetup, Subject, expand_search
+from dataflow_core.scoring.metrics import ranking_key
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
 
 
-@dataclass
-class Entry:
-    """One config. `resumed` says that its folder already held the result."""
-
-    setup: Setup
-    folder: Path | None = None
-    metrics: dict[str, float] = field(default_factory=dict)
-    result: Backtest | None = None
-    error: DataFlowError | None = None
-    resumed: bool = False
-
-
-@dataclass(frozen=True)
-class Running:
-    executor: Executor
-    cache: str | os.PathLike[str] | None = None
-    progress: bool | None = None
-    on_done: Callable[[Entry], None] | None = None
-
-    def run(self, entries: Sequence[Entry], validation: pd.DataFrame | None = None) -> None:
-        """All in one task graph. An entry with a folder is stored there, and not kept."""
-        tasks, store = TaskGraph(), None if self.cache is None else CacheStore(self.cache)
-        waiting = {}
-        for entry in entries:
-            try:
-                experiment = Experiment(entry.setup)
-                key = result_folder.run_key(experiment) if entry.folder else ""
-                if len(entries) == 1 or not self._resume(entry, key):
-                    waiting[experiment.add_to(tasks, store)] = entry, experiment, key
-            except DataFlowError as error:
-                entry.error = error
-                self._finish(entry)
-        with progress_bar("Backtesting", self.progress) as advance:
-            for task, done in self.executor.run(tasks, list(waiting), advance):
-                entry, experiment, key = waiting.pop(task)
-                try:
-                    result = experiment.result(done)
-                    entry.metrics, result.validation = result.metrics, validation
-                    if entry.folder:
-                        result_folder.store(entry.folder, experiment, result, key)
-                    entry.result = None if entry.folder and len(entries) > 1 else result
-                except DataFlowError as error:
-                    entry.error = error
-                self._finish(entry)
-        if store:
-            store.trim()
-
-    def alone(
-        self, setup: Setup, folder: Path | None = None, validation: pd.DataFrame | None = None
-    ) -> Backtest:
-        self.run([entry := Entry(setup, folder)], validation)
-        if entry.error:
-            raise entry.error
-        assert entry.result is not None
-        return entry.result
-
-    def _resume(self, entry: Entry, key: str) -> bool:
-        with suppress(DataFlowError):
-            if (
-                entry.folder
-                and (stored := result_folder.Stored.open(entry.folder)).record["key"] == key
-            ):
-                entry.metrics, entry.resumed = stored.metrics, True
-                self._finish(entry)
-        return entry.resumed
-
-    def _finish(self, entry: Entry) -> None:
-        if self.on_done:
-            self.on_done(entry)
-
-
 class Sweep:
-    """What `sweep` returns.
+    """The result of `sweep`: every config's backtest, ranked.
 
     Attributes:
-        leaderboard: A row for each config, the best first, indexed by its place in the sweep.
-        results: Each config's `Backtest` by that index; None where it failed.
+        results: Each config's `Backtest` by its place in the sweep; None where it failed.
+        metric: The metric by which they are ranked.
     """
 
-    def __init__(self, entries: Sequence[Entry]) -> None:
+    def __init__(self, entries: Sequence[SweepEntry]) -> None:
         self._entries = entries
         self.results = [entry.result for entry in entries]
-        done = {at: entry for at, entry in enumerate(entries) if not entry.error}
-        if not done:
+        succeeded = {index: entry for index, entry in enumerate(entries) if not entry.error}
+        if not succeeded:
             first = entries[0].error
             raise DataFlowError(f"Every config failed. The first: {first}") from first
-        options = next(iter(done.values())).setup.options
-        self.metric: str = options["metric"] or ("sharpe" if options["signal"] else "mae")
-        merits = {at: merit(entry.metrics, self.metric) for at, entry in done.items()}
-        if min(merits.values()) == math.inf:
+        options = next(iter(succeeded.values())).setup.section
+        self.metric: str = options.metric or ("sharpe" if options.signal else "mae")
+        keys = {
+            index: ranking_key(entry.metrics, self.metric) for index, entry in succeeded.items()
+        }
+        if min(keys.values()) == math.inf:
             raise DataFlowError(
                 f"No config has a value for {self.metric}: nothing could be scored."
             )
-        failed = [at for at in range(len(entries)) if at not in done]
-        self._order = [*sorted(merits, key=merits.__getitem__), *failed]
+        failed = [index for index in range(len(entries)) if index not in succeeded]
+        self._order = [*sorted(keys, key=keys.__getitem__), *failed]
 
     def __repr__(self) -> str:
         return f"<Sweep of {plural(len(self._entries), 'config')}, best {self.best}>"
 
     @property
     def best(self) -> dict[str, Any]:
+        """The overrides of the best config."""
         return dict(self._entries[self._order[0]].setup.changes)
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        entries = [self._entries[at] for at in self._order]
+        """A row for each config, the best first, indexed by its place in the sweep."""
+        entries = ranked_entries(self)
         parts = [
             pd.DataFrame([dict(entry.setup.changes) for entry in entries], dtype=object),
             pd.DataFrame([{self.metric: math.nan} | entry.metrics for entry in entries]),
@@ -141,27 +68,40 @@ class Sweep:
         return pd.concat(parts, axis=1).set_axis(pd.Index(self._order, name="config"))
 
 
-def run_one(setup: Setup, running: Running, folder: Path | None = None) -> Backtest:
+def ranked_entries(sweep: Sweep) -> list[SweepEntry]:
+    """Return a sweep's entries, the best first and those that failed last."""
+    return [sweep._entries[index] for index in sweep._order]  # noqa: SLF001
+
+
+def run_setup(
+    setup: BacktestSetup, runner: ExperimentRunner, folder: Path | None = None
+) -> Backtest:
+    """Run one backtest. A `TrainValidateTest` first chooses its config on the validation part."""
     validation = None
     if isinstance(design := setup.design, TrainValidateTest):
         # One moment for both stages, so that both see the same bars.
-        setup = setup.asked(as_of=setup.options["as_of"] or timestamp(WallClock().now()))
-        trying = setup.validating()
-        entries = [Entry(trying.changed(changes)) for changes in configs_of(design.search)]
-        running.run(entries)
-        tried = Sweep(entries)
-        setup, validation = setup.changed(tried.best), tried.leaderboard
-    return running.alone(setup, folder, validation)
+        setup = setup.with_options(as_of=setup.section.as_of or timestamp(WallClock().now()))
+        validating = setup.validating()
+        entries = [
+            SweepEntry(validating.changed(changes)) for changes in expand_search(design.search)
+        ]
+        runner.run_all(entries)
+        candidates = Sweep(entries)
+        setup, validation = setup.changed(candidates.best), candidates.leaderboard
+    return runner.run_one(setup, folder, validation)
 
 
-def run_many(setup: Setup, search: Choices | None, running: Running, folder: Path | None) -> Sweep:
+def run_search(
+    setup: BacktestSetup, search: Choices | None, runner: ExperimentRunner, folder: Path | None
+) -> Sweep:
+    """Backtest each config of a search. Each result goes to a numbered folder in `folder`."""
     if isinstance(design := setup.design, TrainValidateTest):
         # Choosing among configs on the test part would use it up.
         setup, search = setup.validating(), search or design.search
     entries = []
-    for number, changes in enumerate(configs_of(search or setup.options["search"])):
-        entries.append(Entry(setup.changed(changes), folder and folder / f"{number:03}"))
-    running.run(entries)
+    for number, changes in enumerate(expand_search(search or setup.section.search)):
+        entries.append(SweepEntry(setup.changed(changes), folder and folder / f"{number:03}"))
+    runner.run_all(entries)
     return Sweep(entries)
 
 
@@ -188,9 +128,9 @@ def backtest(
         executor: "threads", "processes", or the address of a Dask scheduler.
         options: Any other key of a system's `backtest` section, such as embargo, mode or tile.
     """
-    setup = Setup.of(subject, {"design": design, "start": start, "end": end, **options})
-    running = Running(Executor.named(executor, workers), cache, progress)
-    return run_one(setup.changed(overrides or {}), running)
+    setup = BacktestSetup.of(subject, {"design": design, "start": start, "end": end, **options})
+    runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
+    return run_setup(setup.changed(overrides or {}), runner)
 
 
 def sweep(
@@ -210,5 +150,7 @@ def sweep(
         search: A grid such as `{"dag.smooth.window": [6, 12]}`, or a list of overrides. The other
             arguments are those of `backtest`.
     """
-    running = Running(Executor.named(executor, workers), cache, progress)
-    return run_many(Setup.of(subject, {"design": design, **options}), search, running, None)
+    runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
+    return run_search(
+        BacktestSetup.of(subject, {"design": design, **options}), search, runner, None
+    )

@@ -1,4 +1,4 @@
-"""How good a backtest's forecasts and signals were. A fold is scored on its own bars alone."""
+"""Score a backtest's forecasts against their truths. A fold is scored on its own bars alone."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ HIGHER_IS_BETTER = ("skill", "hit_rate", "information_coefficient", "pnl", "shar
 
 @dataclass(frozen=True)
 class ForecastTarget:
-    """A field of an output forecasts a field of a stream, so many bars ahead."""
+    """A forecast and its target: `output.field` is for `truth.truth_field`, `horizon` bars on."""
 
     output: str
     field: str
@@ -31,6 +31,7 @@ class ForecastTarget:
 
     @property
     def name(self) -> str:
+        """The forecast's name in tables and metrics."""
         return f"{self.output}.{self.field}"
 
 
@@ -38,14 +39,17 @@ def forecast_targets(
     graph: Graph,
     outputs: Mapping[str, Block],
     truths: Mapping[str, Block],
-    stated: spec.Forecast | None,
+    option: spec.Forecast | None,
 ) -> Iterator[ForecastTarget]:
-    if stated:
-        fields = truths[stated.truth].fields
-        for field in outputs[stated.output].fields:
-            theirs = field if field in fields else _only_field(truths[stated.truth], stated.truth)
-            yield ForecastTarget(stated.output, field, stated.truth, theirs, stated.horizon)
-    for name in (name for name in outputs if not stated or name != stated.output):
+    """Yield the target of each forecast: of the one that `option` names, then of each model's."""
+    if option:
+        fields = truths[option.truth].fields
+        for field in outputs[option.output].fields:
+            truth_field = (
+                field if field in fields else only_field(truths[option.truth], option.truth)
+            )
+            yield ForecastTarget(option.output, field, option.truth, truth_field, option.horizon)
+    for name in (name for name in outputs if not option or name != option.output):
         step = graph.producers[name]
         for field, ahead in step.forecasts().items():
             if ahead.field is not None:
@@ -54,7 +58,8 @@ def forecast_targets(
                 )
 
 
-def _only_field(block: Block, name: str) -> str:
+def only_field(block: Block, name: str) -> str:
+    """Return the name of a stream's one field, or raise if it has several."""
     if len(block.fields) > 1:
         raise DataFlowError(
             f"{name!r} must have one field to be scored, not {listing(block.fields)}."
@@ -62,7 +67,8 @@ def _only_field(block: Block, name: str) -> str:
     return next(iter(block.fields))
 
 
-def shifted(truth: Block, field: str, like: Block, bars: int) -> Array:
+def shifted_truth(truth: Block, field: str, like: Block, bars: int) -> Array:
+    """Return a field of the truth so many bars after each bar of `like`, for its entities."""
     if not truth.grid.has_bars_of(like.grid):
         raise DataFlowError(f"{like.grid} cannot be scored against {truth.grid}. Resample one.")
     if like.entities is None and truth.entities is not None:
@@ -71,28 +77,32 @@ def shifted(truth: Block, field: str, like: Block, bars: int) -> Array:
     return truth.select([field]).over(later).for_entities(like.entities).fields[field]
 
 
-def error_sums(aim: ForecastTarget, output: Block, truth: Block) -> pd.DataFrame:
-    """By entity. The naive forecast is the last value known. A wrong label is an error of 1."""
-    said = output.fields[aim.field]
-    happened = shifted(truth, aim.truth_field, output, aim.horizon)
-    naive = shifted(truth, aim.truth_field, output, 0 if aim.horizon else -1)
-    arrays = said, happened, naive
+def error_sums(target: ForecastTarget, output: Block, truth: Block) -> pd.DataFrame:
+    """Sum a forecast's errors for each entity, in the columns that `error_metrics` takes.
+
+    The naive forecast is the last value known. A wrong class label is an error of 1.
+    """
+    forecast = output.fields[target.field]
+    actual = shifted_truth(truth, target.truth_field, output, target.horizon)
+    naive = shifted_truth(truth, target.truth_field, output, 0 if target.horizon else -1)
+    arrays = forecast, actual, naive
     known = ~np.any([values.is_missing(array) for array in arrays], axis=0)
-    with np.errstate(all="ignore"), blame_node(aim.output):
-        if said.dtype == happened.dtype and values.kind_of(said) != "float":
-            error, naive_error = ((x != happened) * 1.0 for x in (said, naive))
+    with np.errstate(all="ignore"), blame_node(target.output):
+        if forecast.dtype == actual.dtype and values.kind_of(forecast) != "float":
+            error, naive_error = ((x != actual) * 1.0 for x in (forecast, naive))
             relative = error
         else:
-            said, happened, naive = (output.with_fields({"": a}).floats("") for a in arrays)
-            known &= np.isfinite(happened) & np.isfinite(naive)
-            error, naive_error = abs(said - happened), abs(naive - happened)
-            relative = np.where(error == 0, 0.0, error / abs(happened))
+            forecast, actual, naive = (output.with_fields({"": a}).floats("") for a in arrays)
+            known &= np.isfinite(actual) & np.isfinite(naive)
+            error, naive_error = abs(forecast - actual), abs(naive - actual)
+            relative = np.where(error == 0, 0.0, error / abs(actual))
         terms = known, error, error**2, relative, naive_error
         sums = [np.where(known, term, 0).sum(axis=1) for term in terms]
     return pd.DataFrame(np.column_stack(sums), output.entities or [""])
 
 
 def error_metrics(sums: pd.DataFrame) -> pd.DataFrame:
+    """Turn rows of `error_sums`, or totals of them, into MAE, skill and the other metrics."""
     count, absolute, squared, relative, naive = sums.to_numpy().T
     with np.errstate(all="ignore"):
         metrics = {
@@ -107,52 +117,8 @@ def error_metrics(sums: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(metrics, sums.index)
 
 
-def trading(
-    signal: Block, returns: Block, stated: spec.Signal
-) -> tuple[pd.DataFrame, dict[str, float]]:
-    """Positions are the signal over its absolute sum, and earn the return `lag` bars later."""
-    with blame_node(stated.output):
-        score = signal.floats(_only_field(signal, stated.output))
-        field = _only_field(returns, stated.truth)
-        earned = signal.with_fields({"": shifted(returns, field, signal, stated.lag)}).floats("")
-    index = signal.grid.index(signal.span)
-    scores, gains = (
-        pd.DataFrame(np.where(np.isfinite(a), a, np.nan).T, index) for a in (score, earned)
-    )
-    weights = scores.div(scores.abs().sum(axis=1), axis=0).fillna(0.0)
-    turnover = (weights - weights.shift(fill_value=0.0)).abs().sum(axis=1)
-    pnl = (weights * gains).sum(axis=1) - stated.cost * turnover
-    total = pnl.cumsum()
-    drawdown = total.cummax().clip(lower=0) - total
-    years = (index[-1] - index[0]) / pd.Timedelta("365.25D")
-    products = (scores * gains).to_numpy()
-    called = products[np.isfinite(products) & (products != 0)]
-    with np.errstate(all="ignore"):
-        metrics = {
-            "hit_rate": (called > 0).sum() / np.float64(len(called)),
-            "information_coefficient": _rank_correlation(scores, gains),
-            "pnl": total.iloc[-1],
-            "sharpe": np.float64(pnl.mean())
-            / pnl.std()
-            * np.sqrt(np.float64(len(pnl) - 1) / years),
-            "turnover": turnover.mean(),
-            "max_drawdown": drawdown.max(),
-        }
-    curve = pd.DataFrame({"pnl": pnl, "turnover": turnover, "drawdown": drawdown})
-    return curve, {name: float(value) for name, value in metrics.items()}
-
-
-def _rank_correlation(scores: pd.DataFrame, gains: pd.DataFrame) -> float:
-    """Across entities, averaged over bars; with fewer than three entities, over time."""
-    a, b = scores.where(gains.notna()), gains.where(scores.notna())
-    if scores.shape[1] >= 3:
-        a, b = a.T, b.T
-    a, b = (ranks - ranks.mean() for ranks in (a.rank(), b.rank()))
-    return float(((a * b).sum() / np.sqrt((a * a).sum() * (b * b).sum())).mean())
-
-
-def merit(metrics: Mapping[str, float], name: str) -> float:
-    """Lower is better, and a metric that could not be computed comes last."""
+def ranking_key(metrics: Mapping[str, float], name: str) -> float:
+    """Return a metric as a sort key: the best is lowest, and one that is NaN comes last."""
     if name not in metrics:
         raise DataFlowError(
             f"There is no metric {name!r} to rank by. There are: {choices(name, metrics)} "

@@ -2,12 +2,13 @@ import asyncio
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dataflow_core import DataFlowError, ReplayClock, System, examples, load_system, nodes
 from dataflow_core.examples.flight_delays import run as flights
 from dataflow_core.examples.trading import run as trading
-from dataflow_core.sources import Feed
+from dataflow_core.sources import Feed, ParquetSink
 from tests.frames import assert_same_bits, chain, public_data, series
 
 EXAMPLES = Path(examples.__file__).parent
@@ -73,3 +74,31 @@ def test_on_flight_delays_the_naive_backtest_flatters():
         assert round(changed, 2) == share
     naive, honest, retrained = flights.errors().values()
     assert naive < retrained < honest
+
+
+@pytest.mark.parametrize("way", ["batch", "clock", "async", "fed"])
+def test_a_sink_inside_a_system_gets_every_bar_on_its_own_grid(way, tmp_path):
+    values = series(np.arange(12.0), "2024-01-01 01:00")
+    graph = chain(Feed("1h", "x") if way == "fed" else values, nodes.RollingSum(2))
+    graph.add("stored", ParquetSink(tmp_path / "sums"), "n0")
+    slow = chain(values, nodes.Resample("4h", "sum"))
+    slow.add("hours", ParquetSink(tmp_path / "hours"), "data")
+    slow.add("bins", ParquetSink(tmp_path / "bins"), "n0")
+    hourly, four_hourly = System(), System()
+    hourly.add("source", chain(values))
+    hourly.add("graph", graph, **({"data": "source.data"} if way == "fed" else {}))
+    hourly.add("reader", lambda time, x: x, x="graph.stored")
+    four_hourly.add("graph", slow)
+
+    def run(system):
+        if way == "async":
+            return asyncio.run(system.run_async(clock=ReplayClock()))
+        return system.run(clock=ReplayClock() if way == "clock" else None)
+
+    def stored(name):
+        return pd.read_parquet(tmp_path / name).sort_values("time")["x"].dropna().tolist()
+
+    result = run(hourly)
+    assert stored("sums") == result["reader"]["x"].dropna().tolist() == list(range(1, 22, 2))
+    assert list(run(four_hourly)) == ["graph.n0"]
+    assert (stored("hours"), stored("bins")) == (list(range(12)), [6, 22, 38])

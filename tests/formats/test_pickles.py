@@ -45,3 +45,11 @@ def test_state_that_holds_built_in_nodes_gives_its_bits(sample, file):
     expected = pd.read_pickle(sample / "expected.pickle")["system"]
     assert list(result) == ["chosen", "nested"][: 1 + is_pickled]
     assert_same_bits(dict(result), {name: expected[name] for name in result})
+
+
+def test_a_pickled_sweep_keeps_its_tables_and_writes_its_report(sample, tmp_path):
+    done, leaderboard, errors = pickle.loads((sample / "sweep.pickle").read_bytes())
+    pd.testing.assert_frame_equal(done.leaderboard, leaderboard)
+    pd.testing.assert_frame_equal(done.results[0].errors("fold"), errors)
+    done.results[0].report(tmp_path / "report.html")
+    assert "Coefficients of model" in (tmp_path / "report.html").read_text()

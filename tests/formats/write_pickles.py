@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
+from sklearn.linear_model import Ridge
 
 from dataflow_core import Dag, ReplayClock, Tile, load_system, node, nodes, production, research
 from dataflow_core.sources import Events, Feed, Input, ParquetSink, Sql, SqlSink, Synthetic, Table
@@ -140,6 +141,16 @@ def write(sample):
     pd.to_pickle({"dag": expected, "system": dict(nested.predict())}, sample / "expected.pickle")
 
 
+def write_results(sample):
+    """A sweep's result, which holds a backtest's for each config."""
+    dag = Dag()
+    dag.add("x", Table(panel(48), freq="1h"))
+    dag.add("model", nodes.Model(Ridge(), 1), "x")
+    done = research.sweep(dag, [{}], research.Expanding(24, 12))
+    tables = done.leaderboard, done.results[0].errors("fold")
+    (sample / "sweep.pickle").write_bytes(pickle.dumps((done, *tables)))
+
+
 def described(value):
     return type(value).__name__ if isinstance(value, ReplayClock) else repr(value)
 
@@ -150,6 +161,7 @@ if __name__ == "__main__":
         os.chdir(scratch)
         Path("sample").mkdir()
         write(Path("sample"))
+        write_results(Path("sample"))
         # A pickle counts its texts' bytes, so the folder's stand-in must be as long.
         file, moved = Path("sample/objects.pickle"), "/moved".ljust(len(scratch), "_")
         file.write_bytes(file.read_bytes().replace(scratch.encode(), moved.encode()))

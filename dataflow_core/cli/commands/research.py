@@ -13,7 +13,7 @@ from dataflow_core.cli.output import answer, quiet_stdout, say, say_json, say_ta
 from dataflow_core.errors import DataFlowError, plural
 
 if TYPE_CHECKING:
-    from dataflow_core.research.sweeps import Running
+    from dataflow_core.research.experiment_runner import ExperimentRunner
 
 Where = Annotated[
     str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
@@ -25,13 +25,13 @@ Streaming = Annotated[bool, typer.Option("--streaming", help="Stream the test ba
 _MOST_PLACES_SHOWN = 20
 
 
-def _running(executor: str | None, workers: int | None, cache: bool) -> Running:
+def _running(executor: str | None, workers: int | None, cache: bool) -> ExperimentRunner:
     from dataflow_core.engine.parallel.executors import Executor
     from dataflow_core.production.workspace import Workspace
-    from dataflow_core.research.sweeps import Running
+    from dataflow_core.research.experiment_runner import ExperimentRunner
 
     folder = Workspace.from_environment().folder("cache/nodes") if cache else None
-    return Running(Executor.named(executor, workers), folder)
+    return ExperimentRunner(Executor.named(executor, workers), folder)
 
 
 def _overrides(
@@ -44,11 +44,11 @@ def _overrides(
 
 
 def _say_frame(frame: Any) -> None:
-    from dataflow_core.research.pages import figure_text
+    from dataflow_core.research.pages import format_figure
 
     table = frame.reset_index()
     rows = table.itertuples(index=False)
-    say_table(list(table.columns), [list(map(figure_text, row, table.columns)) for row in rows])
+    say_table(list(table.columns), [list(map(format_figure, row, table.columns)) for row in rows])
 
 
 def backtest(
@@ -73,12 +73,12 @@ def backtest(
     Example: dataflow backtest system.yaml --set dag.smooth.window=12
     """
     from dataflow_core.production.training import backtests
-    from dataflow_core.research.pages import figure_text
-    from dataflow_core.research.result_folder import RESULT, plain_metrics
+    from dataflow_core.research.pages import format_figure
+    from dataflow_core.research.result_folder import RESULT_FILE, metrics_for_json
 
     overrides, said = _overrides(settings, start, end, streaming), dict[str, Any]()
     with quiet_stdout():
-        if not (system / RESULT).is_file():
+        if not (system / RESULT_FILE).is_file():
             done = backtests.run_backtest(
                 system, overrides, _running(executor, workers, cache), out
             )
@@ -91,10 +91,10 @@ def backtest(
             result, said["same_bits"] = backtests.run_again(system, running)
     if json:
         said |= {"config": result.config, "cache": result.cache.to_dict("index")}
-        say_json(said | {"metrics": plain_metrics(result.metrics), "notes": result.notes})
+        say_json(said | {"metrics": metrics_for_json(result.metrics), "notes": result.notes})
     else:
         say(f"{plural(len(result.folds), 'fold')}{f', with {result.config}' * bool(result.config)}")
-        figures = [(name, figure_text(v, name) or "n/a") for name, v in result.metrics.items()]
+        figures = [(name, format_figure(v, name) or "n/a") for name, v in result.metrics.items()]
         say_table(["metric", "value"], figures)
         for note in result.notes:
             say(f"\nNote: {note}")
@@ -135,7 +135,8 @@ def sweep(
     from dataflow_core.definition.overrides import parse_settings
     from dataflow_core.definition.yaml_text import read_yaml
     from dataflow_core.production.training import backtests
-    from dataflow_core.research.result_folder import plain_metrics
+    from dataflow_core.research.result_folder import metrics_for_json
+    from dataflow_core.research.sweeps import ranked_entries
 
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
@@ -145,10 +146,10 @@ def sweep(
         done = backtests.run_sweep(
             system, search, overrides, _running(executor, workers, cache), out
         )
-    entries = [done.result._entries[at] for at in done.result._order]
+    entries = ranked_entries(done.result)
     if json:
         places = [
-            {"config": e.setup.changes, "metrics": plain_metrics(e.metrics), "folder": e.folder}
+            {"config": e.setup.changes, "metrics": metrics_for_json(e.metrics), "folder": e.folder}
             | {"error": e.error and str(e.error), "resumed": e.resumed}
             for e in entries
         ]
@@ -198,10 +199,10 @@ def diff(
     from dataflow_core.definition.definition import Definition
     from dataflow_core.production.job import Job
     from dataflow_core.production.training import backtests
-    from dataflow_core.research.result_folder import RESULT
+    from dataflow_core.research.result_folder import RESULT_FILE
 
     def opened(path: Path) -> Definition:
-        is_result = any((path / name).is_file() for name in (RESULT, backtests.SWEEP))
+        is_result = any((path / name).is_file() for name in (RESULT_FILE, backtests.SWEEP))
         return backtests.stored_result(path).definition() if is_result else Definition.load(path)
 
     before, after = opened(old), opened(new or old)

@@ -1,4 +1,4 @@
-"""Neighbouring formulas as one, so that what passes between them stays in the CPU's first cache."""
+"""Fuse neighbouring formula nodes into one, so that values between them stay in the CPU cache."""
 
 from __future__ import annotations
 
@@ -10,18 +10,17 @@ from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Builtin, Step
 from dataflow_core.kernels.formula import source
 from dataflow_core.kernels.programs import TileProgram
-from dataflow_core.nodes.fieldwise import Fieldwise
+from dataflow_core.nodes.fieldwise import formula_of, is_formula_node
 
 
-class _Fused(Builtin):
-    """Steps that all stem from one stream, of which only the last is read by others."""
+class _FusedNode(Builtin):
+    """One node for steps that all stem from one stream, of which others read only the last."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
         self._first = steps[0].id
         series = {steps[0].inputs[0]: source(0)}
         for step in steps:
-            assert isinstance(step.node, Fieldwise)
-            series[step.id] = step.node._formula(*(series[name] for name in step.inputs))
+            series[step.id] = formula_of(step.node, *(series[name] for name in step.inputs))
         self._program = TileProgram(series[steps[-1].id])
         self.window = series[steps[-1].id].history + 1
 
@@ -32,26 +31,26 @@ class _Fused(Builtin):
 
 
 def fuse_steps(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:
-    """Steps that give the same bits for `keep`."""
-    left, done = list(steps), []
-    while left:
-        count = _longest_run(left, keep)
-        run, left = left[:count], left[count:]
-        done.append(
-            Step(run[-1].id, _Fused(run), run[0].inputs[:1], (None,)) if run[1:] else run[0]
+    """Return the steps with each run of formulas fused. The streams in `keep` keep their bits."""
+    rest, fused = list(steps), []
+    while rest:
+        count = _longest_run(rest, keep)
+        run, rest = rest[:count], rest[count:]
+        fused.append(
+            Step(run[-1].id, _FusedNode(run), run[0].inputs[:1], (None,)) if run[1:] else run[0]
         )
-    return done
+    return fused
 
 
 def _longest_run(steps: Sequence[Step], keep: Collection[str]) -> int:
-    last_reader = {name: at for at, step in enumerate(steps) for name in step.inputs}
+    """Count the leading steps that can be fused: no other step may read one but the last."""
+    last_reader = {name: index for index, step in enumerate(steps) for name in step.inputs}
     known, longest, read_until = set(steps[0].inputs[:1]), 1, 0
-    for at, step in enumerate(steps):
-        is_formula = getattr(type(step.node), "_apply", None) is Fieldwise._apply
-        if not is_formula or not known.issuperset(step.inputs):
+    for index, step in enumerate(steps):
+        if not is_formula_node(step.node) or not known.issuperset(step.inputs):
             break
-        if read_until <= at:
-            longest = at + 1
+        if read_until <= index:
+            longest = index + 1
         if step.id in keep:
             break
         known.add(step.id)

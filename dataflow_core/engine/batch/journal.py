@@ -1,4 +1,4 @@
-"""Which tiles of a run its sinks already hold, so that a killed run can go on."""
+"""Record which tiles of a run its sinks already hold, so that a killed run can go on."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ FORMAT = 1
 
 
 class Journal:
-    """A tile is skipped only if the graph, its sources' rows and the sinks' content are the same.
+    """A file with a line for each tile that a run has written.
 
+    A tile is skipped only if the graph, its sources' rows and the sinks' content are the same.
     The file goes when the run ends, so that the next one computes everything.
     """
 
@@ -35,34 +36,36 @@ class Journal:
         key = uuid.uuid4().hex if digest.is_opaque else key
         self._path = home() / "unfinished" / f"{key}.jsonl"
         self._done: dict[str, dict[str, str]] = {}
-        self._stamp = ""
-        for line in self._path.read_text().splitlines() if self._path.exists() else ():
+        self._tile_key = ""
+        lines = self._path.read_text().splitlines() if self._path.exists() else []
+        for line in lines:
             try:
                 self._done |= json.loads(line)
             except ValueError:
                 # The kill cut it short.
                 continue
 
-    def has(self, spans: Mapping[str, Span]) -> bool:
+    def is_done(self, spans: Mapping[str, Span]) -> bool:
+        """Return whether the sinks still hold what an earlier run wrote for this tile."""
         plan = self._plan
         read = plan.spans(spans)
         stamps = [r.stamp(read[id], plan.as_of) for id, r in plan.readers.items() if id in read]
-        self._stamp = fingerprint([spans, stamps])
-        if self._stamp not in self._done:
+        self._tile_key = fingerprint([spans, stamps])
+        if self._tile_key not in self._done:
             return False
         sinks = {name: plan.graph.producers[name].node for name in spans}
-        return self._done[self._stamp] == {
+        return self._done[self._tile_key] == {
             name: sink_digest(sink, plan.grids[name], spans[name])
             for name, sink in sinks.items()
             if isinstance(sink, Sink)
         }
 
-    def add(self, digests: Mapping[str, str]) -> None:
-        """Note the tile that `has` was last asked about."""
+    def mark_done(self, digests: Mapping[str, str]) -> None:
+        """Record the tile that `is_done` was last asked about, with what its sinks now hold."""
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             with self._path.open("a") as file:
-                file.write(f"\n{json.dumps({self._stamp: digests})}")
+                file.write(f"\n{json.dumps({self._tile_key: digests})}")
         except OSError as error:
             raise DataFlowError(
                 f"Cannot note progress in {self._path.parent}: {error.strerror}. Set DATAFLOW_HOME "
@@ -70,4 +73,5 @@ class Journal:
             ) from error
 
     def close(self) -> None:
+        """Delete the file, since the run is complete."""
         self._path.unlink(missing_ok=True)

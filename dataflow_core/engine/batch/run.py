@@ -1,18 +1,19 @@
-"""A batch run: all the wanted bars, tile by tile."""
+"""Run all the wanted bars of a plan in this process, tile by tile."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.journal import Journal
 from dataflow_core.engine.batch.simulation import simulate_tile
 from dataflow_core.engine.batch.sinks import write_sinks
-from dataflow_core.engine.batch.tile import run_tile
-from dataflow_core.engine.batch.tile_runner import Axis
+from dataflow_core.engine.batch.tile_runner import run_tile
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import plan_column_groups, plan_tiles
 from dataflow_core.engine.progress import progress_bar
-from dataflow_core.engine.tiles import Tile, time_tiles
+from dataflow_core.engine.tiles import Tile
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.span import Span
@@ -26,60 +27,71 @@ def run_batch(
     progress: bool | None = False,
     embargo: int | None = None,
 ) -> dict[str, Block]:
-    """The outputs that are not sinks. Those that are get each tile as it is done.
+    """Run a plan's outputs on an interval, and return those that are not sinks.
 
-    With an embargo, each bar is computed from what was known at its decision time.
+    The sinks get each tile as it is done. With an embargo, each bar is computed from what was
+    known at its decision time.
     """
     plan.require_fitted()
     tile = tile or Tile()
     wanted = {name: plan.wanted(name, start, end) for name in plan.outputs}
-    pieces: dict[str, list[Block]] = {
+    results: dict[str, list[Block]] = {
         name: [] for name in wanted if not plan.graph.producers[name].is_sink
     }
-    resumable = not pieces and tile.time is not None and embargo is None
-    journal = Journal(plan, wanted, tile) if resumable else None
-    run = tile_runner(plan, embargo, tile._axes)
+    is_resumable = not results and tile.time is not None and embargo is None
+    journal = Journal(plan, wanted, tile) if is_resumable else None
+    runner = _TileSequence(plan, tile, embargo)
     done, total = 0, sum(map(len, wanted.values()))
     with progress_bar("Tiles", progress) as advance:
-        for spans in time_tiles(wanted, plan.grids, tile.time):
-            if not (journal and journal.has(spans)):
-                blocks = run(spans)
+        for spans in plan_tiles(plan, wanted, tile):
+            if not (journal and journal.is_done(spans)):
+                blocks = runner.run(spans)
                 digests = write_sinks(plan, blocks)
-                for name in pieces.keys() & blocks.keys():
-                    pieces[name].append(blocks[name])
+                for name in results.keys() & blocks.keys():
+                    results[name].append(blocks[name])
                 if journal:
-                    journal.add(digests)
+                    journal.mark_done(digests)
             done += sum(map(len, spans.values()))
             advance(done, total)
     if journal:
         journal.close()
-    results = {}
-    for name in list(pieces):
-        with blame_node(name):
-            tiles = pieces.pop(name) or [run({name: wanted[name]})[name]]
-            results[name] = join_in_time(tiles)
-    return results
-
-
-def tile_runner(
-    plan: Plan, embargo: int | None = None, axes: tuple[Axis, ...] = ()
-) -> Callable[[Mapping[str, Span]], dict[str, Block]]:
-    """A function that runs tiles, and keeps the carries from each for the next."""
-    carries = Carries(plan, embargo or 0)
-
-    def compute(plan: Plan, wanted: Mapping[str, Span]) -> dict[str, Block]:
-        if embargo is None:
-            return run_tile(plan, wanted, axes)
-        return simulate_tile(plan, wanted, embargo, axes)
-
-    def supply(id: str, above: Plan, span: Span) -> dict[str, Block]:
-        return compute(above, above.on(span))
-
-    return lambda wanted: compute(carries.advance(plan, wanted, supply), wanted)
+    return {name: join_tiles(name, *results.pop(name)) for name in list(results)}
 
 
 def compute_spans(
-    plan: Plan, wanted: Mapping[str, Span], embargo: int | None = None
+    plan: Plan, wanted: Mapping[str, Span], embargo: int | None = None, tile: Tile | None = None
 ) -> dict[str, Block]:
-    """Compute these bars of these streams in one tile, and write to no sink."""
-    return tile_runner(plan, embargo)(wanted)
+    """Return these bars of these streams, none of which is a sink. See `run_batch`."""
+    tile = tile or Tile()
+    runner = _TileSequence(plan, tile, embargo)
+    results = defaultdict(list)
+    for spans in plan_tiles(plan, wanted, tile):
+        for name, block in runner.run(spans).items():
+            results[name].append(block)
+    return {name: join_tiles(name, *results.pop(name)) for name in wanted}
+
+
+def join_tiles(name: str, *tiles: Block) -> Block:
+    """Join a stream's consecutive tiles, and name the stream if their types do not fit."""
+    with blame_node(name):
+        return join_in_time(tiles)
+
+
+class _TileSequence:
+    """Runs the tiles of one run in order, and keeps the carries from each for the next."""
+
+    def __init__(self, plan: Plan, tile: Tile, embargo: int | None) -> None:
+        self._plan, self._embargo = plan, embargo
+        self._groups = plan_column_groups(plan, tile)
+        self._carries = Carries(plan, embargo or 0)
+
+    def run(self, wanted: Mapping[str, Span]) -> dict[str, Block]:
+        return self._compute(self._carries.advance(self._plan, wanted, self._supply), wanted)
+
+    def _supply(self, id: str, inputs: Plan, span: Span) -> dict[str, Block]:
+        return self._compute(inputs, inputs.on(span))
+
+    def _compute(self, plan: Plan, wanted: Mapping[str, Span]) -> dict[str, Block]:
+        if self._embargo is None:
+            return run_tile(plan, wanted, self._groups)
+        return simulate_tile(plan, wanted, self._embargo, self._groups)

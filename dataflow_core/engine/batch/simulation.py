@@ -1,4 +1,4 @@
-"""Each bar from what was known at its decision time, in as few batch runs as that allows.
+"""Compute each bar from what was known at its decision time, in as few batch runs as possible.
 
 A batch as of its last decision is right for all of its bars, unless a row that one of them reads
 arrives after that bar's decision. So time is cut at just those arrivals.
@@ -10,66 +10,71 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from typing_extensions import override
 
-from dataflow_core.engine.batch.single_bar import output_groups, source_spans
-from dataflow_core.engine.batch.tile import run_tile
-from dataflow_core.engine.batch.tile_runner import Axis
+from dataflow_core.engine.batch.tile_runner import run_tile
+from dataflow_core.engine.column_groups import NO_GROUPS, ColumnGroups
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups, source_spans
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import blame_node
-from dataflow_core.graph.source import Reader, Source, open_on_rows, source_delay
+from dataflow_core.graph.source import Reader, open_on_rows, source_delay
 from dataflow_core.timeline.moments import Duration, Ints, duration_ns
 from dataflow_core.timeline.span import Span
 
 
 def simulate_tile(
-    plan: Plan, wanted: Mapping[str, Span], embargo: int, axes: tuple[Axis, ...] = ()
+    plan: Plan, wanted: Mapping[str, Span], embargo: int, groups: ColumnGroups = NO_GROUPS
 ) -> dict[str, Block]:
-    """The plan has no node with a carry. Its `as_of` caps every decision time."""
+    """Return the wanted bars of each stream, each from what was known at its decision time.
+
+    The plan must have no node with a carry. Its `as_of` caps every decision time.
+    """
     blocks: dict[str, Block] = {}
-    for lane in output_groups(replace(plan, outputs=tuple(wanted))):
-        for span in dict.fromkeys(wanted[name] for name in lane.outputs):
-            outputs = tuple(name for name in lane.outputs if wanted[name] == span)
-            blocks |= _simulate_lane(replace(lane, outputs=outputs), span, embargo, axes)
+    for output_group in output_groups(replace(plan, outputs=tuple(wanted))):
+        for span in dict.fromkeys(wanted[name] for name in output_group.outputs):
+            outputs = tuple(name for name in output_group.outputs if wanted[name] == span)
+            blocks |= _simulate_group(replace(output_group, outputs=outputs), span, embargo, groups)
     return {name: blocks[name] for name in wanted}
 
 
-def _simulate_lane(
-    lane: Plan, bars: Span, embargo: int, axes: tuple[Axis, ...]
+def _simulate_group(
+    output_group: Plan, bars: Span, embargo: int, groups: ColumnGroups
 ) -> dict[str, Block]:
     if not bars:
-        return run_tile(lane, lane.on(bars))
-    grid, readers = lane.grid, dict(lane.readers)
+        return run_tile(output_group, output_group.on(bars))
+    grid, readers = output_group.grid, dict(output_group.readers)
+    # For each bar that is the first to see late rows: by source, the newest bar among those rows.
     arrivals: dict[int, dict[str, int]] = {}
-    for id, span in source_spans(lane, bars).items():
-        source, reader = lane.graph.steps[id].node, lane.readers[id]
-        assert isinstance(source, Source)
+    for id, span in source_spans(output_group, bars).items():
+        source, reader = output_group.graph.steps[id].node, output_group.readers[id]
         delay = source_delay(source)
         if delay is None or delay > embargo or isinstance(reader, DelayedReader):
             with blame_node(id):
                 rows = reader.rows(span)
             # In memory, since each stretch reads it again.
             readers[id] = open_on_rows(source, rows)
-            for bar, newest in zip(*_late_arrivals(rows, lane, embargo), strict=True):
+            for bar, newest in zip(*_late_arrivals(rows, output_group, embargo), strict=True):
                 arrivals.setdefault(int(bar), {})[id] = int(newest)
-    lane, pieces = replace(lane, readers=readers), []
-    for stretch in _stretches(lane, bars, arrivals):
+    output_group, pieces = replace(output_group, readers=readers), []
+    for stretch in _cut_at_arrivals(output_group, bars, arrivals):
         moment = grid.completion(stretch.stop - 1) + embargo
-        as_of = moment if lane.as_of is None else min(moment, lane.as_of)
-        pieces.append(run_tile(lane.at(as_of), lane.on(stretch), axes))
+        as_of = moment if output_group.as_of is None else min(moment, output_group.as_of)
+        pieces.append(run_tile(output_group.at(as_of), output_group.on(stretch), groups))
     blocks = {}
-    for name in lane.outputs:
+    for name in output_group.outputs:
         with blame_node(name):
-            blocks[name] = _joined([piece[name] for piece in pieces], bars)
+            blocks[name] = _join_stretches([piece[name] for piece in pieces], bars)
     return blocks
 
 
-def _joined(pieces: Sequence[Block], bars: Span) -> Block:
-    """Floats go straight into the array that the result's frame keeps, which spares a copy.
+def _join_stretches(pieces: Sequence[Block], bars: Span) -> Block:
+    """Join the stretches' blocks, with floats going straight into the array that a frame can keep.
 
-    `join_in_time` does not do so itself, since a block that is pickled would carry both arrays.
+    That spares a copy. `join_in_time` does not do so itself, since a block that is pickled
+    would carry both arrays.
     """
     first = pieces[0]
     floats = dict.fromkeys(first.fields, "float")
@@ -81,9 +86,9 @@ def _joined(pieces: Sequence[Block], bars: Span) -> Block:
     return whole
 
 
-def _late_arrivals(rows: Rows, lane: Plan, embargo: int) -> tuple[Ints, Ints]:
-    """The bars that are the first to see some late rows, and the newest such row of each."""
-    grid = lane.grid
+def _late_arrivals(rows: Rows, output_group: Plan, embargo: int) -> tuple[Ints, Ints]:
+    """Return the bars that are the first to see some late rows, and the newest such row of each."""
+    grid = output_group.grid
     bars, known_at = rows.latest_by_bar()
     suspects = bars[known_at - embargo > rows.grid.completions(bars)]
     rows = rows.at_bars(suspects)
@@ -94,39 +99,46 @@ def _late_arrivals(rows: Rows, lane: Plan, embargo: int) -> tuple[Ints, Ints]:
     return arrivals, rows.position[late[newest]]
 
 
-def _stretches(lane: Plan, bars: Span, arrivals: Mapping[int, Mapping[str, int]]) -> list[Span]:
+def _cut_at_arrivals(
+    output_group: Plan, bars: Span, arrivals: Mapping[int, Mapping[str, int]]
+) -> list[Span]:
+    """Cut the bars at each late row that falls into the window of the stretch's first bar."""
     starts = [bars.start]
-    windows = source_spans(lane, Span.bar(bars.start))
+    windows = source_spans(output_group, Span.bar(bars.start))
     for bar in sorted(arrivals):
         reaches = any(newest >= windows[id].start for id, newest in arrivals[bar].items())
         if bars.start < bar < bars.stop and reaches:
             starts.append(bar)
-            windows = source_spans(lane, Span.bar(bar))
+            windows = source_spans(output_group, Span.bar(bar))
     return [Span(*edges) for edges in zip(starts, [*starts[1:], bars.stop], strict=True)]
 
 
 class DelayedReader(Reader):
-    """A source whose every row is known so much later."""
+    """A reader whose every row is known `delay` nanoseconds later than in the one that it wraps."""
 
     def __init__(self, reader: Reader, delay: int) -> None:
         self._reader, self._delay = reader, delay
         self.grid, self.entities, self.kinds = reader.grid, reader.entities, reader.kinds
 
+    @override
     def extent(self, as_of: int | None) -> Span:
         return self._reader.extent(None if as_of is None else as_of - self._delay)
 
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
         earlier = None if as_of is None else as_of - self._delay
         return self._reader.read(span, earlier, entities, fields)
 
+    @override
     def rows(self, span: Span) -> Rows:
         rows = self._reader.rows(span)
         return replace(rows, known_at=rows.known_at + self._delay)
 
 
 def with_delays(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
+    """Return the plan in which the named sources are later by these durations."""
     readers = dict(plan.readers)
     for id, delay in (delays or {}).items():
         if id not in readers:

@@ -1,4 +1,4 @@
-"""One bar, from what was known at its decision time."""
+"""Compute one bar from what was known at its decision time, as production does."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xxhash
 
-from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
@@ -18,20 +19,8 @@ from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.span import Span
 
 
-def output_groups(plan: Plan) -> list[Plan]:
-    """One plan for each group of outputs that share their bars."""
-    groups: list[list[str]] = []
-    for name in plan.outputs:
-        grid = plan.grids[name]
-        group = next((g for g in groups if plan.grids[g[0]].has_bars_of(grid)), None)
-        if group is None:
-            groups.append([name])
-        else:
-            group.append(name)
-    return [plan.derive(plan.graph, group) for group in groups]
-
-
 def require_regular_grids(readers: Mapping[str, Reader]) -> None:
+    """Raise if a source has no `freq`, without which no bar has a time at which it is due."""
     for id, reader in readers.items():
         if isinstance(reader.grid, OwnGrid):
             with blame_node(id):
@@ -42,33 +31,30 @@ def require_regular_grids(readers: Mapping[str, Reader]) -> None:
 
 
 def first_undecided_bar(grid: Grid, moment: int, embargo: int) -> int:
-    """The first bar whose decision time lies after `moment`."""
+    """Return the first bar whose decision time lies after `moment`."""
     return min(grid.first_incomplete(moment - embargo), grid.stop)
 
 
-def source_spans(lane: Plan, bars: Span) -> dict[str, Span]:
-    spans = lane.spans(lane.on(bars))
-    return {id: spans[id] for id in lane.readers if id in spans}
-
-
-def source_rows(lane: Plan, bars: Span, embargo: int) -> tuple[dict[str, Span], dict[str, Rows]]:
-    """Each source's bars that these need, and its rows for them as known by the last decision."""
-    last = lane.grid.completion(bars.stop - 1) + embargo
-    spans, rows = source_spans(lane, bars), {}
+def source_rows(
+    output_group: Plan, bars: Span, embargo: int
+) -> tuple[dict[str, Span], dict[str, Rows]]:
+    """Return each source's bars that these need, and its rows as known by their last decision."""
+    last = output_group.grid.completion(bars.stop - 1) + embargo
+    spans, rows = source_spans(output_group, bars), {}
     for id, span in spans.items():
         with blame_node(id):
-            rows[id] = lane.readers[id].rows(span).known_by(last)
+            rows[id] = output_group.readers[id].rows(span).known_by(last)
     return spans, rows
 
 
-def decide_bar(lane: Plan, bar: int, decided_at: int) -> dict[str, Block]:
-    """Every stream behind one bar of the lane's outputs, each with its warm-up."""
-    wanted = lane.on(Span.bar(bar))
-    return run_warm(lane.at(decided_at), wanted, keep=lane.grids)
+def decide_bar(output_group: Plan, bar: int, decided_at: int) -> dict[str, Block]:
+    """Compute one bar of an output group, and return every stream behind it with its warm-up."""
+    wanted = output_group.on(Span.bar(bar))
+    return run_with_warm_up(output_group.at(decided_at), wanted, keep=output_group.grids)
 
 
 def stream_digests(streams: Mapping[str, Block], names: Sequence[str]) -> dict[str, str]:
-    """What each node gave, in few bytes: enough to tell later where a replay first differs."""
+    """Digest what each node gave, so that a replay can tell at which node it first differs."""
     digests = {}
     for name in names:
         digest = xxhash.xxh3_64()

@@ -1,13 +1,15 @@
-"""Running built-in nodes in strips of time that fit the CPU's cache, on all cores.
+"""Run built-in nodes in strips of time that fit the CPU's cache, on all cores.
 
-Their bits do not depend on the tile, so nobody can tell. A user's node gets the whole tile.
+Their bits do not depend on the tile, so this changes no result. A user's node gets the whole tile.
 """
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 from dataflow_core.engine.batch.fusion import fuse_steps
 from dataflow_core.engine.batch.step_runner import run_step
@@ -19,47 +21,59 @@ from dataflow_core.graph.node import Step
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.kernels.buffers import reuse_buffers
 from dataflow_core.threads import run_in_threads
+from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EMPTY, Span
 
 CELLS_A_STRIP = 131_072
 _BARS_PER_WARM_UP = 8
 
 
-def in_strips(
+@dataclass(frozen=True)
+class Strips:
+    """Steps that run together, one strip of `bars` bars at a time."""
+
+    steps: Sequence[Step]
+    bars: int
+
+
+def choose_strips(
     plan: Plan, steps: Sequence[Step], spans: Mapping[str, Span], streams: Mapping[str, Block]
-) -> tuple[list[Step], int]:
-    """The leading steps that are worth running in strips, if any, and the strips' length."""
-    grid, batch = plan.grids[steps[0].streams[0]], []
-    entities = [block.entities for name, block in streams.items() if name in steps[0].inputs]
-    entities += [reader.entities for id, reader in plan.readers.items() if id == steps[0].id]
-    size = CELLS_A_STRIP // max(map(width, entities)) + 1
-    if plan.cache or len(spans[steps[0].id]) < 2 * size:
-        return [], 0
-    for step in steps:
-        node, reader = step.node, plan.readers.get(step.id)
-        is_plain = not (
-            node._stateful or node._changes_grid or step.is_sink or isinstance(node, CarryNode)
-        )
-        in_memory = reader is None or reader.in_memory
-        if not (
-            node._is_builtin and is_plain and in_memory and plan.grids[step.streams[0]] == grid
-        ):
-            break
-        batch.append(step)
-    size = max(size, _BARS_PER_WARM_UP * sum(step.node.window - 1 for step in batch))
-    worthwhile = not all(step.is_source for step in batch) and len(spans[steps[0].id]) >= 2 * size
-    return (batch, size) if worthwhile else ([], 0)
+) -> Strips | None:
+    """Return the leading steps that are worth running in strips, or None if there are none."""
+    first = steps[0]
+    entities = [block.entities for name, block in streams.items() if name in first.inputs]
+    if first.is_source:
+        entities = [plan.readers[first.id].entities]
+    bars = CELLS_A_STRIP // max(map(width, entities)) + 1
+    if plan.cache or len(spans[first.id]) < 2 * bars:
+        return None
+    grid = plan.grids[first.streams[0]]
+    chosen = list(itertools.takewhile(lambda step: _can_run_in_strips(plan, step, grid), steps))
+    # Each strip computes its warm-up again, which must stay a small share of it.
+    bars = max(bars, _BARS_PER_WARM_UP * sum(step.node.window - 1 for step in chosen))
+    if all(step.is_source for step in chosen) or len(spans[first.id]) < 2 * bars:
+        return None
+    return Strips(chosen, bars)
+
+
+def _can_run_in_strips(plan: Plan, step: Step, grid: Grid) -> bool:
+    if not step.is_builtin or plan.grids[step.streams[0]] != grid:
+        return False
+    if step.is_source:
+        return plan.readers[step.id].in_memory
+    has_carry = isinstance(step.node, CarryNode)
+    return not (step.is_stateful or step.changes_grid or step.is_sink or has_carry)
 
 
 def run_strips(
     plan: Plan,
-    steps: Sequence[Step],
+    strips: Strips,
     spans: Mapping[str, Span],
     given: Mapping[str, Block],
     keep: Collection[str],
-    size: int,
 ) -> dict[str, Block]:
-    steps = fuse_steps(steps, keep)
+    """Run the strips' steps on the `given` streams, and return those of theirs in `keep`."""
+    steps, size = fuse_steps(strips.steps, keep), strips.bars
     wanted = {name: spans[step.id] for step in steps for name in step.streams if name in keep}
     last_reader = {name: step for step in steps for name in step.inputs}
     whole, lock = EMPTY, threading.Lock()

@@ -1,4 +1,4 @@
-"""Running one tile of time in groups of entities or fields.
+"""Run a graph on one tile of time, in the column groups that the planner chose.
 
 Nodes that can be split run together, one group at a time. A node that needs all columns is a
 meeting point: the groups are joined for it, and what follows is split again.
@@ -6,134 +6,173 @@ meeting point: the groups are joined for it, and what follows is split again.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from dataflow_core.engine.batch.step_runner import WHOLE, Selection, run_step
-from dataflow_core.engine.batch.strips import in_strips, run_strips
+from dataflow_core.engine.batch.step_runner import run_step
+from dataflow_core.engine.batch.strips import choose_strips, run_strips
+from dataflow_core.engine.column_groups import (
+    ALL_COLUMNS,
+    NO_GROUPS,
+    Axis,
+    ColumnGroups,
+    Selection,
+)
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.data.block import Block, join_entities
+from dataflow_core.engine.planner import plan_warm_up
+from dataflow_core.engine.tiles import Names
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import Span
 
-Names = tuple[Any, ...]
+
+def run_tile(
+    plan: Plan, wanted: Mapping[str, Span], groups: ColumnGroups = NO_GROUPS
+) -> dict[str, Block]:
+    """Return the wanted bars of each stream, computed from exactly the warm-up that they need."""
+    streams = _run_spans(plan, plan_warm_up(plan, wanted), groups, keep=wanted)
+    return {name: streams[name].over(span) for name, span in wanted.items()}
+
+
+def run_with_warm_up(
+    plan: Plan, wanted: Mapping[str, Span], keep: Collection[str]
+) -> dict[str, Block]:
+    """Run one tile, and return the streams in `keep` with the warm-up that their readers needed."""
+    return _run_spans(plan, plan.spans(wanted), NO_GROUPS, keep)
+
+
+def run_step_in_groups(
+    plan: Plan,
+    step: Step,
+    span: Span,
+    inputs: Mapping[str, Block],
+    groups: ColumnGroups,
+    selection: Selection,
+) -> dict[str, Block]:
+    """Run one node on one group of entities, just as `run_tile` would. It is a worker's task."""
+    axes = (groups.fields,) if groups.fields else ()
+    runner = _TileRunner(plan, {step.id: span}, groups, axes, {step.id: selection})
+    return runner.run([step], inputs, step.streams)
+
+
+def _run_spans(
+    plan: Plan, spans: Mapping[str, Span], groups: ColumnGroups, keep: Collection[str]
+) -> dict[str, Block]:
+    steps = [step for step in plan.steps if step.id in spans]
+    return _TileRunner(plan, spans, groups, groups.axes).run(steps, {}, keep)
 
 
 @dataclass(frozen=True)
-class Axis:
-    """`groups` is a size, or the groups by name; what they leave out makes one more."""
+class _TileRunner:
+    """Splits along its first axis, and hands each group to a runner with the remaining axes.
 
-    kind: Literal["entities", "fields"]
-    groups: int | tuple[Names, ...]
-
-    def split(self, names: Sequence[Hashable]) -> list[set[Hashable]]:
-        if isinstance(self.groups, int):
-            return [set(names[at : at + self.groups]) for at in range(0, len(names), self.groups)]
-        left, groups = set(names), []
-        for group in self.groups:
-            groups.append(left & set(group))
-            left -= groups[-1]
-        return [group for group in (*groups, left) if group]
-
-    def of(self, block: Block) -> Names | None:
-        return block.entities if self.kind == "entities" else tuple(block.fields)
-
-    def through(self, plan: Plan, step: Step, inputs: Sequence[Names | None]) -> Names | None:
-        """The columns that the step will give, if it can be run on some of them."""
-        if self.kind == "entities":
-            if step.is_source:
-                return plan.readers[step.id].entities
-            return step.entities(inputs) if step.node.per_entity else None
-        if step.is_source:
-            return tuple(plan.readers[step.id].kinds)
-        return inputs[0] if step.node.per_field and len(set(inputs)) == 1 else None
-
-    def join(self, parts: Sequence[Block], names: Names) -> Block:
-        if self.kind == "entities":
-            return join_entities(parts).for_entities(names)
-        fields = {name: array for part in parts for name, array in part.fields.items()}
-        return parts[0].with_fields(fields).select(names)
-
-
-@dataclass(frozen=True)
-class TileRun:
-    """`spans` are the bars that each step must give. `chosen` is each step's group so far."""
+    Attributes:
+        spans: The bars that each step must give.
+        selections: The columns that the outer axes have chosen for each step.
+    """
 
     plan: Plan
     spans: Mapping[str, Span]
-    axes: tuple[Axis, ...] = ()
-    chosen: Mapping[str, Selection] | None = None
+    groups: ColumnGroups
+    axes: tuple[Axis, ...]
+    selections: Mapping[str, Selection] = field(default_factory=dict)
 
     def run(
         self, steps: Sequence[Step], given: Mapping[str, Block], keep: Collection[str]
     ) -> dict[str, Block]:
-        streams, left = dict(given), list(steps)
-        while left:
-            batch, size = (
-                ([], 0)
-                if self.axes or self.chosen
-                else in_strips(self.plan, left, self.spans, streams)
-            )
-            if batch:
-                read = _needed(left[len(batch) :], keep)
-                streams |= run_strips(self.plan, batch, self.spans, streams, read, size)
-            elif not self.axes:
-                batch = left[:1]
-                columns = (self.chosen or {}).get(batch[0].id, WHOLE)
-                streams |= run_step(self.plan, batch[0], self.spans[batch[0].id], streams, columns)
-            elif names := self._splittable(left, streams):
-                batch = [step for step in left if step.id in names]
-                later = [step for step in left if step.id not in names]
-                streams |= self._in_groups(batch, names, streams, _needed(later, keep))
-            else:
-                batch = left[:1]
-                streams |= replace(self, axes=self.axes[1:]).run(batch, streams, batch[0].streams)
-            left = [step for step in left if step not in batch]
-            needed = _needed(left, keep)
+        """Run the steps and return the streams in `keep`. Others are dropped once they are read."""
+        streams, waiting = dict(given), list(steps)
+        while waiting:
+            ran = self._run_next(waiting, streams, keep)
+            waiting = [step for step in waiting if step not in ran]
+            needed = _still_needed(waiting, keep)
             streams = {name: block for name, block in streams.items() if name in needed}
         return streams
 
-    def _splittable(self, steps: Sequence[Step], streams: Mapping[str, Block]) -> dict[str, Names]:
-        axis = self.axes[0]
-        known = {name: axis.of(block) for name, block in streams.items()}
-        names = {}
-        for step in steps:
-            ready = all(name in known for name in step.inputs)
-            if ready and (own := axis.through(self.plan, step, [known[n] for n in step.inputs])):
-                names[step.id] = own
-                known.update(dict.fromkeys(step.streams, own))
-        return names
+    def _run_next(
+        self, steps: Sequence[Step], streams: dict[str, Block], keep: Collection[str]
+    ) -> Sequence[Step]:
+        """Run as many steps as go together, add their outputs to `streams`, and return them."""
+        if self.axes:
+            if columns := self._splittable(steps, streams):
+                chain = [step for step in steps if step.id in columns]
+                later = [step for step in steps if step.id not in columns]
+                streams |= self._run_by_group(chain, columns, streams, _still_needed(later, keep))
+                return chain
+            inner = replace(self, axes=self.axes[1:])
+            streams |= inner.run(steps[:1], streams, steps[0].streams)
+            return steps[:1]
+        if not self.selections and (strips := choose_strips(self.plan, steps, self.spans, streams)):
+            needed = _still_needed(steps[len(strips.steps) :], keep)
+            streams |= run_strips(self.plan, strips, self.spans, streams, needed)
+            return strips.steps
+        streams |= self._run_one(steps[0], streams)
+        return steps[:1]
 
-    def _in_groups(
+    def _run_one(self, step: Step, streams: Mapping[str, Block]) -> dict[str, Block]:
+        span, selection = self.spans[step.id], self.selections.get(step.id, ALL_COLUMNS)
+        axis, entities = self.groups.entities, selection.entities
+        if not (axis and entities) or len(subgroups := axis.subdivide(entities)) == 1:
+            return run_step(self.plan, step, span, streams, selection)
+        parts = [
+            run_step(self.plan, step, span, streams, axis.select(selection, subgroup))
+            for subgroup in subgroups
+        ]
+        with blame_node(step.id):
+            return {name: axis.join([p[name] for p in parts], entities) for name in step.streams}
+
+    def _splittable(self, steps: Sequence[Step], streams: Mapping[str, Block]) -> dict[str, Names]:
+        """Return the columns of each step that can run by group before the next meeting point."""
+        axis = self.axes[0]
+        known = {name: axis.columns(block) for name, block in streams.items()}
+        splittable = {}
+        for step in steps:
+            if all(name in known for name in step.inputs):
+                inputs = [known[name] for name in step.inputs]
+                if columns := axis.output_columns(self.plan, step, inputs):
+                    splittable[step.id] = columns
+                    known.update(dict.fromkeys(step.streams, columns))
+        return splittable
+
+    def _run_by_group(
         self,
-        batch: Sequence[Step],
-        names: Mapping[str, Names],
+        steps: Sequence[Step],
+        columns: Mapping[str, Names],
         streams: Mapping[str, Block],
         keep: Collection[str],
     ) -> dict[str, Block]:
         axis = self.axes[0]
-        parts: dict[str, list[Block]] = {n: [] for s in batch for n in s.streams if n in keep}
-        for group in axis.split(list(dict.fromkeys(n for own in names.values() for n in own))):
-            own = {id: tuple(n for n in names[id] if n in group) for id in names}
-            # A step with no column in the group runs on one, since its readers need its shape.
-            chosen = {
-                id: replace(
-                    (self.chosen or {}).get(id, WHOLE), **{axis.kind: own[id] or names[id][:1]}
+        groups = {id: axis.split(names) for id, names in columns.items()}
+        makers = {name: step.id for step in steps for name in step.streams if name in keep}
+        parts: dict[str, list[Block]] = {name: [] for name in makers}
+        for number in range(max(map(len, groups.values()))):
+            members = {id: split[number] for id, split in groups.items() if number < len(split)}
+            selections = {
+                id: axis.select(
+                    self.selections.get(id, ALL_COLUMNS), columns_to_run(group, columns[id])
                 )
-                for id in names
+                for id, group in members.items()
             }
-            done = replace(self, axes=self.axes[1:], chosen=chosen).run(batch, streams, parts)
-            for name in parts:
-                if own[self.plan.graph.producers[name].id]:
-                    parts[name].append(done[name])
+            inner = replace(self, axes=self.axes[1:], selections=selections)
+            blocks = inner.run([step for step in steps if step.id in members], streams, makers)
+            for name, id in makers.items():
+                if members.get(id):
+                    parts[name].append(blocks[name])
         joined = {}
-        for name, blocks in parts.items():
-            with blame_node(id := self.plan.graph.producers[name].id):
-                joined[name] = axis.join(blocks, names[id])
+        for name, id in makers.items():
+            with blame_node(id):
+                joined[name] = axis.join(parts[name], columns[id])
         return joined
 
 
-def _needed(later: Sequence[Step], keep: Collection[str]) -> set[str]:
+def columns_to_run(group: Names, columns: Names) -> Names:
+    """Return the columns on which a step runs for a group.
+
+    A step with no column in the group runs on its first, since its readers need its field types.
+    """
+    return group or columns[:1]
+
+
+def _still_needed(later: Sequence[Step], keep: Collection[str]) -> set[str]:
     return {*keep, *(name for step in later for name in step.inputs)}

@@ -1,4 +1,4 @@
-"""Each node's result on each tile, kept under a key of everything that it depends on."""
+"""Keep each node's result on each tile under a key of everything that it depends on."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xxhash
 
+from dataflow_core.engine.cache.block_codec import dump_blocks, load_blocks
 from dataflow_core.engine.cache.identity import NodeIdentity
-from dataflow_core.engine.cache.store import CacheStore, dump_blocks, load_blocks
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.call import Call
@@ -23,24 +25,43 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 HIT = "hit"
+# The key of a carry that has consumed nothing.
+AT_ORIGIN = "origin"
+_UNSAVABLE = "its state cannot be saved"
+
+
+class CacheLookup(NamedTuple):
+    """One look into the cache. `outcome` is HIT, or says why it was a miss."""
+
+    node: str
+    outcome: str
 
 
 @dataclass(frozen=True)
 class NodeCache:
-    """`outcomes` has, for each lookup, the node and HIT or why it was none."""
+    """The cache as one run uses it.
+
+    Attributes:
+        identities: The digests of each node that is no source, by id.
+        lookups: What has happened so far, for the result's `.cache` table.
+    """
 
     store: CacheStore
     identities: Mapping[str, NodeIdentity]
-    outcomes: list[tuple[str, str]] = field(default_factory=list)
+    lookups: list[CacheLookup] = field(default_factory=list)
 
     @classmethod
     def of(cls, store: CacheStore, steps: Iterable[Step]) -> NodeCache:
+        """Digest these steps' nodes as they are now."""
         return cls(store, {s.id: NodeIdentity.of(s) for s in steps if not s.is_source})
 
     def blocks(
         self, step: Step, call: Call, compute: Callable[[], tuple[Block, ...]]
     ) -> tuple[Block, ...]:
-        key, found = (None, None) if step.is_sink else self._look_up(step.id, call, "")
+        """Return a node's cached outputs for a call, or compute and store them."""
+        if step.is_sink:
+            return compute()
+        key, found = self._look_up(step.id, self.identities[step.id], call)
         if found is not None:
             return load_blocks(found, call.grid, call.span)
         blocks = compute()
@@ -49,31 +70,63 @@ class NodeCache:
         return blocks
 
     def fit(self, step: Step, call: Call, learn: Callable[[], None]) -> NodeIdentity:
-        """Fit the node, or give it the state that the same fit gave. Returns what it then is."""
-        node, before = step.node, self.identities[step.id]
-        key, found = self._look_up(step.id, call, " (fit)")
+        """Give a node the state that the same fit gave, or fit it. Return its new identity."""
+        name, before = f"{step.id} (fit)", self.identities[step.id]
+        key, found = self._look_up(name, before, call)
         # An entry with a type that may not be loaded counts as absent.
         with suppress(DataFlowError):
             if found is not None:
-                node._restore(skops_codec.loads(bytes(found), node))
+                step.restore(skops_codec.loads(bytes(found), step))
                 return replace(before, state=xxhash.xxh3_128_hexdigest(found))
         learn()
         if key is None:
             return before
-        try:
-            content = skops_codec.dumps(node, node._state(), verify=False)
-        except DataFlowError:
-            self.outcomes[-1] = f"{step.id} (fit)", "not cached: its state cannot be saved"
-            return replace(before, unsound="its state cannot be saved")
+        content = self._dump_state(step, step.state())
+        if content is None:
+            return replace(before, unsound=_UNSAVABLE)
         self.store.put(key, content)
         return replace(before, state=xxhash.xxh3_128_hexdigest(content))
 
-    def _look_up(self, id: str, call: Call, suffix: str) -> tuple[str | None, memoryview | None]:
-        identity, name = self.identities[id], id + suffix
+    def consume(
+        self, step: Step, call: Call, carry_key: str, compute: Callable[[], tuple[Block, Any]]
+    ) -> tuple[Block, Any, str | None]:
+        """Return a node's output and next carry, cached or computed, and that carry's key.
+
+        `carry_key` stands for the carry that the node has now, and so for all that it consumed.
+        """
+        key, found = self._look_up(
+            step.id, replace(self.identities[step.id], state=carry_key), call
+        )
+        with suppress(DataFlowError):
+            if found is not None:
+                size = int.from_bytes(found[:8])
+                (block,) = load_blocks(found[8 : 8 + size], call.grid, call.span)
+                return block, skops_codec.loads(bytes(found[8 + size :]), step)["carry"], key
+        block, carry = compute()
+        if key and (state := self._dump_state(step, {"carry": carry})):
+            output = dump_blocks([block])
+            self.store.put(key, len(output).to_bytes(8) + output + state)
+        return block, carry, key
+
+    def _dump_state(self, step: Step, state: dict[str, Any]) -> bytes | None:
+        """Serialize what a node learned, or note in the last lookup that this cannot be done."""
+        try:
+            return skops_codec.dumps(step, state, verify=False)
+        except DataFlowError:
+            self.lookups[-1] = self.lookups[-1]._replace(outcome=f"not cached: {_UNSAVABLE}")
+            return None
+
+    def _look_up(
+        self, name: str, identity: NodeIdentity, call: Call
+    ) -> tuple[str | None, memoryview | None]:
+        """Return a call's key, or None if it may not be cached, and the entry if there is one.
+
+        Each tile also keeps a note of its last key's parts, from which a miss is explained.
+        """
         if identity.unsound:
-            self.outcomes.append((name, f"not cached: {identity.unsound}"))
+            self.lookups.append(CacheLookup(name, f"not cached: {identity.unsound}"))
             return None, None
-        inputs = [(_bars(b.grid, b.span), b.entities, b.fields) for b in call.inputs]
+        inputs = [(_bar_times(b.grid, b.span), b.entities, b.fields) for b in call.inputs]
         parts = {
             "libraries": identity.libraries,
             "code": identity.code,
@@ -81,36 +134,37 @@ class NodeCache:
             "fitted state": identity.state,
             "inputs": fingerprint([inputs, call.input_names]),
         }
-        tile = fingerprint([name, _bars(call.grid, call.span), call.inputs[0].entities])
+        tile = fingerprint([name, _bar_times(call.grid, call.span), call.inputs[0].entities])
         key = fingerprint([tile, parts])
         found, note = self.store.get(key), self.store.get(tile)
-        last = json.loads(bytes(note)) if note else None
-        if last != parts:
+        last_parts = json.loads(bytes(note)) if note else None
+        if last_parts != parts:
             self.store.put(tile, json.dumps(parts).encode())
-        self.outcomes.append((name, HIT if found is not None else _why_missed(last, parts)))
+        outcome = HIT if found is not None else _explain_miss(last_parts, parts)
+        self.lookups.append(CacheLookup(name, outcome))
         return key, found
 
 
-def _bars(grid: Grid, span: Span) -> object:
-    """By their times, since a grid of a source's own timestamps can renumber them."""
+def _bar_times(grid: Grid, span: Span) -> object:
+    """Describe bars by their times, since a grid of a source's own timestamps can renumber them."""
     bars = span.positions()
     return grid.tz, grid.unit, grid.labels(bars), grid.completions(bars), grid.beginnings(bars)
 
 
-def _why_missed(last: Mapping[str, str] | None, parts: Mapping[str, str]) -> str:
-    if last is None:
+def _explain_miss(last_parts: Mapping[str, str] | None, parts: Mapping[str, str]) -> str:
+    if last_parts is None:
         return "new tile"
-    changed = [name for name in parts if last.get(name) != parts[name]]
+    changed = [name for name in parts if last_parts.get(name) != parts[name]]
     return f"{' and '.join(changed)} changed" if changed else "evicted or damaged"
 
 
-def cache_table(outcomes: Iterable[tuple[str, str]]) -> pd.DataFrame:
+def cache_table(lookups: Iterable[CacheLookup]) -> pd.DataFrame:
+    """Count each node's hits and misses, with the reasons for the misses."""
     by_node: dict[str, Counter[str]] = {}
-    for node, outcome in outcomes:
+    for node, outcome in lookups:
         by_node.setdefault(node, Counter())[outcome] += 1
-    rows = {
-        node: (hits, counts.total(), "; ".join(f"{why} ({n})" for why, n in counts.items()))
-        for node, counts in by_node.items()
-        for hits in [counts.pop(HIT, 0)]
-    }
+    rows = {}
+    for node, counts in by_node.items():
+        hits = counts.pop(HIT, 0)
+        rows[node] = hits, counts.total(), "; ".join(f"{why} ({n})" for why, n in counts.items())
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="node"), ["hits", "misses", "why"])

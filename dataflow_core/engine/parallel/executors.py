@@ -1,4 +1,4 @@
-"""Running tasks on threads, on processes or on a Dask cluster."""
+"""Run a task graph on threads, on processes or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -28,13 +28,14 @@ _AHEAD_PER_WORKER = 32
 
 @dataclass(frozen=True)
 class Executor:
-    """`kind` is "threads", "processes", or the address of a Dask scheduler."""
+    """Where tasks run. `kind` is "threads", "processes", or the address of a Dask scheduler."""
 
     kind: str
     workers: int
 
     @classmethod
     def named(cls, kind: str | None, workers: int | None) -> Executor:
+        """Check a user's `executor=` and `workers=`. The default is a thread for each core."""
         if kind not in (None, "threads", "processes") and not (
             isinstance(kind, str) and ":" in kind
         ):
@@ -47,9 +48,9 @@ class Executor:
         )
 
     def run(self, tasks: TaskGraph, wanted: Collection[str], advance: Advance) -> Results:
-        """Each wanted task's result, as it is done."""
+        """Run what the wanted tasks need, and yield each one's key and result as it is done."""
         runner = {"threads": _on_threads, "processes": _on_processes}.get(self.kind, _on_dask)
-        return runner(self, tasks.behind(wanted), tasks.constants, set(wanted), advance)
+        return runner(self, *tasks.work_for(wanted), set(wanted), advance)
 
 
 def _schedule(
@@ -60,14 +61,17 @@ def _schedule(
     submit: Callable[[Task, list[Any]], Future[Any]],
     advance: Advance,
 ) -> Iterator[tuple[str, Any]]:
-    """Earlier tasks go first, and a result is dropped once its last reader has it."""
+    """Submit each task once its needs are in `values`, and yield the wanted results.
+
+    Earlier tasks go first, and a result is dropped once its last reader has it.
+    """
     readers = Counter(key for task in tasks for key in task.needs)
-    lacking = [{key for key in task.needs if key not in values} for task in tasks]
-    followers = defaultdict(list)
-    for number, keys in enumerate(lacking):
+    missing_needs = [{key for key in task.needs if key not in values} for task in tasks]
+    dependents = defaultdict(list)
+    for number, keys in enumerate(missing_needs):
         for key in keys:
-            followers[key].append(number)
-    ready = [number for number, keys in enumerate(lacking) if not keys]
+            dependents[key].append(number)
+    ready = [number for number, keys in enumerate(missing_needs) if not keys]
     running: dict[Future[Any], int] = {}
     finished = 0
     while ready or running:
@@ -83,9 +87,9 @@ def _schedule(
             key = tasks[running.pop(future)].key
             if readers[key]:
                 values[key] = future.result()
-            for number in followers.pop(key, ()):
-                lacking[number].discard(key)
-                if not lacking[number]:
+            for number in dependents.pop(key, ()):
+                missing_needs[number].discard(key)
+                if not missing_needs[number]:
                     heapq.heappush(ready, number)
             advance(finished := finished + 1, len(tasks))
             if key in wanted:
@@ -95,7 +99,7 @@ def _schedule(
 def _on_threads(
     executor: Executor,
     tasks: Sequence[Task],
-    constants: Mapping[str, Any],
+    known: Mapping[str, TaskResult],
     wanted: set[str],
     advance: Advance,
 ) -> Results:
@@ -104,14 +108,13 @@ def _on_threads(
         def submit(task: Task, inputs: list[TaskResult]) -> Future[TaskResult]:
             return pool.submit(contextvars.copy_context().run, perform, task, *inputs)
 
-        values = {key: TaskResult(value) for key, value in constants.items()}
-        yield from _schedule(tasks, values, wanted, executor.workers, submit, advance)
+        yield from _schedule(tasks, dict(known), wanted, executor.workers, submit, advance)
 
 
 def _on_processes(
     executor: Executor,
     tasks: Sequence[Task],
-    constants: Mapping[str, Any],
+    known: Mapping[str, TaskResult],
     wanted: set[str],
     advance: Advance,
 ) -> Results:
@@ -120,16 +123,16 @@ def _on_processes(
     # By default a worker that waits ten seconds for another's task leaves, with a warning.
     pool = get_reusable_executor(executor.workers, timeout=300)
     with tempfile.TemporaryDirectory(prefix="dataflow-") as folder, user_code_by_value():
-        values: dict[str, Any] = {key: Path(folder, key) for key in constants}
-        for key, value in constants.items():
-            values[key].write_bytes(pickle_value(TaskResult(value)))
+        values: dict[str, Any] = {key: Path(folder, key) for key in known}
+        for key, result in known.items():
+            values[key].write_bytes(pickle_value(result))
 
         def submit(task: Task, inputs: list[bytes | Path]) -> Future[bytes]:
-            return pool.submit(_perform_packed, pickle_value(task), inputs)  # type: ignore[no-any-return]
+            return pool.submit(_perform_pickled, pickle_value(task), inputs)  # type: ignore[no-any-return]
 
         try:
-            for key, done in _schedule(tasks, values, wanted, executor.workers, submit, advance):
-                yield key, pickle.loads(done)
+            for key, result in _schedule(tasks, values, wanted, executor.workers, submit, advance):
+                yield key, pickle.loads(result)
         except BrokenExecutor as error:
             raise ServiceError(
                 "A worker process died, perhaps for lack of memory. Use fewer workers or smaller "
@@ -137,20 +140,23 @@ def _on_processes(
             ) from error
 
 
-def _perform_packed(task: bytes, inputs: list[bytes | Path]) -> bytes:
-    given = [_constant(item) if isinstance(item, Path) else pickle.loads(item) for item in inputs]
+def _perform_pickled(task: bytes, inputs: list[bytes | Path]) -> bytes:
+    given = [
+        _load_constant(item) if isinstance(item, Path) else pickle.loads(item) for item in inputs
+    ]
     return pickle_value(perform(pickle.loads(task), *given))
 
 
 @functools.lru_cache(maxsize=64)
-def _constant(path: Path) -> Any:
+def _load_constant(path: Path) -> Any:
+    """Load a value that many tasks need, once in each worker process."""
     return pickle.loads(path.read_bytes())
 
 
 def _on_dask(
     executor: Executor,
     tasks: Sequence[Task],
-    constants: Mapping[str, Any],
+    known: Mapping[str, TaskResult],
     wanted: set[str],
     advance: Advance,
 ) -> Results:
@@ -168,10 +174,8 @@ def _on_dask(
         run = uuid.uuid4().hex[:8]
         # Constants are tasks too: scattered data would be lost with the worker that held it.
         futures = {
-            key: client.submit(
-                pickle.loads, pickle_value(TaskResult(value)), key=f"constant-{run}{key}"
-            )
-            for key, value in constants.items()
+            key: client.submit(pickle.loads, pickle_value(result), key=f"constant-{run}{key}")
+            for key, result in known.items()
         }
         for number, task in enumerate(tasks):
             inputs = [futures[key] for key in task.needs]
@@ -184,13 +188,13 @@ def _on_dask(
         inputs = []
         for finished, future in enumerate(dask.as_completed(list(keys), loop=client.loop), 1):
             try:
-                done = future.result()
+                result = future.result()
             except dask.KilledWorker as error:
-                done = TaskResult(
+                result = TaskResult(
                     error=ServiceError(f"Its task kept killing Dask's workers: {error}")
                 )
             advance(finished, len(wanted))
-            yield keys.pop(future), done
+            yield keys.pop(future), result
 
 
 def _perform_remote(task: bytes, *inputs: TaskResult) -> TaskResult:

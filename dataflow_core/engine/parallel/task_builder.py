@@ -1,169 +1,209 @@
-"""From a plan to tasks: one for each node, tile and group of entities."""
+"""Turn the planner's decisions into tasks: one for each node, tile and group of entities.
+
+It decides no tile, group or warm-up itself. A method returns the keys of the tasks that it added.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
-from dataflow_core.engine.batch.fit import training_bars
+from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.run import join_tiles
 from dataflow_core.engine.cache.identity import NodeIdentity
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel import worker_tasks
-from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.engine.parallel.task_graph import TaskGraph
 from dataflow_core.engine.parallel.worker_tasks import NodePayload, TaskContext
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.progress import progress_bar
-from dataflow_core.engine.tiles import Tile, time_tiles
-from dataflow_core.graph.carry import CarryNode
-from dataflow_core.graph.data.block import Block, all_entities
+from dataflow_core.engine.planner import (
+    PlanningTraits,
+    fit_order,
+    plan_carries,
+    plan_column_groups,
+    plan_fit,
+    plan_tiles,
+    plan_warm_up,
+)
+from dataflow_core.engine.tiles import Tile
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.graph.node import Step
+from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Source, source_delay
-from dataflow_core.graph.windows import needed_spans
-from dataflow_core.timeline.grid import FixedGrid, OwnGrid
 from dataflow_core.timeline.span import Span
 
 _unique = itertools.count()
 
 
-class TaskGraphBuilder:
-    """Adds a graph's work to `tasks`. `held` is the task or constant that gives each node.
+@dataclass
+class Fits:
+    """The fits of one graph on one interval, by node id.
 
-    With `sharing`, users' nodes start their warm-up at a round bar, so that configs whose later
-    windows differ still share them.
+    Attributes:
+        keys: The task that gives each fitted node.
+        known: The fitted nodes whose tasks have already run, so that their windows are known.
     """
 
-    def __init__(
-        self,
-        tasks: TaskGraph,
-        plan: Plan,
-        tile: Tile,
-        store: CacheStore | None,
-        sharing: bool = False,
-    ) -> None:
-        self.tasks, self._tile, self._store, self._sharing = tasks, tile, store, sharing
+    keys: dict[str, str] = field(default_factory=dict)
+    known: dict[str, Node] = field(default_factory=dict)
+
+
+class TaskGraphBuilder:
+    """Adds one graph's fits and runs to a task graph, which other graphs may share.
+
+    Attributes:
+        assumed: For each fit that has not run, the traits of its node with which later tasks were
+            planned.
+    """
+
+    def __init__(self, tasks: TaskGraph, plan: Plan, tile: Tile, store: CacheStore | None) -> None:
+        self.tasks, self._tile, self._store = tasks, tile, store
+        self.assumed: dict[str, PlanningTraits] = {}
         self._grid_keys = {name: fingerprint(grid) for name, grid in plan.grids.items()}
-        self.held = {step.id: self._constant(plan, step) for step in plan.steps}
-        self._unfitted = dict(self.held)
-        entities = all_entities(reader.entities for reader in plan.readers.values()) or ()
-        axis = next((axis for axis in tile._axes if axis.kind == "entities"), None)
-        groups = axis.split(entities) if axis else []
-        self._group_of = {e: at for at, group in enumerate(groups) for e in entities if e in group}
-        self._groups = len(groups)
+        self._nodes = {step.id: self._add_node(plan, step) for step in plan.steps}
+        self._groups = plan_column_groups(plan, tile)
+        self._groups_key = tasks.constant(self._groups, self._groups)
+        self._split_ids = _may_split_by_entity(plan) if self._groups.entities else set()
 
-    def _constant(self, plan: Plan, step: Step) -> str:
-        identity, reader = NodeIdentity.of(step), plan.readers.get(step.id)
-        alone = next(_unique) if identity.is_opaque or step.is_sink else None
-        node = Source() if reader else step.node
-        return self.tasks.constant(
-            [step.id, identity, alone, reader and reader.entities],
-            NodePayload(node, identity, reader),
-        )
+    def payload_keys(self, fits: Fits | None = None) -> dict[str, str]:
+        """Return the key of each node's payload: as these fits leave it, or else as given."""
+        return self._nodes | (fits.keys if fits else {})
 
-    def fit(self, plan: Plan, start: int | None, end: int | None) -> None:
-        """From here on, `held` gives the stateful nodes as fitted on this interval."""
-        for step in (step for step in plan.steps if step.is_stateful):
-            span, inputs = training_bars(plan, step, start, end)
-            needs = [self._unfitted[step.id], *self.streams(plan, inputs).values()]
-            place = replace(self._place(plan, step, span), as_of=None)
-            label = f"{step.id} (fit)"
-            self.held[step.id] = self.tasks.add(label, span, worker_tasks.fit_node, (place,), needs)
+    def add_fits(self, plan: Plan, start: int | None, end: int | None) -> Fits:
+        """Add the fit of each stateful node on an interval."""
+        fits = Fits()
+        for id in fit_order(plan):
+            fit = plan_fit(plan, id, start, end)
+            inputs = self.add_run(plan, fit.inputs, fits)
+            context = replace(self._context(plan, fit.step, fit.span), as_of=None)
+            needs = [self._nodes[id], *inputs.values()]
+            key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, (context,), needs)
+            fits.keys[id] = key
+            if key in self.tasks.finished:
+                fits.known[id] = self.tasks.finished[key].value.node
+            else:
+                self.assumed[key] = context.traits
+        return fits
 
-    def streams(self, plan: Plan, wanted: Mapping[str, Span]) -> dict[str, str]:
-        """For each stream the task that gives its block or, for a sink, that has written it."""
-        tiles: dict[str, list[str]] = {name: [] for name in wanted}
-        empty = {name: span for name, span in wanted.items() if not span}
-        probed = {name: span.or_previous_bar() for name, span in wanted.items()}
-        whole = plan.spans(probed)
-        for spans in [*time_tiles(wanted, plan.grids, self._tile.time), empty]:
-            pieces = self._pieces(plan, {n: span or probed[n] for n, span in spans.items()}, whole)
-            for name, span in spans.items():
-                step = plan.graph.producers[name]
-                key = self.tasks.add(
-                    "", [name, span], worker_tasks.cut_out, (name, span), pieces[step.id]
+    def add_run(
+        self, plan: Plan, wanted: Mapping[str, Span], fits: Fits | None = None
+    ) -> dict[str, str]:
+        """Add a run, and return for each stream the task that gives its block.
+
+        For a sink it is the last task that writes to it, if there is one.
+        """
+        plan = plan.with_nodes(fits.known if fits else {})
+        nodes = self.payload_keys(fits)
+        # The same, except that a node with a carry is given by the last task that fed it.
+        payloads = dict(nodes)
+        carries = Carries(plan)
+        below = carries.below(plan, list(wanted)) if carries.nodes else plan
+        held: dict[str, Span] = {}
+        tiles: dict[str, list[str]] = {}
+        for spans in plan_tiles(plan, wanted, self._tile):
+            for stretch in plan_carries(plan, carries.graph, plan_warm_up(below, spans), held):
+                id, inputs = stretch.id, stretch.inputs
+                blocks = self._add_tile(inputs, inputs.on(stretch.span), payloads)
+                context = self._context(plan, plan.graph.steps[id], stretch.span)
+                payloads[id] = self.tasks.add(
+                    id,
+                    [self._identity(plan.graph.steps[id], context), stretch.keep_from],
+                    worker_tasks.feed_carry,
+                    (context, stretch.keep_from),
+                    [nodes[id], nodes[id] if stretch.restarts else payloads[id], *blocks.values()],
                 )
-                if step.is_sink and span:
+                held[id] = stretch.held_afterwards
+            for name, key in self._add_tile(below, spans, payloads).items():
+                earlier = tiles.setdefault(name, [])
+                if plan.graph.producers[name].is_sink:
                     # In order, since two tiles may share a partition.
-                    needs = [self.held[step.id], key, *tiles[name][-1:]]
-                    key = self.tasks.add(name, None, worker_tasks.write, (name,), needs)
-                tiles[name].append(key)
+                    needs = [nodes[name], key, *earlier]
+                    earlier[:] = [
+                        self.tasks.add(name, None, worker_tasks.write_tile, (name,), needs)
+                    ]
+                else:
+                    earlier.append(key)
+        return {name: self._add_join(name, tiles[name]) for name in wanted if name in tiles}
+
+    def _add_node(self, plan: Plan, step: Step) -> str:
+        """Add a node as a constant, which graphs with an equal node share."""
+        identity, reader = NodeIdentity.of(step), plan.readers.get(step.id)
+        unshared = next(_unique) if identity.is_opaque or step.is_sink else None
+        payload = NodePayload(Source() if reader else step.node, identity, reader)
+        entities = reader and reader.entities
+        return self.tasks.constant([step.id, identity, unshared, entities], payload)
+
+    def _add_join(self, name: str, tiles: list[str]) -> str:
+        return tiles[0] if len(tiles) == 1 else self.tasks.add("", None, join_tiles, (name,), tiles)
+
+    def _add_tile(
+        self, plan: Plan, wanted: Mapping[str, Span], payloads: Mapping[str, str]
+    ) -> dict[str, str]:
+        """Add one tile of a plan without carries, and return the task that gives each stream."""
+        spans = plan_warm_up(plan, wanted)
+        parts: dict[str, list[str]] = {}
+        for step in plan.steps:
+            if step.id in spans:
+                inputs = [parts[name] for name in step.inputs]
+                keys = self._add_step(plan, step, spans[step.id], payloads[step.id], inputs)
+                parts.update(dict.fromkeys(step.streams, keys))
         return {
-            name: keys[-1]
-            if len(keys) == 1 or plan.graph.producers[name].is_sink
-            else self.tasks.add("", None, worker_tasks.join, (name,), keys)
-            for name, keys in tiles.items()
+            name: self.tasks.add(
+                "", [name, span], worker_tasks.take_bars, (name, span), parts[name]
+            )
+            for name, span in wanted.items()
         }
 
-    def _pieces(
-        self, plan: Plan, wanted: Mapping[str, Span], whole: Mapping[str, Span]
-    ) -> dict[str, list[str]]:
-        def widen(step: Step, span: Span) -> Span:
-            if isinstance(step.node, CarryNode):
-                # One task for all tiles, which would otherwise each start from the origin.
-                return whole[step.id] | span
-            if self._sharing and not step.is_builtin:
-                size = 256 if isinstance(plan.grids[step.streams[0]], FixedGrid | OwnGrid) else 16
-                return Span(span.start // size * size, span.stop)
-            return span
+    def _add_step(
+        self, plan: Plan, step: Step, span: Span, payload: str, inputs: list[list[str]]
+    ) -> list[str]:
+        """Add a node's task for each group of entities. `inputs` has each input's, by group."""
+        context = self._context(plan, step, span)
+        identity = self._identity(step, context)
+        groups: list[int | None] = [None]
+        if self._groups.entities and step.node.per_entity and step.id in self._split_ids:
+            groups = list(range(self._groups.entities.count))
+        keys = []
+        for group in groups:
+            parts = [p if group is None or len(p) == 1 else [p[group]] for p in inputs]
+            arguments = context, group, tuple(map(len, parts))
+            needs = [self._groups_key, payload, *itertools.chain(*parts)]
+            run = worker_tasks.run_node
+            keys.append(self.tasks.add(step.id, [identity, group], run, arguments, needs))
+        return keys
 
-        spans = needed_spans(plan.steps, plan.grids, wanted, widen)
-        pieces: dict[str, list[str]] = {}
-        for step in (step for step in plan.steps if step.id in spans):
-            place = self._place(plan, step, spans[step.id])
-            splits = self._groups > 1 and step.node.per_entity
-            keys = []
-            for number in range(self._groups if splits else 1):
-                above: list[list[str]] = [pieces[plan.graph.producers[n].id] for n in step.inputs]
-                feeds = [k[number : number + 1] if splits and len(k) > 1 else k for k in above]
-                group = (number, self._group_of) if splits else None
-                own = replace(place, feeds=tuple(map(len, feeds)), group=group)
-                grid = self._grid_keys[step.streams[0]]
-                identity = [
-                    own.span,
-                    own.as_of,
-                    own.stop,
-                    group,
-                    grid,
-                    step.inputs,
-                    step.input_names,
-                ]
-                needs = [self.held[step.id], *itertools.chain(*feeds)]
-                keys.append(self.tasks.add(step.id, identity, worker_tasks.run_node, (own,), needs))
-            pieces[step.id] = keys
-        return pieces
+    def _context(self, plan: Plan, step: Step, span: Span) -> TaskContext:
+        """Describe a step to a worker.
 
-    def _place(self, plan: Plan, step: Step, span: Span) -> TaskContext:
-        """The moment is left out wherever it changes nothing, so that folds share the task."""
+        The plan's moment is left out wherever it changes nothing, so that folds share the task.
+        """
         grid, as_of = plan.grids[step.streams[0]], None
-        if isinstance(step.node, Source) and plan.as_of is not None:
+        if step.is_source and plan.as_of is not None:
             delay = source_delay(step.node)
             all_known = delay is not None and grid.completion(span.stop - 1) + delay <= plan.as_of
             as_of = None if all_known else plan.as_of
         grids = {name: plan.grids[name] for name in (*step.inputs, *step.streams)}
-        stop = min(plan.stops[step.streams[0]], span.stop)
+        stop, traits = min(plan.stops[step.streams[0]], span.stop), PlanningTraits.of(step)
         return TaskContext(
-            step.id, step.inputs, step.input_names, grids, span, as_of, stop, self._store
+            step.id, step.inputs, step.input_names, grids, span, as_of, stop, traits, self._store
         )
 
+    def _identity(self, step: Step, context: TaskContext) -> object:
+        """Return a stand-in for a context in a task's key, which is quicker to digest."""
+        span, traits = context.span, context.traits
+        place = step.inputs, step.input_names, self._grid_keys[step.streams[0]]
+        bars = span.start, span.stop, context.as_of, context.stop
+        return repr((place, bars, traits))
 
-def run_spread(
-    plan: Plan,
-    interval: tuple[int | None, int | None],
-    tile: Tile,
-    executor: Executor,
-    store: CacheStore | None,
-    progress: bool | None,
-) -> tuple[dict[str, Block], list[tuple[str, str]]]:
-    """The outputs that are not sinks, and what the cache did."""
-    plan.require_fitted()
-    tasks = TaskGraph()
-    wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
-    keys = TaskGraphBuilder(tasks, plan, tile, store).streams(plan, wanted)
-    last = tasks.add("", None, worker_tasks.gather, (), keys.values())
-    with progress_bar("Tasks", progress) as advance:
-        ((_, done),) = executor.run(tasks, [last], advance)
-    blocks = zip(keys, done.get(), strict=True)
-    kept = {name: block for name, block in blocks if not plan.graph.producers[name].is_sink}
-    return kept, done.cache_outcomes()
+
+def _may_split_by_entity(plan: Plan) -> set[str]:
+    """Return the ids of all steps except those that are sure to work on a single series."""
+    single: set[str] = set()
+    for step in plan.steps:
+        if step.is_source:
+            is_single = plan.readers[step.id].entities is None
+        else:
+            is_single = step.node.per_entity and single.issuperset(step.inputs)
+        if is_single:
+            single.update(step.streams)
+    return {step.id for step in plan.steps if step.streams[0] not in single}

@@ -1,30 +1,39 @@
-"""What a worker does for one node on one tile."""
+"""What a worker does for one task: run, fit or feed one node, or move its results."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from dataflow_core.engine.batch.fit import learn
-from dataflow_core.engine.batch.step_runner import WHOLE, Selection, build_call, run_step
+from dataflow_core.engine.batch.carries import CarryState
+from dataflow_core.engine.batch.fit import fit_node
+from dataflow_core.engine.batch.sinks import write_sink
+from dataflow_core.engine.batch.step_runner import build_call
+from dataflow_core.engine.batch.tile_runner import columns_to_run, run_step_in_groups
 from dataflow_core.engine.cache.identity import NodeIdentity
 from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.engine.cache.store import CacheStore
-from dataflow_core.engine.parallel.task_graph import cache_outcomes
+from dataflow_core.engine.column_groups import ALL_COLUMNS, ColumnGroups, Selection
+from dataflow_core.engine.parallel.task_graph import cache_lookups
 from dataflow_core.engine.plan import Plan
-from dataflow_core.graph.data.block import Block, Entities, Entity, join_entities, join_in_time
-from dataflow_core.graph.graph import blame_node
+from dataflow_core.engine.planner import PlanningTraits
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.block import Block, Entities, join_entities
+from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
-from dataflow_core.graph.source import Reader, Sink, write_to_sink
+from dataflow_core.graph.source import Reader, Source
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 
+class OutdatedPlanError(DataFlowError):
+    """A task was planned before a fit that changed its node's window. `run_jobs` plans again."""
+
+
 @dataclass(frozen=True)
 class NodePayload:
-    """A node as it goes to a worker. A source goes as its reader."""
+    """The node and cache identity sent to a worker. For a source, its open reader."""
 
     node: Node
     identity: NodeIdentity
@@ -32,16 +41,27 @@ class NodePayload:
 
 
 @dataclass(frozen=True)
-class Piece:
-    """A node's outputs for a group of entities. `order` is all of them, as an unsplit run has."""
+class GroupOutput:
+    """A node's outputs on one tile, for one group of entities.
+
+    Attributes:
+        all_entities: The entities of all groups, in the order of an unsplit run. It is None if
+            the node ran on all of them at once.
+    """
 
     blocks: Mapping[str, Block]
-    order: Entities = None
+    all_entities: Entities = None
 
 
 @dataclass(frozen=True)
 class TaskContext:
-    """Where a task's node stands. `feeds` counts the pieces that it gets for each input."""
+    """What a worker must know of a node's place in the plan, since it does not get the graph.
+
+    Attributes:
+        span: The bars to compute.
+        stop: The node's first bar that is not complete.
+        traits: The node's, as the planner took them to be.
+    """
 
     id: str
     inputs: tuple[str, ...]
@@ -50,73 +70,100 @@ class TaskContext:
     span: Span
     as_of: int | None
     stop: int
+    traits: PlanningTraits
     store: CacheStore | None
-    feeds: tuple[int, ...] = ()
-    # This task's group, and each entity's. One that is not listed belongs to group 0.
-    group: tuple[int, Mapping[Entity, int]] | None = None
 
-    def plan(self, held: NodePayload) -> tuple[Plan, Step]:
-        step = Step(self.id, held.node, self.inputs, self.input_names)
-        cache = (
-            NodeCache(self.store, {self.id: held.identity}, cache_outcomes.get())
-            if self.store
-            else None
+    def open(self, payload: NodePayload) -> tuple[Plan, Step]:
+        """Return a plan of just this node, and its step."""
+        step = Step(self.id, payload.node, self.inputs, self.input_names)
+        readers = {self.id: payload.reader} if payload.reader else {}
+        cache = None
+        if self.store:
+            cache = NodeCache(self.store, {self.id: payload.identity}, cache_lookups.get())
+        plan = Plan(Graph(), step.streams, (step,), readers, self.grids, self.as_of, cache)
+        return replace(plan, inherited_stops=dict.fromkeys(step.streams, self.stop)), step
+
+
+def run_node(
+    context: TaskContext,
+    group: int | None,
+    parts_per_input: Sequence[int],
+    groups: ColumnGroups,
+    payload: NodePayload,
+    *parts: GroupOutput,
+) -> GroupOutput:
+    """Run one node on one tile, for one group of entities or, if `group` is None, for all.
+
+    `parts` are its inputs, one after another, each in as many parts as `parts_per_input` says.
+    """
+    plan, step = context.open(payload)
+    if step.is_stateful and PlanningTraits.of(step) != context.traits:
+        raise OutdatedPlanError(f"Node {step.id!r} changed its window after it was planned.")
+    inputs, input_entities, rest = {}, [], parts
+    for name, count in zip(step.inputs, parts_per_input, strict=True):
+        own, rest = rest[:count], rest[count:]
+        inputs[name] = _join_groups(name, own) if group is None else own[0].blocks[name]
+        input_entities.append(own[0].all_entities or inputs[name].entities)
+    axis = groups.entities
+    entities = axis.output_columns(plan, step, input_entities) if axis else None
+    if not (axis and entities) or group is None:
+        return GroupOutput(
+            run_step_in_groups(plan, step, context.span, inputs, groups, ALL_COLUMNS)
         )
-        return Plan.of_step(step, held.reader, self.grids, self.as_of, self.stop, cache), step
+    members = axis.split(entities)[group]
+    selection = Selection(columns_to_run(members, entities))
+    blocks = run_step_in_groups(plan, step, context.span, inputs, groups, selection)
+    return GroupOutput({name: b.for_entities(members) for name, b in blocks.items()}, entities)
 
 
-def run_node(place: TaskContext, held: NodePayload, *pieces: Piece) -> Piece:
-    plan, step = place.plan(held)
-    streams, orders, left = {}, [], list(pieces)
-    for name, count in zip(step.inputs, place.feeds, strict=True):
-        own, left = left[:count], left[count:]
-        streams[name] = own[0].blocks[name] if place.group else whole(name, own)
-        orders.append(own[0].order or streams[name].entities)
-    order = held.reader.entities if held.reader else step.entities(orders)
-    if place.group is None or order is None:
-        return Piece(run_step(plan, step, place.span, streams, WHOLE))
-    number, group_of = place.group
-    members = tuple(entity for entity in order if group_of.get(entity, 0) == number)
-    # A group with no entity here runs on one, since its readers need the fields.
-    blocks = run_step(plan, step, place.span, streams, Selection(members or order[:1]))
-    return Piece({name: block.for_entities(members) for name, block in blocks.items()}, order)
+def take_bars(name: str, span: Span, *parts: GroupOutput) -> Block:
+    """Join a stream's groups, and return these bars of it, without the warm-up."""
+    return _join_groups(name, parts).over(span)
 
 
-def whole(name: str, pieces: Sequence[Piece]) -> Block:
-    if pieces[0].order is None:
-        return pieces[0].blocks[name]
+def _join_groups(name: str, parts: Sequence[GroupOutput]) -> Block:
+    if parts[0].all_entities is None:
+        return parts[0].blocks[name]
     with blame_node(name):
-        return join_entities([piece.blocks[name] for piece in pieces]).for_entities(pieces[0].order)
+        joined = join_entities([part.blocks[name] for part in parts])
+        return joined.for_entities(parts[0].all_entities)
 
 
-def cut_out(name: str, span: Span, *pieces: Piece) -> Block:
-    return whole(name, pieces).over(span)
+def write_tile(id: str, payload: NodePayload, block: Block, *earlier_write: None) -> None:
+    """Write one tile to a sink. It waits for `earlier_write`, which keeps the tiles in order."""
+    write_sink(Step(id, payload.node), block)
 
 
-def join(name: str, *tiles: Block) -> Block:
-    with blame_node(name):
-        return join_in_time(tiles)
-
-
-def write(name: str, held: NodePayload, block: Block, *earlier: None) -> None:
-    assert isinstance(held.node, Sink)
-    with blame_node(name, f"to write {block.grid.name_bars(block.span)}"):
-        write_to_sink(held.node, block)
-
-
-def fit_node(place: TaskContext, held: NodePayload, *inputs: Block) -> NodePayload:
-    with blame_node(place.id, "to be copied"):
-        held = replace(held, node=copy.deepcopy(held.node))
-    plan, step = place.plan(held)
-    call = build_call(
-        plan, step, place.span, dict(zip(dict.fromkeys(step.inputs), inputs, strict=True))
-    )
-    with blame_node(step.id, f"to fit on {call.grid.name_bars(place.span)}"):
+def fit_copy(context: TaskContext, payload: NodePayload, *inputs: Block) -> NodePayload:
+    """Fit a copy of a node, so that other folds can start from the same one, and return it."""
+    with blame_node(context.id, "to be copied"):
+        payload = replace(payload, node=copy.deepcopy(payload.node))
+    plan, step = context.open(payload)
+    call = build_call(plan, step, context.span, _by_name(step, inputs))
+    with blame_node(step.id, f"to fit on {call.grid.name_bars(context.span)}"):
         if plan.cache is None:
-            learn(step.node, call)
-            return held
-        return replace(held, identity=plan.cache.fit(step, call, lambda: learn(step.node, call)))
+            fit_node(step, call)
+            return payload
+        return replace(payload, identity=plan.cache.fit(step, call, lambda: fit_node(step, call)))
 
 
-def gather(*values: Any) -> tuple[Any, ...]:
-    return values
+def feed_carry(
+    context: TaskContext, keep_from: int, payload: NodePayload, before: NodePayload, *inputs: Block
+) -> NodePayload:
+    """Feed a node with a carry its next bars, and return it as a source of its last outputs.
+
+    `before` is what the previous such task returned or, at the origin, the node itself.
+    """
+    plan, step = context.open(payload)
+    state = CarryState(step, context.grids[step.id], 0)
+    if isinstance(last := before.reader, CarryState) and last.tail:
+        # A copy, since other tasks may still be reading the earlier state.
+        state.restore(last.position, last.carry, last.tail.block)
+        state.cache_key = last.cache_key
+    state.consume(_by_name(step, inputs), context.span, keep_from, plan.cache)
+    return NodePayload(Source(), payload.identity, state)
+
+
+def _by_name(step: Step, inputs: Sequence[Block]) -> dict[str, Block]:
+    """Name a task's blocks. A stream that the node reads twice comes only once."""
+    return dict(zip(dict.fromkeys(step.inputs), inputs, strict=True))

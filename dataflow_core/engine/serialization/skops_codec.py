@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, listing
-from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.moments import zone_name
 
 _TAG = "__dataflow__"
@@ -28,7 +28,7 @@ _TRUSTED_PACKAGES = ("sklearn", "scipy", "numpy", "collections")
 _TRUSTED_TYPES = ("builtins.int", "builtins.float")
 
 
-def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
+def dumps(step: Step, state: dict[str, Any], verify: bool = True) -> bytes:
     """Return a node's state as a skops file, or raise if skops cannot hold it.
 
     With `verify` it is loaded again at once, so that a state that cannot load fails now.
@@ -39,7 +39,7 @@ def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
         content = skops.io.dumps(_pack(state))
         content = _rename_modules(content, _strip_system_package)
         if verify:
-            loads(content, node)
+            loads(content, step)
     except Exception as error:
         raise DataFlowError(
             f"Its state ({listing(state)}) cannot be saved: {error}. Keep it in numbers, "
@@ -49,14 +49,14 @@ def dumps(node: Node, state: dict[str, Any], verify: bool = True) -> bytes:
     return content
 
 
-def loads(content: bytes, node: Node) -> dict[str, Any]:
+def loads(content: bytes, step: Step) -> dict[str, Any]:
     """Return the state that `dumps` saved, or raise if it holds a type that is not trusted.
 
-    Only types of the scientific stack, and of the packages that `node` itself uses, are trusted.
+    Only types of the scientific stack, and of the packages that the node itself uses, are trusted.
     """
     import skops.io
 
-    node_packages = {module.partition(".")[0] for module in _modules_used_by(node)}
+    node_packages = {module.partition(".")[0] for module in _modules_used_by(step)}
     node_packages -= sys.stdlib_module_names
     for package in node_packages:
         if package.startswith(SYSTEM_PACKAGE):
@@ -74,10 +74,9 @@ def loads(content: bytes, node: Node) -> dict[str, Any]:
     return state
 
 
-def _modules_used_by(node: Node) -> Iterator[str]:
+def _modules_used_by(step: Step) -> Iterator[str]:
     """Yield the modules that define the node, its settings, and their estimators' parameters."""
-    settings = Step(id="", node=node).settings()
-    for value in (node, *settings.values()):
+    for value in (step.node, *step.settings().values()):
         parts = [value]
         if hasattr(value, "get_params") and not isinstance(value, type):
             parts += value.get_params(deep=True).values()

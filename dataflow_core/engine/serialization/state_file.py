@@ -69,7 +69,7 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
                 if not step.is_fitted:
                     raise DataFlowError("It is not fitted. Call dag.fit(start, end) first.")
                 state = step.state()
-                member = _pickle_state(state) if pickle else skops_codec.dumps(step.node, state)
+                member = _pickle_state(state) if pickle else skops_codec.dumps(step, state)
             file = f"{number}.{'pickle' if pickle else 'skops'}"
             manifest["nodes"][step.id] = {
                 "class": step.title,
@@ -170,7 +170,7 @@ def _decode_state(step: Step, saved: _SavedNode, name: str, exact: bool) -> dict
         if saved.is_pickled:
             state = unpickle(saved.content)
         else:
-            state = skops_codec.loads(saved.content, step.node)
+            state = skops_codec.loads(saved.content, step)
         if exact:
             _require_same_settings(saved.entry, plain_settings(step, learned=state))
     return state

@@ -85,7 +85,7 @@ def dump_checkpoint(
             file = f"{number}.skops"
             manifest["nodes"][id] = NodeEntry(file=file, above=_describe_upstream(plan, id))
             with blame_node(id):
-                member = skops_codec.dumps(plan.graph.steps[id].node, state)
+                member = skops_codec.dumps(plan.graph.steps[id], state)
             archive.writestr(file, member)
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
     return content.getvalue()
@@ -135,7 +135,7 @@ class Checkpoint:
                         "It or a node above it has changed since. Restore them, or delete the "
                         "checkpoint to start again from the origin."
                     )
-                state = skops_codec.loads(saved.content, plan.graph.steps[id].node)
+                state = skops_codec.loads(saved.content, plan.graph.steps[id])
             block = _unpack_block(state["block"], plan.grids[id])
             if id in carries.nodes:
                 carries.nodes[id].restore(state["position"], state["carry"], block)

@@ -149,10 +149,6 @@ class Stream:
         finally:
             self.close()
 
-    def _replay(self, checkpoint: Checkpoint, last: int) -> None:
-        """Go from a recording's start to its last decision, with a graph that may have changed."""
-        self._resume_from, self._replay_until = checkpoint, last
-
     def _push_to_engine(
         self, source: str, time: Moment, values: Any, known_at: Moment | None
     ) -> None:
@@ -264,7 +260,7 @@ def start_replay(stream: Stream, checkpoint: Checkpoint, last: int) -> None:
 
     Unlike a restart, a replay accepts a graph that has changed since the checkpoint.
     """
-    stream._replay(checkpoint, last)  # noqa: SLF001
+    stream._resume_from, stream._replay_until = checkpoint, last  # noqa: SLF001
 
 
 def _bar_with_label(grid: Grid, label: int) -> int:

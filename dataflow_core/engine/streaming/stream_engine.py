@@ -10,8 +10,8 @@ import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.single_bar import output_groups
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups
 from dataflow_core.engine.streaming.decision import Decision
 from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.inbox import Inbox

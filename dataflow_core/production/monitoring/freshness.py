@@ -6,13 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import (
-    first_undecided_bar,
-    output_groups,
-    require_regular_grids,
-    source_spans,
-)
+from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups, source_spans
 from dataflow_core.errors import DataFlowError, choices, is_retryable
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace

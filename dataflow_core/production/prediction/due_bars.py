@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dataflow_core.engine.batch.single_bar import first_undecided_bar, source_spans
+from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.predictions import Mode, edge_bar

@@ -15,6 +15,7 @@ import numpy as np
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.data.block import Block, join_in_time, width
 from dataflow_core.graph.source import Reader
@@ -148,7 +149,7 @@ class Publisher:
         embargo = plan.embargo(self.job.spec.production.embargo)
         result = Published(self.job.name, self.version.number, self.version.run_id)
         work = []
-        for lane in single_bar.output_groups(plan):
+        for lane in output_groups(plan):
             due = due_bars(self.job, lane, request, embargo, now, self.bundle.training)
             with self.job.database.reading() as connection:
                 bars = self._unpublished(connection, lane, due.bars)

@@ -13,8 +13,8 @@ import numpy as np
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.carries import Carries, supply_in_batch
-from dataflow_core.engine.batch.single_bar import output_groups
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, ServiceError, listing, plural
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job

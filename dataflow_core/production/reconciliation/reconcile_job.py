@@ -6,8 +6,9 @@ import time
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import output_groups, require_regular_grids
+from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.job_log import get_logger

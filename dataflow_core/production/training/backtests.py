@@ -23,15 +23,18 @@ from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.fit_job import refuse_secrets
 from dataflow_core.research.designs import Choices
-from dataflow_core.research.pages import sweep_page
+from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
+from dataflow_core.research.pages import render_sweep
 from dataflow_core.research.result import Backtest
-from dataflow_core.research.result_folder import FORMAT, RESULT, Stored, digest_of
-from dataflow_core.research.setup import Setup
-from dataflow_core.research.sweeps import Entry, Running, Sweep, run_many, run_one
+from dataflow_core.research.result_folder import RESULT_FILE, StoredResult, digest_predictions
+from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.research.sweeps import Sweep, ranked_entries, run_search, run_setup
 from dataflow_core.storage import Location
 
 _log = get_logger(__name__)
 SWEEP = "sweep.json"
+# The version of that file, which names the folder of the best config.
+FORMAT = 1
 Result = TypeVar("Result", Backtest, Sweep)
 
 
@@ -48,21 +51,23 @@ class Logged(Generic[Result]):
 def run_backtest(
     system: str | Path,
     overrides: Mapping[str, Any],
-    running: Running | None = None,
+    running: ExperimentRunner | None = None,
     folder: Path | None = None,
     settings: Settings | None = None,
     scheduled: ScheduledRun | None = None,
 ) -> Logged[Backtest]:
     job = Job.open("backtest", system, settings, scheduled)
-    running = running or Running(Executor.named(None, None), job.workspace.folder("cache/nodes"))
+    running = running or ExperimentRunner(
+        Executor.named(None, None), job.workspace.folder("cache/nodes")
+    )
     with job.running(), job.recording_failure() as run:
         setup, folder = _prepared(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
-            result = run_one(setup, running, folder)
+            result = run_setup(setup, running, folder)
             _log_folds(result)
             _show(job, run.mlflow_run, folder)
         _log.info("Wrote MLflow run %s, and the result in %s.", run.mlflow_run, folder)
-        note_model(run, Stored.open(folder).definition())
+        note_model(run, StoredResult.open(folder).definition())
         job.record(run)
     return Logged(job.name, run.mlflow_run, folder, result)
 
@@ -71,7 +76,7 @@ def run_sweep(
     system: str | Path,
     search: Choices | None,
     overrides: Mapping[str, Any],
-    running: Running,
+    running: ExperimentRunner,
     folder: Path | None = None,
 ) -> Logged[Sweep]:
     """Run again, it takes up the configs whose results are in the folder and still hold."""
@@ -80,7 +85,7 @@ def run_sweep(
         setup, folder = _prepared(job, overrides, search, folder)
         with job.registry.run("sweep") as parent:
 
-            def log(entry: Entry) -> None:
+            def log(entry: SweepEntry) -> None:
                 assert entry.folder is not None
                 _log_config(entry)
                 with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
@@ -90,7 +95,7 @@ def run_sweep(
                         raise _ConfigError
                     _show(job, child, entry.folder)
 
-            result = run_many(setup, search, replace(running, on_done=log), folder)
+            result = run_search(setup, search, replace(running, on_done=log), folder)
             _file_sweep(job, parent, result, folder)
         _log.info(
             "The best of %s by %s is %s.",
@@ -110,8 +115,8 @@ class _ConfigError(Exception):
 
 def _prepared(
     job: Job, overrides: Mapping[str, Any], search: Choices | None, folder: Path | None
-) -> tuple[Setup, Path]:
-    setup = Setup.of(Definition.load(job.path), {}).changed(overrides)
+) -> tuple[BacktestSetup, Path]:
+    setup = BacktestSetup.of(Definition.load(job.path), {}).changed(overrides)
     assert setup.definition is not None
     refuse_secrets(setup.definition)
     if overrides:
@@ -134,7 +139,7 @@ def _log_folds(result: Backtest) -> None:
         )
 
 
-def _log_config(entry: Entry) -> None:
+def _log_config(entry: SweepEntry) -> None:
     changes = dict(entry.setup.changes)
     if entry.error:
         _log.info("The config %s failed: %s", changes, entry.error)
@@ -148,14 +153,16 @@ def _describe_metrics(metrics: Mapping[str, float]) -> str:
 
 
 def _show(job: Job, run_id: str, folder: Path) -> None:
-    stored = Stored.open(folder)
+    stored = StoredResult.open(folder)
     definition = stored.definition()
     metrics = {name: value for name, value in stored.metrics.items() if math.isfinite(value)}
     tags = {
         "dataflow.config_fingerprint": definition.config_fingerprint,
         "dataflow.code_fingerprint": definition.code_fingerprint,
     }
-    files = {name: (folder / name).read_bytes() for name in ("report.html", "config.yaml", RESULT)}
+    files = {
+        name: (folder / name).read_bytes() for name in ("report.html", "config.yaml", RESULT_FILE)
+    }
     params = definition.settings | stored.record["changes"]
     job.registry.show(
         run_id, Display(f"Predictions and states: {folder}", params, metrics, tags, files)
@@ -163,10 +170,12 @@ def _show(job: Job, run_id: str, folder: Path) -> None:
 
 
 def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
-    best = result._entries[result._order[0]]
+    best = ranked_entries(result)[0]
     assert best.folder is not None
     files = {
-        "report.html": job.workspace.redact(sweep_page(result, job.name)).encode(),
+        "report.html": job.workspace.redact(
+            render_sweep(job.name, result.metric, result.best, result.leaderboard)
+        ).encode(),
         SWEEP: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }
     for name, content in files.items():
@@ -177,25 +186,22 @@ def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
     )
 
 
-def stored_result(folder: Path) -> Stored:
+def stored_result(folder: Path) -> StoredResult:
     """A backtest's folder, or a sweep's best."""
     try:
         sweep = json.loads((folder / SWEEP).read_bytes())
         require_known_format(folder, "sweep", sweep["format"], FORMAT)
         best = sweep["best"]
     except (OSError, ValueError, KeyError):
-        return Stored.open(folder)
-    return Stored.open(folder / best)
+        return StoredResult.open(folder)
+    return StoredResult.open(folder / best)
 
 
-def run_again(folder: Path, running: Running) -> tuple[Backtest, bool]:
+def run_again(folder: Path, running: ExperimentRunner) -> tuple[Backtest, bool]:
     """From the result's own config and code. Returns it, and whether it has the same bits."""
     stored = stored_result(folder)
-    setup = stored.setup()
-    if stored.record["validating"]:
-        setup = setup.validating()
-    result = running.alone(setup)
-    return result, digest_of(result) == stored.record["digest"]
+    result = running.run_one(stored.setup())
+    return result, digest_predictions(result) == stored.record["digest"]
 
 
 def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:

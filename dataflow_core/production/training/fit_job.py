@@ -78,7 +78,7 @@ def fit(
         embargo = plan.embargo(job.spec.production.embargo)
         interval = _interval(job, plan, *plan.interval(start, end), embargo)
         as_known = embargo if job.spec.production.train_as_known else None
-        spans = fit_steps(plan, graph.stateful_steps(), *interval, as_known)
+        spans = fit_steps(plan, *interval, as_known)
         wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
         bundle = Bundle(
             definition,

@@ -12,9 +12,9 @@ import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.single_bar import source_spans
-from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.source import is_event_source, open_on_rows
 from dataflow_core.sources.readers.memory import VersionsReader
@@ -171,7 +171,7 @@ class CarrySwap:
         bars = plan.spans(plan.on(self.span))[id]
         bars &= Span(bars.stop - max(len(self.span), 2 * _BARS_TRIED), bars.stop)
         wanted = dict.fromkeys(carries.nodes[id].step.inputs, bars)
-        spans, streams = plan.spans(wanted), run_warm(plan, wanted, keep=plan.grids)
+        spans, streams = plan.spans(wanted), run_with_warm_up(plan, wanted, keep=plan.grids)
         found = []
         for step in plan.steps:
             if step.id not in spans or step.is_builtin:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import source_spans
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Mask

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import decide_bar, source_spans, stream_digests
+from dataflow_core.engine.batch.single_bar import decide_bar, stream_digests
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph

@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import source_spans
-from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities, width
@@ -31,7 +31,7 @@ def run_batch(plan: Plan, data: SourceData, span: Span) -> dict[str, Block]:
     """Run a batch over `span` with these blocks for its sources, and return every stream."""
     readers = {id: block_reader(block) for id, block in data.items()}
     on_data = replace(plan, readers={**plan.readers, **readers})
-    return run_warm(on_data, plan.on(span), keep=plan.grids)
+    return run_with_warm_up(on_data, plan.on(span), keep=plan.grids)
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from dataflow_core.definition.changes import Change, code_changes, config_changes, with_config_of
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import load_state
@@ -54,7 +54,7 @@ def run_research(
         load_state(graph_of(dag), state, "production's model", exact=False, pickle=True)
         plan = definition.plan(dag).at(as_of)
         spans = {name: span for name in plan.outputs if (span := wanted(plan.grids[name]))}
-        return Outcome(definition, plan, run_warm(plan, spans, keep=plan.grids))
+        return Outcome(definition, plan, run_with_warm_up(plan, spans, keep=plan.grids))
     except DataFlowError as error:
         return Outcome(definition, error=error)
 

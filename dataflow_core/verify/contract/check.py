@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dataflow_core.engine.batch import fit
-from dataflow_core.engine.batch.tile import run_warm
+from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, NodeError, listing, plural, whole_number
@@ -110,7 +110,7 @@ def check(
     wanted = _choose_bars(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
     spans = plan.spans(wanted)
-    streams = run_warm(plan, wanted, keep=plan.grids)
+    streams = run_with_warm_up(plan, wanted, keep=plan.grids)
     random = np.random.default_rng(seed)
     earlier_runs = list(_run_as_known_earlier(plan, wanted, random))
     steps = [step for step in plan.steps if not step.is_source]
@@ -201,9 +201,9 @@ def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
     start, end = grid.label(span.start), grid.label(span.stop)
     middle = grid.label((span.start + span.stop) // 2)
     try:
-        fit.fit_steps(plan, plan.unfitted, start, middle)
+        fit.fit_steps(plan, start, middle, refit=False)
     except DataFlowError:
-        fit.fit_steps(plan, plan.unfitted, None, end)
+        fit.fit_steps(plan, None, end, refit=False)
 
 
 def _run_as_known_earlier(
@@ -218,7 +218,7 @@ def _run_as_known_earlier(
         for bar in random.integers(span.start, span.stop, moments_per_output).tolist():
             earlier = plan.at(plan.grids[name].completion(bar))
             try:
-                streams = run_warm(earlier, {name: Span(bar - 7, bar + 1)}, plan.grids)
+                streams = run_with_warm_up(earlier, {name: Span(bar - 7, bar + 1)}, plan.grids)
             except NodeError:
                 continue
             yield _EarlierRun(earlier, streams)

@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.batch.step_runner import Selection, compute_checked
-from dataflow_core.engine.batch.tile_runner import Names
+from dataflow_core.engine.batch.step_runner import compute_checked
+from dataflow_core.engine.column_groups import Selection
+from dataflow_core.engine.tiles import Names
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block

@@ -134,8 +134,8 @@ def test_fused_formulas_give_the_bits_of_each_alone(outputs, monkeypatch):
     dag.add("m", nodes.RollingMean(5, 1), "z")
     dag.add("other", nodes.Subtract(), "data", "std")
     interval = {"start": "2023-12-31", "end": "2024-02-01", "outputs": outputs}
-    plain, made, make = dag.predict(**interval), [], fusion._Fused
-    monkeypatch.setattr(fusion, "_Fused", lambda steps: made.append(steps) or make(steps))
+    plain, made, make = dag.predict(**interval), [], fusion._FusedNode
+    monkeypatch.setattr(fusion, "_FusedNode", lambda steps: made.append(steps) or make(steps))
     monkeypatch.setattr(strips, "CELLS_A_STRIP", 50)
     assert_same_bits(dag.predict(**interval), plain)
     assert made

@@ -1,8 +1,6 @@
+import contextlib
 import os
 import signal
-import subprocess
-import sys
-import threading
 
 import pytest
 
@@ -12,7 +10,6 @@ from dataflow_core.sources import ParquetSink, Table
 from tests.engine.streaming.test_stream import FRAME, remembering
 from tests.frames import assert_same_bits, chain, long, only
 from tests.random_graphs import random_graph
-from tests.servers import free_port, is_listening, wait_until
 
 OWN_STATE = """
     from shapes import Centre
@@ -48,22 +45,6 @@ def test_carries_and_failures_on_threads():
         chain(FRAME, node(lambda x: 1 / 0)()).predict(workers=2)
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    """Its workers stand in another folder, so they cannot import the tests or a system."""
-    port, folder = free_port(), tmp_path_factory.mktemp("dask")
-    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
-    on_loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    lines = [[*dask, "scheduler", "--port", str(port), *on_loopback]]
-    lines += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *on_loopback]] * 3
-    processes = [subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL) for line in lines]
-    wait_until(lambda: is_listening(port))
-    yield address, [process.pid for process in processes[1:]]
-    for process in processes:
-        process.kill()
-        process.wait()
-
-
 @pytest.mark.parametrize("mode", ["batch", "simulate"])
 def test_every_executor_gives_the_same_bits_with_users_code_and_one_cache(site, cluster, mode):
     (site.folder / "shapes.py").write_text(SHAPES)
@@ -94,6 +75,11 @@ def test_dask_workers_read_and_write_their_tiles_and_one_may_be_killed(cluster, 
         if folder:
             (folder / f"{os.getpid()} {x.index[-1].value}").touch()
             time.sleep(0.2)
+            if len(list(folder.iterdir())) >= 6:
+                # In the middle of a task, and only in the one worker that makes this folder.
+                with contextlib.suppress(FileExistsError):
+                    folder.with_name("killed").mkdir()
+                    os.kill(os.getpid(), signal.SIGKILL)
         return x - x.shift()
 
     def graph(*ends, **settings):
@@ -103,14 +89,7 @@ def test_dask_workers_read_and_write_their_tiles_and_one_may_be_killed(cluster, 
     def pids():
         return [int(mark.name.split()[0]) for mark in marks.iterdir()]
 
-    def kill_one():
-        wait_until(lambda: len(pids()) >= 6)
-        os.kill(next(pid for pid in pids() if pid in workers), signal.SIGKILL)
-
-    killer = threading.Thread(target=kill_one)
-    killer.start()
     graph(ParquetSink(tmp_path / "out"), folder=marks).predict(tile=3, executor=address)
-    killer.join()
     assert len(pids()) > 20, "the killed worker's tasks were not run again"
     assert set(pids()) <= set(workers)
     stored = chain(tmp_path / "out", time="time", entity="entity").predict()
