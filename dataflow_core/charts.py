@@ -47,12 +47,12 @@ def label_times(panel: Any, tz: Any, with_year: bool = False) -> None:
     panel.xaxis.get_offset_text().set_fontsize(8.5)
 
 
-def literal(text: object) -> str:
+def escape_math(text: object) -> str:
     """Escape users' text, so that matplotlib does not read `$...$` in it as a formula."""
     return str(text).replace("$", r"\$")
 
 
-def png(figure: Figure) -> bytes:
+def render_png(figure: Figure) -> bytes:
     """Render a figure as the bytes of a PNG file, on white."""
     image = io.BytesIO()
     with warnings.catch_warnings():
@@ -62,6 +62,6 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def data_address(image: bytes) -> str:
+def png_data_uri(image: bytes) -> str:
     """Return a PNG as a `data:` URI, so that a page can hold the image itself."""
     return f"data:image/png;base64,{base64.b64encode(image).decode()}"

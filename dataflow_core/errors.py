@@ -111,7 +111,7 @@ def require_known_format(name: object, kind: str, found: int, known: int) -> Non
         )
 
 
-def whole_number(value: object, what: str, least: int = 1) -> int:
+def require_whole_number(value: object, what: str, least: int = 1) -> int:
     """Return `value` as an int, or raise unless it is an integer of at least `least`.
 
     `what` names the value in the error.

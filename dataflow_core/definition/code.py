@@ -33,7 +33,7 @@ class Code:
     @classmethod
     def gather(cls, builder: str, folder: Path, extra_modules: Iterable[str] = ()) -> Code:
         """Read the builder's file and `extra_modules`, and follow their imports of local files."""
-        root, module, function = locate(builder, folder)
+        root, module, function = locate_builder(builder, folder)
         files: dict[str, str] = {}
         pending = [module, *extra_modules]
         while pending:
@@ -56,7 +56,7 @@ class Code:
         return {name.partition(".")[0] for name in imported} - local
 
 
-def locate(builder: str, folder: Path) -> tuple[Path, str, str]:
+def locate_builder(builder: str, folder: Path) -> tuple[Path, str, str]:
     """Return the import root, module and function of `file.py:function` or `module:function`.
 
     For a file inside a package, the root is the folder that holds the outermost package, though

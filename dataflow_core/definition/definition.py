@@ -57,7 +57,7 @@ class Definition:
         builder = spec.validate(content, origin).builder
         return cls(file, content, Code.gather(builder, file.parent, modules_used(content)))
 
-    def changed(self, overrides: Mapping[str, Any]) -> Definition:
+    def with_overrides(self, overrides: Mapping[str, Any]) -> Definition:
         """Return the definition with config keys overridden by their dotted paths.
 
         Given any override, the code is read from disk again, since it may name other modules.
@@ -67,7 +67,7 @@ class Definition:
         origin = f"{self.path} with {dict(overrides)}"
         return self._from_content(self.path, apply_overrides(self.content, overrides), origin)
 
-    def made(self, section: Mapping[str, Any], path: str) -> Any:
+    def make_object(self, section: Mapping[str, Any], path: str) -> Any:
         """Make the object that a section names under `use:`. `path` names the section in errors."""
         parent, _, key = path.rpartition(".")
         usage = ConfigUsage(partial(make_object, SystemPackage(self.code)))
@@ -113,7 +113,7 @@ class Definition:
             with paths_relative_to(self.path.parent):
                 dag = self._load_builder(package)(config)
             if strict and isinstance(dag, Dag):
-                config.refuse_unused()
+                config.require_all_read()
         except (Exception, SystemExit) as error:
             package.unload()
             location = user_code_location(error) or self.spec.builder

@@ -51,12 +51,12 @@ def _to_plain_value(value: Any, path: str) -> Any:
     )
 
 
-def parse_settings(texts: Iterable[str], option: str = "--set") -> dict[str, Any]:
+def parse_overrides(texts: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Parse `KEY=VALUE` texts into overrides, reading each value as YAML.
 
     `option` is the command-line option that errors name.
 
-    >>> parse_settings(["dag.smooth.window=12", "dag.lags.lags=[1, 24]"])
+    >>> parse_overrides(["dag.smooth.window=12", "dag.lags.lags=[1, 24]"])
     {'dag.smooth.window': 12, 'dag.lags.lags': [1, 24]}
     """
     overrides = {}

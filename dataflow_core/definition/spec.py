@@ -22,7 +22,7 @@ FORMAT = 1
 _MAIL_ADDRESS = re.compile(r"[^\s@<>,;:\"()\[\]\\]+@[^\s@<>,;:\"()\[\]\\]+")
 
 
-def mail_address(text: str) -> str:
+def check_mail_address(text: str) -> str:
     """Return `text` if it is one bare mail address, and raise `ValueError` otherwise."""
     if not _MAIL_ADDRESS.fullmatch(text):
         raise ValueError(f"{text!r} is not a plain mail address such as team@example.com")
@@ -76,7 +76,7 @@ Text = Annotated[str, BeforeValidator(_int_to_text)]
 Cron = Annotated[str, AfterValidator(_check_cron)]
 Names = Annotated[list[Text], BeforeValidator(_text_to_list)]
 Addresses = Annotated[
-    list[Annotated[str, AfterValidator(mail_address)]], BeforeValidator(_text_to_list)
+    list[Annotated[str, AfterValidator(check_mail_address)]], BeforeValidator(_text_to_list)
 ]
 # A length in a backtest's design: a number of bars, a share of them, or a duration.
 Size = int | float | str
@@ -226,10 +226,10 @@ def validate(content: dict[str, Any], origin: str) -> Spec:
     # A newer format would otherwise fail on some new key, without the advice to upgrade.
     if isinstance(version := content.get("format"), int):
         require_known_format(origin, "config", version, FORMAT)
-    return validated(Spec, content, origin)
+    return validate_section(Spec, content, origin)
 
 
-def validated(model: type[Model], content: dict[str, Any], origin: str) -> Model:
+def validate_section(model: type[Model], content: dict[str, Any], origin: str) -> Model:
     """Return `content` as the section `model`, or raise a `DataFlowError` about one fault."""
     try:
         return model.model_validate(content)

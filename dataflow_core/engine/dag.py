@@ -91,7 +91,7 @@ class Dag:
             "text": Outline.text,
             "mermaid": Outline.mermaid,
             "dot": Outline.dot,
-            "svg": svg.svg,
+            "svg": svg.render_svg,
         }
         if format not in forms:
             raise DataFlowError(f"There is no format {format!r}. See: {choices(format, forms)}")

@@ -156,7 +156,7 @@ class Plan:
                 return EMPTY
             first = extent.start if start is None else asked.start
             asked = Span(first, extent.stop if end is None else asked.stop)
-        return self.grids[stream].limited(asked & Span(asked.start, self.stops[stream]))
+        return self.grids[stream].check_length(asked & Span(asked.start, self.stops[stream]))
 
     @cached_property
     def extents(self) -> dict[str, Span]:

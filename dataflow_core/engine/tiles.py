@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration
@@ -68,7 +68,7 @@ def column_cut(tile: Tile, kind: Literal["entities", "fields"]) -> ColumnCut | N
     if given is None:
         return None
     if not isinstance(given, list | tuple):
-        return ColumnCut(whole_number(given, f"A tile's number of {kind}"))
+        return ColumnCut(require_whole_number(given, f"A tile's number of {kind}"))
     if not all(isinstance(group, list | tuple) for group in given):
         raise DataFlowError(f"A tile's {kind} are a number, or lists such as [['a'], ['b']].")
     return ColumnCut(tuple(map(tuple, given)))
@@ -100,14 +100,14 @@ def _edge_finder(
     if size is None:
         return lambda rest: None
     if isinstance(size, str | dt.timedelta | np.timedelta64):
-        edges = Frequency.parse(size, what="tile").bins(tz)
+        edges = Frequency.parse(size, what="tile").bin_grid(tz)
 
         def next_edge(rest: Mapping[str, Span]) -> int:
             first = min(grids[name].label(span.start) for name, span in rest.items())
             return edges.label(edges.first_from(first + 1))
 
         return next_edge
-    bars = whole_number(size, "tile")
+    bars = require_whole_number(size, "tile")
     return lambda rest: min(
         (grids[name].label(span.start + bars) for name, span in rest.items() if len(span) > bars),
         default=None,

@@ -78,7 +78,7 @@ class Config(Mapping[str, Any]):
         arguments = {key: dict(v) if isinstance(v, Config) else v for key, v in section.items()}
         return self._usage.make(str(arguments.pop(USE)), arguments, path)
 
-    def refuse_unused(self) -> None:
+    def require_all_read(self) -> None:
         """Raise if the config has a key that the builder never read, such as a misspelt one.
 
         A section that the builder took but never looked into passes, since it was handed on whole.
@@ -94,7 +94,7 @@ class Config(Mapping[str, Any]):
                     f"it. Under {self._path!r} it reads: {choices(key, read)}"
                 )
             if isinstance(value, Mapping):
-                Config(value, f"{self._path}.{key}", self._usage).refuse_unused()
+                Config(value, f"{self._path}.{key}", self._usage).require_all_read()
 
 
 def flatten(content: Mapping[str, Any], path: str = "") -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, overload
 
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, choices, listing, whole_number
+from dataflow_core.errors import DataFlowError, choices, listing, require_whole_number
 from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.frame_forms import FORMS, Form
 from dataflow_core.graph.node import Node
@@ -86,7 +86,7 @@ class FunctionNode(Node):
                     f"Write {self._title}({unset[0]}=...)."
                 )
             window = window(**{p.name: settings[p.name] for p in wanted if p.name in settings})
-        return whole_number(window, what)
+        return require_whole_number(window, what)
 
     @property
     def _title(self) -> str:

@@ -7,7 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dataflow_core.errors import DataFlowError, NodeError, choices, listing, plural, whole_number
+from dataflow_core.errors import (
+    DataFlowError,
+    NodeError,
+    choices,
+    listing,
+    plural,
+    require_whole_number,
+)
 from dataflow_core.graph.call import Ports
 from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.node import Node, Step
@@ -55,7 +62,7 @@ class Graph:
             raise DataFlowError(f"A node's id is {id!r}, but must be text: dag.add('id', node).")
         self._require_usable_node(id, node)
         with blame_node(id):
-            whole_number(node.window, "Its window")
+            require_whole_number(node.window, "Its window")
             unbound = Step(id, node)
             _require_an_input(unbound, len(inputs) + len(named))
             step = Step(id, node, *_bind_inputs(unbound.ports(), inputs, named))

@@ -102,7 +102,7 @@ class Source(Node):
     """A node without inputs, through which data comes into a graph.
 
     Building one reads no file; each run opens it anew. A subclass overrides `_open` and
-    `_reader_of`, and sets `_delay` unless each row is known as soon as its bar is complete.
+    `_open_on_rows`, and sets `_delay` unless each row is known as soon as its bar is complete.
     """
 
     per_entity = True
@@ -125,14 +125,14 @@ class Source(Node):
         """
         raise NotImplementedError
 
-    def _reader_of(self, rows: Rows) -> Reader:
+    def _open_on_rows(self, rows: Rows) -> Reader:
         """Return a reader that has `rows` as all of its data, in place of the source's own.
 
         Simulations and reconciliation use it to run on rows with other knowledge times or values.
         """
         raise NotImplementedError
 
-    def _reader_for(self, table: pd.DataFrame) -> Reader:
+    def _open_on_frame(self, table: pd.DataFrame) -> Reader:
         """Return a reader that parses `table` as if it were the content of the source's file.
 
         This is optional. A served model uses it for the frames that come with a request.
@@ -154,8 +154,8 @@ class Source(Node):
 class Sink(Node):
     """A node that stores its one input. Writing the same bars again replaces them.
 
-    A subclass overrides `_write` and `_stored`. Computing a sink only passes its input on: the
-    engine writes in a separate step.
+    A subclass overrides `_write` and `_stored_digest`. Computing a sink only passes its input on:
+    the engine writes in a separate step.
     """
 
     _is_builtin = True
@@ -170,11 +170,11 @@ class Sink(Node):
     def _write(self, block: Block) -> str:
         """Store a block in place of whatever was stored for its bars, and return a digest of it.
 
-        `_stored` must return the same digest for these bars, until something else writes them.
+        `_stored_digest` must return the same digest for these bars, until they are rewritten.
         """
         raise NotImplementedError
 
-    def _stored(self, grid: Grid, span: Span) -> str | None:
+    def _stored_digest(self, grid: Grid, span: Span) -> str | None:
         """Return a digest of what is stored for these bars, or None if it is not there.
 
         A resumed run compares it with what `_write` returned, to tell if a tile is still intact.
@@ -189,12 +189,12 @@ def open_source(source: Node) -> Reader:
 
 def open_on_rows(source: Node, rows: Rows) -> Reader:
     """Open a source as if `rows` were all of its data."""
-    return cast(Source, source)._reader_of(rows)
+    return cast(Source, source)._open_on_rows(rows)
 
 
 def open_on_frame(source: Node, table: pd.DataFrame) -> Reader:
     """Open a source as if `table` were what its file holds."""
-    return cast(Source, source)._reader_for(table)
+    return cast(Source, source)._open_on_frame(table)
 
 
 def declared_grid(source: Node) -> Grid | None:
@@ -222,4 +222,4 @@ def write_to_sink(sink: Node, block: Block) -> str:
 
 def sink_digest(sink: Node, grid: Grid, span: Span) -> str | None:
     """Return a digest of what a sink holds for these bars, or None if it holds nothing."""
-    return cast(Sink, sink)._stored(grid, span)
+    return cast(Sink, sink)._stored_digest(grid, span)

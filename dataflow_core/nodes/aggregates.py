@@ -13,7 +13,7 @@ from dataflow_core.timeline.moments import Ints
 AGGREGATE_NAMES = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")
 
 
-def refuse_unknown(how: object) -> None:
+def require_known_aggregate(how: object) -> None:
     """Raise unless `how` is the name of an aggregate."""
     if how not in AGGREGATE_NAMES:
         raise DataFlowError(

@@ -13,7 +13,7 @@ from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entity
 from dataflow_core.graph.data.values import Array, keep_where
 from dataflow_core.graph.node import Builtin
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.timeline.moments import Moment, moment_ns
 
 _INTEGER_FEATURES: Mapping[str, Callable[[Any], Any]] = {
@@ -56,7 +56,7 @@ class Calendar(Builtin):
     """
 
     def __init__(self, features: str | Sequence[str] = ("hour", "weekday")) -> None:
-        self.features = field_names(features, "Calendar's features")
+        self.features = parse_field_names(features, "Calendar's features")
         for name in self.features:
             if name not in _FEATURES:
                 raise DataFlowError(
@@ -114,7 +114,7 @@ class Universe(Builtin):
         for row, entity in enumerate(x.entities):
             for period in self._periods.get(str(entity), ()):
                 start, end = _period_ns(period, x.grid.tz, "A date")
-                is_member[row, (x.grid.span(start, end) & x.span).within(x.span)] = True
+                is_member[row, (x.grid.span(start, end) & x.span).slice_in(x.span)] = True
         return x.map(lambda array: keep_where(is_member, array))
 
 

@@ -12,7 +12,7 @@ from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Traced
 
 
-def field_names(fields: str | Sequence[str], what: str) -> list[str]:
+def parse_field_names(fields: str | Sequence[str], what: str) -> list[str]:
     """Return an argument that names one or more fields as a list, or raise if it is invalid.
 
     `what` names the argument in the error.
@@ -39,7 +39,7 @@ class Select(Builtin):
     per_entity = True
 
     def __init__(self, fields: str | Sequence[str]) -> None:
-        self.fields = field_names(fields, "Select's fields")
+        self.fields = parse_field_names(fields, "Select's fields")
 
     def _apply(self, call: Call) -> Block:
         return call.inputs[0].select(self.fields)
@@ -110,7 +110,7 @@ class Split(Builtin):
     def __init__(self, **groups: str | Sequence[str]) -> None:
         if not groups:
             raise DataFlowError("Split needs its outputs, as in Split(prices=['bid', 'ask']).")
-        self.groups = {name: field_names(fields, name) for name, fields in groups.items()}
+        self.groups = {name: parse_field_names(fields, name) for name, fields in groups.items()}
         self.outputs = tuple(groups)
 
     def _settings(self) -> dict[str, Any]:

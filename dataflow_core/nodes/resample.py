@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin
-from dataflow_core.nodes.aggregates import aggregate, refuse_unknown
+from dataflow_core.nodes.aggregates import aggregate, require_known_aggregate
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Ints, zone_name
@@ -38,13 +38,13 @@ class Binning(Builtin):
     ) -> None:
         """Check and store the arguments that define the bins. `Resample` documents them."""
         self.freq, self.tz, self.calendar, self.offset = freq, tz, calendar, offset
-        self.min_periods = whole_number(min_periods, f"{self._title}'s min_periods")
+        self.min_periods = require_whole_number(min_periods, f"{self._title}'s min_periods")
         self._frequency = Frequency.parse(freq, calendar, offset)
         self._zone = zone_name(tz) if tz else None
 
     def _grid(self, grids: Sequence[Grid]) -> Grid:
         (fine,) = grids
-        coarse = self._frequency.bins(self._zone or self._frequency.zone or fine.tz)
+        coarse = self._frequency.bin_grid(self._zone or self._frequency.zone or fine.tz)
         if _typical_length(coarse) < 0.9 * _typical_length(fine):
             raise DataFlowError(
                 f"It would resample {fine} to {coarse}, which are shorter. "
@@ -115,7 +115,7 @@ class Resample(Binning):
         self.per_field = not isinstance(how, Mapping)
         names = how.values() if isinstance(how, Mapping) else [how]
         for name in names:
-            refuse_unknown(name)
+            require_known_aggregate(name)
 
     def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
         hows = self.how if isinstance(self.how, dict) else dict.fromkeys(x.fields, self.how)

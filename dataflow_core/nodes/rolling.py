@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.node import Traced
@@ -20,7 +20,11 @@ def resolve_min_periods(window: int, min_periods: int | None, title: str) -> int
 
     Raise if it is invalid. `title` names the node in the error.
     """
-    needed = window if min_periods is None else whole_number(min_periods, f"{title}'s min_periods")
+    needed = (
+        window
+        if min_periods is None
+        else require_whole_number(min_periods, f"{title}'s min_periods")
+    )
     if needed > window:
         raise DataFlowError(f"{title}'s min_periods is {needed}, more than its window of {window}.")
     return needed
@@ -32,7 +36,7 @@ class _Rolling(Fieldwise):
     _min_window = 1
 
     def __init__(self, window: int, min_periods: int | None = None) -> None:
-        self.window = whole_number(window, f"{self._title}'s window", self._min_window)
+        self.window = require_whole_number(window, f"{self._title}'s window", self._min_window)
         self.min_periods = min_periods
         self._needed = resolve_min_periods(self.window, min_periods, self._title)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
@@ -28,7 +28,7 @@ class Lag(Builtin):
     per_field = True
 
     def __init__(self, n: int = 1) -> None:
-        self.n = whole_number(n, "Lag's n (a negative lag would see the future)", least=0)
+        self.n = require_whole_number(n, "Lag's n (a negative lag would see the future)", least=0)
         self.window = self.n + 1
 
     def _apply(self, call: Call) -> Block:
@@ -45,7 +45,7 @@ class Diff(Fieldwise):
     """
 
     def __init__(self, n: int = 1) -> None:
-        self.n = whole_number(n, "Diff's n")
+        self.n = require_whole_number(n, "Diff's n")
         self.window = self.n + 1
 
     def _formula(self, *series: Series) -> Series:
@@ -59,7 +59,7 @@ class Returns(Fieldwise):
     """
 
     def __init__(self, n: int = 1, log: bool = False) -> None:
-        self.n, self.log = whole_number(n, "Returns' n"), log
+        self.n, self.log = require_whole_number(n, "Returns' n"), log
         self.window = self.n + 1
 
     def _formula(self, *series: Series) -> Series:
@@ -77,7 +77,7 @@ class Lags(Builtin):
 
     def __init__(self, lags: Sequence[int]) -> None:
         listed = lags if isinstance(lags, Iterable) else [lags]
-        self.lags = list(dict.fromkeys(whole_number(n, "A lag", least=0) for n in listed))
+        self.lags = list(dict.fromkeys(require_whole_number(n, "A lag", least=0) for n in listed))
         if not self.lags:
             raise DataFlowError("Lags needs one or more, as in Lags([1, 24]).")
         self.window = max(self.lags) + 1
@@ -105,7 +105,7 @@ class ForwardFill(Builtin):
     per_field = True
 
     def __init__(self, limit: int) -> None:
-        self.limit = whole_number(limit, "ForwardFill's limit")
+        self.limit = require_whole_number(limit, "ForwardFill's limit")
         self.window = self.limit + 1
 
     def _apply(self, call: Call) -> Block:

@@ -13,7 +13,7 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.source import Reader, open_source
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.production.job_log import get_logger, logged_job
 from dataflow_core.production.ledger import observations
 from dataflow_core.production.ledger.database import Database
@@ -22,7 +22,7 @@ from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace, current_settings
 from dataflow_core.sources import Table
-from dataflow_core.sources.readers.memory import Versioned, VersionsReader
+from dataflow_core.sources.readers.memory import VersionedSource, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import format_moment
@@ -140,7 +140,7 @@ def _news(stored: Rows, given: Rows) -> tuple[Rows, int]:
     return replace(rows, fields=fields).take(fresh), int((fresh & follows).sum())
 
 
-class Observations(Versioned):
+class Observations(VersionedSource):
     """A dataset that `dataflow ingest` keeps in the ledger, with every revision.
 
     Its grid is that of the first ingest. As with any `known_at`, the embargo must be stated.
@@ -150,7 +150,7 @@ class Observations(Versioned):
 
     def __init__(self, dataset: str, fields: str | Sequence[str] | None = None) -> None:
         self.dataset = dataset
-        self.fields = None if fields is None else field_names(fields, "fields")
+        self.fields = None if fields is None else parse_field_names(fields, "fields")
 
     def _declared_grid(self) -> Grid | None:
         # Building a graph must not need the ledger.

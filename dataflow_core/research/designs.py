@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dataflow_core.engine.tiles import time_tiles
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import Span
@@ -64,7 +64,7 @@ def _offset_bar(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int,
             raise DataFlowError(f"{what} is {size}, but a share lies between 0 and 1.")
         return at + sign * round(size * len(bars))
     if isinstance(size, int | np.integer):
-        return at + sign * whole_number(size, what, 0)
+        return at + sign * require_whole_number(size, what, 0)
     return grid.first_from(grid.label(at) + sign * duration_ns(size, what))
 
 
@@ -136,7 +136,7 @@ class CrossValidation(Design):
 
         splitter = self.folds
         if not hasattr(splitter, "split") or isinstance(splitter, str):
-            splitter = TimeSeriesSplit(whole_number(splitter, "folds", 2))
+            splitter = TimeSeriesSplit(require_whole_number(splitter, "folds", 2))
         folds: list[Fold] = []
         try:
             for train, test in splitter.split(np.zeros((len(bars), 1))):

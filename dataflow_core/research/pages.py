@@ -124,10 +124,12 @@ def render_profile(figures: Mapping[str, Any], events: Sequence[TaskEvent]) -> s
             label=f"worker {number + 1}",
         )
     charts.style_axes(panel, "Each task, in seconds from the start")
-    panel.set_yticks(range(len(rows)), map(charts.literal, rows))
+    panel.set_yticks(range(len(rows)), map(charts.escape_math, rows))
     panel.set_ylim(len(rows) - 0.5, -0.5)
     _legend(figure)
-    return _render("profile.html", profile=figures, chart=charts.data_address(charts.png(figure)))
+    return _render(
+        "profile.html", profile=figures, chart=charts.png_data_uri(charts.render_png(figure))
+    )
 
 
 def _legend(figure: Any) -> None:
@@ -164,7 +166,7 @@ def _forecast_chart(section: ForecastSection, folds: pd.DataFrame) -> str | None
     for panel in panels:
         charts.label_times(panel, times[0].tzinfo, with_year=True)
     _legend(figure)
-    return charts.data_address(charts.png(figure))
+    return charts.png_data_uri(charts.render_png(figure))
 
 
 def _trading_chart(trading: pd.DataFrame) -> str:
@@ -175,7 +177,7 @@ def _trading_chart(trading: pd.DataFrame) -> str:
     charts.style_axes(above, "P&L, in percent of the gross position")
     charts.style_axes(below, "Drawdown")
     charts.label_times(below, times[0].tzinfo, with_year=True)
-    return charts.data_address(charts.png(figure))
+    return charts.png_data_uri(charts.render_png(figure))
 
 
 def _coefficient_chart(table: pd.DataFrame) -> str:
@@ -183,8 +185,8 @@ def _coefficient_chart(table: pd.DataFrame) -> str:
     panel = figure.subplots()
     largest = table.abs().mean().nlargest(_MOST_LINES).index
     for name in largest:
-        panel.plot(times, table[name], "o-", ms=2.5, lw=1, label=f" {charts.literal(name)}")
+        panel.plot(times, table[name], "o-", ms=2.5, lw=1, label=f" {charts.escape_math(name)}")
     charts.style_axes(panel, f"The largest {len(largest)} of {table.shape[1]}, by fold")
     charts.label_times(panel, times[0].tzinfo, with_year=True)
     _legend(figure)
-    return charts.data_address(charts.png(figure))
+    return charts.png_data_uri(charts.render_png(figure))

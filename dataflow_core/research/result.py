@@ -115,7 +115,7 @@ class Backtest:
                     fold.truths[target.truth], target.truth_field, output, 0
                 )
                 missing.add(output, among=~is_missing(now))
-            if note := missing.note(f"of {target.name} on bars with data"):
+            if note := missing.describe(f"of {target.name} on bars with data"):
                 notes.append(f"{note} Only a forecast whose truth is known is scored.")
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL:
             notes.append(

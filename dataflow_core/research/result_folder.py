@@ -20,12 +20,13 @@ import xxhash
 from pyarrow import parquet
 
 from dataflow_core.definition import spec
-from dataflow_core.definition.code import Code, locate
+from dataflow_core.definition.code import Code, locate_builder
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.yaml_text import dump_yaml
 from dataflow_core.engine.cache.identity import environment_digest
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, require_known_format
+from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research.designs import Validation
@@ -35,7 +36,6 @@ from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.sources.sinks.long_rows import block_to_arrow
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
-from dataflow_core.verify.compare import labels_of
 
 FORMAT = 2
 RESULT_FILE = "result.json"
@@ -194,7 +194,7 @@ class StoredResult:
         path, content = Path(self.record["system"]), spec.read_content(self.folder / "config.yaml")
         if not path.exists():
             path = Path(os.path.abspath(self.folder / self.record["system_from_here"]))
-        root = locate(content["builder"], path.parent)[0]
+        root = locate_builder(content["builder"], path.parent)[0]
         code = Code(root, self.record["files"], **self.record["code"])
         return Definition(path, content, code, str(self.folder))
 

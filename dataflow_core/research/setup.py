@@ -58,7 +58,7 @@ class BacktestSetup:
             raise DataFlowError("Give a Dag, a system's path, or a function that returns a Dag.")
         return cls(subject, {key: value for key, value in options.items() if value is not None})
 
-    def changed(self, changes: Mapping[str, Any]) -> BacktestSetup:
+    def with_overrides(self, changes: Mapping[str, Any]) -> BacktestSetup:
         """Return the setup with these further overrides of its subject."""
         if isinstance(self.subject, Dag) and changes:
             raise DataFlowError("A Dag has no config to vary. Give a system, or a function.")
@@ -76,7 +76,11 @@ class BacktestSetup:
     @functools.cached_property
     def definition(self) -> Definition | None:
         """The system with its overrides, or None if the subject is no system."""
-        return self.subject.changed(self.changes) if isinstance(self.subject, Definition) else None
+        return (
+            self.subject.with_overrides(self.changes)
+            if isinstance(self.subject, Definition)
+            else None
+        )
 
     @functools.cached_property
     def section(self) -> spec.Backtest:
@@ -90,7 +94,7 @@ class BacktestSetup:
             given.setdefault("embargo", section.embargo or self.definition.spec.production.embargo)
         for key, model in (("forecast", spec.Forecast), ("signal", spec.Signal)):
             if isinstance(given.get(key), Mapping):
-                given[key] = spec.validated(model, dict(given[key]), f"the option {key}")
+                given[key] = spec.validate_section(model, dict(given[key]), f"the option {key}")
         if given.get("mode") not in (None, "batch", "simulate", "streaming"):
             raise DataFlowError(f"mode is {given['mode']!r}. Use batch, simulate or streaming.")
         return section.model_copy(update=given)
@@ -142,7 +146,7 @@ class BacktestSetup:
             if field.default is dataclasses.MISSING and key not in given:
                 raise DataFlowError(f"The design {name} needs backtest.{key}.")
         if self.definition and isinstance(given.get("folds"), Mapping):
-            given["folds"] = self.definition.made(given["folds"], "backtest.folds")
+            given["folds"] = self.definition.make_object(given["folds"], "backtest.folds")
         design: Design = _DESIGNS[name](**given)
         return design
 

@@ -83,11 +83,12 @@ def run_setup(
         setup = setup.with_options(as_of=setup.section.as_of or timestamp(WallClock().now()))
         validating = setup.validating()
         entries = [
-            SweepEntry(validating.changed(changes)) for changes in expand_search(design.search)
+            SweepEntry(validating.with_overrides(changes))
+            for changes in expand_search(design.search)
         ]
         runner.run_all(entries)
         candidates = Sweep(entries)
-        setup, validation = setup.changed(candidates.best), candidates.leaderboard
+        setup, validation = setup.with_overrides(candidates.best), candidates.leaderboard
     return runner.run_one(setup, folder, validation)
 
 
@@ -100,7 +101,9 @@ def run_search(
         setup, search = setup.validating(), search or design.search
     entries = []
     for number, changes in enumerate(expand_search(search or setup.section.search)):
-        entries.append(SweepEntry(setup.changed(changes), folder and folder / f"{number:03}"))
+        entries.append(
+            SweepEntry(setup.with_overrides(changes), folder and folder / f"{number:03}")
+        )
     runner.run_all(entries)
     return Sweep(entries)
 
@@ -130,7 +133,7 @@ def backtest(
     """
     setup = BacktestSetup.of(subject, {"design": design, "start": start, "end": end, **options})
     runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
-    return run_setup(setup.changed(overrides or {}), runner)
+    return run_setup(setup.with_overrides(overrides or {}), runner)
 
 
 def sweep(

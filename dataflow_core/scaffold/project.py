@@ -82,7 +82,7 @@ class WrittenProject:
     notes: Sequence[str] = ()
 
 
-def from_example(name: str, folder: Path | None) -> WrittenProject:
+def write_from_example(name: str, folder: Path | None) -> WrittenProject:
     """Write a copy of an example system into `folder`, which by default is named after it."""
     name = name.replace("-", "_")
     if name not in examples.NAMES:
@@ -96,7 +96,7 @@ def from_example(name: str, folder: Path | None) -> WrittenProject:
     return _write_project(folder or Path(name), files, f"It is the example {name}.", commands)
 
 
-def from_data(
+def write_from_data(
     path: str,
     given: dict[str, Any],
     target: str | None,

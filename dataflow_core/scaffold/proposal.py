@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.data.block import width
+from dataflow_core.graph.data.block import entity_count
 from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.sources import Events
-from dataflow_core.sources.inspection import Inspection, call_text, inspect_file
+from dataflow_core.sources.inspection import Inspection, format_call, inspect_file
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration
 
@@ -92,7 +92,7 @@ def _propose_events(
     }
     arguments["how"] = {target: how}
     reader = open_source(Events(path, **arguments))
-    call = call_text("Events", path, arguments)
+    call = format_call("Events", path, arguments)
     doubts = [*inspection.doubts, *_aggregation_notes(reader, how)]
     return SourceProposal("Events", arguments, target, reader, call, doubts)
 
@@ -102,7 +102,7 @@ def _aggregation_notes(reader: Reader, how: str) -> Iterator[str]:
     span, grid = reader.extent(None), reader.grid
     rows, last_bar = reader.rows(span), grid.name_bar(span.stop - 1)
     yield f"Each bar is labelled with its end: the last rows make the bar {last_bar}."
-    empty_share = 1 - rows.begins_cell().sum() / (len(span) * width(reader.entities))
+    empty_share = 1 - rows.begins_cell().sum() / (len(span) * entity_count(reader.entities))
     if empty_share >= 0.01:
         fate = "count as 0" if how in TOTALS else "are missing; longer bars would have fewer such"
         yield f"{empty_share:.0%} of the bars have no row, and {fate}."
@@ -150,13 +150,13 @@ def propose_lags(source: SourceProposal, horizon: int) -> list[int]:
     seasons = _SEASONS.get(freq) or _SEASONS.get(str(freq)[0], [])
     if step := Frequency.parse(freq).step:
         seasons = [length // step for length in (DAY, 7 * DAY) if length % step == 0]
-    rows, entity_count = source.reader.rows(span), width(source.reader.entities)
+    rows, num_entities = source.reader.rows(span), entity_count(source.reader.entities)
     # One number for each bar and entity that has a row.
-    cells = np.unique((rows.position - span.start) * entity_count + rows.entity)
+    cells = np.unique((rows.position - span.start) * num_entities + rows.entity)
 
     def coverage(lag: int) -> float:
         """Return the share of cells whose entity also has a row `lag` bars earlier."""
-        offset = lag * entity_count
+        offset = lag * num_entities
         return float(np.isin(cells[cells >= offset] - offset, cells).mean())
 
     longest = min(len(span) / _MIN_SEASON_REPEATS, _MAX_SEASON_BARS)

@@ -34,7 +34,7 @@ class ForecastError:
 
 
 @dataclass(frozen=True)
-class Scored:
+class ForecastWithTruth:
     """One forecast field beside what then happened, as (entities, bars) arrays of one shape.
 
     Attributes:
@@ -59,9 +59,9 @@ def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
     return {field: grid.labels(bars + target.horizon) for field, target in forecasts.items()}
 
 
-def scored_cells(
+def pair_with_truth(
     plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
-) -> Iterator[Scored]:
+) -> Iterator[ForecastWithTruth]:
     """Yield each numeric forecast in `results` with its truth, which `plan` computes.
 
     Args:
@@ -87,7 +87,7 @@ def scored_cells(
             forecast = reindex(forecast, labels)
             # With no horizon, a bar's own value is the truth, so persistence takes the one before.
             last_known = bars if horizon else bars - 1
-            yield Scored(
+            yield ForecastWithTruth(
                 output,
                 field,
                 horizon,
@@ -98,7 +98,7 @@ def scored_cells(
             )
 
 
-def forecast_errors(
+def measure_forecast_errors(
     plan: Plan, results: Mapping[str, Block], before: Mapping[str, int] | None = None
 ) -> list[ForecastError]:
     """Return the error of each numeric forecast in `results` for which some truth is known.
@@ -107,7 +107,7 @@ def forecast_errors(
         before: For each output, the first bar whose truth is left out.
     """
     errors = []
-    for cells in scored_cells(plan, results, before):
+    for cells in pair_with_truth(plan, results, before):
         known = np.isfinite([cells.forecast, cells.truth, cells.persistence]).all(axis=0)
         if known.any():
             truth = cells.truth[known]
@@ -119,7 +119,7 @@ def forecast_errors(
     return errors
 
 
-def pooled(errors: Iterable[ForecastError]) -> list[ForecastError]:
+def pool_errors(errors: Iterable[ForecastError]) -> list[ForecastError]:
     """Return one error for each forecast, over all the model versions that made it."""
     groups: dict[tuple[str, str, int], list[ForecastError]] = {}
     for error in errors:

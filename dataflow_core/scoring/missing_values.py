@@ -50,7 +50,7 @@ class MissingValueCounts:
             label = block.grid.label(block.span.start + int(has_empty.argmax()))
             self.first_empty = format_moment(label, block.grid.tz)
 
-    def note(self, what: str) -> str | None:
+    def describe(self, what: str) -> str | None:
         """Return a sentence about the empty values, or None if there are none.
 
         Args:

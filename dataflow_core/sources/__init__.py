@@ -17,7 +17,7 @@ To add a source, give it a file here, and add it to `__all__` below:
 
 - For a store that can be queried by time, subclass `Scan` of `readers/scan.py`, and open it from
   a source like `sql.py`. Grids, time zones, revisions and tiles then work as for `Table`.
-- For anything else, subclass `Versioned` of `readers/memory.py`, and return a `Reader` from
+- For anything else, subclass `VersionedSource` of `readers/memory.py`, and return a `Reader` from
   `_open`. `feed.py` uses a ready-made reader, and `synthetic.py` has one of its own.
 
 Keep each of the constructor's arguments as an attribute of the same name, which is how a node

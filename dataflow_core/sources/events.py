@@ -12,11 +12,11 @@ from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.block import Block, Entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
-from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, refuse_unknown
+from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, require_known_aggregate
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
@@ -77,7 +77,7 @@ class Events(Tabular):
             for field, rule in how.items()
         }
         for _, aggregate_name in self._hows.values():
-            refuse_unknown(aggregate_name)
+            require_known_aggregate(aggregate_name)
         self._frequency: Frequency = Frequency.parse(freq, calendar, offset)
         columns = _columns_for(self._hows, list(self._hows))
         self._set_columns(time, entity, columns, known_at, tz, delay, entities)
@@ -94,7 +94,7 @@ class Events(Tabular):
             aggregations=self._hows,
         )
 
-    def _reader_of(self, rows: Rows) -> Reader:
+    def _open_on_rows(self, rows: Rows) -> Reader:
         return _EventsReader(rows, self._hows)
 
 
@@ -131,7 +131,7 @@ class _EventParser(TableParser):
         return _field_kinds(self.aggregations, column_kinds)
 
     def _make_grid(self, times: Times, tz: str) -> Grid:
-        return self.frequency.bins(tz)
+        return self.frequency.bin_grid(tz)
 
 
 class _EventsReader(VersionsReader):
@@ -155,7 +155,7 @@ class _EventsReader(VersionsReader):
         bars = {}
         for name in fields:
             column, how = self._hows[name]
-            bars[name] = values.blank((width(entities), len(span)), self.kinds[name])
+            bars[name] = values.blank((entity_count(entities), len(span)), self.kinds[name])
             bars[name].reshape(-1)[cells[edges[:-1]]] = aggregate(events, column, edges, how, 1)[0]
         return Block(self.grid, span, entities, bars)
 

@@ -9,15 +9,15 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.sources.parsers.entities import parse_entity_list
-from dataflow_core.sources.readers.memory import Versioned, block_reader
+from dataflow_core.sources.readers.memory import VersionedSource, block_reader
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
 from dataflow_core.timeline.span import EMPTY
 
 
-class Feed(Versioned):
+class Feed(VersionedSource):
     """A source without history, for `Stream.push` or a `System` to fill.
 
     Args:
@@ -37,7 +37,7 @@ class Feed(Versioned):
     ) -> None:
         self.freq, self.fields, self.entities = freq, fields, entities
         self.tz, self.calendar = tz, calendar
-        names = field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
+        names = parse_field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
         kinds: Mapping[str, Kind] = (
             fields if isinstance(fields, Mapping) else dict.fromkeys(names, "float")
         )
@@ -45,7 +45,7 @@ class Feed(Versioned):
             if kind not in values.DTYPES:
                 raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
         frequency = Frequency.parse(freq, calendar)
-        grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
+        grid = frequency.instant_grid(zone_name(tz or frequency.zone or "UTC"))
         listed = None if entities is None else parse_entity_list(entities)
         self._empty = Block.blank(grid, EMPTY, listed, kinds)
 
@@ -53,7 +53,7 @@ class Feed(Versioned):
         return block_reader(self._empty)
 
 
-class ReaderSource(Versioned):
+class ReaderSource(VersionedSource):
     """A source that wraps an open reader, to replace a node with its recorded output.
 
     Args:

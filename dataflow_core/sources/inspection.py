@@ -88,16 +88,16 @@ class Inspection:
     @property
     def line(self) -> str:
         """The line of Python that reads the file."""
-        return call_text("Table", self.path, self.arguments)
+        return format_call("Table", self.path, self.arguments)
 
 
-def call_text(kind: str, path: str, arguments: dict[str, Any]) -> str:
+def format_call(kind: str, path: str, arguments: dict[str, Any]) -> str:
     """Return the Python that builds a source of this kind, such as `Table('a.csv', time='t')`."""
     keywords = "".join(f", {name}={value!r}" for name, value in arguments.items())
     return f"{kind}({path!r}{keywords})"
 
 
-def table_with(path: str, arguments: dict[str, Any]) -> Table:
+def build_table(path: str, arguments: dict[str, Any]) -> Table:
     """Build a `Table` from a user's arguments. Raise, with the choices, if one is unknown."""
     if unknown := arguments.keys() - _TABLE_ARGUMENTS:
         name = next(iter(unknown))
@@ -113,12 +113,12 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     one bar, becomes the result's `problem`.
     """
     early = {name: value for name, value in given.items() if name not in _ARGUMENTS_NEEDING_FREQ}
-    sheets = [sheet for sheet in read_source_sheets(table_with(path, early)) if len(sheet.cells)]
+    sheets = [sheet for sheet in read_source_sheets(build_table(path, early)) if len(sheet.cells)]
     if not sheets:
         raise SourceAbsentError(f"There are no rows in {path}.")
     guessed = guess_columns(sheets, given)
 
-    parser = table_parser(table_with(path, guessed | early))
+    parser = table_parser(build_table(path, guessed | early))
     as_written = build_long_table(path, sheets, parser.columns, parser.options)
     table = parser.normalize_times(as_written)
     frame, columns, time = table.frame, table.columns, table.columns.time[0]
@@ -152,7 +152,7 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         backward_steps=int((pd.Series(times.ns).groupby(row_entities).diff() < 0).sum()),
     )
     try:
-        _add_grid(result, open_on_sheets(table_with(path, arguments), path, sheets))
+        _add_grid(result, open_on_sheets(build_table(path, arguments), path, sheets))
     except DataFlowError as error:
         result.problem = str(error)
     return result

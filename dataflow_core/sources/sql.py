@@ -43,7 +43,7 @@ class Sql(Table):
         # Not at the top, since it imports SQLAlchemy, which is slow.
         from dataflow_core.sources.readers.database import Address
 
-        self._address, self.table = Address.of(url), table
+        self._address, self.table = Address.parse(url), table
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
         if self._columns.entity_parts:

@@ -10,14 +10,14 @@ import numpy as np
 import xxhash
 from typing_extensions import override
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.graph.source import Reader
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.sources.parsers.entities import parse_entity_list
-from dataflow_core.sources.readers.memory import Versioned, block_reader
+from dataflow_core.sources.readers.memory import VersionedSource, block_reader
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
@@ -28,7 +28,7 @@ _OHLCV = ("open", "high", "low", "close", "volume")
 _LEVELS = 40
 
 
-class Synthetic(Versioned):
+class Synthetic(VersionedSource):
     """Seeded random walks that start at 100. A value depends only on seed, bar, entity and field.
 
     Args:
@@ -61,16 +61,16 @@ class Synthetic(Versioned):
             raise DataFlowError("gaps lies in [0, 1), and volatility and noise are not negative.")
         self.start, self.end, self.freq, self.entities, self.seed = start, end, freq, entities, seed
         self.volatility, self.noise, self.gaps = volatility, noise, gaps
-        self.fields, self.delay = field_names(fields, "fields"), delay
+        self.fields, self.delay = parse_field_names(fields, "fields"), delay
         self.tz, self.calendar = tz, calendar
         frequency = Frequency.parse(freq, calendar)
-        self._bars_grid = frequency.instants(zone_name(tz or frequency.zone or "UTC"))
+        self._bars_grid = frequency.instant_grid(zone_name(tz or frequency.zone or "UTC"))
         zone = self._bars_grid.tz
         last = None if end is None else moment_ns(end, zone, "end")
         self._bars = self._bars_grid.span(moment_ns(start, zone, "start"), last)
         self._delay: int = duration_ns(delay or 0, "delay")
         if isinstance(entities, int):
-            count = whole_number(entities, "entities")
+            count = require_whole_number(entities, "entities")
             entities = [f"e{number:0{len(str(count - 1))}}" for number in range(count)]
         self._names = None if entities is None else parse_entity_list(entities)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.block import Block, Entities, entity_count
 from dataflow_core.graph.data.frames import split_columns
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.source import Reader
@@ -154,16 +154,16 @@ class Table(Tabular):
         """Return the grid without opening the data, if a fixed `freq=` and `tz=` define it."""
         frequency = self._frequency
         if frequency and frequency.step and self._zone:
-            return frequency.instants(self._zone)
+            return frequency.instant_grid(self._zone)
         grid = super()._declared_grid()
         if grid is None and frequency and frequency.step:
-            return frequency.instants(frequency.zone or "UTC")
+            return frequency.instant_grid(frequency.zone or "UTC")
         return grid
 
-    def _reader_for(self, table: pd.DataFrame) -> Reader:
+    def _open_on_frame(self, table: pd.DataFrame) -> Reader:
         if self._is_panel(table):
             return self._open_panel(table, FRAME_ORIGIN)
-        return super()._reader_for(table)
+        return super()._open_on_frame(table)
 
     def _is_panel(self, frame: pd.DataFrame) -> bool:
         """Return whether a frame has one row for each time of its index, and needs no parsing."""
@@ -190,7 +190,7 @@ class Table(Tabular):
             order = np.argsort(positions)
             positions = positions[order]
             fields = {name: array[:, order] for name, array in fields.items()}
-        check_grid_size(grid, positions, width(entities), origin)
+        check_grid_size(grid, positions, entity_count(entities), origin)
         return PanelReader(grid, positions, entities, fields, self._delay or 0)
 
     def _place_index(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:

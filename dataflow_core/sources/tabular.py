@@ -16,7 +16,7 @@ import pandas as pd
 import xxhash
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import sorted_entities, width
+from dataflow_core.graph.data.block import entity_count, sorted_entities
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Reader, resolve_path
 from dataflow_core.sources.files.columnar import PARQUET_SUFFIXES, frame_to_sheet
@@ -31,7 +31,7 @@ from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, fold_name
 from dataflow_core.sources.parsers.table_parser import TableParser
 from dataflow_core.sources.parsers.times import holds_times
-from dataflow_core.sources.readers.memory import Versioned
+from dataflow_core.sources.readers.memory import VersionedSource
 from dataflow_core.sources.readers.scan import Scan, ScannedSource, ScanReader
 from dataflow_core.storage import Location
 from dataflow_core.timeline.frequency import Frequency
@@ -46,7 +46,7 @@ FRAME_ORIGIN = Origin.numbered("the frame")
 _open_readers: weakref.WeakValueDictionary[object, Reader] = weakref.WeakValueDictionary()
 
 
-class Tabular(Versioned):
+class Tabular(VersionedSource):
     """A source that reads a long table. A subclass says, in `_make_parser`, what its rows mean."""
 
     _frequency: Frequency | None
@@ -87,7 +87,7 @@ class Tabular(Versioned):
             frame = data if isinstance(data, pd.DataFrame) else data.to_frame(data.name or "value")
             # pandas copies before it writes to shared values, so later edits cannot reach ours.
             self.path_or_frame: str | pd.DataFrame = frame.copy(deep=False)
-            self._opened = self._reader_for(self.path_or_frame)
+            self._opened = self._open_on_frame(self.path_or_frame)
         elif isinstance(data, str | os.PathLike):
             self.path_or_frame = os.fspath(data)
             self._location = Location(resolve_path(self.path_or_frame))
@@ -112,7 +112,7 @@ class Tabular(Versioned):
         assert self._opened is not None
         return self._opened
 
-    def _reader_for(self, table: pd.DataFrame) -> Reader:
+    def _open_on_frame(self, table: pd.DataFrame) -> Reader:
         if not self._columns.entity and table.columns.nlevels == 1 and table.index.nlevels > 1:
             for name, level in zip(table.index.names, table.index.levels, strict=True):
                 if name is not None and name not in self._columns.keys and not holds_times(level):
@@ -138,7 +138,7 @@ class Tabular(Versioned):
 
     def _open_scan(self, scan: Scan) -> Reader:
         """Return a reader that fetches this source's rows from a stored table, a tile at a time."""
-        source = ScannedSource(self._make_parser(), self._reader_of, self._settings())
+        source = ScannedSource(self._make_parser(), self._open_on_rows, self._settings())
         return ScanReader(source, scan)
 
     def _open_sheets(self, name: str, sheets: Sequence[Sheet]) -> Reader:
@@ -155,9 +155,9 @@ class Tabular(Versioned):
         def unsorted_positions() -> Ints:
             return parser.find_positions(table.time_columns, layout, origin)
 
-        entity_count = width(rows.entities)
-        check_grid_size(layout.grid, rows.position, entity_count, origin, unsorted_positions)
-        return self._reader_of(rows)
+        num_entities = entity_count(rows.entities)
+        check_grid_size(layout.grid, rows.position, num_entities, origin, unsorted_positions)
+        return self._open_on_rows(rows)
 
 
 def table_columns(source: object) -> Columns | None:

@@ -30,7 +30,7 @@ class Frequency:
         period: A length in days, business days or months, as a grid whose zone is not yet set.
         calendar: The name of the exchange whose sessions the bars follow, if any.
         offset: The nanoseconds by which fixed bars are shifted.
-        weekly: It was written as weeks, such as 'W-FRI', and not as '7D'. See `bins`.
+        weekly: It was written as weeks, such as 'W-FRI', and not as '7D'. See `bin_grid`.
     """
 
     step: int | None = None
@@ -79,7 +79,7 @@ class Frequency:
             return False
         return bool(self.calendar) or self.period.period in ("business day", "month end")
 
-    def instants(self, tz: str) -> Grid:
+    def instant_grid(self, tz: str) -> Grid:
         """Return the grid whose labels are the moments at which its bars are complete."""
         if self.calendar:
             return ExchangeGrid(self.calendar, self.step, False, tz)
@@ -93,14 +93,14 @@ class Frequency:
         shift = 1 if self.period.period == "business day" else 0
         return replace(self.period, shift=shift, tz=tz)
 
-    def bins(self, tz: str) -> Grid:
+    def bin_grid(self, tz: str) -> Grid:
         """Return the grid to aggregate into. As in pandas, 'W-FRI' is the week ending on Friday."""
-        grid = self.instants(tz)
+        grid = self.instant_grid(tz)
         if self.weekly and isinstance(grid, PeriodGrid):
             return replace(grid, phase=(grid.phase + 1) % 7)
         return grid
 
-    def dates(self, tz: str, last_day: bool) -> Grid:
+    def date_grid(self, tz: str, last_day: bool) -> Grid:
         """Return the grid whose labels are dates: each period's first day, or its `last_day`."""
         assert self.period is not None
         if self.calendar:

@@ -20,7 +20,7 @@ from dataflow_core.timeline.moments import (
 from dataflow_core.timeline.span import EVERYTHING, Span
 
 # The limit on the bars of one run.
-MOST_BARS = 1_000_000_000
+MAX_BARS = 1_000_000_000
 # The distance between the bars that pad an `OwnGrid`. It is short enough that a warm-up of
 # millions of rows stays inside pandas' range of times.
 _PADDING_STEP = MINUTE
@@ -102,12 +102,12 @@ class Grid(ABC):
             self.stop if end is None else self.first_from(end),
         )
 
-    def limited(self, span: Span) -> Span:
+    def check_length(self, span: Span) -> Span:
         """Return `span` unchanged, or raise if it has too many bars, as after a slip in a date."""
-        if len(span) > MOST_BARS:
+        if len(span) > MAX_BARS:
             raise DataFlowError(
                 f"The interval has {len(span):,} of {self}, from {self.name_bar(span.start)} to "
-                f"{self.name_bar(span.stop - 1)}. The limit is {MOST_BARS:,}. Check start and end."
+                f"{self.name_bar(span.stop - 1)}. The limit is {MAX_BARS:,}. Check start and end."
             )
         return span
 

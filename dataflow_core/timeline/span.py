@@ -46,7 +46,7 @@ class Span:
         """Return the position of each bar, as an array."""
         return np.arange(self.start, self.stop, dtype=np.int64)
 
-    def within(self, outer: Span) -> slice:
+    def slice_in(self, outer: Span) -> slice:
         """Return the slice at which these bars lie in an array that holds the bars of `outer`."""
         offset = self.start - outer.start
         return slice(offset, offset + len(self))

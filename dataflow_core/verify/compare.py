@@ -10,9 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.alignment import align_columns, reindex
-from dataflow_core.graph.data.alignment import labels_of as labels_of
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.alignment import align_columns, labels_of, reindex
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.timeline.moments import Ints
 
@@ -71,7 +70,7 @@ class Comparison:
         """The number of cells that differ by more than rounding, or that one side lacks."""
         return int(self.counts[MISMATCHED:].sum())
 
-    def only(self, labels: Ints) -> Comparison:
+    def restrict_to(self, labels: Ints) -> Comparison:
         """Return a copy in which only these bars count. The cells of all others are BLANK."""
         kept = np.isin(self.labels, labels)
         states = {field: np.where(kept, states, BLANK) for field, states in self.states.items()}
@@ -85,7 +84,7 @@ class Comparison:
 
     def where(self, min_state: int = MISMATCHED) -> Mask:
         """Return an (entities, bars) mask of where any field's state is `min_state` or worse."""
-        mask = np.zeros((width(self.left.entities), len(self.labels)), bool)
+        mask = np.zeros((entity_count(self.left.entities), len(self.labels)), bool)
         for states in self.states.values():
             mask |= states >= min_state
         return mask

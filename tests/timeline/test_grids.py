@@ -17,19 +17,19 @@ def labels(grid, start, end):
 @pytest.mark.parametrize("freq", ["15min", "1h", "1D", "W-MON", "W-SUN", "MS", "QS", "YS"])
 def test_labels_are_those_of_pandas_across_daylight_saving(freq, tz):
     expected = pd.date_range("2020-01-01", "2022-01-01", freq=freq, tz=tz, inclusive="left")
-    grid = Frequency.parse(freq).instants(tz)
+    grid = Frequency.parse(freq).instant_grid(tz)
     assert list(labels(grid, "2020-01-01", "2022-01-01")) == list(expected)
 
 
 GRIDS = [
-    Frequency.parse("7min").instants("Europe/Paris"),
-    Frequency.parse("3D").instants("America/Sao_Paulo"),
-    Frequency.parse("B").dates("Europe/London", False),
-    Frequency.parse("ME").dates("UTC", False),
-    Frequency.parse("W-FRI").bins("America/New_York"),
-    Frequency.parse("MS").dates("Asia/Tokyo", False),
-    Frequency.parse("1h", "XNYS").instants("America/New_York"),
-    Frequency.parse("1D", "XNYS").dates("America/New_York", False),
+    Frequency.parse("7min").instant_grid("Europe/Paris"),
+    Frequency.parse("3D").instant_grid("America/Sao_Paulo"),
+    Frequency.parse("B").date_grid("Europe/London", False),
+    Frequency.parse("ME").date_grid("UTC", False),
+    Frequency.parse("W-FRI").bin_grid("America/New_York"),
+    Frequency.parse("MS").date_grid("Asia/Tokyo", False),
+    Frequency.parse("1h", "XNYS").instant_grid("America/New_York"),
+    Frequency.parse("1D", "XNYS").date_grid("America/New_York", False),
 ]
 
 
@@ -46,13 +46,13 @@ def test_positions_labels_and_completions_agree(grid):
 
 
 def test_an_exchange_has_holidays_and_early_closes():
-    grid = Frequency.parse("1h", "XNYS").instants("America/New_York")
+    grid = Frequency.parse("1h", "XNYS").instant_grid("America/New_York")
     found = labels(grid, "2023-11-23", "2023-11-27 11:00").strftime("%d %H:%M")
     assert list(found) == ["24 10:30", "24 11:30", "24 12:30", "24 13:00", "27 10:30"]
 
 
 def test_a_date_is_complete_when_its_period_ends():
-    grid = Frequency.parse("MS").dates("UTC", False)
+    grid = Frequency.parse("MS").date_grid("UTC", False)
     january = np.array([grid.first_from(moment_ns("2024-01-01", "UTC", ""))])
     assert grid.completions(january)[0] == pd.Timestamp("2024-02-01").value
 

@@ -159,10 +159,10 @@ def init(
 
     given = _arguments(time, entity, freq, tz, others)
     if example and not (data or given or target or aggregate):
-        done = project.from_example(example, folder)
+        done = project.write_from_example(example, folder)
     elif data and not example:
         with _saying_how_to_set():
-            done = project.from_data(data, given, target, horizon, aggregate, folder)
+            done = project.write_from_data(data, given, target, horizon, aggregate, folder)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
     lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about]
@@ -189,12 +189,12 @@ def ingest(
     Example: dataflow ingest demand today.csv --time time --entity region --freq 1h
     """
     from dataflow_core import production
-    from dataflow_core.sources.inspection import table_with
+    from dataflow_core.sources.inspection import build_table
 
     given = _arguments(time, entity, freq, tz, others)
     if "freq" not in given:
         raise DataFlowError("Give --freq, so that every batch has the same grid.")
     with _saying_how_to_set():
-        done = production.ingest(dataset, table_with(file, given))
+        done = production.ingest(dataset, build_table(file, given))
     counts = f"{done.new:,} new, {done.revised:,} revised, {done.unchanged:,} unchanged"
     answer(json, asdict(done), f"Rows of {dataset}: {counts}.")

@@ -32,12 +32,12 @@ def show(
     Example: dataflow show system.yaml --format dot | dot -Tpng > graph.png
     """
     from dataflow_core.definition.definition import Definition
-    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.definition.overrides import parse_overrides
     from dataflow_core.engine.dag import graph_of
     from dataflow_core.graph.drawing.outline import Outline
 
     with quiet_stdout():
-        dag = Definition.load(system, parse_settings(settings or [])).build(strict=True)
+        dag = Definition.load(system, parse_overrides(settings or [])).build(strict=True)
     answer(json, asdict(Outline.of(graph_of(dag))), dag.draw(format.value))
 
 
@@ -57,13 +57,13 @@ def check(
     Example: dataflow check system.yaml --start 2024-01-01
     """
     from dataflow_core.definition.definition import Definition
-    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.definition.overrides import parse_overrides
     from dataflow_core.timeline.clocks import WallClock
     from dataflow_core.timeline.moments import timestamp
     from dataflow_core.verify.contract.check import check as check_graph
 
     with quiet_stdout():
-        definition = Definition.load(system, parse_settings(settings or []))
+        definition = Definition.load(system, parse_overrides(settings or []))
         tolerance = definition.spec.production.tolerance
         report = check_graph(
             definition.build(strict=True),

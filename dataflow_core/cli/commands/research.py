@@ -37,10 +37,10 @@ def _running(executor: str | None, workers: int | None, cache: bool) -> Experime
 def _overrides(
     settings: list[str] | None, start: str | None, end: str | None, streaming: bool
 ) -> dict[str, Any]:
-    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.definition.overrides import parse_overrides
 
     given = {"start": start, "end": end, "mode": "streaming" if streaming else None}
-    return parse_settings(settings or []) | {f"backtest.{k}": v for k, v in given.items() if v}
+    return parse_overrides(settings or []) | {f"backtest.{k}": v for k, v in given.items() if v}
 
 
 def _say_frame(frame: Any) -> None:
@@ -132,7 +132,7 @@ def sweep(
 
     Example: dataflow sweep system.yaml --grid 'dag.smooth.window=[6, 12, 24]'
     """
-    from dataflow_core.definition.overrides import parse_settings
+    from dataflow_core.definition.overrides import parse_overrides
     from dataflow_core.definition.yaml_text import read_yaml
     from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import metrics_for_json
@@ -140,7 +140,7 @@ def sweep(
 
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
-    search = read_yaml(configs) if configs else parse_settings(grid or [], "--grid") or None
+    search = read_yaml(configs) if configs else parse_overrides(grid or [], "--grid") or None
     overrides = _overrides(settings, start, end, streaming)
     with quiet_stdout():
         done = backtests.run_sweep(

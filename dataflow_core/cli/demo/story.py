@@ -26,7 +26,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.report.json_format import ReportContent
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
-from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors
+from dataflow_core.scoring.forecast_errors import ForecastError, measure_forecast_errors
 from dataflow_core.storage import Location
 
 SYSTEM = "airport-temperature"
@@ -86,7 +86,7 @@ def _backtest(system: Path, settings: Settings, weather: pd.DataFrame) -> Foreca
     graph = graph_of(job.registry.bundle_of(job.registry.require_champion(), job.path).fitted())
     source: Any = graph.steps["weather"].node
     plan = Plan.open(graph, ["forecast"], {"weather": open_on_frame(source, weather)})
-    return forecast_errors(plan, run_batch(plan, FIRST_DAY.value, None))[0]
+    return measure_forecast_errors(plan, run_batch(plan, FIRST_DAY.value, None))[0]
 
 
 def _summarise(version: int, error: ForecastError, days: list[Any], seconds: float) -> None:

@@ -8,7 +8,7 @@ from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import FitPlan, fit_order, plan_fit
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.hashing.fingerprint import fingerprint
@@ -62,7 +62,7 @@ def fit_node(step: Step, call: Call) -> None:
     """Fit one node, and mark as its state what the fit changed and what is named like `coef_`."""
     before, streams, learned_earlier = _attribute_digests(step), step.streams, set(step.state())
     step.learn(call)
-    whole_number(step.node.window, "The window that it set")
+    require_whole_number(step.node.window, "The window that it set")
     if step.streams != streams:
         raise DataFlowError("It changed its outputs, which others read. Set them in __init__.")
     attributes = vars(step.node).keys()

@@ -15,7 +15,7 @@ from dataflow_core.engine.batch.fusion import fuse_steps
 from dataflow_core.engine.batch.step_runner import run_step
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.carry import CarryNode
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Step
 from dataflow_core.graph.windows import needed_spans
@@ -44,7 +44,7 @@ def choose_strips(
     entities = [block.entities for name, block in streams.items() if name in first.inputs]
     if first.is_source:
         entities = [plan.readers[first.id].entities]
-    bars = CELLS_A_STRIP // max(map(width, entities)) + 1
+    bars = CELLS_A_STRIP // max(map(entity_count, entities)) + 1
     if plan.cache or len(spans[first.id]) < 2 * bars:
         return None
     grid = plan.grids[first.streams[0]]
@@ -91,7 +91,7 @@ def run_strips(
                     if name not in results:
                         results[name] = streams[name].empty_like(wanted[name])
                 for field, array in streams[name].over(parts[name]).fields.items():
-                    results[name].fields[field][:, parts[name].within(wanted[name])] = array
+                    results[name].fields[field][:, parts[name].slice_in(wanted[name])] = array
             for name in {name for name in step.inputs if last_reader[name] is step}:
                 del streams[name]
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
@@ -38,7 +38,7 @@ def load_blocks(content: memoryview, grid: Grid, span: Span) -> tuple[Block, ...
     header = json.loads(bytes(content[8:offset]))
     texts, blocks = iter(header["texts"]), []
     for entities, kinds in header["blocks"]:
-        fields, shape = {}, (width(entities), len(span))
+        fields, shape = {}, (entity_count(entities), len(span))
         for name, kind in kinds:
             if kind == "text":
                 array = np.array(next(texts), object)

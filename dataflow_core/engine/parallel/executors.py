@@ -17,7 +17,7 @@ from typing import Any
 
 from dataflow_core.engine.parallel.task_graph import Task, TaskGraph, TaskResult, perform
 from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
-from dataflow_core.errors import DataFlowError, ServiceError, whole_number
+from dataflow_core.errors import DataFlowError, ServiceError, require_whole_number
 from dataflow_core.threads import core_count
 
 Results = Iterator[tuple[str, TaskResult]]
@@ -44,7 +44,8 @@ class Executor:
                 "such as 'tcp://10.0.0.5:8786'."
             )
         return cls(
-            kind or "threads", core_count() if workers is None else whole_number(workers, "workers")
+            kind or "threads",
+            core_count() if workers is None else require_whole_number(workers, "workers"),
         )
 
     def run(self, tasks: TaskGraph, wanted: Collection[str], advance: Advance) -> Results:

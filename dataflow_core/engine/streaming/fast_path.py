@@ -16,7 +16,7 @@ import pandas as pd
 
 from dataflow_core.engine.streaming.inbox import Cells, Inbox
 from dataflow_core.engine.streaming.incremental import IncrementalRunner
-from dataflow_core.graph.data.block import Block, Entities, Entity, sorted_entities, width
+from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count, sorted_entities
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.graph.node import Traced
@@ -151,7 +151,7 @@ class FastPathOutputs(Mapping[str, Block]):
 
     def __getitem__(self, name: str) -> Block:
         fast_path = self._fast_path
-        rows, shape = fast_path.output_rows[name], (width(fast_path.entities), 1)
+        rows, shape = fast_path.output_rows[name], (entity_count(fast_path.entities), 1)
         fields = {field: self._result[row].reshape(shape) for field, row in rows.items()}
         return Block(fast_path.grid, Span.bar(self._bar), fast_path.entities, fields)
 

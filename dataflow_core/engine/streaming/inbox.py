@@ -12,7 +12,7 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, Entity, width
+from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count
 from dataflow_core.graph.data.frames import entity_names
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Array, Kind
@@ -131,7 +131,7 @@ def _split_series(row: pd.Series, entities: Entities, kinds: Mapping[str, Kind])
 def _split_array(row: Any, entities: Entities, kinds: Mapping[str, Kind]) -> list[pd.Series]:
     """Split unlabelled values, entities by fields, into a column for each field."""
     array = row if isinstance(row, np.ndarray) else np.array(row, object)
-    shape = width(entities), len(kinds)
+    shape = entity_count(entities), len(kinds)
     # With one entity or one field, a flat list or a scalar is clear too.
     if array.shape != shape and not (array.ndim < 2 and 1 in shape and array.size == max(shape)):
         raise DataFlowError(

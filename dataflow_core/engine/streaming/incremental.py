@@ -80,8 +80,8 @@ class IncrementalRunner:
             return _UNCHANGED
         overlap, first = previous.span & block.span, _UNCHANGED
         for name, array in block.fields.items():
-            old = previous.fields[name][:, overlap.within(previous.span)]
-            same = values.same_cells(old, array[:, overlap.within(block.span)])
+            old = previous.fields[name][:, overlap.slice_in(previous.span)]
+            same = values.same_cells(old, array[:, overlap.slice_in(block.span)])
             if not same.all():
                 first = min(first, overlap.start + int(np.argmin(same.all(axis=0))))
         return first

@@ -23,7 +23,7 @@ from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.engine.streaming.checkpoint import dump_checkpoint
 from dataflow_core.engine.streaming.stream_engine import StreamEngine
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Block, all_entities, width
+from dataflow_core.graph.data.block import Block, all_entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
@@ -135,15 +135,15 @@ class Recorder:
         recorded = recorded.for_entities(entities).over(span).map(np.copy)
         block = block.for_entities(entities)
 
-        changed = np.full((width(entities), len(block.span)), fields_changed)
+        changed = np.full((entity_count(entities), len(block.span)), fields_changed)
         for field, array in block.fields.items():
-            old = recorded.fields[field][:, block.span.within(span)]
+            old = recorded.fields[field][:, block.span.slice_in(span)]
             if array.dtype == np.float64:
                 # Bits are compared, so that NaN equals NaN and -0.0 differs from 0.0.
                 changed |= old.view(np.int64) != array.view(np.int64)
             else:
                 changed |= old != array
-            recorded.fields[field][:, block.span.within(span)] = array
+            recorded.fields[field][:, block.span.slice_in(span)] = array
         offsets, rows = np.nonzero(changed.T)
         # The first block is kept even with no rows, so that the capture knows the columns.
         if len(offsets) or is_first:

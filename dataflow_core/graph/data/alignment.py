@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, all_entities, width
+from dataflow_core.graph.data.block import Block, Entities, all_entities, entity_count
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.timeline.grid import OwnGrid
 from dataflow_core.timeline.moments import Ints
@@ -63,7 +63,7 @@ def _entities_as_text(block: Block, other: Block) -> Entities:
 def _with_columns(block: Block, entities: Entities, kinds: Mapping[str, Kind]) -> Block:
     """Return the block with just these entities and fields, missing where it has none."""
     block = block.for_entities(entities)
-    shape = (width(entities), len(block.span))
+    shape = (entity_count(entities), len(block.span))
     return block.with_fields(
         {
             name: block.fields[name] if name in block.fields else values.blank(shape, kind)

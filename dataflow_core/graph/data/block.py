@@ -43,7 +43,7 @@ class Block:
     @classmethod
     def blank(cls, grid: Grid, span: Span, entities: Entities, kinds: Mapping[str, Kind]) -> Block:
         """Return a block in which every value is missing."""
-        shape = (width(entities), len(span))
+        shape = (entity_count(entities), len(span))
         fields = {name: values.blank(shape, kind) for name, kind in kinds.items()}
         return cls(grid, span, entities, fields)
 
@@ -90,19 +90,19 @@ class Block:
             return self
         shared = span & self.span
         if len(shared) == len(span):
-            return self.map(lambda array: array[:, shared.within(self.span)], span)
+            return self.map(lambda array: array[:, shared.slice_in(self.span)], span)
         padded = self.empty_like(span)
-        inside = shared.within(span) if shared else slice(0, 0)
+        inside = shared.slice_in(span) if shared else slice(0, 0)
         for target, source in zip(padded.fields.values(), self.fields.values(), strict=True):
             missing = values.MISSING[values.kind_of(source)]
             target[:, : inside.start] = target[:, inside.stop :] = missing
-            values.copy_into(target[:, inside], source[:, shared.within(self.span)])
+            values.copy_into(target[:, inside], source[:, shared.slice_in(self.span)])
         # A new block has no `backing`, so no result will take these arrays for its own.
         return padded.with_fields(padded.fields)
 
     def empty_like(self, span: Span) -> Block:
         """Return a block like this one on other bars, uninitialized, for the caller to fill."""
-        shape = width(self.entities), len(span)
+        shape = entity_count(self.entities), len(span)
         if any(array.dtype != np.float64 for array in self.fields.values()):
             return self.map(lambda array: np.empty(shape, array.dtype), span)
         backing = np.empty((len(self.fields), *shape))
@@ -130,7 +130,7 @@ class Block:
         return padded
 
 
-def width(entities: Entities) -> int:
+def entity_count(entities: Entities) -> int:
     """Return the number of rows in a field's array: one per entity, or one if there are none."""
     return 1 if entities is None else len(entities)
 
@@ -172,7 +172,7 @@ def _concatenate(blocks: Sequence[Block], axis: int) -> dict[str, Array]:
     def piece(block: Block, name: str) -> Array:
         if name in block.fields:
             return block.fields[name]
-        return values.blank((width(block.entities), len(block.span)), kinds[name])
+        return values.blank((entity_count(block.entities), len(block.span)), kinds[name])
 
     return {
         name: values.concatenate([piece(block, name) for block in blocks], axis, name)

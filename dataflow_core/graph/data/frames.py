@@ -12,11 +12,11 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, Entity, width
+from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count
 from dataflow_core.graph.data.values import Array
 
 # A field with fewer cells is copied for a user's code, and not shared with it.
-_LEAST_CELLS_LENT = 50_000
+_MIN_CELLS_SHARED = 50_000
 
 
 def to_frame(block: Block) -> pd.DataFrame:
@@ -69,7 +69,7 @@ def _as_one_array(block: Block) -> Array | None:
     """
     arrays = list(block.fields.values())
     first = arrays[0]
-    if first.size < _LEAST_CELLS_LENT or first.strides[1] != 8:
+    if first.size < _MIN_CELLS_SHARED or first.strides[1] != 8:
         return None
     has_several_fields = len(arrays) > 1
     if has_several_fields:
@@ -162,9 +162,9 @@ def _gather_field(
     else:
         pieces = [values.from_pandas(frame.iloc[:, i], field)[np.newaxis] for i in positions]
         gathered = values.concatenate(pieces, 0, field)
-    if np.array_equal(rows, np.arange(width(entities))):
+    if np.array_equal(rows, np.arange(entity_count(entities))):
         return gathered
-    padded = values.blank((width(entities), len(frame)), values.kind_of(gathered))
+    padded = values.blank((entity_count(entities), len(frame)), values.kind_of(gathered))
     padded[rows] = gathered
     return padded
 

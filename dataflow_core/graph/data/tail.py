@@ -45,7 +45,7 @@ class Tail:
         has_same_columns = block.entities == buffer.entities and block.kinds == buffer.kinds
         if is_contiguous and has_same_columns and span.stop <= buffer.span.stop:
             for name, array in block.fields.items():
-                buffer.fields[name][:, span.within(buffer.span)] = array
+                buffer.fields[name][:, span.slice_in(buffer.span)] = array
             self.span = Span(self.span.start, span.stop)
             return
         kept = self.span & Span(keep_from, span.start) if is_contiguous else EMPTY

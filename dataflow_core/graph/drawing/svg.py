@@ -18,7 +18,7 @@ _LETTER_WIDTH = 6.4
 _INK, _GREY, _BLUE = "#1f2933", "#7b8794", "#2563a8"
 
 
-def svg(outline: Outline) -> str:
+def render_svg(outline: Outline) -> str:
     """Return an `<svg>` element with sources on top and the path that sets the window in blue."""
     rows, routes = _arrange_rows(outline)
     texts = {box.id: label_lines(box, 34) for box in outline.boxes}

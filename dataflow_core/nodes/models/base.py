@@ -10,10 +10,10 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entity, width
+from dataflow_core.graph.data.block import Block, Entity, entity_count
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.node import Builtin
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.timeline.moments import Ints
 
@@ -57,7 +57,7 @@ class Learning(Builtin):
         if missing not in ("drop", "keep"):
             raise DataFlowError(f"{self._title}'s missing is {missing!r}; it is 'drop' or 'keep'.")
         self.estimator, self.pooled, self.missing = estimator, pooled, missing
-        self.features = None if features is None else field_names(features, "features")
+        self.features = None if features is None else parse_field_names(features, "features")
 
     def _groups(self, x: Block) -> Iterator[tuple[Entity | None, Ints]]:
         """Yield each estimator's entity, or None if it is pooled, with its rows of the block."""
@@ -90,7 +90,7 @@ class Learning(Builtin):
         A cell with an infinite feature never does. With `missing="drop"` a cell needs all its
         features. With "keep" it needs one, or none if `allow_empty`.
         """
-        present = np.zeros((width(x.entities), len(x.span)), np.int64)
+        present = np.zeros((entity_count(x.entities), len(x.span)), np.int64)
         infinite = np.zeros(present.shape, bool)
         for name in self.features_:
             array = x.field(name)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing, plural, whole_number
+from dataflow_core.errors import DataFlowError, listing, plural, require_whole_number
 from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entity, width
+from dataflow_core.graph.data.block import Block, Entity, entity_count
 from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
@@ -76,7 +76,9 @@ class Model(Learning):
         self.half_life, self.probabilities = half_life, probabilities
         self._several = isinstance(horizon, Sequence) and not isinstance(horizon, str)
         listed = horizon if isinstance(horizon, Sequence) and self._several else [horizon]
-        self._horizons = sorted({whole_number(h, "Model's horizon", least=0) for h in listed})
+        self._horizons = sorted(
+            {require_whole_number(h, "Model's horizon", least=0) for h in listed}
+        )
         if not self._horizons:
             raise DataFlowError("Model's horizon is empty. Give the bars to look ahead.")
         if half_life is not None:
@@ -150,7 +152,7 @@ class Model(Learning):
         x = call.inputs[0].for_entities(entities)
         self._require_fitted_features(x)
         usable = self._usable_cells(x)
-        shape = (width(entities), len(call.span))
+        shape = (entity_count(entities), len(call.span))
         kind: Kind = "float" if self.probabilities else self.kind_
         fields: dict[str, Array] = {}
         for horizon in self._fitted_horizons():

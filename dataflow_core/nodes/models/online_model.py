@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, whole_number
+from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, all_entities, join_in_time, width
-from dataflow_core.nodes.columns import field_names
+from dataflow_core.graph.data.block import Block, all_entities, entity_count, join_in_time
+from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.nodes.models import estimators
 from dataflow_core.timeline.moments import Moment
@@ -56,8 +56,8 @@ class OnlineModel(CarryNode):
                 f"{estimator!r}."
             )
         self.estimator, self.target, self.classes = estimator, target, classes
-        self.horizon = whole_number(horizon, "OnlineModel's horizon")
-        self.features = None if features is None else field_names(features, "features")
+        self.horizon = require_whole_number(horizon, "OnlineModel's horizon")
+        self.features = None if features is None else parse_field_names(features, "features")
         self._set_origin(origin)
 
     def _forecasts(self) -> Mapping[str, ForecastField]:
@@ -78,7 +78,7 @@ class OnlineModel(CarryNode):
         usable = np.isfinite(samples).all(axis=-1)
         target = y.floats(self.target)[rows]
         estimator = copy.deepcopy(carry["estimator"]) if carry else None
-        out = values.blank((width(entities), len(x.span)), "float")
+        out = values.blank((entity_count(entities), len(x.span)), "float")
         # `samples` begins `horizon` bars before `target`, so the same index gives a training pair.
         for bar in range(len(x.span)):
             can_learn = usable[:, bar] & np.isfinite(target[:, bar])

@@ -8,7 +8,7 @@ from typing import Any
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entity, width
+from dataflow_core.graph.data.block import Block, Entity, entity_count
 from dataflow_core.kernels.nans import canonicalize_nans
 from dataflow_core.nodes.models import estimators
 from dataflow_core.nodes.models.base import Learning, Missing, select_cells
@@ -67,7 +67,9 @@ class Transform(Learning):
         self._require_fitted_features(x)
         usable = self._usable_cells(x, allow_empty=self.missing == "keep")
         names = dict.fromkeys(name for outputs in self.names_.values() for name in outputs)
-        fields = {name: values.blank((width(x.entities), len(x.span)), "float") for name in names}
+        fields = {
+            name: values.blank((entity_count(x.entities), len(x.span)), "float") for name in names
+        }
         for entity, rows in self._groups(x):
             cells = select_cells(usable, rows)
             if entity in self.estimators_ and len(cells[0]):

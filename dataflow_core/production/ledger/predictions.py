@@ -12,7 +12,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from dataflow_core.graph.data import arrow, values
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.production.ledger.database import append
 from dataflow_core.production.ledger.queries import (
@@ -116,7 +116,7 @@ def publish(
     shared = {"run_id": run_id, "system": system, "output": output}
     insert = bars.insert().returning(bars.c.id, sort_by_parameter_order=True)
     ids = connection.execute(insert, [shared | vars(bar) for bar in published]).scalars().all()
-    count = width(block.entities)
+    count = entity_count(block.entities)
     entities = pa.array([None] if block.entities is None else map(str, block.entities), pa.string())
     for field, array in block.fields.items():
         columns = {
@@ -268,7 +268,9 @@ def read_block(connection: sa.Connection, published: Sequence[PublishedBar], tz:
     for field in pd.unique(stored.field):
         mask = stored.field == field
         found = values_from(stored.kind[mask], stored.bits[mask], stored.text[mask], field)
-        fields[field] = values.blank((width(entities), len(published)), values.kind_of(found))
+        fields[field] = values.blank(
+            (entity_count(entities), len(published)), values.kind_of(found)
+        )
         fields[field][np.maximum(rows[mask], 0), stored.bar[mask]] = found
     grid = OwnGrid(np.array([bar.time for bar in published], np.int64), tz)
     return Block(grid, Span(0, len(published)), entities, fields)

@@ -13,7 +13,7 @@ def sibling_database(url: str, suffix: str) -> str:
 
     Airflow and MLflow each need one.
     """
-    address = Address.of(url)
+    address = Address.parse(url)
     name = f"{address.url.database}_{suffix}"
     engine = sa.create_engine(address.url, poolclass=sa.NullPool, isolation_level="AUTOCOMMIT")
     try:

@@ -26,8 +26,8 @@ from dataflow_core.production.ledger.runs import predict_details
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.snapshots.captures import CARRIED, write_artifact
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.carry import Consumed
-from dataflow_core.verify.causes.replay import replay_plan
+from dataflow_core.verify.causes.carry import ConsumedBars
+from dataflow_core.verify.causes.replay import open_replay_plan
 
 _log = get_logger(__name__)
 
@@ -57,7 +57,7 @@ def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: 
         entries.extend(written)
         files = [entry.file for entry in written]
         pieces.append(CarryPiece(node=id, bars=[span.start, span.stop], files=files))
-        captured = replay_plan(above.graph, above.outputs, rows)
+        captured = open_replay_plan(above.graph, above.outputs, rows)
         return simulate_tile(captured, above.on(span), embargo)
 
     decided = lane.grid.completion(due.stop - 1) + embargo
@@ -98,7 +98,7 @@ def _checkpoint(job: Job, file: str) -> Checkpoint:
         raise ServiceError(f"Cannot read {location}: {error.strerror or error}") from error
 
 
-def consumed_up_to(job: Job, run_id: int) -> Iterator[Consumed]:
+def consumed_up_to(job: Job, run_id: int) -> Iterator[ConsumedBars]:
     """What the carries of a run had consumed, from their origins on."""
     chain: list[tuple[int, list[CarryPiece]]] = []
     id: int | None = run_id
@@ -112,4 +112,4 @@ def consumed_up_to(job: Job, run_id: int) -> Iterator[Consumed]:
         for piece in pieces:
             own = [entry for entry in entries[id] if entry.file in piece["files"]]
             rows = {entry.source: job.captures.read(entry) for entry in own}
-            yield Consumed(piece["node"], Span(*piece["bars"]), rows)
+            yield ConsumedBars(piece["node"], Span(*piece["bars"]), rows)

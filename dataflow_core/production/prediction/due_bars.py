@@ -55,7 +55,7 @@ def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit
         )
 
     if start is not None:
-        return Due(grid.limited(Span(grid.first_from(start), stop)), newest, request.replay)
+        return Due(grid.check_length(Span(grid.first_from(start), stop)), newest, request.replay)
     if scheduled and scheduled.backfill:
         return Due(Span(own, stop), stop, request.replay)
     with job.database.reading() as connection:

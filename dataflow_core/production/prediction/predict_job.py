@@ -17,7 +17,7 @@ from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
-from dataflow_core.graph.data.block import Block, join_in_time, width
+from dataflow_core.graph.data.block import Block, entity_count, join_in_time
 from dataflow_core.graph.source import Reader
 from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.job_log import get_logger
@@ -40,7 +40,7 @@ from dataflow_core.scoring.missing_values import WHY_EMPTY, MissingValueCounts
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, format_duration, format_moment, timestamp
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.replay import replay_plan
+from dataflow_core.verify.causes.replay import open_replay_plan
 
 _log = get_logger(__name__)
 # A long catch-up is several runs, so that memory is bounded and a kill loses little.
@@ -173,7 +173,7 @@ class Publisher:
             if progress:
                 progress(done, total)
         for name, blanks in self._blanks.items():
-            if note := blanks.note(f"published for {name!r}"):
+            if note := blanks.describe(f"published for {name!r}"):
                 result.notes.append(f"{note} {WHY_EMPTY}")
         result.notes += itertools.chain(*self._lagging.values())
         return result
@@ -245,7 +245,7 @@ class Publisher:
             )
             _log.log(self._log_level, "Read %s.", listing(counts))
         # Computed from the very rows that are stored, so the record cannot differ from them.
-        captured = replay_plan(lane.graph, lane.outputs, rows)
+        captured = open_replay_plan(lane.graph, lane.outputs, rows)
         sunk = [name for name in _sinks(lane).values() if name in captured.grids]
         columns: dict[str, list[Block]] = {name: [] for name in (*lane.outputs, *sunk)}
         digests = []
@@ -299,14 +299,15 @@ class Publisher:
                 # A sink replaces what it holds, so a retry after a failure here does no harm.
                 for span in _chunks(lane, bars) if name in decided.columns else ():
                     write_sinks(
-                        lane, {sink: join_in_time(decided.columns[name][span.within(decided.bars)])}
+                        lane,
+                        {sink: join_in_time(decided.columns[name][span.slice_in(decided.bars)])},
                     )
             for name in lane.outputs:
                 block = join_in_time([decided.columns[name][at] for at in places])
                 targets = target_times(lane, name, np.array(bars))
                 predictions.publish(connection, run_id, job.name, name, published, block, targets)
         for name, span in itertools.product(lane.outputs, _chunks(lane, bars)):
-            self._blanks[name].add(join_in_time(decided.columns[name][span.within(decided.bars)]))
+            self._blanks[name].add(join_in_time(decided.columns[name][span.slice_in(decided.bars)]))
         self._lagging[lane.outputs[0]] = decided.lagging
         result.runs.append(run_id)
         result.bars.update(bar.mode for bar in published)
@@ -337,7 +338,7 @@ def _sinks(lane: Plan) -> dict[str, str]:
 
 
 def _chunks(lane: Plan, bars: Sequence[int]) -> list[Span]:
-    entities = max(width(reader.entities) for reader in lane.readers.values())
+    entities = max(entity_count(reader.entities) for reader in lane.readers.values())
     size = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // entities), 1)
     chunks: list[Span] = []
     for bar in bars:

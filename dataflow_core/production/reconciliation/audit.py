@@ -28,15 +28,19 @@ from dataflow_core.production.registry.client import Version
 from dataflow_core.production.registry.libraries import changed_libraries, library_versions
 from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
 from dataflow_core.production.snapshots.captures import CARRIED
-from dataflow_core.scoring.forecast_errors import ForecastError, forecast_errors, pooled
+from dataflow_core.scoring.forecast_errors import (
+    ForecastError,
+    measure_forecast_errors,
+    pool_errors,
+)
 from dataflow_core.scoring.missing_values import MissingValueCounts
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.carry import CarrySwap
-from dataflow_core.verify.causes.findings import EXPLAINED, Findings, differ
-from dataflow_core.verify.causes.replay import PastDecision, PastRun, Replay
-from dataflow_core.verify.causes.source_views import without_absent
-from dataflow_core.verify.causes.system import Outcome, SystemSwap, run_research
+from dataflow_core.verify.causes.carry import CarryExperiment
+from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Findings, has_differences
+from dataflow_core.verify.causes.replay import PastDecision, PastRun, ReplayExperiment
+from dataflow_core.verify.causes.source_views import ignore_absent_entities
+from dataflow_core.verify.causes.system import BatchRun, ConfigAndCodeExperiment, run_research
 from dataflow_core.verify.compare import BLANK, Comparison, compare_results
 
 _log = get_logger(__name__)
@@ -78,7 +82,7 @@ class Audit:
             production, research = self._audit_version(version, bars)
         self._find_missing(production, research)
         self.notes += filter(
-            None, (b.note(f"published for {n!r}") for n, b in self._blanks.items())
+            None, (b.describe(f"published for {n!r}") for n, b in self._blanks.items())
         )
         return AuditResult(
             covered=self.covered,
@@ -88,7 +92,7 @@ class Audit:
             published=self.published,
             due=self.due,
             notes=self.notes,
-            forecast_errors=pooled(self.errors),
+            forecast_errors=pool_errors(self.errors),
         )
 
     @property
@@ -99,11 +103,11 @@ class Audit:
         grid = self.plan.grids.get(bar.output)
         return grid is None or bool(self.covered.bars(grid) & Span.bar(grid.first_from(bar.time)))
 
-    def _research(self, definition: Definition, bundle: Bundle) -> Outcome:
+    def _research(self, definition: Definition, bundle: Bundle) -> BatchRun:
         assert self.plan.as_of is not None
         return run_research(definition, bundle.state, self.plan.as_of, self.covered.bars)
 
-    def _audit_version(self, version: Version, bars: Bars) -> tuple[Plan, Outcome]:
+    def _audit_version(self, version: Version, bars: Bars) -> tuple[Plan, BatchRun]:
         bundle = self.job.registry.bundle_of(version, self.job.path)
         _log.info(
             "Read %s that version %s published.",
@@ -133,7 +137,7 @@ class Audit:
             raise research.error
         reference = before if research.error else research
         if reference.plan:
-            self.errors += forecast_errors(reference.plan, published)
+            self.errors += measure_forecast_errors(reference.plan, published)
         comparisons = compare_results(published, reference.results, labels, self._tolerance)
         if reference.plan:
             sources = {id: b for id, b in reference.streams.items() if id in reference.plan.readers}
@@ -141,16 +145,18 @@ class Audit:
                 f"{plural(len(block.span), 'bar')} of {id!r}" for id, block in sources.items()
             )
             _log.info("Research read %s.", listing(counts))
-            comparisons = without_absent(comparisons, reference.plan, sources)
+            comparisons = ignore_absent_entities(comparisons, reference.plan, sources)
         if not research.error:
             for name, comparison in comparisons.items():
                 self.comparisons[name].append(comparison)
         noisy: set[str] = set()
-        for lane in output_groups(plan) if differ(comparisons) else ():
+        for lane in output_groups(plan) if has_differences(comparisons) else ():
             noisy |= self._replay(lane, bundle, bars, published, comparisons)
-        if changes and (research.error or differ(comparisons)):
+        if changes and (research.error or has_differences(comparisons)):
             run = partial(self._research, bundle=bundle)
-            SystemSwap(run, labels, noisy, self._tolerance, self.findings).explain(before, research)
+            ConfigAndCodeExperiment(run, labels, noisy, self._tolerance, self.findings).explain(
+                before, research
+            )
         self._account_for(comparisons, noisy)
         named = {name for finding in self.findings for name in finding.changes}
         if unnamed := [change.name for change in changes if change.name not in named]:
@@ -162,7 +168,7 @@ class Audit:
             )
         return plan, research
 
-    def _production_plan(self, bundle: Bundle, same: Outcome | None) -> Plan:
+    def _production_plan(self, bundle: Bundle, same: BatchRun | None) -> Plan:
         dag = bundle.fitted()
         try:
             plan = bundle.definition.plan(dag, same.plan.readers if same and same.plan else None)
@@ -192,12 +198,14 @@ class Audit:
         try:
             carries, wanted = Carries(lane, self.covered.embargo), lane.on(span)
             below = carries.advance(lane, wanted, supply_in_batch)
-            noisy = Replay(below, span, past, self._tolerance, self.findings).explain(published)
+            noisy = ReplayExperiment(below, span, past, self._tolerance, self.findings).explain(
+                published
+            )
             for id in carries.nodes:
-                if symptom := self.findings.withdraw(id):
+                if symptom := self.findings.pop_data_findings(id):
                     last = [bar for bar in suspect if bar.time in symptom.labels][-1]
                     (run,) = past_runs(self.job, bundle, [last])
-                    swap = CarrySwap(
+                    swap = CarryExperiment(
                         lane, span, self.covered.embargo, self._tolerance, self.findings
                     )
                     swap.explain(symptom, consumed_up_to(self.job, last.run_id), run.rows[id])
@@ -206,24 +214,30 @@ class Audit:
             raise
         except DataFlowError as error:
             detail = f"Production could not be replayed. {error}"
-            self.findings.of("unexplained", getattr(error, "node", None), detail).count(own)
+            self.findings.get_or_add(
+                "unexplained", getattr(error, "node", None), detail
+            ).add_effect(own)
             return set()
 
     def _account_for(self, comparisons: Mapping[str, Comparison], noisy: set[str]) -> None:
         for finding in self.findings:
             if finding.node in noisy and finding.cause == "nondeterministic" and not finding.cells:
-                finding.count(comparisons)
-        if any(finding.cause not in EXPLAINED for finding in self.findings):
+                finding.add_effect(comparisons)
+        if any(finding.cause not in EXPLAINED_CAUSES for finding in self.findings):
             return
         explained = {label for finding in self.findings for label in finding.labels}
         left = {
-            name: comparison.only(np.setdiff1d(comparison.differing_labels(), list(explained)))
+            name: comparison.restrict_to(
+                np.setdiff1d(comparison.differing_labels(), list(explained))
+            )
             for name, comparison in comparisons.items()
         }
-        if differ(left):
-            self.findings.of("unexplained", None, "No experiment changes these cells.").count(left)
+        if has_differences(left):
+            self.findings.get_or_add(
+                "unexplained", None, "No experiment changes these cells."
+            ).add_effect(left)
 
-    def _find_missing(self, production: Plan, research: Outcome | None) -> None:
+    def _find_missing(self, production: Plan, research: BatchRun | None) -> None:
         published = [bar.time for bar in self.published]
         for lane in output_groups(production):
             grid = lane.grid
@@ -234,19 +248,19 @@ class Audit:
                 [b.time for b in self.published if b.output not in others] if others else published
             )
             if len(absent := np.setdiff1d(due, own)):
-                finding = self.findings.of("missing_output", lane.outputs[0])
+                finding = self.findings.get_or_add("missing_output", lane.outputs[0])
                 finding.labels.update(absent.tolist())
                 finding.outputs.update(lane.outputs)
                 labels = dict.fromkeys(lane.outputs, absent)
                 lacking = compare_results({}, research.results if research else {}, labels, 0)
-                finding.count(lacking)
+                finding.add_effect(lacking)
                 for name, comparison in lacking.items():
                     self.comparisons[name].append(comparison)
         compared = itertools.chain.from_iterable(self.comparisons.values())
         if not len(self.findings) and not any(c.counts[BLANK + 1 :].any() for c in compared):
             why = "every cell is empty on both sides" if self.due else "no bar in it is due"
             detail = f"The interval holds nothing to compare: {why}."
-            self.findings.of("missing_output", production.outputs[0], detail)
+            self.findings.get_or_add("missing_output", production.outputs[0], detail)
 
 
 def past_runs(job: Job, bundle: Bundle, bars: Bars) -> Iterator[PastRun]:

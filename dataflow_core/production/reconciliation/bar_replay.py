@@ -9,6 +9,7 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import decide_bar
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
@@ -18,9 +19,9 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.replay import replay_plan
+from dataflow_core.verify.causes.replay import open_replay_plan
 from dataflow_core.verify.causes.system import run_research
-from dataflow_core.verify.compare import CLOSE, compare, labels_of
+from dataflow_core.verify.compare import CLOSE, compare
 
 # Research gets this many bars on either side, so that a node which reaches for them shows it.
 _MARGIN = 200
@@ -83,7 +84,7 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
     bundle = job.registry.bundle_of(Version(bar.model_version, bar.mlflow_run), job.path)
     graph = graph_of(bundle.fitted())
     (run,) = past_runs(job, bundle, [bar])
-    plan = replay_plan(graph, [bar.output], run.rows)
+    plan = open_replay_plan(graph, [bar.output], run.rows)
     grid = plan.grids[bar.output]
     streams = decide_bar(plan, grid.first_from(label), bar.decided_at)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import yaml
 
-from dataflow_core.definition.code import Code, locate
+from dataflow_core.definition.code import Code, locate_builder
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.serialization.state_file import load_state
@@ -85,7 +85,7 @@ class Bundle:
             for name in manifest["sha256"]
             if name.startswith("code/")
         }
-        root = locate(content["builder"], path.parent)[0]
+        root = locate_builder(content["builder"], path.parent)[0]
         code = Code(root, texts, manifest["module"], manifest["function"])
         return cls(Definition(path, content, code, label), files["state.zip"], training)
 

@@ -37,7 +37,7 @@ class ReconcileInterval:
             if self.after is None
             else first_undecided_bar(grid, self.after, self.embargo)
         )
-        return grid.limited(
+        return grid.check_length(
             labelled & Span(first, first_undecided_bar(grid, self.until, self.embargo))
         )
 

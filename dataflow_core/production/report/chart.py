@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.charts import BLUE, INK, RED, label_times, new_figure, png, style_axes
+from dataflow_core.charts import BLUE, INK, RED, label_times, new_figure, render_png, style_axes
 from dataflow_core.graph.data.values import as_floats
 from dataflow_core.timeline.moments import time_index
 from dataflow_core.verify.compare import BLANK, MISMATCHED, Comparison
@@ -36,7 +36,7 @@ def chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
     label_times(panels[-1], times[0].tzinfo)
     handles = panels[0].get_lines()[: 3 if any(c.differing for c in comparisons) else 2]
     figure.legend(handles=handles, loc="outside upper right", ncols=3, frameon=False, fontsize=9)
-    return png(figure)
+    return render_png(figure)
 
 
 def _most_different(comparisons: Sequence[Comparison]) -> list[tuple[str, str | None]]:

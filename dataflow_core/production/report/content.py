@@ -26,7 +26,7 @@ from dataflow_core.production.report.json_format import (
 )
 from dataflow_core.scoring.forecast_errors import ForecastError
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
-from dataflow_core.verify.causes.findings import EXPLAINED, Finding, Findings, StaleRow
+from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Finding, Findings, StaleRow
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison
 
 
@@ -65,7 +65,7 @@ def content_of(job: Job, audit: AuditResult) -> ReportContent:
 def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> ReportContent:
     """Return the report of a reconciliation that could not run. `reason` must be redacted."""
     findings = Findings()
-    findings.of("unexplained", None, reason)
+    findings.get_or_add("unexplained", None, reason)
     content = _outline(job, covered, findings, "failed")
     content["findings"][0]["title"] = "Could not run"
     content["findings"][0]["advice"] = "Mend this and run it again."
@@ -77,7 +77,9 @@ def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> Rep
 def _verdict(findings: Findings, too_many_differ: bool) -> Verdict:
     """Return the verdict. Late and revised data explain only so many differences."""
     causes = {finding.cause for finding in findings}
-    if causes - set(EXPLAINED) or (too_many_differ and causes & {"late_data", "revised_data"}):
+    if causes - set(EXPLAINED_CAUSES) or (
+        too_many_differ and causes & {"late_data", "revised_data"}
+    ):
         return "failed"
     return "explained" if causes else "match"
 
@@ -157,7 +159,7 @@ def _finding(finding: Finding, job: Job, tz: str) -> FindingContent:
     return {
         "cause": finding.cause,
         "node": finding.node,
-        "fails": finding.cause not in EXPLAINED,
+        "fails": finding.cause not in EXPLAINED_CAUSES,
         "title": sentences.TITLES[finding.cause],
         "summary": sentences.summary_of(finding),
         "advice": sentences.advice_for(finding),

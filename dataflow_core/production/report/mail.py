@@ -11,7 +11,7 @@ from email import policy
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid, parseaddr
 
-from dataflow_core.definition.spec import mail_address
+from dataflow_core.definition.spec import check_mail_address
 from dataflow_core.errors import DataFlowError, ServiceError
 from dataflow_core.production.job import Job
 from dataflow_core.production.report.rendering import Report
@@ -23,7 +23,7 @@ _FIRST_PERMANENT_CODE = 500
 
 def recipients_of(job: Job) -> list[str]:
     try:
-        fallback = [mail_address(address) for address in job.settings.mail_to]
+        fallback = [check_mail_address(address) for address in job.settings.mail_to]
     except ValueError as error:
         raise DataFlowError(f"In DATAFLOW_MAIL_TO: {error}.") from None
     return list(dict.fromkeys(job.spec.production.recipients or fallback))

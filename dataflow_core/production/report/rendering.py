@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import jinja2
 import pandas as pd
 
-from dataflow_core.charts import data_address
+from dataflow_core.charts import png_data_uri
 from dataflow_core.errors import listing, plural
 from dataflow_core.production.report import sentences
 from dataflow_core.production.report.chart import chart
@@ -67,7 +67,7 @@ class Report:
         )
 
     def files(self) -> dict[str, bytes]:
-        page = self.html(lambda name: data_address(self.images[name]))
+        page = self.html(lambda name: png_data_uri(self.images[name]))
         files = {"report.html": page.encode(), "report.json": self.json}
         return files | ({"differences.csv": self.differences} if self.differences else {})
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Entities, width
+from dataflow_core.graph.data.block import Entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -61,7 +61,7 @@ def can_follow(old: Rows, new: Rows) -> bool:
 
 
 def _cells(rows: Rows) -> Ints:
-    return rows.position * width(rows.entities) + rows.entity
+    return rows.position * entity_count(rows.entities) + rows.entity
 
 
 def _counts(among: Ints, cells: Ints) -> Ints:

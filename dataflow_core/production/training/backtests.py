@@ -116,7 +116,7 @@ class _ConfigError(Exception):
 def _prepared(
     job: Job, overrides: Mapping[str, Any], search: Choices | None, folder: Path | None
 ) -> tuple[BacktestSetup, Path]:
-    setup = BacktestSetup.of(Definition.load(job.path), {}).changed(overrides)
+    setup = BacktestSetup.of(Definition.load(job.path), {}).with_overrides(overrides)
     assert setup.definition is not None
     refuse_secrets(setup.definition)
     if overrides:

@@ -19,7 +19,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
-from dataflow_core.scoring.forecast_errors import scored_cells
+from dataflow_core.scoring.forecast_errors import pair_with_truth
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
@@ -152,5 +152,5 @@ def _errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], 
         (cells.output, cells.field, cells.horizon): cells.like.with_fields(
             {"error": abs(cells.forecast - cells.truth)}
         )
-        for cells in scored_cells(plan, results)
+        for cells in pair_with_truth(plan, results)
     }

@@ -14,7 +14,7 @@ from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.client import Display
 from dataflow_core.production.training.gates import FILE_TAG
-from dataflow_core.scoring.forecast_errors import forecast_errors
+from dataflow_core.scoring.forecast_errors import measure_forecast_errors
 from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
@@ -37,7 +37,7 @@ def display_of(
     forecasts = {n: span for n, span in trained.items() if plan.graph.producers[n].forecasts()}
     stops = {name: span.stop for name, span in forecasts.items()}
     metrics = {}
-    for error in forecast_errors(plan, compute_spans(plan, forecasts), stops):
+    for error in measure_forecast_errors(plan, compute_spans(plan, forecasts), stops):
         name = f"{error.output}.{error.field}".replace("+", "_")
         metrics[f"{name}.training_mae"] = error.mae
         metrics[f"{name}.training_persistence_mae"] = error.persistence_mae
@@ -61,7 +61,7 @@ def display_of(
         f"under `system = '{job.name}'` and its `model_version`. The run's artifacts have the "
         "graph's picture, and under `model` the config and the code."
     )
-    files = {"graph.svg": svg.svg(outline).encode(), "graph.txt": outline.text().encode()}
+    files = {"graph.svg": svg.render_svg(outline).encode(), "graph.txt": outline.text().encode()}
     signature = _signature(plan, definition.outputs(plan.graph))
     return Display(description, definition.settings, metrics, tags, files, signature)
 

@@ -203,7 +203,7 @@ def guess_bars(times: Ints, all_dates: bool, tz: str, time_name: str) -> dict[st
     freq = "24h" if format_duration(step) in ("1D", "1d") else format_duration(step)
     if not (frequency := Frequency.parse(freq)).step:
         return {}
-    remainders = (labels - frequency.instants(tz).label(0)) % step
+    remainders = (labels - frequency.instant_grid(tz).label(0)) % step
     offset = _most_common(remainders)
     if np.mean(remainders == offset) < _LEAST_SHARE_ON_GRID or np.mean(steps == step) < 0.5:
         return {}

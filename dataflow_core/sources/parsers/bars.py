@@ -52,8 +52,8 @@ class Bars:
             all_dates = np.array_equal(midnights(local_days(times, tz), tz), times)
         moves_to_end = self.label == "start" and frequency.calendar is None
         if frequency.period is None or not all_dates or moves_to_end:
-            return frequency.instants(tz)
-        return frequency.dates(tz, last_day=self.label == "end")
+            return frequency.instant_grid(tz)
+        return frequency.date_grid(tz, last_day=self.label == "end")
 
     def find_positions(self, grid: Grid, times: Ints, origin: Origin) -> Ints:
         """Return each time's position on the grid. Raise if a time labels no bar."""

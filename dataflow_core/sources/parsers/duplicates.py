@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import width
+from dataflow_core.graph.data.block import entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.sources.parsers.origin import Origin
@@ -23,7 +23,7 @@ def sort_and_deduplicate(rows: Rows, has_known_at: bool, keep: str | None, origi
         has_known_at: The table has a column of knowledge times. It changes the error's advice.
         keep: "first" or "last". With None, duplicates whose values differ are an error.
     """
-    cells = rows.position * width(rows.entities) + rows.entity
+    cells = rows.position * entity_count(rows.entities) + rows.entity
     wanted = rows.entity >= 0
     if wanted.all() and (cells[1:] > cells[:-1]).all():
         return rows

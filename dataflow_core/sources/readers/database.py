@@ -39,7 +39,7 @@ class Address:
     url: sa.URL = field(repr=False)
 
     @classmethod
-    def of(cls, text: str) -> Address:
+    def parse(cls, text: str) -> Address:
         """Parse a URL. A relative SQLite path starts where a source's other paths do."""
         try:
             url = sa.make_url(text)

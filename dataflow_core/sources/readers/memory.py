@@ -8,7 +8,7 @@ import numpy as np
 from typing_extensions import override
 
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, width
+from dataflow_core.graph.data.block import Block, Entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.source import Reader, Source
@@ -61,13 +61,13 @@ class VersionsReader(Reader):
         return self._rows.over(span)
 
 
-class Versioned(Source):
+class VersionedSource(Source):
     """The base of sources in which a later row for a bar and entity revises an earlier one.
 
     That is so for every source with data but `Events`, which aggregates such rows.
     """
 
-    def _reader_of(self, rows: Rows) -> Reader:
+    def _open_on_rows(self, rows: Rows) -> Reader:
         return VersionsReader(rows)
 
 
@@ -127,7 +127,7 @@ class PanelReader(Reader):
     @override
     def rows(self, span: Span) -> Rows:
         stored = slice(*np.searchsorted(self._positions, [span.start, span.stop]))
-        positions, count = self._positions[stored], width(self.entities)
+        positions, count = self._positions[stored], entity_count(self.entities)
         rows = Rows(
             self.grid,
             self.entities,

@@ -3,7 +3,7 @@
 There is one file for each: `parquet.py` and `sql.py`. Both lay out their rows with `long_rows.py`.
 
 To add one, subclass `Sink` of `graph/source.py`. `_write` must replace the bars that it is given,
-and `_stored` must return the same digest while they are unchanged: that is how a run that resumes
-knows which tiles are done. Export it from `sources/__init__.py`, and import a heavy library only
-inside the functions that use it, since every user of `dataflow_core.sources` imports this package.
+and `_stored_digest` must return the same digest while they are unchanged: that is how a run that
+resumes knows which tiles are done. Export it from `sources/__init__.py`, and import a heavy library
+only inside the functions that use it, since importing `dataflow_core.sources` loads this package.
 """

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data import arrow
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints, local_days
 from dataflow_core.timeline.span import Span
@@ -19,13 +19,13 @@ def block_to_arrow(block: Block) -> pa.Table:
     """Return a row for each bar and entity: its time, its entity if it has one, and the fields."""
     if clash := block.fields.keys() & set(KEY_COLUMNS):
         raise DataFlowError(f"It cannot store a field named {listing(clash)}. Rename the field.")
-    entity_count, bar_count = width(block.entities), len(block.span)
+    num_entities, bar_count = entity_count(block.entities), len(block.span)
     times = _labels_to_arrow(block.grid, block.span.positions())
-    columns = {"time": times.take(np.repeat(np.arange(bar_count), entity_count))}
+    columns = {"time": times.take(np.repeat(np.arange(bar_count), num_entities))}
     if block.entities is not None:
         are_numbers = all(isinstance(entity, int) for entity in block.entities)
         names = pa.array(block.entities if are_numbers else map(str, block.entities))
-        columns["entity"] = names.take(np.tile(np.arange(entity_count), bar_count))
+        columns["entity"] = names.take(np.tile(np.arange(num_entities), bar_count))
     for name, array in block.fields.items():
         flat = array.T.ravel()
         is_float = flat.dtype == np.float64

@@ -52,7 +52,7 @@ class ParquetSink(Sink):
             _write_table(table, file)
         return fingerprint(digests)
 
-    def _stored(self, grid: Grid, span: Span) -> str | None:
+    def _stored_digest(self, grid: Grid, span: Span) -> str | None:
         digests = []
         for file, part in self._split_by_file(grid, span):
             if (table := _read_table(file)) is None:

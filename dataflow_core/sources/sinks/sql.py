@@ -31,7 +31,7 @@ class SqlSink(Sink):
     def __init__(self, url: str, table: str) -> None:
         from dataflow_core.sources.readers.database import Address
 
-        self._address, self.table = Address.of(url), table
+        self._address, self.table = Address.parse(url), table
 
     def _write(self, block: Block) -> str:
         if block.grid.unit != "us":
@@ -48,7 +48,7 @@ class SqlSink(Sink):
             _insert_rows(connection, table, rows)
             return _digest_rows(connection, table, block.grid, block.span)
 
-    def _stored(self, grid: Grid, span: Span) -> str | None:
+    def _stored_digest(self, grid: Grid, span: Span) -> str | None:
         with self._address.transaction() as connection:
             table = self._address.reflect(connection, self.table)
             return None if table is None else _digest_rows(connection, table, grid, span)

@@ -10,8 +10,8 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import NodeError
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.findings import Finding, Findings, differ
-from dataflow_core.verify.causes.source_views import MergedView, without_absent
+from dataflow_core.verify.causes.findings import Finding, Findings, has_differences
+from dataflow_core.verify.causes.source_views import MergedView, ignore_absent_entities
 from dataflow_core.verify.compare import Results, compare_results
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
 
@@ -43,15 +43,15 @@ class BatchExperiment:
         replayed = {name: _join_replayed_bars(merged, name) for name in outputs}
         labels = dict.fromkeys(outputs, grid.labels(np.array(list(merged.replayed))))
         effect = compare_results(replayed, batch, labels, self.tolerance)
-        effect = without_absent(effect, self.plan, merged.seen)
-        if not differ(effect):
+        effect = ignore_absent_entities(effect, self.plan, merged.seen)
+        if not has_differences(effect):
             return
         nodes = isolate_nodes(self.plan, self.span, batch, self.tolerance)
         for label in np.unique(np.concatenate([c.differing_labels() for c in effect.values()])):
             bar = Span.bar(grid.first_from(int(label)))
             finding = self._find_cause(nodes, self.plan.spans(dict.fromkeys(effect, bar)))
             this_bar = dict.fromkeys(effect, np.array([label]))
-            finding.count(compare_results(replayed, batch, this_bar, self.tolerance))
+            finding.add_effect(compare_results(replayed, batch, this_bar, self.tolerance))
 
     def _find_cause(self, nodes: list[IsolatedNode], spans: dict[str, Span]) -> Finding:
         """Return the finding for one bar: the first node that breaks its contract, else rounding.
@@ -68,9 +68,9 @@ class BatchExperiment:
             if isolated.saw_rounding and not first_to_round:
                 first_to_round = id
         if first_to_round:
-            return self.findings.of("rounding", first_to_round)
+            return self.findings.get_or_add("rounding", first_to_round)
         detail = "Bar by bar differs from batch, yet no node differs on its own."
-        return self.findings.of("unexplained", None, detail)
+        return self.findings.get_or_add("unexplained", None, detail)
 
     def _find_violation(self, isolated: IsolatedNode, span: Span) -> Finding | None:
         """Return a finding against a node, if running these bars alone changes them or fails."""
@@ -81,9 +81,9 @@ class BatchExperiment:
             if known and isolated.difference_alone(span):
                 return known[0]
             if violation := isolated.diagnose(span):
-                return self.findings.of(violation.kind, id, str(violation))  # type: ignore[arg-type]
+                return self.findings.get_or_add(violation.kind, id, str(violation))  # type: ignore[arg-type]
         except NodeError as error:
-            return self.findings.of("unexplained", id, str(error))
+            return self.findings.get_or_add("unexplained", id, str(error))
         return None
 
 

@@ -29,7 +29,7 @@ from dataflow_core.verify.causes.findings import (
     RowKey,
     StaleRow,
 )
-from dataflow_core.verify.causes.replay import replay_plan
+from dataflow_core.verify.causes.replay import open_replay_plan
 from dataflow_core.verify.compare import Value, compare
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.violations import Violation
@@ -39,7 +39,7 @@ _BARS_TRIED = 48
 
 
 @dataclass(frozen=True)
-class Consumed:
+class ConsumedBars:
     """Bars that one node with a carry consumed, and the source rows production had for them."""
 
     node: str
@@ -48,7 +48,7 @@ class Consumed:
 
 
 @dataclass(frozen=True)
-class CarrySwap:
+class CarryExperiment:
     """The swap from the rows that a carry consumed in production to today's rows.
 
     Attributes:
@@ -63,7 +63,7 @@ class CarrySwap:
     tolerance: float
     findings: Findings
 
-    def explain(self, symptom: Finding, history: Iterable[Consumed], published: Rows) -> None:
+    def explain(self, symptom: Finding, history: Iterable[ConsumedBars], published: Rows) -> None:
         """Record the causes behind a difference in a carry's output, and give each its effect.
 
         Args:
@@ -86,12 +86,12 @@ class CarrySwap:
             causes += [self._record_stale_rows(found, id) for found in stale]
             detail = f"Node {id!r} differs, though no row that it consumed does."
         if not causes:
-            causes = [self.findings.of("unexplained", id, detail)]
+            causes = [self.findings.get_or_add("unexplained", id, detail)]
         for cause in causes:
             cause.add_effect_of(symptom)
 
     def _replay_history(
-        self, carries: Carries, id: str, history: Iterable[Consumed], kept_bars: Span
+        self, carries: Carries, id: str, history: Iterable[ConsumedBars], kept_bars: Span
     ) -> Findings:
         """Feed a node, and the carries above it, what they consumed in production.
 
@@ -110,7 +110,7 @@ class CarrySwap:
                 # Production started this node again from its origin.
                 state.restore(state.origin, None, None)
             graph = carries.below(self.plan).graph
-            past = replay_plan(graph, list(dict.fromkeys(state.step.inputs)), consumed.rows)
+            past = open_replay_plan(graph, list(dict.fromkeys(state.step.inputs)), consumed.rows)
             inputs = simulate_tile(past, past.on(bars), self.embargo)
             state.consume(inputs, bars, kept_bars.start if kept_bars else bars.stop)
             for source, span in source_spans(past, bars).items():
@@ -121,7 +121,7 @@ class CarrySwap:
         return stale
 
     def _collect_stale_rows(
-        self, consumed: Consumed, grid: Grid, id: str, span: Span, stale: Findings
+        self, consumed: ConsumedBars, grid: Grid, id: str, span: Span, stale: Findings
     ) -> None:
         """Add to `stale` each row of source `id` in `span` that was consumed with other values.
 
@@ -147,7 +147,7 @@ class CarrySwap:
         for (label, entity), fields in changed.items():
             is_late = is_event_source(source) or all(old is None for old, _ in fields.values())
             cause: Cause = "late_data" if is_late else "revised_data"
-            finding = stale.of(cause, id)
+            finding = stale.get_or_add(cause, id)
             if len(finding.rows) >= MAX_ROWS_LISTED:
                 finding.more_rows += 1
                 continue
@@ -160,7 +160,7 @@ class CarrySwap:
     def _record_stale_rows(self, stale: Finding, id: str) -> Finding:
         """Record the stale rows that node `id` consumed, and return their source's finding."""
         detail = f"Node {id!r} consumed what was known, and keeps the difference."
-        finding = self.findings.of(stale.cause, stale.node, detail)
+        finding = self.findings.get_or_add(stale.cause, stale.node, detail)
         finding.rows |= stale.rows
         finding.more_rows = max(finding.more_rows, stale.more_rows)
         return finding
@@ -178,7 +178,7 @@ class CarrySwap:
                 continue
             node = IsolatedNode.from_streams(plan, step, spans[step.id], streams, self.tolerance)
             if violation := _find_violation(node):
-                found.append(self.findings.of(violation.kind, step.id, str(violation)))  # type: ignore[arg-type]
+                found.append(self.findings.get_or_add(violation.kind, step.id, str(violation)))  # type: ignore[arg-type]
         return found
 
 

@@ -21,7 +21,7 @@ from dataflow_core.verify.causes.findings import (
     Findings,
     RowKey,
     StaleRow,
-    differ,
+    has_differences,
 )
 from dataflow_core.verify.causes.source_views import MergedView, SourceData, run_batch
 from dataflow_core.verify.compare import Comparison, Results, compare_results
@@ -99,17 +99,17 @@ class DataExperiment:
         """Record a finding for each group of rows that changes an output, and list its rows."""
         bars = list(self.merged.decided_at)
         joint_effect = self._compare(self.on_seen, self.on_today, bars)
-        if not differ(joint_effect):
+        if not has_differences(joint_effect):
             return
         effects = []
         if len(groups) > 1:
             effects = [self._effect_of_group(group, self.span, bars) for group in groups]
-        if not any(map(differ, effects)):
+        if not any(map(has_differences, effects)):
             # There is one group, or the groups matter only together.
             effects = [joint_effect] * len(groups)
         for group, effect in zip(groups, effects, strict=True):
-            if differ(effect):
-                finding = self.findings.of(group.cause, group.source).count(effect)
+            if has_differences(effect):
+                finding = self.findings.get_or_add(group.cause, group.source).add_effect(effect)
                 self._list_rows_with_effect(group, effect, finding)
 
     def _compare(self, left: Results, right: Results, bars: list[int]) -> dict[str, Comparison]:
@@ -135,7 +135,7 @@ class DataExperiment:
         seen, today = self.merged.seen, self.merged.today
         undone = self._run(_replace_rows(today, seen, group), span)
         effect = self._compare(undone, self._run(today, span), bars)
-        if differ(effect):
+        if has_differences(effect):
             return effect
         on_seen = self._run(seen, span)
         applied = self._run(_replace_rows(seen, today, group), span)
@@ -146,12 +146,12 @@ class DataExperiment:
         mask = np.zeros_like(group.mask)
         mask[candidate.entity_index, candidate.bar_index] = True
         one_row, bars = replace(group, mask=mask), candidate.output_bars
-        if differ(self._effect_of_group(one_row, Span(bars[0], bars[-1] + 1), bars)):
+        if has_differences(self._effect_of_group(one_row, Span(bars[0], bars[-1] + 1), bars)):
             return True
         # A node that breaks its contract shows a row's effect only in the whole batch.
         if all(step.is_builtin for step in self.plan.steps):
             return False
-        return differ(self._effect_of_group(one_row, self.span, bars))
+        return has_differences(self._effect_of_group(one_row, self.span, bars))
 
     def _list_rows_with_effect(
         self, group: ChangedRows, effect: dict[str, Comparison], finding: Finding

@@ -22,7 +22,7 @@ Cause: TypeAlias = Literal[
     "unexplained",
 ]
 # The causes that give the verdict "explained". Any other fails a reconciliation.
-EXPLAINED: tuple[Cause, ...] = ("late_data", "revised_data", "rounding")
+EXPLAINED_CAUSES: tuple[Cause, ...] = ("late_data", "revised_data", "rounding")
 
 # A finding lists at most this many source rows. The rest are counted, and tried only together.
 MAX_ROWS_LISTED = 200
@@ -78,7 +78,7 @@ class Finding:
     more_rows: int = 0
     changes: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
 
-    def count(self, comparisons: Mapping[str, Comparison]) -> Finding:
+    def add_effect(self, comparisons: Mapping[str, Comparison]) -> Finding:
         """Add the cells that differ in these outputs to this cause's effect, and return self."""
         for output, comparison in comparisons.items():
             if comparison.differing:
@@ -108,11 +108,11 @@ class Findings:
     def __init__(self) -> None:
         self._findings: dict[tuple[Cause, str | None], Finding] = {}
 
-    def of(self, cause: Cause, node: str | None, detail: str = "") -> Finding:
+    def get_or_add(self, cause: Cause, node: str | None, detail: str = "") -> Finding:
         """Return the finding for this cause and node. If there is none, add one with `detail`."""
         return self._findings.setdefault((cause, node), Finding(cause, node, detail))
 
-    def withdraw(self, node: str) -> Finding | None:
+    def pop_data_findings(self, node: str) -> Finding | None:
         """Remove a node's findings of late and revised data, and return one with their effects."""
         late = self._findings.pop(("late_data", node), None)
         revised = self._findings.pop(("revised_data", node), None)
@@ -121,12 +121,14 @@ class Findings:
         return late or revised
 
     def __iter__(self) -> Iterator[Finding]:
-        return iter(sorted(self._findings.values(), key=lambda finding: finding.cause in EXPLAINED))
+        return iter(
+            sorted(self._findings.values(), key=lambda finding: finding.cause in EXPLAINED_CAUSES)
+        )
 
     def __len__(self) -> int:
         return len(self._findings)
 
 
-def differ(comparisons: Mapping[str, Comparison]) -> bool:
+def has_differences(comparisons: Mapping[str, Comparison]) -> bool:
     """Return whether any cell of these comparisons differs by more than the tolerance."""
     return any(comparison.differing for comparison in comparisons.values())

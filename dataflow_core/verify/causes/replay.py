@@ -21,7 +21,7 @@ from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.batch import BatchExperiment, isolate_nodes
 from dataflow_core.verify.causes.data import DataExperiment, find_changed_rows
-from dataflow_core.verify.causes.findings import Finding, Findings, differ
+from dataflow_core.verify.causes.findings import Finding, Findings, has_differences
 from dataflow_core.verify.causes.source_views import MergedView, run_batch
 from dataflow_core.verify.compare import Results, compare
 
@@ -58,7 +58,7 @@ class _ReplayedBar(NamedTuple):
     streams: dict[str, Block]
 
 
-def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
+def open_replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
     """Return a plan whose sources hold just these captured rows.
 
     A node with a carry whose output is in `rows` becomes a source too.
@@ -71,7 +71,7 @@ def replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) 
 
 
 @dataclass(frozen=True)
-class Replay:
+class ReplayExperiment:
     """The swaps that lead from the published bars to a batch on today's data.
 
     They are replay, batch and data, and all use production's own config and code.
@@ -122,7 +122,7 @@ class Replay:
         nodes = isolate_nodes(self.plan, self.span, self._batch_on_today, self.tolerance)
         violations = [found for isolated in nodes if (found := isolated.find_nondeterminism())]
         for violation in violations:
-            self.findings.of("nondeterministic", violation.node, str(violation))
+            self.findings.get_or_add("nondeterministic", violation.node, str(violation))
         return {violation.node for violation in violations}
 
     def _streams_above(self, nodes: set[str]) -> list[str]:
@@ -139,7 +139,7 @@ class Replay:
     def _replay_bars(self) -> Iterator[_ReplayedBar]:
         """Compute each bar again, from the rows that its run knew at its decision time."""
         for run in self.runs():
-            plan = replay_plan(self.plan.graph, self.plan.outputs, run.rows)
+            plan = open_replay_plan(self.plan.graph, self.plan.outputs, run.rows)
             for decision in run.decisions:
                 bar = plan.grid.first_from(decision.label)
                 yield _ReplayedBar(run, decision, bar, decide_bar(plan, bar, decision.decided_at))
@@ -191,8 +191,8 @@ class Replay:
             # tolerance. A finding shows production on the left.
             comparison = compare(replayed.streams[name], published[name], label, self.tolerance)
             effect[name] = comparison.swap_sides()
-        if differ(effect):
-            self._find_replay_cause(replayed).count(effect)
+        if has_differences(effect):
+            self._find_replay_cause(replayed).add_effect(effect)
 
     def _find_replay_cause(self, replayed: _ReplayedBar) -> Finding:
         """Return a finding against the first node whose digest is not the one production stored."""
@@ -203,15 +203,15 @@ class Replay:
             detail = (
                 "The ledger holds other values than the run computed, and than its replay gives."
             )
-            return self.findings.of("unexplained", None, detail)
+            return self.findings.get_or_add("unexplained", None, detail)
         id = self.plan.graph.producers[first].id
         known = {(finding.cause, finding.node) for finding in self.findings}
         if replayed.run.changed_libraries and ("nondeterministic", id) not in known:
-            finding = self.findings.of("environment_changed", id)
+            finding = self.findings.get_or_add("environment_changed", id)
             finding.changes |= replayed.run.changed_libraries
             return finding
         detail = (
             f"Node {id!r} gave production another result than it gives now, from the "
             "same rows, code, config and libraries. It reads something besides its inputs."
         )
-        return self.findings.of("nondeterministic", id, detail)
+        return self.findings.get_or_add("nondeterministic", id, detail)

@@ -16,7 +16,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, all_entities, width
+from dataflow_core.graph.data.block import Block, all_entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.sources.readers.memory import block_reader
@@ -82,7 +82,7 @@ class MergedView:
             unread = view[id].span & Span(start, seen.span.stop)
             block = view[id].over(unread).for_entities(seen.entities)
             for name, kind in seen.kinds.items():
-                seen.fields[name][:, unread.within(seen.span)] = values.as_kind(
+                seen.fields[name][:, unread.slice_in(seen.span)] = values.as_kind(
                     block.fields.get(name, values.blank((), kind)), kind
                 )
         self._last_view = view
@@ -91,15 +91,15 @@ class MergedView:
     def mark_gained_events(self, id: str, span: Span, seen_rows: Rows, today_rows: Rows) -> None:
         """Mark the cells of an event source in `span` that have more rows today than were seen."""
         block = self.today[id]
-        gain = np.zeros((width(block.entities), len(span)), np.int64)
+        gain = np.zeros((entity_count(block.entities), len(span)), np.int64)
         for sign, rows in ((-1, seen_rows), (1, today_rows)):
             rows, entity_indexes = rows.of_entities(block.entities)
             np.add.at(gain, (entity_indexes, rows.position - span.start), sign)
         gained = self.gained_events.setdefault(id, np.zeros((len(gain), len(block.span)), bool))
-        gained[:, span.within(block.span)] |= gain > 0
+        gained[:, span.slice_in(block.span)] |= gain > 0
 
 
-def without_absent(
+def ignore_absent_entities(
     comparisons: Mapping[str, Comparison], plan: Plan, data: SourceData
 ) -> dict[str, Comparison]:
     """Return the comparisons, without the cells of entities that had no data in a bar's window.
@@ -155,7 +155,7 @@ def _widen(today: Block, view: Block, id: str) -> Block:
     today = today.for_entities(all_entities([today.entities, view.entities]))
     fields = dict(today.fields)
     for name, array in view.fields.items():
-        blank = values.blank((width(today.entities), len(today.span)), values.kind_of(array))
+        blank = values.blank((entity_count(today.entities), len(today.span)), values.kind_of(array))
         current = fields.get(name, blank)
         fields[name] = values.as_kind(current, values.common_kind([current, array], name))
     return today.with_fields(fields)

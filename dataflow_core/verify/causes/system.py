@@ -19,12 +19,12 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.findings import Cause, Findings, differ
+from dataflow_core.verify.causes.findings import Cause, Findings, has_differences
 from dataflow_core.verify.compare import Comparison, compare, compare_results
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BatchRun:
     """A batch run of one definition: its plan and every stream, or the error that stopped it."""
 
     definition: Definition
@@ -41,7 +41,7 @@ class Outcome:
 
 def run_research(
     definition: Definition, state: bytes, as_of: int, wanted: Callable[[Grid], Span]
-) -> Outcome:
+) -> BatchRun:
     """Run a definition in batch on the data as of a moment. An error is returned, not raised.
 
     Args:
@@ -54,13 +54,13 @@ def run_research(
         load_state(graph_of(dag), state, "production's model", exact=False, pickle=True)
         plan = definition.plan(dag).at(as_of)
         spans = {name: span for name in plan.outputs if (span := wanted(plan.grids[name]))}
-        return Outcome(definition, plan, run_with_warm_up(plan, spans, keep=plan.grids))
+        return BatchRun(definition, plan, run_with_warm_up(plan, spans, keep=plan.grids))
     except DataFlowError as error:
-        return Outcome(definition, error=error)
+        return BatchRun(definition, error=error)
 
 
 @dataclass(frozen=True)
-class SystemSwap:
+class ConfigAndCodeExperiment:
     """The swaps from production's config and code to today's, on today's data.
 
     Attributes:
@@ -70,13 +70,13 @@ class SystemSwap:
         findings: Where the causes are recorded.
     """
 
-    run: Callable[[Definition], Outcome]
+    run: Callable[[Definition], BatchRun]
     labels: Mapping[str, Ints]
     nondeterministic: set[str]
     tolerance: float
     findings: Findings
 
-    def explain(self, production: Outcome, research: Outcome) -> None:
+    def explain(self, production: BatchRun, research: BatchRun) -> None:
         """Record the config keys and the pieces of code that make the two runs differ.
 
         If both have changed, a run in between tells them apart: the old code with the new config
@@ -98,7 +98,7 @@ class SystemSwap:
             self._record("config_changed", config_changes(old, new), production, research)
             self._record("code_changed", code_changes(old, new), production, research)
 
-    def _undo_each_change(self, cause: Cause, before: Outcome, after: Outcome) -> None:
+    def _undo_each_change(self, cause: Cause, before: BatchRun, after: BatchRun) -> None:
         """Record which changes matter between two runs that differ in config only, or code only."""
         find_changes = config_changes if cause == "config_changed" else code_changes
         changes = find_changes(before.definition, after.definition)
@@ -120,35 +120,37 @@ class SystemSwap:
             # No change shows an effect alone. Name those that cannot be undone alone, else all.
             self._record(cause, failing or changes, before, after)
 
-    def _compare(self, before: Outcome, after: Outcome) -> dict[str, Comparison]:
+    def _compare(self, before: BatchRun, after: BatchRun) -> dict[str, Comparison]:
         """Compare the outputs on the bars that count. One that `labels` lacks counts on all."""
         labels = {name: labels_of(block) for name, block in after.results.items()}
         labels.update(self.labels)
         return compare_results(before.results, after.results, labels, self.tolerance)
 
-    def _runs_differ(self, before: Outcome, after: Outcome) -> bool:
+    def _runs_differ(self, before: BatchRun, after: BatchRun) -> bool:
         """Return whether two runs differ in their errors, or in outputs other than by chance."""
         if before.error or after.error:
             return str(before.error) != str(after.error)
-        if not differ(self._compare(before, after)):
+        if not has_differences(self._compare(before, after)):
             return False
         return not self.nondeterministic or self._first_changed_node(before, after) is not None
 
-    def _record(self, cause: Cause, changes: list[Change], before: Outcome, after: Outcome) -> None:
+    def _record(
+        self, cause: Cause, changes: list[Change], before: BatchRun, after: BatchRun
+    ) -> None:
         """Record these changes as a cause, at the first node that differs or fails."""
         if error := after.error or before.error:
             which = "Today's system" if after.error else "Production's system"
             detail = f"{which} does not run with production's fitted state on today's data. {error}"
-            finding = self.findings.of(cause, getattr(error, "node", None), detail)
+            finding = self.findings.get_or_add(cause, getattr(error, "node", None), detail)
         else:
             effect = self._compare(before, after)
             # An output that was removed has no node left to name.
             first_output = next((name for name in effect if effect[name].differing), None)
             node = self._first_changed_node(before, after) or first_output
-            finding = self.findings.of(cause, node).count(effect)
+            finding = self.findings.get_or_add(cause, node).add_effect(effect)
         finding.changes |= {change.name: (change.old, change.new) for change in changes}
 
-    def _first_changed_node(self, before: Outcome, after: Outcome) -> str | None:
+    def _first_changed_node(self, before: BatchRun, after: BatchRun) -> str | None:
         """Return the first node that feeds a differing output and whose own stream differs.
 
         Nondeterministic nodes and those below them are passed over. So is a new stream that

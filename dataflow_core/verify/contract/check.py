@@ -12,10 +12,10 @@ from dataflow_core.engine.batch import fit
 from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, NodeError, listing, plural, whole_number
+from dataflow_core.errors import DataFlowError, NodeError, listing, plural, require_whole_number
 from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, width
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
@@ -127,7 +127,9 @@ def check(
         if step.is_source or isinstance(step.node, CarryNode):
             continue
         isolated = IsolatedNode.from_streams(plan, step, spans[step.id], streams, tolerance)
-        node_effort = whole_number(effort, "effort", _MIN_EFFORT) // (4 if step.is_builtin else 1)
+        node_effort = require_whole_number(effort, "effort", _MIN_EFFORT) // (
+            4 if step.is_builtin else 1
+        )
         probes = Probes(isolated, random, max(node_effort, _MIN_EFFORT))
         report.findings.extend(_find_violations(probes, earlier_runs))
         if isolated.saw_rounding:
@@ -184,7 +186,7 @@ def _choose_bars(plan: Plan, start: int | None, end: int | None) -> dict[str, Sp
             raise DataFlowError(f"There is nothing to check: {name!r} has no bar in the interval.")
         needed = plan.spans({name: span})
         cells = sum(
-            len(needed[id]) * width(reader.entities) * len(reader.kinds)
+            len(needed[id]) * entity_count(reader.entities) * len(reader.kinds)
             for id, reader in plan.readers.items()
             if id in needed
         )

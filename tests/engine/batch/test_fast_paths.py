@@ -27,7 +27,7 @@ def test_strips_and_lent_frames_give_the_bits_of_a_plain_run(seed, monkeypatch):
     plain = dag.predict()
     monkeypatch.setattr(strips, "CELLS_A_STRIP", 28)
     monkeypatch.setattr(strips, "_BARS_PER_WARM_UP", 0)
-    monkeypatch.setattr(frames, "_LEAST_CELLS_LENT", 0)
+    monkeypatch.setattr(frames, "_MIN_CELLS_SHARED", 0)
     assert_same_bits(dag.predict(), plain)
 
 

@@ -163,7 +163,7 @@ def test_a_slow_transactions_row_is_seen_once_and_not_in_the_replay_of_an_earlie
 ):
     url = postgres.new_database()
     monkeypatch.setenv("ROWS_URL", url)
-    address, known = Address.of(url), site.rows[site.rows["time"] < "2024-01-08 10:00Z"]
+    address, known = Address.parse(url), site.rows[site.rows["time"] < "2024-01-08 10:00Z"]
     a, b = (site.rows[at(site.rows, "2024-01-08 10:00", entity)] for entity in "ab")
     with address.transaction() as connection:
         known.to_sql("rows", connection, index=False)

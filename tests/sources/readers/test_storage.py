@@ -104,7 +104,7 @@ def test_revisions_in_a_users_own_table(database_url):
     rows["known"] = pd.to_datetime(["2024-01-01 10:01", "2024-01-01 12:00"])
     rows.to_sql(
         "readings",
-        sa.create_engine(Address.of(database_url).url, poolclass=sa.NullPool),
+        sa.create_engine(Address.parse(database_url).url, poolclass=sa.NullPool),
         index=False,
     )
     dag = chain(Sql(database_url, "readings", "t", known_at="known", freq="1h", tz="Europe/Paris"))
