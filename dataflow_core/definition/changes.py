@@ -110,10 +110,10 @@ def _statements_by_name(text: str, file: str) -> dict[str, str]:
     tree = parse_source(text, file)
     for scope in ast.walk(tree):
         if (
-            isinstance(scope, ast.Module | ast.FunctionDef | ast.ClassDef)
+            isinstance(scope, ast.Module | ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef)
             and ast.get_docstring(scope) is not None
         ):
-            scope.body = scope.body[1:] or [ast.Pass()]
+            scope.body = scope.body[1:] or ([] if scope is tree else [ast.Pass()])
     statements = {}
     for statement in tree.body:
         name = _statement_name(statement)

@@ -89,3 +89,12 @@ def test_a_traceback_quotes_the_code_that_ran(tmp_path):
 def test_a_bad_system_names_its_fault(tmp_path, yaml, message):
     with pytest.raises(DataFlowError, match=message):
         write_system(tmp_path, yaml=yaml).build()
+
+
+def test_a_docstring_is_no_change_of_code(tmp_path):
+    def version(docstring):
+        (tmp_path / "empty.py").write_text(docstring)
+        extra = f"import empty\nasync def fetch():\n    {docstring}\n    return 1\n"
+        return write_system(tmp_path, pipeline=PIPELINE + extra)
+
+    assert code_changes(version(""), version('"""Say more."""')) == []
