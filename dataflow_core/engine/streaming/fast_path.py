@@ -123,10 +123,14 @@ class FastPath:
         if not has_zone or target is None or time.value != self.bar * grid.step + grid.phase:
             return False
         # A missing key or a None makes an array of objects, which the test below turns down.
-        if type(row) is dict and len(row) == len(self._dict_keys[id]) > 0:
-            row = np.array([row.get(key) for key in self._dict_keys[id]]).squeeze()
-        elif type(row) in (float, np.float64, list):
-            row = np.array(row, object if type(row) is list and None in row else None)
+        try:
+            if type(row) is dict and len(row) == len(self._dict_keys[id]) > 0:
+                row = np.array([row.get(key) for key in self._dict_keys[id]]).squeeze()
+            elif type(row) in (float, np.float64, list):
+                row = np.array(row, object if type(row) is list and None in row else None)
+        except ValueError:
+            # The values are ragged. The general path says so, and names the source.
+            return False
         if type(row) is not np.ndarray or row.dtype != _FLOAT or row.shape != target.shape:
             return False
         target[...] = row

@@ -145,3 +145,15 @@ def test_a_fused_fault_names_the_node_that_met_it(monkeypatch):
     monkeypatch.setattr(strips, "CELLS_A_STRIP", 10)
     with pytest.raises(DataFlowError, match="Node 'n0'.*text"):
         chain(panel().astype(str), nodes.Log(), nodes.Diff()).predict()
+
+
+@pytest.mark.parametrize("ragged", [[1.0, [2.0, 3.0]], {"a": 1.0, "b": [2.0, 3.0]}])
+def test_ragged_values_are_refused_by_name_while_it_ticks(ragged, ticks):
+    frame = panel(30, "ab")
+    stream = chain(frame[:10], nodes.Diff()).stream()
+    for time in frame.index[10:20]:
+        stream.push("data", time, [1.0, 2.0])
+        stream.step()
+    assert ticks
+    with pytest.raises(DataFlowError, match="Node 'data'"):
+        stream.push("data", frame.index[20], ragged)
