@@ -47,6 +47,8 @@ class FunctionNode(Node):
     Its inputs are the parameters that have neither a default nor a setting.
     """
 
+    _not_in_cache_key = frozenset({"_declaration"})
+
     def __init__(self, declaration: _Declaration, settings: Mapping[str, Any]) -> None:
         self._declaration = declaration
         self._given = dict(settings)
@@ -91,6 +93,9 @@ class FunctionNode(Node):
     @property
     def _title(self) -> str:
         return self._declaration.name
+
+    def _code_for_cache_key(self) -> object:
+        return type(self), self._declaration
 
     def _settings(self) -> dict[str, Any]:
         return dict(self._given)

@@ -72,6 +72,8 @@ class Node:
     _aggregates: ClassVar[bool] = False
     # It learns to forecast a field of its last input. Override `_forecasts` with it.
     _has_target: ClassVar[bool] = False
+    # Attributes that are no settings, such as an open reader. A cache key leaves them out.
+    _not_in_cache_key: ClassVar[frozenset[str]] = frozenset()
 
     def __repr__(self) -> str:
         settings = ", ".join(
@@ -98,6 +100,10 @@ class Node:
             if not (type(value) is type(parameter.default) and value == parameter.default):
                 settings[name] = value
         return settings
+
+    def _code_for_cache_key(self) -> object:
+        """Return what holds the node's code: by default, its class."""
+        return type(self)
 
     @property
     def _stateful(self) -> bool:
@@ -312,6 +318,15 @@ class Step:
     def settings(self) -> dict[str, Any]:
         """Return the node's constructor arguments that differ from their defaults."""
         return self.node._settings()
+
+    def code(self) -> object:
+        """Return the class or function whose code the node runs, for a digest of it."""
+        return self.node._code_for_cache_key()
+
+    def attributes(self) -> dict[str, Any]:
+        """Return all attributes that decide the node's output, except what it has learned."""
+        left_out = {"_learned", *self.node._not_in_cache_key, *self.state()}
+        return {name: value for name, value in vars(self.node).items() if name not in left_out}
 
     def forecasts(self) -> Mapping[str, ForecastField]:
         """Return the target and horizon of each output field that is a forecast."""

@@ -51,6 +51,7 @@ class Tabular(VersionedSource):
 
     _frequency: Frequency | None
     _options = Options()
+    _not_in_cache_key = frozenset({"_opened"})
     label: str | None = None
 
     def _make_parser(self) -> TableParser:

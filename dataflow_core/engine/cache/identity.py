@@ -34,11 +34,8 @@ class NodeIdentity:
     @classmethod
     def of(cls, step: Step) -> NodeIdentity:
         """Digest a step's node as it is now."""
-        node, learned, digest = step.node, step.state(), Digest()
-        not_settings = {"_learned", "_declaration", "_opened", *learned}
-        code = digest.of([type(node), vars(node).get("_declaration")])
-        settings = digest.of({k: v for k, v in vars(node).items() if k not in not_settings})
-        state = digest.of(learned)
+        digest = Digest()
+        code, settings, state = map(digest.of, (step.code(), step.attributes(), step.state()))
         return cls(environment_digest(), code, settings, state, digest.unsound, digest.is_opaque)
 
 

@@ -8,6 +8,7 @@ its job is planned again from the fitted nodes.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,8 @@ from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.node import Step
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,7 @@ def run_jobs(
             if collected.error:
                 yield job, collected
             elif _is_outdated(job, collected.value):
+                _log.debug("A fit changed its node's window, so its job is planned again.")
                 jobs = [*jobs, job]
                 for need, result in collected.value.items():
                     if not result.error:
