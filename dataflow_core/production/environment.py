@@ -31,7 +31,7 @@ def _split_addresses(text: str) -> list[str]:
 
 
 class Variables(BaseSettings):
-    """Each field `name` holds the variable `DATAFLOW_NAME`."""
+    """The parsed environment variables. Each field `name` holds `DATAFLOW_NAME`."""
 
     model_config = SettingsConfigDict(
         alias_generator=lambda name: f"DATAFLOW_{name.upper()}",

@@ -1,4 +1,4 @@
-"""What every job has: the system's file, the services, and a line in the ledger."""
+"""`Job`: what every job works with, namely its system's file, the services and its ledger run."""
 
 from __future__ import annotations
 
@@ -25,6 +25,15 @@ _log = get_logger(__name__)
 
 @dataclass(frozen=True)
 class Job:
+    """One job on one system. It connects to each service on first use.
+
+    Attributes:
+        kind: The job's name in the ledger, such as "fit" or "predict".
+        path: The system's YAML file.
+        spec: That file's validated content as it is now, not as a model version stored it.
+        scheduled: The scheduler's run that started the job, if one did.
+    """
+
     kind: str
     path: Path
     spec: spec.Spec
@@ -39,14 +48,21 @@ class Job:
         settings: Settings | None = None,
         scheduled: ScheduledRun | None = None,
     ) -> Job:
+        """Read and validate a system's YAML, without importing its code or reaching any service.
+
+        Args:
+            system: The system's folder, or its YAML file.
+            settings: By default, those of the environment.
+        """
         path = spec.system_file(system)
-        stated = spec.validate(spec.read_content(path), str(path))
+        system_spec = spec.validate(spec.read_content(path), str(path))
         settings = settings or Settings.from_environment()
         Workspace(settings).confine_libraries()
-        return cls(kind, path, stated, settings, scheduled)
+        return cls(kind, path, system_spec, settings, scheduled)
 
     @property
     def name(self) -> str:
+        """The system's name, under which the ledger and MLflow keep its records."""
         return self.spec.name
 
     @cached_property
@@ -56,23 +72,28 @@ class Job:
 
     @cached_property
     def database(self) -> Database:
+        """The ledger's database, which gets its tables if it is empty."""
         database = Database.open(self.settings)
         _log.debug("The ledger is %s.", database)
         return database
 
     @cached_property
     def registry(self) -> Registry:
+        """The system's fits and model versions in MLflow."""
         _log.debug("MLflow is at %s", self.settings.mlflow)
         return Registry(self.settings, self.name)
 
     @cached_property
     def captures(self) -> Captures:
+        """The store of the source rows that the system's runs saw."""
         return Captures(self.database, self.workspace.store, self.name)
 
     def begin(self) -> Run:
+        """Return a new run of this job that starts now. Nothing is written to the ledger yet."""
         return Run(self.name, self.kind, self.scheduled.id if self.scheduled else None)
 
     def record(self, run: Run) -> None:
+        """Write a run to the ledger as succeeded, in a transaction of its own."""
         with self.database.writing() as connection:
             run_id = record_run(connection, run)
         _log.info("Wrote ledger run %s.", run_id)
@@ -90,8 +111,13 @@ class Job:
 
     @contextmanager
     def recording_failure(self) -> Iterator[Run]:
-        """A run that goes into the ledger as failed if the work inside raises."""
+        """Yield a new run, and write it to the ledger as failed if the block raises.
+
+        On success the caller writes the run, since it may belong in one transaction with the job's
+        results. `NothingDueError` is no failure, and leaves no run.
+        """
         run = self.begin()
+        # Opened first, so that an unreachable ledger fails the job before it does any work.
         database = self.database
         try:
             yield run
@@ -99,6 +125,7 @@ class Job:
             raise
         except BaseException as error:
             reason = self.workspace.redact(error) or type(error).__name__
+            # If the ledger fails too, the job's own error is the one to show.
             with suppress(DataFlowError):
                 with database.writing() as connection:
                     run_id = record_run(connection, run, reason)
@@ -107,6 +134,7 @@ class Job:
 
 
 def note_model(run: Run, definition: Definition, version: Version | None = None) -> None:
+    """Set a run's fingerprints of config and code, and its model version if one is given."""
     run.config_fingerprint = definition.config_fingerprint
     run.code_fingerprint = definition.code_fingerprint
     if version:

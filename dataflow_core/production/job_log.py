@@ -20,19 +20,19 @@ logging.getLogger("dataflow_core").addHandler(logging.NullHandler())
 
 
 def get_logger(name: str) -> logging.Logger:
-    """Return `logging.getLogger(name)`, with each message passed through `safe_line`.
+    """Return `logging.getLogger(name)`, with each message passed through `sanitize_line`.
 
     It is done on the logger, so that it holds for every handler, Airflow's too.
     """
     logger = logging.getLogger(name)
-    logger.addFilter(_make_record_safe)
+    logger.addFilter(_sanitize_record)
     return logger
 
 
-def safe_line(text: str) -> str:
+def sanitize_line(text: str) -> str:
     r"""Return text without secrets, and with line breaks and terminal codes escaped.
 
-    >>> print(safe_line("postgresql://me:pw@db is down\nFinished \x1b[2J"))
+    >>> print(sanitize_line("postgresql://me:pw@db is down\nFinished \x1b[2J"))
     postgresql://me:***@db is down\nFinished \x1b[2J
     """
     workspace = active_workspace()
@@ -40,8 +40,8 @@ def safe_line(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def _make_record_safe(record: logging.LogRecord) -> bool:
-    record.msg, record.args = safe_line(record.getMessage()), ()
+def _sanitize_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args = sanitize_line(record.getMessage()), ()
     return True
 
 
@@ -58,19 +58,19 @@ def logged_job(workspace: Workspace, kind: str, subject: str, origin: str = "") 
         subject: The name of the system or dataset.
         origin: A phrase that says what the job was started from.
     """
-    title, began = f"{kind} for {subject!r}", time.monotonic()
+    title, started = f"{kind} for {subject!r}", time.monotonic()
     with workspace.activated():
         _log.info("Started %s.", f"{title} {origin}".rstrip())
         try:
             yield
-        except NothingDueError as nothing:
-            _log.info("Skipped %s after %.2f s: %s", title, time.monotonic() - began, nothing)
+        except NothingDueError as reason:
+            _log.info("Skipped %s after %.2f s: %s", title, time.monotonic() - started, reason)
             raise
         except BaseException as error:
-            seconds = time.monotonic() - began
+            seconds = time.monotonic() - started
             _log.info("The job %s failed after %.2f s: %s", title, seconds, describe_error(error))
             raise
-        _log.info("Finished %s in %.2f s.", title, time.monotonic() - began)
+        _log.info("Finished %s in %.2f s.", title, time.monotonic() - started)
 
 
 def describe_error(error: BaseException) -> str:

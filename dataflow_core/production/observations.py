@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 
 import numpy as np
+from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing, plural
 from dataflow_core.graph.data import values
@@ -29,11 +30,14 @@ from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
 
 _log = get_logger(__name__)
-_IS_NEW = "\0new"
+# A temporary field that marks the incoming rows. The NUL keeps it apart from real fields.
+_IS_INCOMING = "\0new"
 
 
 @dataclass(frozen=True)
 class Ingested:
+    """How many of an ingest's rows were new, revisions, or already in the ledger."""
+
     dataset: str
     new: int
     revised: int
@@ -54,10 +58,11 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         raise DataFlowError("ingest takes a Table with a freq, so that every batch has one grid.")
     settings = settings or current_settings()
     with logged_job(Workspace(settings), "ingest", dataset):
-        return _append_table(dataset, table, settings)
+        return _ingest_table(dataset, table, settings)
 
 
-def _append_table(dataset: str, table: Table, settings: Settings) -> Ingested:
+def _ingest_table(dataset: str, table: Table, settings: Settings) -> Ingested:
+    """Write the table's new and revised rows and the run, in one transaction."""
     run, reader = Run(dataset, "ingest"), open_source(table)
     span = reader.extent(None)
     rows = reader.rows(span)
@@ -70,80 +75,108 @@ def _append_table(dataset: str, table: Table, settings: Settings) -> Ingested:
     database = Database.open(settings)
     with database.writing(f"dataset {dataset}") as connection:
         # Stamped inside the lock, which readers wait for: none can miss a row stamped before it.
-        stamps = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
-        rows = replace(rows, known_at=-(-stamps // 1000) * 1000)
-        shape = observations.shape_of(connection, dataset)
+        known_at = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
+        # Rounded up to whole microseconds, as the ledger keeps them.
+        rows = replace(rows, known_at=-(-known_at // 1000) * 1000)
+        shape = observations.read_shape(connection, dataset)
         if shape:
-            rows = _fitted_to(shape, rows, dataset)
-        stored = observations.read(connection, shape, span) if shape else rows.take(slice(0))
-        fresh, revised = _news(stored, rows)
-        done = Ingested(dataset, len(fresh) - revised, revised, len(rows) - len(fresh))
-        run.details = IngestDetails(new=done.new, revised=revised, unchanged=done.unchanged)
+            rows = _conform_to_shape(shape, rows, dataset)
+        stored = observations.read_rows(connection, shape, span) if shape else rows.take(slice(0))
+        changed, revised = _find_changed_rows(stored, rows)
+        counts = Ingested(dataset, len(changed) - revised, revised, len(rows) - len(changed))
+        run.details = IngestDetails(new=counts.new, revised=revised, unchanged=counts.unchanged)
         run_id = record_run(connection, run)
-        if len(fresh):
-            observations.append_rows(connection, run_id, dataset, fresh, shape)
+        if len(changed):
+            observations.append_rows(connection, run_id, dataset, changed, shape)
     _log.info(
         "Wrote ledger run %s: %s new rows, %s revised, and %s unchanged.",
         run_id,
-        done.new,
-        done.revised,
-        done.unchanged,
+        counts.new,
+        counts.revised,
+        counts.unchanged,
     )
-    return done
+    return counts
 
 
-def _fitted_to(shape: observations.Shape, rows: Rows, dataset: str) -> Rows:
+def _conform_to_shape(shape: observations.Shape, rows: Rows, dataset: str) -> Rows:
+    """Return the rows on the dataset's grid and with its entities, or raise if they do not fit.
+
+    Entities are matched by their text, so 7 and "7" are the same one.
+    """
     if not shape.grid.has_bars_of(rows.grid):
         raise DataFlowError(f"The dataset {dataset!r} has {shape.grid}, and these are {rows.grid}.")
     if (shape.entities is None) != (rows.entities is None):
         has = "no entities" if shape.entities is None else "entities"
         raise DataFlowError(f"The dataset {dataset!r} has {has}, unlike these rows. Check entity=.")
     known = {str(entity): entity for entity in shape.entities or ()}
-    if len(given := set(map(str, rows.entities or ()))) > 1 and not given & known.keys():
-        by_parts = {tuple(sorted(name.split("|"))): name for name in known}
-        if all(alike := [by_parts.get(tuple(sorted(name.split("|")))) for name in sorted(given)]):
-            raise DataFlowError(
-                f"The dataset {dataset!r} has {alike[0]!r}, and these rows {min(given)!r}. Give "
-                "the columns of entity= in the order of its first rows."
-            )
+    _check_entity_column_order(dataset, known.keys(), set(map(str, rows.entities or ())))
     entities = rows.entities and tuple(known.get(str(name), name) for name in rows.entities)
     return replace(rows, grid=shape.grid, entities=entities)
 
 
-def _news(stored: Rows, given: Rows) -> tuple[Rows, int]:
-    """The rows that differ from the version before them, and how many have such a version."""
+def _check_entity_column_order(dataset: str, known: Set[str], incoming: Set[str]) -> None:
+    """Raise if each incoming entity is a known one with its parts reordered, as "b|a" is "a|b".
+
+    Entities made of several columns would otherwise be added a second time, under other names.
+    """
+    if len(incoming) < 2 or incoming & known:
+        return
+    by_parts = {tuple(sorted(name.split("|"))): name for name in known}
+    matches = [by_parts.get(tuple(sorted(name.split("|")))) for name in sorted(incoming)]
+    if all(matches):
+        raise DataFlowError(
+            f"The dataset {dataset!r} has {matches[0]!r}, and these rows {min(incoming)!r}. Give "
+            "the columns of entity= in the order of its first rows."
+        )
+
+
+def _find_changed_rows(stored: Rows, incoming: Rows) -> tuple[Rows, int]:
+    """Return the incoming rows that change a value, and how many of those are revisions.
+
+    Each row is compared with the version before it of the same bar and entity. A first version
+    counts as a change unless it is empty.
+    """
     flagged = [
-        replace(rows, fields={**rows.fields, _IS_NEW: np.full(len(rows), flag, np.int8)})
-        for flag, rows in enumerate([stored, given])
+        replace(part, fields={**part.fields, _IS_INCOMING: np.full(len(part), flag, np.int8)})
+        for flag, part in enumerate([stored, incoming])
     ]
+    # Merging puts each cell's versions side by side, in the order in which they became known.
     rows = Rows.merged(flagged)
     fields = dict(rows.fields)
-    is_new = fields.pop(_IS_NEW) == 1
-    follows = ~rows.begins_cell()
-    last_stored = np.maximum.accumulate(np.where(is_new & follows, 0, np.arange(len(rows))))
-    same = np.ones(len(rows), bool)
+    is_incoming = fields.pop(_IS_INCOMING) == 1
+    has_previous = ~rows.begins_cell()
+    is_incoming_update = is_incoming & has_previous
+    last_stored = np.maximum.accumulate(np.where(is_incoming_update, 0, np.arange(len(rows))))
+    unchanged = np.ones(len(rows), bool)
     for name, array in fields.items():
-        if name not in given.fields:
+        if name not in incoming.fields:
+            # A field that the table lacks keeps its stored value.
             fields[name] = array = array[last_stored]
-        same &= np.where(
-            follows, values.same_cells(array, np.roll(array, 1)), values.is_missing(array)
+        unchanged &= np.where(
+            has_previous, values.same_cells(array, np.roll(array, 1)), values.is_missing(array)
         )
-    clash = is_new & follows & ~same & (rows.known_at == np.roll(rows.known_at, 1))
-    for at in np.flatnonzero(clash)[:1]:
-        whose = f" of {rows.entities[rows.entity[at]]!r}" if rows.entities else ""
+    conflicts = is_incoming_update & ~unchanged & (rows.known_at == np.roll(rows.known_at, 1))
+    if conflicts.any():
+        row = np.flatnonzero(conflicts)[0]
+        of_entity = f" of {rows.entities[rows.entity[row]]!r}" if rows.entities else ""
         raise DataFlowError(
-            f"The ledger has another value for the bar {rows.grid.name_bar(rows.position[at])}"
-            f"{whose}, also known at {format_moment(rows.known_at[at], rows.grid.tz)}. "
+            f"The ledger has another value for the bar {rows.grid.name_bar(rows.position[row])}"
+            f"{of_entity}, also known at {format_moment(rows.known_at[row], rows.grid.tz)}. "
             "Give the correction a later time. Nothing was added."
         )
-    fresh = is_new & ~same
-    return replace(rows, fields=fields).take(fresh), int((fresh & follows).sum())
+    changed = is_incoming & ~unchanged
+    return replace(rows, fields=fields).take(changed), int((changed & has_previous).sum())
 
 
 class Observations(VersionedSource):
-    """A dataset that `dataflow ingest` keeps in the ledger, with every revision.
+    """A source that reads a dataset, with every revision, from the ledger.
 
-    Its grid is that of the first ingest. As with any `known_at`, the embargo must be stated.
+    `dataflow ingest` appends its rows, and its grid is that of the first ingest. As with any
+    `known_at`, the embargo must be stated.
+
+    Args:
+        dataset: The name that it was ingested under.
+        fields: The fields to read. By default, all of them.
     """
 
     _delay = None
@@ -158,10 +191,11 @@ class Observations(VersionedSource):
 
     def _open(self) -> Reader:
         database = Database.open(current_settings())
+        # It only reads, but takes the lock to wait for an ingest that has stamped its rows.
         with database.writing(f"dataset {self.dataset}") as connection:
-            shape = observations.shape_of(connection, self.dataset)
+            shape = observations.read_shape(connection, self.dataset)
             if shape is None:
-                others = choices(self.dataset, observations.datasets(connection))
+                others = choices(self.dataset, observations.dataset_names(connection))
                 raise SourceAbsentError(f"The ledger has no dataset {self.dataset!r}: {others}")
         for name in self.fields or ():
             if name not in shape.kinds:
@@ -171,21 +205,24 @@ class Observations(VersionedSource):
 
 
 class _Reader(Reader):
-    """It sees the batches that were there when it was opened."""
+    """An opened dataset. It sees only the batches that were there when it was opened."""
 
     def __init__(self, database: Database, shape: observations.Shape) -> None:
         self._database, self._shape = database, shape
         self.grid, self.entities, self.kinds = shape.grid, shape.entities, shape.kinds
 
+    @override
     def extent(self, as_of: int | None) -> Span:
         with self._database.reading() as connection:
-            return observations.extent(connection, self._shape, as_of)
+            return observations.read_extent(connection, self._shape, as_of)
 
+    @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
         return VersionsReader(self.rows(span)).read(span, as_of, entities, fields)
 
+    @override
     def rows(self, span: Span) -> Rows:
         with self._database.reading() as connection:
-            return observations.read(connection, self._shape, span)
+            return observations.read_rows(connection, self._shape, span)

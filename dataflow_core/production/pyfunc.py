@@ -1,4 +1,7 @@
-"""What `mlflow.pyfunc.load_model` loads. Stored models name this module, so it never moves."""
+"""The model that `mlflow.pyfunc.load_model` loads.
+
+Stored models name this module, so it never moves.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,8 @@ from dataflow_core.production.registry.bundle import Bundle, read_folder
 
 
 class FittedSystem:
+    """A model version as an MLflow pyfunc model, which predicts on the frames that it is given."""
+
     def __init__(self, bundle: Bundle) -> None:
         self._graph = graph_of(bundle.fitted())
         self._outputs = bundle.definition.outputs(self._graph)
@@ -27,7 +32,12 @@ class FittedSystem:
     def predict(
         self, data: pd.DataFrame | Mapping[str, pd.DataFrame], params: Any = None
     ) -> pd.DataFrame:
-        """`data` stands for the source's table or, as a dict by id, for each source's."""
+        """Run the fitted graph on `data` in place of its sources, and return a `results_table`.
+
+        Args:
+            data: The table of the only source, or a dict with each source's table by its id.
+            params: Ignored. It is part of MLflow's interface.
+        """
         steps = self._graph.upstream(self._outputs)
         sources = {step.id: step.node for step in steps if isinstance(step.node, Source)}
         tables = data if isinstance(data, Mapping) else {next(iter(sources)): data}
@@ -41,7 +51,10 @@ class FittedSystem:
 
 
 def results_table(results: Mapping[str, Block]) -> pd.DataFrame:
-    """A row for each time and entity. With several outputs, columns are `output.field`."""
+    """Return the outputs as one flat table, with a row for each time and entity.
+
+    With several outputs, the columns are named `output.field`.
+    """
     frames = []
     for name, block in results.items():
         wide = to_frame(block)
@@ -55,6 +68,6 @@ def results_table(results: Mapping[str, Block]) -> pd.DataFrame:
 
 
 def _load_pyfunc(path: str) -> FittedSystem:
-    folder = Path(path)
-    files = read_folder(folder)
+    """Load the bundle in a folder. MLflow calls this function by its name."""
+    files = read_folder(Path(path))
     return FittedSystem(Bundle.from_files(files, Path.cwd() / "system.yaml", "the model"))

@@ -10,7 +10,16 @@ from dataflow_core.errors import DataFlowError
 
 @dataclass(frozen=True)
 class ScheduledRun:
-    """A job takes the bars with `previous < decision time <= moment`."""
+    """The scheduler's run that a job belongs to.
+
+    A job takes the bars with `previous < decision time <= moment`.
+
+    Attributes:
+        id: The run's name in the ledger. For Airflow it is `dag_id/run_id`.
+        moment: The time that the run was scheduled for, which ends its interval.
+        previous: The time of the run before it on the schedule, if there is one.
+        backfill: Whether the scheduler runs it as a backfill, whose bars do not count as live.
+    """
 
     id: str
     moment: dt.datetime

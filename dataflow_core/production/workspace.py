@@ -64,7 +64,7 @@ class Workspace:
 
     def confine_libraries(self) -> None:
         """Keep MLflow and matplotlib inside the home, and offline. Call before importing them."""
-        for name, value in {
+        defaults = {
             "MPLCONFIGDIR": str(self.folder("matplotlib")),
             "MLFLOW_DISABLE_TELEMETRY": "true",
             "MLFLOW_MODEL_CATALOG_URI": "",
@@ -74,7 +74,8 @@ class Workspace:
             "MLFLOW_LOGGING_LEVEL": "ERROR",
             # MLflow's own seven retries would keep a job waiting for minutes.
             "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
-        }.items():
+        }
+        for name, value in defaults.items():
             os.environ.setdefault(name, value)
 
     def redact(self, text: object) -> str:

@@ -32,6 +32,7 @@ def log(caplog):
 
 
 def assert_lines(lines, *patterns):
+    """Assert that there is one line for each pattern, in order, and that it begins with a match."""
     assert len(lines) == len(patterns), lines
     for line, pattern in zip(lines, patterns, strict=True):
         assert re.match(pattern, line), (line, pattern)
@@ -88,10 +89,10 @@ def test_the_four_jobs_tell_what_they_read_decided_and_wrote(site, smtp, log):
 
 
 def test_the_other_jobs_tell_what_they_did(site, log):
-    def told(name, *arguments):
-        done = site.command(name, *arguments, "-v")
-        assert done.code == 0, done.err
-        return done.err
+    def verbose_log(name, *arguments):
+        result = site.command(name, *arguments, "-v")
+        assert result.code == 0, result.err
+        return result.err
 
     production.ingest("rows", Table(site.rows, "time", "entity", "x", freq="1h"))
     assert_lines(
@@ -103,11 +104,11 @@ def test_the_other_jobs_tell_what_they_did(site, log):
     )
     site.fit()
     site.fit()
-    assert "Rolled back from version 2 to version 1." in told("models", "--rollback")
-    assert "in place of version 1, by force." in told("models", "--promote", "2", "--force")
-    assert "Would delete 0 files" in told("prune", "--older-than", "1D", "--dry-run")
-    assert re.search("tested 1 fold from .*: mae .*\n.*Wrote MLflow run", told("backtest"))
-    sweep = told("sweep", "--grid", "dag.smooth.window=[0, 2]")
+    assert "Rolled back from version 2 to version 1." in verbose_log("models", "--rollback")
+    assert "in place of version 1, by force." in verbose_log("models", "--promote", "2", "--force")
+    assert "Would delete 0 files" in verbose_log("prune", "--older-than", "1D", "--dry-run")
+    assert re.search("tested 1 fold from .*: mae .*\n.*Wrote MLflow run", verbose_log("backtest"))
+    sweep = verbose_log("sweep", "--grid", "dag.smooth.window=[0, 2]")
     assert "The config {'dag.smooth.window': 0} failed" in sweep
     assert "The best of 2 configs by mae is {'dag.smooth.window': 2}." in sweep
 
@@ -148,14 +149,14 @@ def test_a_failure_is_timed_and_its_text_fakes_no_line_and_shows_no_secret(site,
 def test_even_the_details_show_no_password(site, postgres):
     mlflow_uri = postgres.new_database().replace("postgresql:", "postgresql+psycopg2:")
     site.set(LEDGER_URL=postgres.new_database(), MLFLOW_URI=mlflow_uri)
-    said = site.command("fit", "--end", "2024-01-07", "-vv").err
+    stderr = site.command("fit", "--end", "2024-01-07", "-vv").err
     site.set(LEDGER_URL=postgres.url("absent"))
-    said += site.command("reconcile", "-vv").err
-    assert re.search(r"ledger is \S+:\*\*\*@.*MLflow is at \S+:\*\*\*@", said, re.DOTALL)
+    stderr += site.command("reconcile", "-vv").err
+    assert re.search(r"ledger is \S+:\*\*\*@.*MLflow is at \S+:\*\*\*@", stderr, re.DOTALL)
     # Making MLflow's tables, as this fit did, must not turn the log off.
-    assert "Finished save_state" in said, said
-    assert "The job reconcile" in said
-    assert PASSWORD not in said
+    assert "Finished save_state" in stderr, stderr
+    assert "The job reconcile" in stderr
+    assert PASSWORD not in stderr
 
 
 def test_only_the_command_prints_a_warning_and_only_verbose_prints_more(site):
@@ -187,15 +188,15 @@ def test_verbose_goes_before_or_after_the_command_and_leaves_nothing_behind(site
         (("-vv", *predict), True),
         (("-v", *predict, "-v"), True),
     ]:
-        done = command(*arguments)
-        assert done.json["version"] == 1
-        assert done.err.count("Started predict") == 1
-        assert ("The ledger is" in done.err) == has_details
+        result = command(*arguments)
+        assert result.json["version"] == 1
+        assert result.err.count("Started predict") == 1
+        assert ("The ledger is" in result.err) == has_details
     assert command(*predict).err == ""
     assert (logger.handlers, logger.level, logger.propagate) == before
 
 
 def test_every_command_takes_verbose():
-    for name, found in commands().items():
-        assert ["--verbose", "-v"] in [option.opts for option in found.params], name
+    for name, subcommand in commands().items():
+        assert ["--verbose", "-v"] in [option.opts for option in subcommand.params], name
     assert command("-v", "db", "-v", "upgrade", "-v").code == 0

@@ -1,3 +1,5 @@
+"""`Settings.from_environment` reads each variable as written, and its errors show no secret."""
+
 import subprocess
 import sys
 import traceback
@@ -9,13 +11,14 @@ from dataflow_core import DataFlowError
 from dataflow_core.production import Settings, Smtp
 
 
-def read(**variables):
+def read_settings(**variables):
+    """Return the settings of these variables, which are named without `DATAFLOW_`."""
     return Settings.from_environment({f"DATAFLOW_{k}": text for k, text in variables.items()})
 
 
 def test_each_variable_is_taken_as_it_is_written():
     password = ' {"not": json} \udcff'
-    found = read(
+    settings = read_settings(
         HOME="/srv/home",
         LEDGER_URL="postgresql://db/x",
         MLFLOW_URI="http://mlflow",
@@ -30,7 +33,7 @@ def test_each_variable_is_taken_as_it_is_written():
         MAIL_TO="a@example.com, b@example.com c@example.com",
         UNKNOWN="ignored",
     )
-    assert found == Settings(
+    assert settings == Settings(
         Path("/srv/home"),
         "postgresql://db/x",
         "http://mlflow",
@@ -45,8 +48,8 @@ def test_each_variable_is_taken_as_it_is_written():
 def test_only_the_given_mapping_is_read_and_an_empty_variable_is_not_set(monkeypatch):
     for name in ("DATAFLOW_LEDGER_URL", "DATAFLOW_SMTP_PORT", "MLFLOW_TRACKING_URI"):
         monkeypatch.setenv(name, "from-the-process")
-    found = read(HOME="/srv/home", MAIL_FROM="", SMTP_PORT="", artifacts="lower-case")
-    assert found == Settings(Path("/srv/home"))
+    settings = read_settings(HOME="/srv/home", MAIL_FROM="", SMTP_PORT="", artifacts="lower-case")
+    assert settings == Settings(Path("/srv/home"))
 
 
 @pytest.mark.parametrize(("ours", "expected"), [("", "http://theirs"), ("http://a", "http://a")])
@@ -57,7 +60,7 @@ def test_mlflows_own_variable_is_the_fallback(ours, expected):
 
 @pytest.mark.parametrize(("port", "expected"), [("", ("starttls", 587)), ("465", ("tls", 465))])
 def test_the_port_chooses_the_security(port, expected):
-    smtp = read(SMTP_HOST="mail", SMTP_PORT=port).smtp
+    smtp = read_settings(SMTP_HOST="mail", SMTP_PORT=port).smtp
     assert (smtp.security, smtp.address[1]) == expected
 
 
@@ -72,7 +75,7 @@ def test_the_port_chooses_the_security(port, expected):
 def test_an_error_names_the_variable_and_no_secret(name, value):
     variables = {"SMTP_HOST": "mail", "SMTP_PASSWORD": "hunter22", name: value}
     with pytest.raises(DataFlowError, match=f"^DATAFLOW_{name} is ") as raised:
-        read(**variables)
+        read_settings(**variables)
     assert "hunter22" not in "".join(traceback.format_exception(raised.value))
 
 

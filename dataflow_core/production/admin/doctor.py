@@ -1,4 +1,8 @@
-"""Testing each configured service, and saying what to mend."""
+"""`dataflow doctor`: testing each configured service, and saying what to mend.
+
+To add a check, write a function that returns what it found or raises a `DataFlowError`, and list
+it in `examine` with the advice to give if it fails.
+"""
 
 from __future__ import annotations
 
@@ -21,58 +25,66 @@ from dataflow_core.timeline.clocks import WallClock
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckResult:
+    """The outcome of one check, with the fields that `dataflow doctor --json` prints.
+
+    Attributes:
+        what: The name of what was checked, such as "ledger".
+        detail: What was found, or else the error and how to mend it. It shows no secret.
+    """
+
     what: str
     ok: bool
     detail: str
 
 
-def examine(settings: Settings, system: Path | None = None) -> list[Checked]:
-    tests: dict[str, tuple[Callable[[Workspace], str], str]] = {
-        "home": (_home, "Set DATAFLOW_HOME to a folder that you can write to."),
-        "ledger": (_ledger, "Check DATAFLOW_LEDGER_URL, and that the database exists."),
-        "mlflow": (_mlflow, "Check DATAFLOW_MLFLOW_URI, and that the server runs."),
+def examine(settings: Settings, system: Path | None = None) -> list[CheckResult]:
+    """Check every service, and a system too if one is given. A failure does not stop the rest."""
+    checks: dict[str, tuple[Callable[[Workspace], str], str]] = {
+        "home": (_check_home, "Set DATAFLOW_HOME to a folder that you can write to."),
+        "ledger": (_check_ledger, "Check DATAFLOW_LEDGER_URL, and that the database exists."),
+        "mlflow": (_check_mlflow, "Check DATAFLOW_MLFLOW_URI, and that the server runs."),
         "artifacts": (
-            _store,
+            _check_store,
             "Check DATAFLOW_ARTIFACTS; for S3, the bucket and the AWS_ variables.",
         ),
-        "mail": (_mail, "Check the DATAFLOW_SMTP_ variables."),
-        "airflow": (_airflow, ""),
+        "mail": (_check_mail, "Check the DATAFLOW_SMTP_ variables."),
+        "airflow": (_check_airflow, ""),
     }
     if system:
-        tests["system"] = (lambda _: _system(settings, system), "")
-    workspace, checked = Workspace(settings), []
-    for what, (test, advice) in tests.items():
+        checks["system"] = (lambda _: _check_system(settings, system), "")
+    workspace, results = Workspace(settings), []
+    for what, (check, advice) in checks.items():
         try:
             with workspace.activated():
-                checked.append(Checked(what, True, workspace.redact(test(workspace))))
+                results.append(CheckResult(what, True, workspace.redact(check(workspace))))
         except (DataFlowError, OSError) as error:
             reason = workspace.redact(error)[:500].rstrip(".")
-            checked.append(Checked(what, False, f"{reason}. {advice}".strip()))
-    return checked
+            results.append(CheckResult(what, False, f"{reason}. {advice}".strip()))
+    return results
 
 
-def _home(workspace: Workspace) -> str:
+def _check_home(workspace: Workspace) -> str:
     probe = workspace.folder("tmp") / uuid.uuid4().hex
     probe.touch()
     probe.unlink()
     return str(workspace.settings.home)
 
 
-def _ledger(workspace: Workspace) -> str:
+def _check_ledger(workspace: Workspace) -> str:
     database = Database(workspace.settings)
     if database.revision() is None:
         return f"{database} answers. It is empty, and the first job makes its tables."
     return f"{Database.open(workspace.settings)}, schema {database.revision()}"
 
 
-def _mlflow(workspace: Workspace) -> str:
+def _check_mlflow(workspace: Workspace) -> str:
     with Registry(workspace.settings, "").client() as client:
         client.search_experiments(max_results=1)
     return workspace.settings.mlflow
 
 
-def _store(workspace: Workspace) -> str:
+def _check_store(workspace: Workspace) -> str:
     probe = workspace.store / f".doctor-{uuid.uuid4().hex}"
     probe.write(b"probe")
     try:
@@ -83,7 +95,7 @@ def _store(workspace: Workspace) -> str:
     return f"{workspace.store} can be written and read"
 
 
-def _mail(workspace: Workspace) -> str:
+def _check_mail(workspace: Workspace) -> str:
     smtp = workspace.settings.smtp
     if smtp is None:
         return "No DATAFLOW_SMTP_HOST is set, so each mail is saved as .eml beside its report."
@@ -91,7 +103,7 @@ def _mail(workspace: Workspace) -> str:
     return "{}:{} takes the connection and the login".format(*smtp.address)
 
 
-def _airflow(workspace: Workspace) -> str:
+def _check_airflow(workspace: Workspace) -> str:
     try:
         version = metadata.version("apache-airflow")
     except metadata.PackageNotFoundError:
@@ -101,7 +113,8 @@ def _airflow(workspace: Workspace) -> str:
     return f"version {version}"
 
 
-def _system(settings: Settings, path: Path) -> str:
+def _check_system(settings: Settings, path: Path) -> str:
+    """Check that production can run the system and load its champion, and say where data ends."""
     job, definition = Job.open("doctor", path, settings), Definition.load(path)
     plan = definition.plan().at(WallClock().now())
     require_regular_grids(plan.readers)
@@ -112,9 +125,10 @@ def _system(settings: Settings, path: Path) -> str:
         )
     champion = job.registry.require_champion()
     job.registry.bundle_of(champion, job.path).fitted()
-    ends = [
-        f"{id!r} reaches {plan.grids[id].name_bar(span.stop - 1)}" if span else f"{id!r} is empty"
-        for id in plan.readers
-        for span in [plan.extents[id]]
-    ]
+    ends = []
+    for id in plan.readers:
+        if span := plan.extents[id]:
+            ends.append(f"{id!r} reaches {plan.grids[id].name_bar(span.stop - 1)}")
+        else:
+            ends.append(f"{id!r} is empty")
     return f"{job.name}: version {champion.number} loads; {'; '.join(ends)}"

@@ -1,7 +1,8 @@
-"""Deleting old captures. The ledger's own rows stay."""
+"""`dataflow prune`: deleting the files of old captures. The ledger's own rows stay."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from pyarrow import fs
 from dataflow_core.errors import DataFlowError, ServiceError, plural
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
-from dataflow_core.production.ledger.captures import dated_entries
+from dataflow_core.production.ledger.captures import DatedEntry, dated_entries
 from dataflow_core.production.ledger.run_details import PruneDetails
 from dataflow_core.production.snapshots.captures import CARRIED
 from dataflow_core.storage import Location
@@ -18,21 +19,25 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, Duration, duration_ns
 
 _log = get_logger(__name__)
-# A run writes its files before its rows, so a young file may be about to count.
-_YOUNGEST_STRAY = DAY
+# An orphan is a file that has no entry in the ledger. A run writes its files before their entries,
+# so a young orphan may be about to get one.
+_MIN_ORPHAN_AGE = DAY
 
 
 @dataclass(frozen=True)
-class Pruned:
+class PruneResult:
+    """How many files and bytes a prune deleted, or would delete, and how many files it kept."""
+
     files: int
     bytes: int
     kept: int
 
 
-def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pruned:
-    """A chain of captures goes only as a whole, and never the one that the next run extends.
+def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> PruneResult:
+    """Delete a system's captures that are older than a duration. With `dry_run`, only count them.
 
-    What a node with a carry consumed is kept, since it is replayed from its origin.
+    A chain of captures goes only as a whole, and never the one that the next run extends. What a
+    node with a carry consumed is kept, since it is replayed from its origin.
     """
     job, now = Job.open("prune", system), WallClock().now()
     if not (age := duration_ns(older_than, "--older-than")):
@@ -42,39 +47,45 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
         with job.database.reading() as connection:
             dated = dated_entries(connection, job.name)
         _log.info("Read the ledger's entries for %s.", plural(len(dated), "capture"))
-        entries = [entry for entry, _ in dated]
-        needed = set({(entry.lane, entry.source): entry.base for entry in entries}.values())
-        needed |= {
-            entry.base
-            for entry, finished_at in dated
-            if finished_at > now - age or entry.lane.startswith(CARRIED)
-        }
-        keeps = {entry.file.rpartition("/")[2]: entry.base in needed for entry in entries}
+        is_needed = _mark_needed_files(dated, now - age)
         try:
-            found = folder.filesystem.get_file_info(
+            files = folder.filesystem.get_file_info(
                 fs.FileSelector(folder.path, allow_not_found=True)
             )
-            stray_before = now - max(age, _YOUNGEST_STRAY)
-            old = [
+            orphan_cutoff = now - max(age, _MIN_ORPHAN_AGE)
+            expired = [
                 info
-                for info in found
-                if info.is_file and not keeps.get(info.base_name, info.mtime_ns > stray_before)
+                for info in files
+                if info.is_file and not is_needed.get(info.base_name, info.mtime_ns > orphan_cutoff)
             ]
-            for info in () if dry_run else old:
-                Location(f"{folder.uri}/{info.base_name}").delete()
+            if not dry_run:
+                for info in expired:
+                    Location(f"{folder.uri}/{info.base_name}").delete()
         except OSError as error:
             raise ServiceError(f"Cannot prune {folder}: {error}") from error
-        done = Pruned(len(old), sum(info.size for info in old), len(found) - len(old))
+        result = PruneResult(
+            len(expired), sum(info.size for info in expired), len(files) - len(expired)
+        )
         _log.info(
             "%s %s (%s) older than %s from %s, keeping %s.",
             "Would delete" if dry_run else "Deleted",
-            plural(done.files, "file"),
-            plural(done.bytes, "byte"),
+            plural(result.files, "file"),
+            plural(result.bytes, "byte"),
             older_than,
             folder,
-            done.kept,
+            result.kept,
         )
         if not dry_run:
-            run.details = PruneDetails(files=done.files, bytes=done.bytes, kept=done.kept)
+            run.details = PruneDetails(files=result.files, bytes=result.bytes, kept=result.kept)
             job.record(run)
-    return done
+    return result
+
+
+def _mark_needed_files(dated: Sequence[DatedEntry], cutoff: int) -> dict[str, bool]:
+    """Return whether each capture must be kept, by its file's name. `dated` is oldest first."""
+    newest_chains = {(entry.lane, entry.source): entry.base for entry, _ in dated}
+    needed_chains = set(newest_chains.values())
+    for entry, finished_at in dated:
+        if finished_at > cutoff or entry.lane.startswith(CARRIED):
+            needed_chains.add(entry.base)
+    return {entry.file.rpartition("/")[2]: entry.base in needed_chains for entry, _ in dated}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from dataflow_core.production.ledger.queries import (
-    MOST_IDS_A_QUERY,
+    MAX_IDS_PER_QUERY,
     fetch_all,
     fetch_first,
     select_fields,
@@ -20,7 +20,8 @@ class CaptureEntry(NamedTuple):
     """One capture file, which holds what changed in a source's rows since its parent.
 
     Attributes:
-        lane: The output group that read the source, named by its first output.
+        lane: The output group that read the source. For rows that a carry consumed, it has a
+            prefix, and ends with the node's id.
         file: Its path in the artifact store.
         base: The file that begins its chain, and holds all of its rows.
         parent: The file before it in the chain. None for a base.
@@ -52,7 +53,7 @@ _ENTRIES = select_fields(CaptureEntry, captures)
 def record_captures(
     connection: sa.Connection, run_id: int, entries: Iterable[CaptureEntry]
 ) -> None:
-    """Enter a run's captures. A file counts only once its entry is committed."""
+    """Write the entries of a run's captures. A file counts only once its entry is committed."""
     for entry in entries:
         connection.execute(captures.insert().values(run_id=run_id, **entry._asdict()))
 
@@ -63,8 +64,8 @@ def entries_by_run(
     """Return the captures that each of these runs wrote."""
     entries: dict[int, list[CaptureEntry]] = {run_id: [] for run_id in run_ids}
     query = _ENTRIES.add_columns(captures.c.run_id)
-    for first in range(0, len(run_ids), MOST_IDS_A_QUERY):
-        wanted = captures.c.run_id.in_(run_ids[first : first + MOST_IDS_A_QUERY])
+    for first in range(0, len(run_ids), MAX_IDS_PER_QUERY):
+        wanted = captures.c.run_id.in_(run_ids[first : first + MAX_IDS_PER_QUERY])
         for *fields, run_id in connection.execute(query.where(wanted)):
             entries[run_id].append(CaptureEntry._make(fields))
     return entries

@@ -1,4 +1,7 @@
-"""Ingested rows. Each batch records the dataset's shape as it was after that batch."""
+"""Writing and reading the rows of ingested datasets.
+
+Each ingest that adds rows is a *batch*, which also records the dataset's shape after it.
+"""
 
 from __future__ import annotations
 
@@ -15,18 +18,29 @@ from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.block import Entities, sorted_entities
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
-from dataflow_core.production.ledger.database import append
-from dataflow_core.production.ledger.predictions import value_columns, values_from
+from dataflow_core.production.ledger.cell_values import (
+    decode_values,
+    encode_values,
+    rows_to_columns,
+)
+from dataflow_core.production.ledger.database import bulk_insert
 from dataflow_core.production.ledger.schema import batches, observations
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.grid_description import describe_grid, grid_from_description
 from dataflow_core.timeline.span import EMPTY, Span
 
-_table = observations.c
+_columns = observations.c
 
 
 @dataclass(frozen=True)
 class Shape:
+    """A dataset's grid, entities and fields, as they were after one batch.
+
+    Attributes:
+        last_batch: That batch's id. A read with this shape ignores all later batches.
+        kinds: The kind of each field, by name.
+    """
+
     dataset: str
     last_batch: int
     grid: Grid
@@ -34,11 +48,13 @@ class Shape:
     kinds: Mapping[str, Kind]
 
 
-def datasets(connection: sa.Connection) -> list[str]:
+def dataset_names(connection: sa.Connection) -> list[str]:
+    """Return the name of every dataset that has rows, sorted."""
     return sorted(connection.scalars(sa.select(batches.c.dataset).distinct()))
 
 
-def shape_of(connection: sa.Connection, dataset: str) -> Shape | None:
+def read_shape(connection: sa.Connection, dataset: str) -> Shape | None:
+    """Return a dataset's shape after its newest batch, or None if there is no such dataset."""
     query = batches.select().filter_by(dataset=dataset).order_by(batches.c.id.desc()).limit(1)
     if (batch := connection.execute(query).first()) is None:
         return None
@@ -49,13 +65,20 @@ def shape_of(connection: sa.Connection, dataset: str) -> Shape | None:
 
 
 def append_rows(
-    connection: sa.Connection, run_id: int, dataset: str, rows: Rows, before: Shape | None
+    connection: sa.Connection, run_id: int, dataset: str, rows: Rows, previous: Shape | None
 ) -> None:
+    """Write rows as a new batch. The caller holds the dataset's lock.
+
+    Args:
+        rows: Their `entities` must include all that the dataset has already.
+        previous: The dataset's shape before this batch, or None for its first.
+    """
     if rows.grid.unit != "us":
         raise DataFlowError(f"The ledger keeps whole microseconds, so it cannot hold {rows.grid}.")
-    kinds = dict(before.kinds if before else {})
+    kinds = dict(previous.kinds if previous else {})
     for name, array in rows.fields.items():
         if name not in kinds or not values.is_missing(array).all():
+            # One value stands for those that are stored, so the kind can only widen.
             samples = [np.ones(1, values.DTYPES[kinds[name]])] if name in kinds else []
             kinds[name] = values.common_kind([*samples, array], name)
     shape = {
@@ -64,53 +87,58 @@ def append_rows(
         "kinds": list(kinds.items()),
     }
     insert = batches.insert().values(run_id=run_id, dataset=dataset, shape=shape)
-    batch = connection.execute(insert.returning(batches.c.id)).scalar_one()
-    names = pa.array([None] if rows.entities is None else map(str, rows.entities), pa.string())
-    keys = {
-        "batch_id": np.full(len(rows), batch),
+    batch_id = connection.execute(insert.returning(batches.c.id)).scalar_one()
+    entity_names = pa.array(
+        [None] if rows.entities is None else map(str, rows.entities), pa.string()
+    )
+    key_columns = {
+        "batch_id": np.full(len(rows), batch_id),
         "dataset": pa.repeat(dataset, len(rows)),
         "time": arrow.times_to_arrow(rows.grid.labels(rows.position), unit="us"),
         "known_at": arrow.times_to_arrow(rows.known_at, unit="us"),
-        "entity": names.take(rows.entity),
+        "entity": entity_names.take(rows.entity),
     }
     for name, array in rows.fields.items():
-        cells = {"field": pa.repeat(name, len(rows)), **value_columns(array)}
-        append(connection, observations, pa.table(keys | cells))
+        value_columns = {"field": pa.repeat(name, len(rows)), **encode_values(array)}
+        bulk_insert(connection, observations, pa.table(key_columns | value_columns))
 
 
-def extent(connection: sa.Connection, shape: Shape, as_of: int | None) -> Span:
-    query = sa.select(_table.time).where(_held(shape)).limit(1)
-    query = query if as_of is None else query.where(_table.known_at <= as_of)
-    first, last = (
-        connection.scalar(query.order_by(way)) for way in (_table.time, _table.time.desc())
-    )
+def read_extent(connection: sa.Connection, shape: Shape, as_of: int | None) -> Span:
+    """Return the span from a dataset's first bar to its last, by the rows known at `as_of`."""
+    query = sa.select(_columns.time).where(_in_batches_of(shape)).limit(1)
+    if as_of is not None:
+        query = query.where(_columns.known_at <= as_of)
+    first = connection.scalar(query.order_by(_columns.time))
+    last = connection.scalar(query.order_by(_columns.time.desc()))
     return EMPTY if first is None or last is None else shape.grid.span(first, last + 1)
 
 
-def read(connection: sa.Connection, shape: Shape, span: Span) -> Rows:
+def read_rows(connection: sa.Connection, shape: Shape, span: Span) -> Rows:
+    """Return every version of the rows in `span`, with the fields that `shape` names."""
     grid, names = shape.grid, ["time", "entity", "known_at", "field", "kind", "text"]
-    query = sa.select(*(_table[name] for name in names), sa.func.coalesce(_table.bits, 0)).where(
-        _held(shape),
-        _table.time.between(grid.label(span.start), grid.label(span.stop - 1)),
-        _table.field.in_(list(shape.kinds)),
+    query = sa.select(*(_columns[name] for name in names), sa.func.coalesce(_columns.bits, 0))
+    query = query.where(
+        _in_batches_of(shape),
+        _columns.time.between(grid.label(span.start), grid.label(span.stop - 1)),
+        _columns.field.in_(list(shape.kinds)),
     )
-    found = connection.execute(query).all()
-    cells = {
-        name: np.fromiter((row[at] for row in found), object, len(found))
-        for at, name in enumerate([*names, "bits"])
-    }
-    entity = pd.Index(list(map(str, shape.entities or ()))).get_indexer(cells["entity"]).clip(0)
-    columns = [grid.floor(cells["time"].astype(np.int64)), entity, cells["known_at"]]
-    keys, row = np.unique(np.array(columns, np.int64), axis=1, return_inverse=True)
+    cells = rows_to_columns(connection.execute(query).all(), [*names, "bits"])
+    entity_names = pd.Index(list(map(str, shape.entities or ())))
+    entity = entity_names.get_indexer(cells["entity"]).clip(0)
+    # The cells with the same bar, entity and knowledge time are the fields of one row.
+    cell_keys = [grid.floor(cells["time"].astype(np.int64)), entity, cells["known_at"]]
+    row_keys, row_of_cell = np.unique(np.array(cell_keys, np.int64), axis=1, return_inverse=True)
     fields = {}
     for name, kind in shape.kinds.items():
-        fields[name] = values.blank(keys.shape[1], kind)
-        if (own := cells["field"] == name).any():
-            bits = cells["bits"][own].astype(np.int64)
-            stored = values_from(cells["kind"][own], bits, cells["text"][own], name)
-            fields[name][row.ravel()[own]] = values.as_kind(stored, kind)
-    return Rows(grid, shape.entities, keys[0], keys[1], keys[2], fields)
+        fields[name] = values.blank(row_keys.shape[1], kind)
+        mask = cells["field"] == name
+        if mask.any():
+            bits = cells["bits"][mask].astype(np.int64)
+            stored = decode_values(cells["kind"][mask], bits, cells["text"][mask], name)
+            fields[name][row_of_cell.ravel()[mask]] = values.as_kind(stored, kind)
+    return Rows(grid, shape.entities, row_keys[0], row_keys[1], row_keys[2], fields)
 
 
-def _held(shape: Shape) -> sa.ColumnElement[bool]:
-    return (_table.dataset == shape.dataset) & (_table.batch_id <= shape.last_batch)
+def _in_batches_of(shape: Shape) -> sa.ColumnElement[bool]:
+    """Return the condition for the dataset's rows up to the shape's last batch."""
+    return (_columns.dataset == shape.dataset) & (_columns.batch_id <= shape.last_batch)

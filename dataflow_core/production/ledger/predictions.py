@@ -1,4 +1,4 @@
-"""Published bars and their cells."""
+"""Writing and reading published bars and their cells. A cell is one entity's value of one field."""
 
 from __future__ import annotations
 
@@ -13,10 +13,15 @@ import sqlalchemy as sa
 
 from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.block import Block, entity_count
-from dataflow_core.graph.data.values import Array, Kind
-from dataflow_core.production.ledger.database import append
+from dataflow_core.graph.data.values import Array
+from dataflow_core.production.ledger.cell_values import (
+    decode_values,
+    encode_values,
+    rows_to_columns,
+)
+from dataflow_core.production.ledger.database import bulk_insert
 from dataflow_core.production.ledger.queries import (
-    MOST_IDS_A_QUERY,
+    MAX_IDS_PER_QUERY,
     fetch_all,
     fetch_first,
     select_fields,
@@ -28,12 +33,20 @@ from dataflow_core.timeline.grid import OwnGrid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
+# How a bar was published: when it was due, later as history, or on a replayed clock.
 Mode: TypeAlias = Literal["live", "backfill", "replay"]
 
 
 @dataclass(frozen=True)
 class Bar:
-    """A bar to publish. `digests` has a hash of each stream as it was at the decision."""
+    """A bar to publish. Times are nanoseconds.
+
+    Attributes:
+        time: The bar's label.
+        decided_at: Its decision time. It was computed from what was known then.
+        known_at: When it counts as published.
+        digests: A hash of each stream as it was at the decision, by the stream's name.
+    """
 
     time: int
     decided_at: int
@@ -87,7 +100,7 @@ class PublishingRun(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Published cells as columns of one length. `values_from` decodes `kind`, `bits` and `text`.
+    """Published cells as columns of one length. `decode_values` reads `kind`, `bits` and `text`.
 
     Attributes:
         bar: Each cell's index into the bars that were asked for.
@@ -112,7 +125,12 @@ def publish(
     block: Block,
     target_times: Mapping[str, Ints],
 ) -> None:
-    """`block` has one column for each bar. The caller holds the system's lock."""
+    """Write one output's bars and their cells. The caller holds the system's lock.
+
+    Args:
+        block: The values, with one column for each of the `published` bars.
+        target_times: For each field that is a forecast, the time that each bar's value is for.
+    """
     shared = {"run_id": run_id, "system": system, "output": output}
     insert = bars.insert().returning(bars.c.id, sort_by_parameter_order=True)
     ids = connection.execute(insert, [shared | vars(bar) for bar in published]).scalars().all()
@@ -123,48 +141,19 @@ def publish(
             "bar_id": np.repeat(ids, count),
             "field": pa.repeat(field, array.size),
             "entity": entities.take(np.tile(np.arange(count), len(ids))),
-            **value_columns(array.T.ravel()),
+            **encode_values(array.T.ravel()),
         }
         if field in target_times:
             columns["target_time"] = arrow.times_to_arrow(
                 np.repeat(target_times[field], count), unit="us"
             )
-        append(connection, cells, pa.table(columns))
-
-
-def value_columns(array: Array) -> dict[str, Any]:
-    kind = values.kind_of(array)
-    if kind == "text":
-        return {"kind": pa.repeat(kind, len(array)), "text": arrow.to_arrow(array)}
-    return {
-        "kind": pa.repeat(kind, len(array)),
-        "bits": array.view(np.int64) if kind == "float" else array.astype(np.int64),
-        "value": pa.array(values.as_floats(array), from_pandas=True),
-    }
-
-
-def values_from(kinds: Array, bits: Array, texts: Array, field: str) -> Array:
-    """The inverse of `value_columns`. `bits` is 0 where there is none."""
-    pieces = {}
-    for kind in pd.unique(kinds):
-        rows = kinds == kind
-        pieces[kind] = rows, _decoded(kind, bits[rows], texts[rows])
-    common = values.common_kind((piece for _, piece in pieces.values()), field)
-    array = values.blank(len(kinds), common)
-    for rows, piece in pieces.values():
-        array[rows] = values.as_kind(piece, common)
-    return array
-
-
-def _decoded(kind: Kind, bits: Array, texts: Array) -> Array:
-    if kind == "text":
-        return texts
-    return bits.view(np.float64) if kind == "float" else bits.astype(values.DTYPES[kind])
+        bulk_insert(connection, cells, pa.table(columns))
 
 
 def published_times(
     connection: sa.Connection, system: str, outputs: Sequence[str], first: int, last: int
 ) -> set[int]:
+    """Return the labels in `first <= time <= last` at which any of the outputs has a bar."""
     query = sa.select(bars.c.time).where(
         bars.c.system == system, bars.c.output.in_(outputs), bars.c.time.between(first, last)
     )
@@ -199,13 +188,13 @@ def run_before(
     return fetch_first(connection, PublishingRun, query)
 
 
-def live_publication_times(connection: sa.Connection, system: str, most_bars: int) -> list[int]:
+def live_publication_times(connection: sa.Connection, system: str, max_bars: int) -> list[int]:
     """Return the distinct moments at which the last live bars were published, in order."""
-    query = sa.select(bars.c.known_at).filter_by(system=system, mode="live").limit(most_bars)
+    query = sa.select(bars.c.known_at).filter_by(system=system, mode="live").limit(max_bars)
     return sorted(set(connection.scalars(query.order_by(bars.c.time.desc()))))
 
 
-def zone_of(connection: sa.Connection, system: str) -> str:
+def read_time_zone(connection: sa.Connection, system: str) -> str:
     """Return the time zone of the system's last bar, or UTC if it has published none."""
     if (last := edge_bar(connection, system, "last")) is None:
         return "UTC"
@@ -219,7 +208,10 @@ def bars_between(
     end: int | None,
     as_of: int | None = None,
 ) -> list[PublishedBar]:
-    """The bars with `start <= time < end` that were published by `as_of`, with their runs."""
+    """Return the bars with `start <= time < end` that were published by `as_of`, in time order.
+
+    A limit that is None does not apply.
+    """
     query = select_fields(PublishedBar, bars, runs).join_from(bars, runs)
     query = query.where(bars.c.system == system)
     if start is not None:
@@ -241,13 +233,10 @@ def read_cells(
         names.append("target_time")
     query = sa.select(*(cells.c[name] for name in names), sa.func.coalesce(cells.c.bits, 0))
     rows: list[Any] = []
-    for first in range(0, len(ids), MOST_IDS_A_QUERY):
-        wanted = cells.c.bar_id.in_(ids[first : first + MOST_IDS_A_QUERY])
+    for first in range(0, len(ids), MAX_IDS_PER_QUERY):
+        wanted = cells.c.bar_id.in_(ids[first : first + MAX_IDS_PER_QUERY])
         rows += connection.execute(query.where(wanted)).all()
-    columns = {
-        name: np.fromiter((row[index] for row in rows), object, len(rows))
-        for index, name in enumerate([*names, "bits"])
-    }
+    columns = rows_to_columns(rows, [*names, "bits"])
     return Cells(
         bar=pd.Index(ids).get_indexer(columns["bar_id"].astype(np.int64)),
         field=columns["field"],
@@ -262,15 +251,16 @@ def read_cells(
 def read_block(connection: sa.Connection, published: Sequence[PublishedBar], tz: str) -> Block:
     """Return the cells of some bars of one output, in time order. Entities come back as text."""
     stored = read_cells(connection, published)
-    rows, names = pd.factorize(stored.entity)
+    entity_index, names = pd.factorize(stored.entity)
     entities = tuple(names) if len(names) else None
     fields = {}
     for field in pd.unique(stored.field):
         mask = stored.field == field
-        found = values_from(stored.kind[mask], stored.bits[mask], stored.text[mask], field)
+        decoded = decode_values(stored.kind[mask], stored.bits[mask], stored.text[mask], field)
         fields[field] = values.blank(
-            (entity_count(entities), len(published)), values.kind_of(found)
+            (entity_count(entities), len(published)), values.kind_of(decoded)
         )
-        fields[field][np.maximum(rows[mask], 0), stored.bar[mask]] = found
+        # Without entities the index is -1, and the block has one row.
+        fields[field][np.maximum(entity_index[mask], 0), stored.bar[mask]] = decoded
     grid = OwnGrid(np.array([bar.time for bar in published], np.int64), tz)
     return Block(grid, Span(0, len(published)), entities, fields)

@@ -9,9 +9,9 @@ from dataflow_core.sources.readers.database import Address
 
 
 def sibling_database(url: str, suffix: str) -> str:
-    """Return the URL of a database beside this one, creating it if need be.
+    """Return the URL of the database `<name>_<suffix>` on the same server, creating it if need be.
 
-    Airflow and MLflow each need one.
+    Airflow and MLflow each need a database of their own.
     """
     address = Address.parse(url)
     name = f"{address.url.database}_{suffix}"

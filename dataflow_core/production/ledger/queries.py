@@ -1,4 +1,4 @@
-"""Queries whose rows come back as named tuples, with each field read from its namesake column."""
+"""Queries whose rows come back as named tuples, each field from the column of the same name."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ import sqlalchemy as sa
 Record = TypeVar("Record", bound=NamedTuple)
 
 # Databases limit the number of parameters in a statement.
-MOST_IDS_A_QUERY = 500
+MAX_IDS_PER_QUERY = 500
 
 
 def select_fields(record: type[Record], *tables: sa.Table) -> sa.Select[Any]:
     """Select the record's fields in order, each from the first table that has such a column."""
-    columns = [next(t.c[name] for t in tables if name in t.c) for name in record._fields]
+    columns = [
+        next(table.c[name] for table in tables if name in table.c) for name in record._fields
+    ]
     return sa.select(*columns)
 
 

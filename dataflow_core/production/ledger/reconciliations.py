@@ -1,4 +1,4 @@
-"""Verdicts, their findings, and each attempt to mail them."""
+"""Writing and reading reconciliations: their verdicts, findings, and each attempt to mail them."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ from dataflow_core.production.ledger.schema import deliveries, findings, reconci
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.verify.causes.findings import Cause
 
+# "explained" means that values differ, but only through late or revised data, or rounding.
 Verdict: TypeAlias = Literal["match", "explained", "failed"]
-# "refused" is for good, while a mail that "failed" is tried again.
+# "refused" is final, while a mail that "failed" is tried again.
 DeliveryStatus: TypeAlias = Literal["sent", "refused", "failed"]
 
-_table = reconciliations.c
+_columns = reconciliations.c
 
 
 class NewReconciliation(NamedTuple):
@@ -77,14 +78,19 @@ _RECORDED = select_fields(RecordedReconciliation, reconciliations)
 
 
 def already_addressed(connection: sa.Connection, new: NewReconciliation) -> set[str]:
-    """Return who was, or will be, told the same about this interval, with no other news since."""
+    """Return the recipients who already got, or are owed, this same result for this interval.
+
+    Only the reconciliations since the interval's result last changed count.
+    """
     query = _RECORDED.filter_by(system=new.system, start_time=new.start_time, end_time=new.end_time)
-    told: set[str] = set()
-    for earlier in fetch_all(connection, RecordedReconciliation, query.order_by(_table.id.desc())):
+    recipients: set[str] = set()
+    for earlier in fetch_all(
+        connection, RecordedReconciliation, query.order_by(_columns.id.desc())
+    ):
         if earlier.key != new.key:
             break
-        told.update(earlier.recipients)
-    return told
+        recipients.update(earlier.recipients)
+    return recipients
 
 
 def last_run(connection: sa.Connection, system: str) -> int | None:
@@ -98,13 +104,13 @@ def record_reconciliation(
     connection: sa.Connection,
     run_id: int | None,
     new: NewReconciliation,
-    found: Sequence[StoredFinding],
+    new_findings: Sequence[StoredFinding],
     recipients: Sequence[str],
 ) -> int:
     """Write a reconciliation with its findings, and return its id."""
     insert = reconciliations.insert().values(run_id=run_id, recipients=recipients, **new._asdict())
-    id = connection.execute(insert.returning(_table.id)).scalar_one()
-    for finding in found:
+    id = connection.execute(insert.returning(_columns.id)).scalar_one()
+    for finding in new_findings:
         connection.execute(
             findings.insert().values(
                 reconciliation_id=id, cause=finding["cause"], node=finding["node"], content=finding
@@ -114,7 +120,7 @@ def record_reconciliation(
 
 
 def find_reconciliation(connection: sa.Connection, id: int) -> RecordedReconciliation | None:
-    """Return the reconciliation with this id. Any number may be asked for."""
+    """Return the reconciliation with this id, or None, even if the id is too large for SQL."""
     if not 0 < id < 2**63:
         return None
     return fetch_first(connection, RecordedReconciliation, _RECORDED.filter_by(id=id))
@@ -124,32 +130,34 @@ def recent_reconciliations(
     connection: sa.Connection, system: str, limit: int
 ) -> list[RecordedReconciliation]:
     """Return the system's last reconciliations, newest first."""
-    query = _RECORDED.filter_by(system=system).order_by(_table.id.desc()).limit(limit)
+    query = _RECORDED.filter_by(system=system).order_by(_columns.id.desc()).limit(limit)
     return fetch_all(connection, RecordedReconciliation, query)
 
 
 def history(
     connection: sa.Connection, system: str, start: int, end: int
 ) -> list[RecordedReconciliation]:
-    """Return the reconciliations that reach into an interval, oldest first."""
+    """Return the reconciliations that overlap an interval, oldest first."""
     query = _RECORDED.where(
-        _table.system == system, _table.start_time < end, _table.end_time > start
+        _columns.system == system, _columns.start_time < end, _columns.end_time > start
     )
-    return fetch_all(connection, RecordedReconciliation, query.order_by(_table.id))
+    return fetch_all(connection, RecordedReconciliation, query.order_by(_columns.id))
 
 
 def undelivered(connection: sa.Connection, system: str) -> list[WaitingMail]:
     """Return each of the system's mails that is still owed to someone, oldest first."""
-    is_settled = (deliveries.c.reconciliation_id == _table.id) & (deliveries.c.status != "failed")
-    count = sa.select(sa.func.count()).where(is_settled).scalar_subquery()
+    is_settled = (deliveries.c.reconciliation_id == _columns.id) & (deliveries.c.status != "failed")
+    settled_count = sa.select(sa.func.count()).where(is_settled).scalar_subquery()
     query = _RECORDED.where(
-        _table.system == system, count < sa.func.json_array_length(_table.recipients)
+        _columns.system == system, settled_count < sa.func.json_array_length(_columns.recipients)
     )
     waiting = []
-    for recorded in fetch_all(connection, RecordedReconciliation, query.order_by(_table.id)):
-        settled = sa.select(deliveries.c.recipient).where(is_settled, _table.id == recorded.id)
-        served = set(connection.scalars(settled))
-        owed = [address for address in recorded.recipients if address not in served]
+    for recorded in fetch_all(connection, RecordedReconciliation, query.order_by(_columns.id)):
+        settled_query = sa.select(deliveries.c.recipient).where(
+            is_settled, _columns.id == recorded.id
+        )
+        settled_recipients = set(connection.scalars(settled_query))
+        owed = [address for address in recorded.recipients if address not in settled_recipients]
         waiting.append(WaitingMail(recorded, owed))
     return waiting
 
@@ -161,7 +169,7 @@ def record_delivery(
     status: DeliveryStatus,
     error: str | None = None,
 ) -> None:
-    """Write how one attempt to mail a reconciliation to one recipient went."""
+    """Write the outcome of one attempt to mail the reconciliation `id` to one recipient."""
     attempt = {"recipient": recipient, "status": status, "error": error}
     connection.execute(
         deliveries.insert().values(reconciliation_id=id, attempted_at=WallClock().now(), **attempt)

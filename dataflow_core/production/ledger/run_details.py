@@ -9,7 +9,7 @@ from typing import NotRequired, TypeAlias, TypedDict
 
 
 class NoDetails(TypedDict):
-    """The empty details of any other job, and of a run that failed before it had any."""
+    """The empty details of a job that stores none, and of a run that failed before it had any."""
 
 
 class CarryPiece(TypedDict):
@@ -26,7 +26,7 @@ class CarryPiece(TypedDict):
 
 
 class CarryRecord(TypedDict):
-    """Where a predict run left its carries, and how they got there.
+    """The checkpoint of a predict run's carries, and the bars that they consumed to reach it.
 
     Attributes:
         file: The checkpoint, in the artifact store.
@@ -41,7 +41,7 @@ class CarryRecord(TypedDict):
 
 
 class PredictDetails(TypedDict):
-    """What a predict run that published stores.
+    """The details of a predict run that published bars.
 
     Attributes:
         libraries: The version of each library that the run computed with.

@@ -1,4 +1,4 @@
-"""Who ran what. A run is written once, when it ends."""
+"""Writing and reading runs: who ran which job, and how it ended. A run is written when it ends."""
 
 from __future__ import annotations
 
@@ -22,7 +22,14 @@ from dataflow_core.timeline.clocks import WallClock
 
 @dataclass
 class Run:
-    """A run that is under way. Its job fills it in, and `record_run` writes it."""
+    """A run that is under way. Its job fills it in, and `record_run` writes it.
+
+    Attributes:
+        system: The system's name, or the dataset's for an ingest.
+        job: The kind of job, such as "fit".
+        airflow_run: The id of the `ScheduledRun` that started it, if one did.
+        as_of: The knowledge time up to which it read data. Like `started_at`, it is in nanoseconds.
+    """
 
     system: str
     job: str
@@ -57,13 +64,15 @@ class RecordedRun(NamedTuple):
 
 
 def record_run(connection: sa.Connection, run: Run, error: str | None = None) -> int:
-    ending = {
+    """Write a run that ends now, and return its id. With an `error`, it is written as failed."""
+    outcome = {
         "status": "succeeded" if error is None else "failed",
+        # Postgres cannot store a NUL in text.
         "error": error and error.replace("\0", ""),
         "finished_at": WallClock().now(),
-        "operator": f"{_user()}@{socket.gethostname()}",
+        "operator": f"{_user_name()}@{socket.gethostname()}",
     }
-    insert = runs.insert().values(asdict(run) | ending).returning(runs.c.id)
+    insert = runs.insert().values(asdict(run) | outcome).returning(runs.c.id)
     return int(connection.execute(insert).scalar_one())
 
 
@@ -122,7 +131,7 @@ def replaced_champion(connection: sa.Connection, system: str, mlflow_run: str) -
     return None
 
 
-def _user() -> str:
+def _user_name() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError):

@@ -1,4 +1,7 @@
-"""The ledger's tables. Their names begin alike, so that they can share a database."""
+"""The ledger's tables. Their names begin with `dataflow_`, so that they can share a database.
+
+The migrations create them, and the view `dataflow_predictions` that users query.
+"""
 
 from __future__ import annotations
 
@@ -6,21 +9,24 @@ import datetime as dt
 from typing import Any
 
 import sqlalchemy as sa
+from typing_extensions import override
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _MICROSECOND = dt.timedelta(microseconds=1)
 
 
 class Moment(sa.TypeDecorator[int]):
-    """Nanoseconds in Python, and a UTC timestamp of whole microseconds in the database."""
+    """A time column: nanoseconds in Python, and whole microseconds of UTC in the database."""
 
     impl = sa.DateTime(timezone=True)
     cache_ok = True
 
+    @override
     def process_bind_param(self, value: int | None, dialect: sa.Dialect) -> dt.datetime | None:
         # Rounded up, so that nothing counts as known before it was.
         return None if value is None else _EPOCH + -(-int(value) // 1000) * _MICROSECOND
 
+    @override
     def process_result_value(self, value: dt.datetime | None, dialect: sa.Dialect) -> int | None:
         if value is None:
             return None
@@ -36,6 +42,7 @@ def _required(name: str, *definition: Any) -> sa.Column[Any]:
     return sa.Column(name, *definition, nullable=False)
 
 
+# One row for each run of a job, written when it ends. See runs.py.
 runs = sa.Table(
     "dataflow_runs",
     metadata,
@@ -57,6 +64,7 @@ runs = sa.Table(
     sa.Index("dataflow_runs_by_system", "system", "id"),
 )
 
+# One row for each published bar of each output. See predictions.py.
 bars = sa.Table(
     "dataflow_bars",
     metadata,
@@ -73,7 +81,7 @@ bars = sa.Table(
     sa.Index("dataflow_bars_by_time", "system", "time"),
 )
 
-# `bits` is the value's true copy: SQLite keeps neither a NaN nor the sign of a zero.
+# One row for each entity and field of a published bar. cell_values.py encodes the value.
 # `bar_id` has no foreign key, whose check would take longer than the write.
 cells = sa.Table(
     "dataflow_cells",
@@ -89,6 +97,8 @@ cells = sa.Table(
     sa.Index("dataflow_cells_by_bar", "bar_id"),
 )
 
+# One row for each file of source rows that a run stored. See captures.py.
+# A `lane` is the first output of an output group (outputs that share a grid), and names that group.
 captures = sa.Table(
     "dataflow_captures",
     metadata,
@@ -108,6 +118,7 @@ captures = sa.Table(
     sa.Index("dataflow_captures_by_source", "system", "lane", "source", "id"),
 )
 
+# One row for each verdict on an interval. See reconciliations.py, for the next two tables too.
 reconciliations = sa.Table(
     "dataflow_reconciliations",
     metadata,
@@ -125,6 +136,7 @@ reconciliations = sa.Table(
     sa.Index("dataflow_reconciliations_by_time", "system", "start_time"),
 )
 
+# One row for each cause and node that a reconciliation found.
 findings = sa.Table(
     "dataflow_findings",
     metadata,
@@ -135,6 +147,7 @@ findings = sa.Table(
     _required("content", sa.JSON),
 )
 
+# One row for each attempt to mail a reconciliation's report to one recipient.
 deliveries = sa.Table(
     "dataflow_deliveries",
     metadata,
@@ -147,6 +160,7 @@ deliveries = sa.Table(
     sa.Index("dataflow_deliveries_by_reconciliation", "reconciliation_id"),
 )
 
+# One row for each ingest that added rows to a dataset. See observations.py.
 batches = sa.Table(
     "dataflow_batches",
     metadata,
@@ -157,7 +171,7 @@ batches = sa.Table(
     sa.Index("dataflow_batches_by_dataset", "dataset", "id"),
 )
 
-# One row for each field of each version. Values are kept as in `cells`.
+# One row for each field of each version of an ingested row. Values are kept as in `cells`.
 observations = sa.Table(
     "dataflow_observations",
     metadata,

@@ -1,4 +1,4 @@
-"""Whether a system's sources have reached the bar that is due."""
+"""Checking whether a system's sources have reached the bar that is due, for Airflow's sensor."""
 
 from __future__ import annotations
 
@@ -20,31 +20,44 @@ from dataflow_core.timeline.span import Span
 def awaited(
     system: str | Path, moment: Moment, sources: Sequence[str] | None, settings: Settings
 ) -> list[str]:
-    """What is still lacking for the last bar decided by `moment`, in words."""
+    """Return a sentence for each source that lacks rows for the last bar decided by `moment`.
+
+    An empty list means that the data is fresh. An error that a retry may mend is returned as a
+    sentence too, so that the caller goes on waiting.
+
+    Args:
+        sources: The ids of the sources to check. If there are none, all are checked.
+    """
     definition, workspace = Definition.load(system), Workspace(settings)
     try:
         with workspace.activated():
             plan = definition.plan()
-            return _lacking(plan, definition, moment_ns(moment, "UTC", "moment"), sources)
+            return _describe_missing_rows(
+                plan, definition, moment_ns(moment, "UTC", "moment"), sources
+            )
     except DataFlowError as error:
         if not is_retryable(error):
             raise
         return [workspace.redact(error)]
 
 
-def _lacking(
+def _describe_missing_rows(
     plan: Plan, definition: Definition, moment: int, sources: Sequence[str] | None
 ) -> list[str]:
     require_regular_grids(plan.readers)
-    for id in set(sources or ()) - plan.readers.keys():
-        raise DataFlowError(f"The system has no source {id!r}: {choices(id, plan.readers)}")
-    embargo, lacking = plan.embargo(definition.spec.production.embargo), []
-    for lane in output_groups(plan):
-        due = Span.bar(first_undecided_bar(lane.grid, moment, embargo) - 1)
-        for id, span in source_spans(lane, due).items():
-            reader = lane.readers[id]
-            if id in (sources or [id]) and reader.extent(WallClock().now()).stop < span.stop:
-                lacking.append(
+    for id in sources or ():
+        if id not in plan.readers:
+            raise DataFlowError(f"The system has no source {id!r}: {choices(id, plan.readers)}")
+    embargo = plan.embargo(definition.spec.production.embargo)
+    messages = []
+    for group in output_groups(plan):
+        due = Span.bar(first_undecided_bar(group.grid, moment, embargo) - 1)
+        for id, span in source_spans(group, due).items():
+            if sources and id not in sources:
+                continue
+            reader = group.readers[id]
+            if reader.extent(WallClock().now()).stop < span.stop:
+                messages.append(
                     f"Source {id!r} has no row yet for {reader.grid.name_bar(span.stop - 1)}."
                 )
-    return lacking
+    return messages

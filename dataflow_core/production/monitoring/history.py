@@ -12,6 +12,7 @@ import pandas as pd
 from dataflow_core.graph.data import values
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
+from dataflow_core.production.ledger.cell_values import decode_values
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.ledger.run_details import RunDetails
 from dataflow_core.production.ledger.runs import RecordedRun, recent_runs
@@ -73,41 +74,51 @@ def published(
     as_of: Moment | None = None,
     settings: Settings | None = None,
 ) -> pd.DataFrame:
-    """What a system had published by `as_of`: a row for each output, time, entity and field.
+    """Return what a system had published, with a row for each output, time, entity and field.
 
-    `mode` tells a live prediction from a backfill or a replay. Times are in the system's zone.
+    The column `mode` tells a live prediction from a backfill or a replay. Times are in the
+    system's zone.
+
+    Args:
+        system: The system's folder, or its YAML file.
+        start: Only bars with `start <= time`.
+        end: Only bars with `time < end`.
+        as_of: Only bars that had been published by then.
     """
     job = Job.open("predictions", system, settings)
     with job.database.reading() as connection:
-        tz = predictions.zone_of(connection, job.name)
-        named = {"start": start, "end": end, "as_of": as_of}
-        moments = [None if m is None else moment_ns(m, tz, what) for what, m in named.items()]
-        bars = predictions.bars_between(connection, job.name, *moments)
+        tz = predictions.read_time_zone(connection, job.name)
+        limits = {
+            name: None if moment is None else moment_ns(moment, tz, name)
+            for name, moment in {"start": start, "end": end, "as_of": as_of}.items()
+        }
+        bars = predictions.bars_between(connection, job.name, **limits)
         cells = predictions.read_cells(connection, bars, with_target_time=True)
 
-    def of_bar(name: str) -> Any:
+    def bar_column(name: str) -> Any:
+        """Return an attribute of each cell's bar."""
         return np.array([getattr(bar, name) for bar in bars], object)[cells.bar]
 
-    def times(moments: Any) -> pd.DatetimeIndex:
-        known = np.where(pd.isna(moments), values.MISSING["integer"], moments)
-        return time_index(known.astype(np.int64), tz)
+    def to_times(moments: Any) -> pd.DatetimeIndex:
+        filled = np.where(pd.isna(moments), values.MISSING["integer"], moments)
+        return time_index(filled.astype(np.int64), tz)
 
     value = np.empty(len(cells.bar), object)
     for kind in set(cells.kind):
-        own = cells.kind == kind
-        found = predictions.values_from(cells.kind[own], cells.bits[own], cells.text[own], "")
-        value[own] = list(values.to_pandas(found))
+        mask = cells.kind == kind
+        decoded = decode_values(cells.kind[mask], cells.bits[mask], cells.text[mask], "")
+        value[mask] = list(values.to_pandas(decoded))
     frame = pd.DataFrame(
         {
-            "output": of_bar("output"),
-            "time": times(of_bar("time")),
+            "output": bar_column("output"),
+            "time": to_times(bar_column("time")),
             "entity": cells.entity,
             "field": cells.field,
             "value": value.astype(float) if set(cells.kind) <= {"float"} else value,
-            "target_time": times(cells.target_time),
-            "known_at": times(of_bar("known_at")),
-            "mode": of_bar("mode"),
-            "model_version": of_bar("model_version").astype(np.int64),
+            "target_time": to_times(cells.target_time),
+            "known_at": to_times(bar_column("known_at")),
+            "mode": bar_column("mode"),
+            "model_version": bar_column("model_version").astype(np.int64),
         }
     )
     return frame.sort_values(["time", "output", "field", "entity"], ignore_index=True)

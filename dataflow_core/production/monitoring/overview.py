@@ -1,4 +1,4 @@
-"""How each system is doing, as plain data for a page."""
+"""Gathering how each system is doing, as plain records for the page in Airflow."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ from dataflow_core.production.workspace import Workspace
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import MINUTE, format_duration, format_moment, timestamp
 
-_MOST_REPORTS = 3000
-_MOST_RUNS = 15
+_MAX_REPORTS = 3000
+_MAX_RUNS = 15
 _MONTHS_SHOWN = 3
 _DAYS_SHOWN = 14
-_BARS_THAT_SET_THE_PACE = 2000
+# The pauses between this many live bars decide when the next is overdue.
+_BARS_FOR_PAUSES = 2000
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class SystemDetails:
 
 
 class Overview:
-    """Reads the ledger, MLflow and the artifact store for one request of the page."""
+    """A reader of the ledger, MLflow and the artifact store, for one request of the page."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._database = settings, Database.open(settings)
@@ -122,22 +123,27 @@ class Overview:
     def summary(self, name: str) -> SystemSummary:
         """Return a system's champion, last bar and verdicts."""
         with self._database.reading() as connection:
-            tz = predictions.zone_of(connection, name)
-            recent = reconciliations.recent_reconciliations(connection, name, _MOST_REPORTS)
-            last_bar = _last_bar(connection, name, tz)
-        # A later reconciliation of the same interval stands for it.
-        latest = {(one.start_time, one.end_time): one for one in reversed(recent)}
-        reports = [_report(latest[interval], tz) for interval in sorted(latest, reverse=True)]
-        today = reports[0].day if reports else timestamp(WallClock().now(), tz).date()
-        champion = self._champion(name)
+            tz = predictions.read_time_zone(connection, name)
+            recent = reconciliations.recent_reconciliations(connection, name, _MAX_REPORTS)
+            last_bar = _read_last_bar(connection, name, tz)
+        # Of several reconciliations of one interval, only the newest counts.
+        latest = {(record.start_time, record.end_time): record for record in reversed(recent)}
+        reports = [
+            _summarize_report(latest[interval], tz) for interval in sorted(latest, reverse=True)
+        ]
+        last_day = reports[0].day if reports else timestamp(WallClock().now(), tz).date()
+        champion = self._read_champion(name)
         return SystemSummary(
             name=name,
             champion=champion,
             registry_error=self._registry_error,
             last_bar=last_bar,
             reports=reports,
-            report_of_run={one.run_id: one.id for one in recent},
-            days=[_day(today - dt.timedelta(age), reports) for age in reversed(range(_DAYS_SHOWN))],
+            report_of_run={record.run_id: record.id for record in recent},
+            days=[
+                _calendar_day(last_day - dt.timedelta(days_ago), reports)
+                for days_ago in reversed(range(_DAYS_SHOWN))
+            ],
         )
 
     def details(self, name: str) -> SystemDetails:
@@ -147,18 +153,20 @@ class Overview:
         summary = self.summary(name)
         last = summary.days[-1].day
         months = []
-        for age in reversed(range(_MONTHS_SHOWN)):
-            year, months_before = divmod(last.year * 12 + last.month - 1 - age, 12)
-            months.append(_month(year, months_before + 1, summary.reports))
-        runs = list_runs(self._database, name, _MOST_RUNS)
-        return SystemDetails(summary, months, runs, self._graph(name, summary.champion))
+        for months_ago in reversed(range(_MONTHS_SHOWN)):
+            year, month_index = divmod(last.year * 12 + last.month - 1 - months_ago, 12)
+            months.append(_calendar_month(year, month_index + 1, summary.reports))
+        runs = list_runs(self._database, name, _MAX_RUNS)
+        return SystemDetails(summary, months, runs, self._read_graph(name, summary.champion))
 
     def reconciliation(self, id: int) -> ReportSummary:
         """Return the reconciliation with this id, or raise if there is none."""
         with self._database.reading() as connection:
             if (recorded := reconciliations.find_reconciliation(connection, id)) is None:
                 raise DataFlowError(f"The ledger has no report {id}.")
-            return _report(recorded, predictions.zone_of(connection, recorded.system))
+            return _summarize_report(
+                recorded, predictions.read_time_zone(connection, recorded.system)
+            )
 
     def report_file(self, id: int, name: str) -> bytes:
         """Return one file of a reconciliation's report."""
@@ -170,7 +178,7 @@ class Overview:
         except OSError as error:
             raise ServiceError(f"Cannot read {location}: {error}") from error
 
-    def _champion(self, name: str) -> Champion | None:
+    def _read_champion(self, name: str) -> Champion | None:
         """Ask MLflow for the champion. After one failure it is not asked again, to stay quick."""
         registry = Registry(self._settings, name)
         try:
@@ -187,7 +195,8 @@ class Overview:
             description=tags.get("mlflow.note.content", "").partition("\n\n")[0],
         )
 
-    def _graph(self, name: str, champion: Champion | None) -> str | None:
+    def _read_graph(self, name: str, champion: Champion | None) -> str | None:
+        """Return the champion's graph as SVG in base64, or None if MLflow cannot supply it."""
         if champion is None or not champion.run_id:
             return None
         try:
@@ -197,29 +206,31 @@ class Overview:
         return base64.b64encode(picture).decode()
 
 
-def _last_bar(connection: Connection, name: str, tz: str) -> LastBar | None:
+def _read_last_bar(connection: Connection, name: str, tz: str) -> LastBar | None:
     """Return the newest bar. The next is overdue after twice the longest recent pause."""
     if (bar := predictions.edge_bar(connection, name, "last")) is None:
         return None
-    moments = predictions.live_publication_times(connection, name, _BARS_THAT_SET_THE_PACE)
+    moments = predictions.live_publication_times(connection, name, _BARS_FOR_PAUSES)
     pauses = [later - earlier for earlier, later in itertools.pairwise(moments)]
     age = WallClock().now() - bar.known_at
+    age_rounded_up = -(-age // MINUTE) * MINUTE
+    largest_units = format_duration(age_rounded_up).split()[:2]
     return LastBar(
         time=format_moment(bar.time, tz),
-        age=" ".join(format_duration(-(-age // MINUTE) * MINUTE).split()[:2]),
+        age=" ".join(largest_units),
         mode=bar.mode,
         overdue=len(pauses) > 2 and age > 2 * max(pauses),
     )
 
 
-def _report(recorded: RecordedReconciliation, tz: str) -> ReportSummary:
+def _summarize_report(recorded: RecordedReconciliation, tz: str) -> ReportSummary:
     day = day_of(recorded.start_time, recorded.end_time, tz)
     return ReportSummary(
         recorded.id, recorded.system, day, recorded.verdict, recorded.differing, recorded.folder
     )
 
 
-def _day(day: dt.date, reports: list[ReportSummary]) -> Day:
+def _calendar_day(day: dt.date, reports: list[ReportSummary]) -> Day:
     of_day = [report for report in reports if report.day == day]
     if not of_day:
         return Day(day, None, None)
@@ -227,7 +238,10 @@ def _day(day: dt.date, reports: list[ReportSummary]) -> Day:
     return Day(day, worst.verdict, worst.id)
 
 
-def _month(year: int, month: int, reports: list[ReportSummary]) -> Month:
+def _calendar_month(year: int, month: int, reports: list[ReportSummary]) -> Month:
     numbers = calendar.Calendar().itermonthdays(year, month)
-    days = [_day(dt.date(year, month, number), reports) if number else None for number in numbers]
+    days = [
+        _calendar_day(dt.date(year, month, number), reports) if number else None
+        for number in numbers
+    ]
     return Month(f"{calendar.month_name[month]} {year}", days)

@@ -1,4 +1,4 @@
-"""MLflow, which keeps each fit and says which is production's."""
+"""`Registry`: the client for MLflow, which keeps each fit and names the champion."""
 
 from __future__ import annotations
 
@@ -23,20 +23,28 @@ from dataflow_core.production.workspace import Workspace
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+# MLflow's alias for the version that production publishes with.
 CHAMPION = "champion"
-_MODEL, _BUNDLE = "model", "system"
+_MODEL_FOLDER, _BUNDLE_FOLDER = "model", "system"
 _NOT_FOUND = "RESOURCE_DOES_NOT_EXIST"
 
 
 @dataclass(frozen=True)
 class Version:
+    """A registered model version: its number, and the MLflow run of the fit behind it."""
+
     number: int
     run_id: str
 
 
 @dataclass(frozen=True)
 class Display:
-    """What MLflow's pages show of a fit."""
+    """What MLflow's pages show of a run, such as a fit or a backtest.
+
+    Attributes:
+        files: The run's artifacts, by their relative paths.
+        signature: For a fit, MLflow's `ModelSignature`, if there is one.
+    """
 
     description: str
     params: Mapping[str, object]
@@ -47,25 +55,35 @@ class Display:
 
 
 class Registry:
+    """One system's experiment and registered model in MLflow, both of which have its name."""
+
     def __init__(self, settings: Settings, system: str) -> None:
         self._settings, self.system = settings, system
         self._workspace = Workspace(settings)
         self._workspace.confine_libraries()
 
     def log_fit(self, bundle: Bundle, display: Display) -> str:
+        """Store a fit as a new MLflow run with a pyfunc model, and return the run's id."""
         with self.run("fit") as run_id, _scratch_folder(self._workspace) as scratch:
-            write_folder(scratch / _BUNDLE, bundle.files())
+            write_folder(scratch / _BUNDLE_FOLDER, bundle.files())
+            # Inside the client's block, so that MLflow's errors are translated here too.
             with self.client():
-                _save_model(scratch / _MODEL, scratch / _BUNDLE, bundle, display.signature)
-            model = {
-                f"{_MODEL}/{name}": part for name, part in read_folder(scratch / _MODEL).items()
-            }
-            self.show(run_id, replace(display, files={**display.files, **model}))
+                _save_model(
+                    scratch / _MODEL_FOLDER, scratch / _BUNDLE_FOLDER, bundle, display.signature
+                )
+            files = dict(display.files)
+            for name, content in read_folder(scratch / _MODEL_FOLDER).items():
+                files[f"{_MODEL_FOLDER}/{name}"] = content
+            self.show(run_id, replace(display, files=files))
         return run_id
 
     @contextmanager
     def run(self, name: str, parent: str | None = None) -> Iterator[str]:
-        """An MLflow run, which is finished only once it is whole."""
+        """Create an MLflow run and yield its id. It counts as finished only if the block succeeds.
+
+        Args:
+            parent: The id of the run to nest it under.
+        """
         with self.client() as client:
             tags = {"mlflow.parentRunId": parent} if parent else {}
             run_id: str = client.create_run(self.experiment(), tags=tags, run_name=name).info.run_id
@@ -81,55 +99,60 @@ class Registry:
             client.set_terminated(run_id)
 
     def show(self, run_id: str, display: Display) -> None:
+        """Log a description, parameters, metrics, tags and files to an MLflow run."""
         from mlflow.entities import Metric, Param, RunTag
 
         tags = {**display.tags, "mlflow.note.content": display.description[:5000]}
         # MLflow restricts keys and lengths; config.yaml is the true copy.
-        params = {_key(key): str(value)[:500] for key, value in display.params.items()}
-        metrics = [Metric(_key(key), value, 0, 0) for key, value in display.metrics.items()]
+        params = {_sanitize_key(key): str(value)[:500] for key, value in display.params.items()}
+        metrics = [
+            Metric(_sanitize_key(key), value, 0, 0) for key, value in display.metrics.items()
+        ]
         with self.client() as client, _scratch_folder(self._workspace) as scratch:
-            pairs = (
-                [Param(*pair) for pair in params.items()],
-                [RunTag(*tag) for tag in tags.items()],
+            client.log_batch(
+                run_id,
+                metrics,
+                [Param(key, value) for key, value in params.items()],
+                [RunTag(key, value) for key, value in tags.items()],
             )
-            client.log_batch(run_id, metrics, *pairs)
             write_folder(scratch, display.files)
             client.log_artifacts(run_id, str(scratch))
 
     def register(self, run_id: str) -> Version:
-        """The run's model version, made unless an earlier try made it."""
+        """Return the model version of a finished fit, creating it unless an earlier try did."""
         with self.client() as client:
             run = client.get_run(run_id)
             if run.info.status != "FINISHED":
                 raise DataFlowError(f"The fit {run_id} did not finish. Fit again.")
-            if self._model() is None:
+            if self._find_registered_model() is None:
                 client.create_registered_model(self.system)
-            made = [v for v in self.versions() if v.run_id == run_id]
-            tags = {k: v for k, v in run.data.tags.items() if k.startswith("dataflow.")}
-            version = (
-                made[0]
-                if made
-                else client.create_model_version(
-                    self.system,
-                    f"{run.info.artifact_uri}/{_MODEL}",
-                    run_id,
-                    tags,
-                    description=run.data.tags.get("mlflow.note.content"),
-                )
+            for existing in self.versions():
+                if existing.run_id == run_id:
+                    return Version(int(existing.version), run_id)
+            tags = run.data.tags
+            version = client.create_model_version(
+                self.system,
+                f"{run.info.artifact_uri}/{_MODEL_FOLDER}",
+                run_id,
+                {key: value for key, value in tags.items() if key.startswith("dataflow.")},
+                description=tags.get("mlflow.note.content"),
             )
         return Version(int(version.version), run_id)
 
     def promote(self, version: Version) -> None:
+        """Make a version the champion. The caller has checked the gates."""
         with self.client() as client:
             client.set_registered_model_alias(self.system, CHAMPION, str(version.number))
 
     def champion(self) -> Version | None:
+        """Return the version that production publishes with, or None if there is none yet."""
         with self.client():
-            model = self._model()
+            model = self._find_registered_model()
         number = model and model.aliases.get(CHAMPION)
         return self.version(int(number)) if number else None
 
     def require_champion(self) -> Version:
+        """Return the champion, or raise an error that says to fit first."""
         if champion := self.champion():
             return champion
         raise DataFlowError(
@@ -138,44 +161,58 @@ class Registry:
         )
 
     def version(self, number: int) -> Version:
+        """Return the version with this number, or raise if there is none."""
         with self.client() as client:
             return Version(number, client.get_model_version(self.system, str(number)).run_id or "")
 
     def tags(self, run_id: str) -> Mapping[str, str]:
+        """Return the tags of an MLflow run."""
         with self.client() as client:
             return dict(client.get_run(run_id).data.tags)
 
     def artifact(self, run_id: str, name: str) -> bytes:
+        """Download one file of an MLflow run, and return its content."""
         with self.client() as client, _scratch_folder(self._workspace) as scratch:
             return Path(client.download_artifacts(run_id, name, str(scratch))).read_bytes()
 
     def pages(self, run_id: str, number: int | None = None) -> tuple[str | None, str | None]:
-        """The addresses of a run and of a version in MLflow's UI, if there is one."""
+        """Return the URLs of a run and of a version in MLflow's UI.
+
+        Both are None if there is no UI, and the second is None without a version's `number`.
+        """
         address = urlsplit(self._settings.mlflow_ui or self._settings.mlflow)
         if not address.scheme.startswith("http"):
             return None, None
-        root = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{address.path.rstrip('/')}/#"
-        model = f"{root}/models/{quote(self.system)}/versions/{number}" if number else None
-        return f"{root}/experiments/{self.experiment()}/runs/{run_id}", model
+        host_without_login = address.netloc.rpartition("@")[2]
+        root = f"{address.scheme}://{host_without_login}{address.path.rstrip('/')}/#"
+        version_page = f"{root}/models/{quote(self.system)}/versions/{number}" if number else None
+        return f"{root}/experiments/{self.experiment()}/runs/{run_id}", version_page
 
     def versions(self) -> Sequence[Any]:
-        """MLflow's records, newest first."""
+        """Return MLflow's `ModelVersion` records of the system, newest first."""
         with self.client() as client:
-            found = client.search_model_versions(f"name = '{self.system}'")
-        return sorted(found, key=lambda version: -int(version.version))
+            versions = client.search_model_versions(f"name = '{self.system}'")
+        return sorted(versions, key=lambda version: -int(version.version))
 
     def bundle(self, run_id: str, path: Path, label: str) -> Bundle:
-        return Bundle.from_files(_download(self._settings, self.system, run_id), path, label)
+        """Return the bundle that a fit stored. `path` and `label` are as in `Bundle.from_files`."""
+        return Bundle.from_files(
+            _download_bundle_files(self._settings, self.system, run_id), path, label
+        )
 
     def bundle_of(self, version: Version, path: Path) -> Bundle:
+        """Return a version's bundle. `path` is where the system's YAML is today."""
         return self.bundle(version.run_id, path, f"{self.system} version {version.number}")
 
     def experiment(self) -> str:
+        """Return the id of the system's MLflow experiment, creating it if need be."""
         from mlflow.exceptions import MlflowException
 
         settings = self._settings
-        served = settings.mlflow.startswith("http") and not settings.artifacts
-        root = None if served else (self._workspace.store / "mlflow" / self.system).uri
+        server_keeps_artifacts = settings.mlflow.startswith("http") and not settings.artifacts
+        root = (
+            None if server_keeps_artifacts else (self._workspace.store / "mlflow" / self.system).uri
+        )
         with self.client() as client:
             if client.get_experiment_by_name(self.system) is None:
                 try:
@@ -187,18 +224,23 @@ class Registry:
 
     @contextmanager
     def client(self) -> Iterator[MlflowClient]:
+        """Yield MLflow's own client, and translate the errors that the block raises.
+
+        A missing resource becomes a `DataFlowError`, and any other failure a `ServiceError`.
+        Neither shows a secret.
+        """
         try:
-            yield _client(self._settings.mlflow, self._workspace.folder("locks"))
+            yield _cached_client(self._settings.mlflow, self._workspace.folder("locks"))
         except DataFlowError:
             raise
         except Exception as error:
             # Its stores raise the errors of requests, boto3 and SQLAlchemy as well as its own.
             reason = " ".join(str(error).split())
             message = self._workspace.redact(f"MLflow at {self._settings.mlflow} failed: {reason}")
-            absent = getattr(error, "error_code", None) == _NOT_FOUND
-            raise (DataFlowError if absent else ServiceError)(message) from None
+            is_not_found = getattr(error, "error_code", None) == _NOT_FOUND
+            raise (DataFlowError if is_not_found else ServiceError)(message) from None
 
-    def _model(self) -> Any:
+    def _find_registered_model(self) -> Any:
         from mlflow.exceptions import MlflowException
 
         with self.client() as client:
@@ -217,7 +259,7 @@ def _scratch_folder(workspace: Workspace) -> Iterator[Path]:
 
 
 @functools.lru_cache(maxsize=8)
-def _client(uri: str, locks: Path) -> MlflowClient:
+def _cached_client(uri: str, locks: Path) -> MlflowClient:
     # skops looks for each of its functions through all modules loaded before it: a second's work.
     import scipy.special  # noqa: F401
     from mlflow import MlflowClient
@@ -228,19 +270,26 @@ def _client(uri: str, locks: Path) -> MlflowClient:
 
 
 @functools.lru_cache(maxsize=8)
-def _download(settings: Settings, system: str, run_id: str) -> Mapping[str, bytes]:
+def _download_bundle_files(settings: Settings, system: str, run_id: str) -> Mapping[str, bytes]:
+    """Return the files of a fit's bundle. They never change, so they are cached."""
     registry = Registry(settings, system)
     with registry.client() as client, _scratch_folder(Workspace(settings)) as scratch:
-        folder = client.download_artifacts(run_id, f"{_MODEL}/data/{_BUNDLE}", str(scratch))
+        folder = client.download_artifacts(
+            run_id, f"{_MODEL_FOLDER}/data/{_BUNDLE_FOLDER}", str(scratch)
+        )
         return read_folder(Path(folder))
 
 
 def _save_model(path: Path, bundle_folder: Path, bundle: Bundle, signature: Any) -> None:
+    """Write an MLflow pyfunc model to `path`, with the bundle's folder as its data."""
     import mlflow.pyfunc
 
     # Not DataFlow itself: an installer would fetch whatever a package index has by that name.
-    libraries = bundle.training.libraries.items()
-    pins = [f"{n}=={version}" for n, version in libraries if n not in ("python", "dataflow-mlops")]
+    pins = [
+        f"{name}=={version}"
+        for name, version in bundle.training.libraries.items()
+        if name not in ("python", "dataflow-mlops")
+    ]
     with warnings.catch_warnings():
         # It asks for an example, which would copy the user's data into MLflow.
         warnings.filterwarnings("ignore", ".*An input example was not provided")
@@ -253,5 +302,6 @@ def _save_model(path: Path, bundle_folder: Path, bundle: Bundle, signature: Any)
         )
 
 
-def _key(name: str) -> str:
+def _sanitize_key(name: str) -> str:
+    """Return a name that MLflow accepts as the key of a parameter or a metric."""
     return re.sub(r"\.{2,}|^\.|[^\w. -]", "_", name)[:250]

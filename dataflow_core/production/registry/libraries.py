@@ -8,14 +8,30 @@ import sys
 from collections.abc import Iterable, Mapping
 from importlib import metadata
 
-_ALWAYS = ("dataflow-mlops", "llvmlite", "numba", "numpy", "pandas", "scikit-learn", "scipy")
-_KNOWN_PACKAGES = {"dataflow_core", "numba", "numpy", "pandas", "scipy", "sklearn"}
+# These are always recorded.
+_CORE_DISTRIBUTIONS = (
+    "dataflow-mlops",
+    "llvmlite",
+    "numba",
+    "numpy",
+    "pandas",
+    "scikit-learn",
+    "scipy",
+)
+# Import names that those cover, and which therefore need no slow look-up.
+_CORE_PACKAGES = {"dataflow_core", "numba", "numpy", "pandas", "scipy", "sklearn"}
 
 
 def library_versions(packages: Iterable[str]) -> dict[str, str]:
-    """Python's, the numerical stack's, and those of the distributions behind `packages`."""
-    others = set(packages) - _KNOWN_PACKAGES - sys.stdlib_module_names
-    names = {*_ALWAYS, *(name for package in others for name in _distributions().get(package, ()))}
+    """Return the installed versions of Python, the numerical libraries and some packages.
+
+    Args:
+        packages: Import names, such as "sklearn". The result has the names of their distributions.
+    """
+    others = set(packages) - _CORE_PACKAGES - sys.stdlib_module_names
+    names = set(_CORE_DISTRIBUTIONS)
+    for package in others:
+        names.update(_distributions().get(package, ()))
     versions = {"python": platform.python_version()}
     for name in sorted(names):
         try:
@@ -28,10 +44,16 @@ def library_versions(packages: Iterable[str]) -> dict[str, str]:
 def changed_libraries(
     then: Mapping[str, str], now: Mapping[str, str]
 ) -> dict[str, tuple[str | None, str | None]]:
-    return {n: (then.get(n), now.get(n)) for n in {**then, **now} if then.get(n) != now.get(n)}
+    """Return the old and the new version of each library that differs. None means it is absent."""
+    return {
+        name: (then.get(name), now.get(name))
+        for name in {**then, **now}
+        if then.get(name) != now.get(name)
+    }
 
 
 @functools.cache
 def _distributions() -> Mapping[str, list[str]]:
+    """Return the names of the installed distributions that provide each import name."""
     # It reads every installed distribution, which takes most of a second.
     return metadata.packages_distributions()

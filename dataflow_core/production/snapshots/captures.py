@@ -1,4 +1,4 @@
-"""The record of exactly which source rows each run saw.
+"""Writing and reading captures, the files that record exactly which source rows a run saw.
 
 A run stores, for each source, the delta from an earlier run's rows. Such a chain begins at a
 base that holds all of its rows, and is kept short so that reading one stays quick.
@@ -28,8 +28,8 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.span import Span
 
 _log = get_logger(__name__)
-LONGEST_CHAIN = 100
-# How the lane of a capture begins if a node with a carry consumed its rows.
+MAX_CHAIN_LENGTH = 100
+# The prefix of a capture's `lane` if a node with a carry consumed its rows.
 CARRIED = "(carried) "
 
 
@@ -38,28 +38,30 @@ class LostCaptureError(DataFlowError):
 
 
 @dataclass(frozen=True)
-class _Known:
+class _CachedRows:
+    """All the rows of the capture that was last written or read, and its file's path."""
+
     file: str
     rows: Rows
 
 
 class Captures:
-    """One system's captures. It keeps each source's last rows, so a series of runs reads little."""
+    """One system's captures. Each source's last rows are cached, so the next run reads little."""
 
     def __init__(self, database: Database, store: Location, system: str) -> None:
         self._database, self._store, self._system = database, store, system
-        self._known: dict[tuple[str, str], _Known] = {}
+        self._cache: dict[tuple[str, str], _CachedRows] = {}
 
     def write(self, output_group: str, source: str, rows: Rows, span: Span) -> CaptureEntry:
         """Store a source's rows as a file, and return the entry to record with the run."""
-        parent, old = self._parent(output_group, source, rows)
+        parent, old = self._choose_parent(output_group, source, rows)
         delta = Delta.between(old, rows, span)
         notes = {"span": [span.start, span.stop], "deleted": delta.deleted.tolist()}
         content = dump_rows(delta.rows, notes)
         file = f"captures/{self._system}/{uuid.uuid4().hex}.parquet"
         write_artifact(self._store / file, content)
         _log.debug("Captured %s new or changed rows of %r in %s.", len(delta.rows), source, file)
-        self._known[output_group, source] = _Known(file, rows)
+        self._cache[output_group, source] = _CachedRows(file, rows)
         return CaptureEntry(
             system=self._system,
             lane=output_group,
@@ -79,29 +81,31 @@ class Captures:
 
     def read(self, entry: CaptureEntry) -> Rows:
         """Return all the rows that a run saw, by applying the deltas of its chain in order."""
-        known = self._known.get((entry.lane, entry.source))
-        if known and known.file == entry.file:
-            return known.rows
+        cached = self._cache.get((entry.lane, entry.source))
+        if cached and cached.file == entry.file:
+            return cached.rows
+        # Walk back to the chain's base, or to the file whose rows are cached.
+        cached_file = cached.file if cached else None
         chain = [entry]
-        if entry.parent and not (known and known.file == entry.parent):
+        if entry.parent and entry.parent != cached_file:
             with self._database.reading() as connection:
                 by_file = {link.file: link for link in entries_of_chain(connection, entry.base)}
-            while (parent := chain[-1].parent) and not (known and known.file == parent):
+            while (parent := chain[-1].parent) and parent != cached_file:
                 chain.append(by_file[parent])
-        rows = known.rows if known and chain[-1].parent else None
+        rows = cached.rows if cached and chain[-1].parent else None
         for link in reversed(chain):
-            rows = self._delta(link).applied_to(rows)
+            rows = self._read_delta(link).apply_to(rows)
         assert rows is not None
-        self._known[entry.lane, entry.source] = _Known(entry.file, rows)
+        self._cache[entry.lane, entry.source] = _CachedRows(entry.file, rows)
         return rows
 
-    def _parent(
+    def _choose_parent(
         self, output_group: str, source: str, rows: Rows
     ) -> tuple[CaptureEntry | None, Rows | None]:
         """Return the capture that `rows` can follow and its rows, or None twice for a new chain."""
         with self._database.reading() as connection:
             last = last_entry(connection, self._system, output_group, source)
-        if last is None or last.depth + 1 >= LONGEST_CHAIN:
+        if last is None or last.depth + 1 >= MAX_CHAIN_LENGTH:
             return None, None
         try:
             old = self.read(last)
@@ -109,7 +113,8 @@ class Captures:
             return None, None
         return (last, old) if can_follow(old, rows) else (None, None)
 
-    def _delta(self, entry: CaptureEntry) -> Delta:
+    def _read_delta(self, entry: CaptureEntry) -> Delta:
+        """Return the delta in a capture's file, or raise `LostCaptureError`."""
         location = self._store / entry.file
         try:
             content = location.read()
@@ -124,6 +129,7 @@ class Captures:
 
 
 def write_artifact(location: Location, content: bytes) -> None:
+    """Write a file to the artifact store, or raise a `ServiceError` that names it."""
     try:
         location.write(content)
     except OSError as error:

@@ -1,3 +1,5 @@
+"""The ledger keeps runs, bars, ingested rows and captures exactly, and each of them once."""
+
 import datetime as dt
 import subprocess
 import sys
@@ -21,12 +23,16 @@ from tests.frames import assert_same_bits, chain, only
 from tests.site import DAY, at, causes, command
 
 
-def run_at(time, previous=None, **options):
-    moments = [m and dt.datetime.fromisoformat(f"2024-01-08T{m}+00:00") for m in (time, previous)]
-    return ScheduledRun(f"dag/{time}", *moments, **options)
+def scheduled_run(time, previous):
+    """Return a scheduler's run between two times of day, such as "15:00", on 2024-01-08 in UTC."""
+
+    def moment(clock_time):
+        return dt.datetime.fromisoformat(f"2024-01-08T{clock_time}+00:00")
+
+    return ScheduledRun(f"dag/{time}", moment(time), moment(previous))
 
 
-def hours(site):
+def published_hours(site):
     return site.published().drop_duplicates("time")["time"].dt.hour.tolist()
 
 
@@ -38,9 +44,9 @@ def test_the_migrations_make_the_schema_and_a_newer_ledger_is_refused(ledger):
         assert compare_metadata(context, schema.metadata) == []
         connection.execute(sa.text(f"UPDATE {VERSION_TABLE} SET version_num = '9999'"))
     for arguments in (["runs"], ["db", "upgrade"], ["predict", ledger.path]):
-        done = command(*arguments)
-        assert done.code == 2
-        assert "newer than this DataFlow" in done.err
+        result = command(*arguments)
+        assert result.code == 2
+        assert "newer than this DataFlow" in result.err
 
 
 def test_values_of_every_type_come_back_bit_for_bit(ledger):
@@ -58,16 +64,19 @@ def test_values_of_every_type_come_back_bit_for_bit(ledger):
     )
     ledger.fit(end=None)
     ledger.predict(end="2024-01-08 06:00")
-    found = ledger.published().pivot(index="time", columns="field", values="value")
-    assert found["f"].to_numpy(float).tobytes() == frame["f"].to_numpy().tobytes()
-    assert (found["i"].tolist(), found["b"].tolist()) == (frame["i"].tolist(), frame["b"].tolist())
-    assert found["t"].replace({np.nan: None}).tolist() == texts
+    published = ledger.published().pivot(index="time", columns="field", values="value")
+    assert published["f"].to_numpy(float).tobytes() == frame["f"].to_numpy().tobytes()
+    assert (published["i"].tolist(), published["b"].tolist()) == (
+        frame["i"].tolist(),
+        frame["b"].tolist(),
+    )
+    assert published["t"].replace({np.nan: None}).tolist() == texts
     assert ledger.reconcile(end="2024-01-08 06:00").verdict == "match"
 
 
 def test_a_run_records_who_ran_what(ledger):
     ledger.fit()
-    ledger.predict(None, None, replay=False, scheduled=run_at("15:10", "14:10"))
+    ledger.predict(None, None, replay=False, scheduled=scheduled_run("15:10", "14:10"))
     run = ledger.command("runs", "--json").json[0]
     assert (run["job"], run["status"], run["model_version"]) == ("predict", "succeeded", 1)
     assert (run["airflow_run"], run["as_of"]) == ("dag/15:10", "2024-01-08 15:10+00:00")
@@ -84,11 +93,11 @@ def test_a_bar_is_published_once_by_the_run_at_its_time_and_missed_bars_are_caug
     ledger.write_data(ledger.rows.assign(known_at=ledger.rows["time"]))
     ledger.fit()
     for time, previous in (("15:00", "14:00"), ("16:00", "15:00"), ("16:00", "15:00")):
-        ledger.predict(None, None, scheduled=run_at(time, previous))
+        ledger.predict(None, None, scheduled=scheduled_run(time, previous))
     query = "SELECT airflow_run FROM dataflow_bars b JOIN dataflow_runs r ON r.id = run_id"
     assert sorted(run for (run,) in ledger.query(query)) == ["dag/15:00", "dag/16:00"]
-    ledger.predict(None, None, scheduled=run_at("20:00", "19:00"))
-    assert hours(ledger) == [15, 16, 17, 18, 19, 20]
+    ledger.predict(None, None, scheduled=scheduled_run("20:00", "19:00"))
+    assert published_hours(ledger) == [15, 16, 17, 18, 19, 20]
 
 
 def test_a_row_that_comes_after_its_run_is_used_by_the_next_and_changes_nothing(ledger):
@@ -131,9 +140,9 @@ def test_on_recorded_data_the_commands_need_no_dates(site, end, bars):
     site.fit(end=end)
     assert "add --replay" in site.command("predict").err
     assert site.command("predict", "--replay", "--json").json["bars"] == {"replay": bars}
-    done = site.command("reconcile", "--json").json
-    assert (done["verdict"], done["bars"]["due"]) == ("match", min(bars, 24))
-    assert "no bar was ever live" in done["notes"][0]
+    result = site.command("reconcile", "--json").json
+    assert (result["verdict"], result["bars"]["due"]) == ("match", min(bars, 24))
+    assert "no bar was ever live" in result["notes"][0]
 
 
 @pytest.mark.parametrize("has_ended", [True, False])
@@ -195,15 +204,16 @@ def test_a_sink_gets_what_production_publishes_but_not_a_replay(site):
     assert_same_bits(stored, only(expected))
 
 
-def observed(*lines, **options):
+def hourly_table(*lines, **options):
+    """Return a Table of rows (time, entity, x), which may have a fourth value, `known`."""
     frame = pd.DataFrame(lines, columns=["time", "entity", "x", "known"][: len(lines[0])])
     return Table(frame, "time", "entity", freq="1h", **options)
 
 
 def test_ingest_makes_a_changed_value_a_revision_and_reads_as_of_any_moment(ledger):
     def counts(*lines):
-        done = ingest("meters", observed(*lines))
-        return done.new, done.revised, done.unchanged
+        result = ingest("meters", hourly_table(*lines))
+        return result.new, result.revised, result.unchanged
 
     ten, eleven = "2024-01-01 10:00", "2024-01-01 11:00"
     assert counts((ten, "007", 1), (ten, "NA", 2)) == (2, 0, 0)
@@ -224,10 +234,10 @@ def test_ingest_makes_a_changed_value_a_revision_and_reads_as_of_any_moment(ledg
 def test_ingest_keeps_stamps_and_other_fields_and_refuses_two_values_for_one_stamp(ledger):
     ten = "2024-01-01 10:00"
     vintages = (ten, "a", 1.0, "2024-01-01 10:01"), (ten, "a", 2.0, "2024-01-01 12:00")
-    assert ingest("d", observed(*vintages, known_at="known")).revised == 1
-    assert ingest("d", observed(*vintages, known_at="known")).unchanged == 2
+    assert ingest("d", hourly_table(*vintages, known_at="known")).revised == 1
+    assert ingest("d", hourly_table(*vintages, known_at="known")).unchanged == 2
     with pytest.raises(DataFlowError, match="Give the correction a later time"):
-        ingest("d", observed((ten, "a", 3.0, "2024-01-01 12:00"), known_at="known"))
+        ingest("d", hourly_table((ten, "a", 3.0, "2024-01-01 12:00"), known_at="known"))
     ingest("d", Table(pd.DataFrame({"t": [ten], "e": ["a"], "y": ["up"]}), "t", "e", freq="1h"))
     dag = chain(Observations("d"))
     assert only(dag.predict(as_of="2024-01-01 11:00"))["x", "a"].item() == 1
@@ -238,8 +248,10 @@ def test_concurrent_ingests_store_each_row_once_and_a_system_runs_on_them(ledger
     command("db", "upgrade")
     table = Table(ledger.rows, "time", "entity", known_at="known_at", freq="1h")
     threads = [threading.Thread(target=ingest, args=("rows", table)) for _ in range(3)]
-    [thread.start() for thread in threads]
-    [thread.join() for thread in threads]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
     assert ledger.query("SELECT count(*) FROM dataflow_observations") == [(len(ledger.rows),)]
     ledger.write_code(source='Observations("rows")')
     ledger.fit()
@@ -248,7 +260,7 @@ def test_concurrent_ingests_store_each_row_once_and_a_system_runs_on_them(ledger
 
 
 def test_captures_hold_only_changes_and_old_chains_can_be_pruned(site, monkeypatch):
-    monkeypatch.setattr(captures, "LONGEST_CHAIN", 3)
+    monkeypatch.setattr(captures, "MAX_CHAIN_LENGTH", 3)
     site.fit()
     for hour in range(5):
         site.predict(f"2024-01-08 0{hour}:00", f"2024-01-08 0{hour + 1}:00")

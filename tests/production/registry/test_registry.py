@@ -1,3 +1,5 @@
+"""Model versions load from MLflow with their own code, pass gates, and hold no secret."""
+
 import json
 import subprocess
 import sys
@@ -11,7 +13,8 @@ from dataflow_core.production.job import Job
 from tests.servers import PASSWORD
 
 
-def champion(site):
+def champion_versions(site):
+    """Return the numbers of the versions that `dataflow models` marks as the champion."""
     return [
         entry["version"] for entry in site.command("models", "--json").json if entry["champion"]
     ]
@@ -28,8 +31,15 @@ def test_a_version_on_a_server_predicts_in_a_new_process_and_is_fit_to_browse(si
         "out = model.predict(pd.read_csv(sys.argv[3], float_precision='round_trip'))\n"
         "print(out[out['time'].dt.day == 8]['x'].tolist())"
     )
-    line = [sys.executable, "-c", script, mlflow_server.uri, site.name, site.folder / "data.csv"]
-    run = subprocess.run(line, cwd=site.folder.parent, capture_output=True, text=True)
+    arguments = [
+        sys.executable,
+        "-c",
+        script,
+        mlflow_server.uri,
+        site.name,
+        site.folder / "data.csv",
+    ]
+    run = subprocess.run(arguments, cwd=site.folder.parent, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout) == site.published()["value"].tolist()
     client = mlflow.MlflowClient(mlflow_server.uri, mlflow_server.uri)
@@ -54,12 +64,12 @@ def test_two_versions_with_same_named_modules_keep_their_own_code_in_one_process
 def test_check_gates_promotion(site):
     site.fit()
     site.write_code("return x.shift(-1)")
-    done = site.command("fit", "--end", "2024-01-07")
-    assert (done.code, champion(site)) == (1, [1])
-    assert "future_peeking" in done.out
+    result = site.command("fit", "--end", "2024-01-07")
+    assert (result.code, champion_versions(site)) == (1, [1])
+    assert "future_peeking" in result.out
     assert site.command("models", "--promote", "2").code == 1
     assert "check failed" in site.command("models", "--promote", "2", "--force").out
-    assert champion(site) == [2]
+    assert champion_versions(site) == [2]
 
 
 def test_a_state_that_does_not_survive_a_save_gates_promotion(site):
@@ -90,7 +100,7 @@ def test_a_version_must_beat_the_champion_on_held_out_bars_and_can_be_rolled_bac
     assert "times that of version 1" in outcomes[1].refusal.reason
     assert site.command("models", "--json").json[0]["trained_until"] == "2024-01-07 23:00+00:00"
     site.command("models", "--rollback")
-    assert champion(site) == [1]
+    assert champion_versions(site) == [1]
     assert "no champion" in site.command("models", "--rollback").err
     assert "It has: 3, 2, 1" in site.command("models", "--promote", "9").err
 
@@ -100,8 +110,8 @@ def test_saving_again_adds_no_version_and_a_damaged_one_is_refused(site):
     assert production.save_state(site.path, saved.run_id).version == 1
     (state,) = site.folder.parent.glob("home/artifacts/mlflow/**/state.zip")
     state.write_bytes(state.read_bytes()[:-1] + b"x")
-    done = site.start("predict", "--replay").finish()
-    assert (done.code, "version 1 is damaged" in done.err) == (2, True)
+    result = site.start("predict", "--replay").finish()
+    assert (result.code, "version 1 is damaged" in result.err) == (2, True)
 
 
 def test_all_runs_on_postgres_and_s3_and_no_password_is_kept(site, postgres, s3, caplog):
@@ -109,12 +119,12 @@ def test_all_runs_on_postgres_and_s3_and_no_password_is_kept(site, postgres, s3,
     site.set(LEDGER_URL=postgres.new_database(), ARTIFACTS=f"{bucket}/store")
     saved = site.fit()
     site.predict()
-    done = site.reconcile()
-    assert (done.verdict, done.report[:5]) == ("match", "s3://")
+    result = site.reconcile()
+    assert (result.verdict, result.report[:5]) == ("match", "s3://")
     job = Job.open("test", site.path)
     kept = [
         job.registry.tags(saved.run_id),
-        done.content,
+        result.content,
         site.query("SELECT * FROM dataflow_runs"),
     ]
     assert "dataflow:***@" in str(kept)
@@ -122,7 +132,7 @@ def test_all_runs_on_postgres_and_s3_and_no_password_is_kept(site, postgres, s3,
     site.set(LEDGER_URL=postgres.url("absent"))
     failed = site.command("predict")
     assert (failed.code, PASSWORD in failed.err) == (2, False)
-    assert np.isfinite(done.content["forecast_errors"][0]["mae"])
+    assert np.isfinite(result.content["forecast_errors"][0]["mae"])
 
 
 def test_a_secret_in_the_code_is_not_sent_to_mlflow(site):

@@ -1,4 +1,7 @@
-"""The first tables."""
+"""The first migration, which creates the ledger's tables.
+
+It is released, so its operations never change. That is why it imports nothing from schema.py.
+"""
 
 from typing import Any
 
@@ -26,6 +29,7 @@ def _key() -> sa.Column[int]:
 
 
 def _belongs_to(table: str) -> sa.Column[int]:
+    """Return the column `<table>_id`, a foreign key. `table` is singular, such as "run"."""
     return sa.Column(f"{table}_id", _ID, sa.ForeignKey(f"dataflow_{table}s.id"), nullable=False)
 
 
@@ -34,6 +38,7 @@ def _index(table: str, name: str, *columns: str) -> None:
 
 
 def upgrade() -> None:
+    """Create the tables, their indexes, and the view `dataflow_predictions`."""
     _table(
         "runs",
         _key(),
