@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dataflow_core.cli.demo import present
+from dataflow_core.cli.demo import shifted_system
 from dataflow_core.cli.output import say
 from dataflow_core.cli.stack.airflow_api import AirflowApi
 from dataflow_core.cli.stack.embedded_airflow import airflow_environment, shipped_folder
@@ -41,7 +41,7 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
         settings = replace(settings, ledger_url=postgres, mlflow_uri=store)
     if not _is_served(settings):
         settings = replace(settings, mlflow_ui=f"http://127.0.0.1:{mlflow_port}")
-    jobs = [Job.open("up", system, settings) for system in systems or [present.write(settings)]]
+    jobs = [Job.open("up", system, settings) for system in systems or [shifted_system.write(settings)]]
     files = {job.name: job.path for job in jobs}
     for job in (job for job in jobs if files[job.name] != job.path):
         raise DataFlowError(f"{job.path} has the name of {files[job.name]}. Change one.")
@@ -58,7 +58,7 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
             if systems:
                 _run_systems(processes, api, jobs)
             else:
-                present.run(processes, api, jobs[0])
+                shifted_system.run(processes, api, jobs[0])
             say("Running on the schedule. Ctrl-C stops everything.")
             processes.wait_for("the end", lambda: False, float("inf"))
         except KeyboardInterrupt:
@@ -131,4 +131,4 @@ def _run_systems(processes: Processes, api: AirflowApi, jobs: Sequence[Job]) -> 
             processes.wait_for(dag, lambda: api.unpause(dag))  # noqa: B023
             if kind == "train" and job.registry.champion() is None:
                 say(f"Training {job.name}, which has no champion yet")
-                present.run_dag(processes, api, dag)
+                shifted_system.run_dag(processes, api, dag)

@@ -19,7 +19,7 @@ def demo() -> None:
 
     Example: dataflow demo
     """
-    from dataflow_core.cli.demo.story import run_demo
+    from dataflow_core.cli.demo.walkthrough import run_demo
 
     run_demo()
 
