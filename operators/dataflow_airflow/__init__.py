@@ -1,4 +1,13 @@
-"""DataFlow's jobs as Airflow operators. Importing this loads no pandas, MLflow or pipeline."""
+"""DataFlow's Airflow provider: its jobs as operators, and a page in Airflow's UI.
+
+Start with `_factory.py`, whose `create_dags` makes a system's DAGs, and then `operators.py`, where
+each operator calls one job of `dataflow_core.production`. `_intervals.py` works out which bars a
+run covers, `hook.py` turns a connection into settings, `sensor.py` waits for data, and `page/` is
+the page.
+
+Airflow parses DAG files often, so importing this loads no pandas, MLflow or pipeline. Airflow also
+stores class paths in its database, so the modules and classes here must keep their names.
+"""
 
 from __future__ import annotations
 
@@ -31,11 +40,13 @@ __all__ = [
 ]
 
 # Names load on first use: Airflow imports this package while it is itself being imported.
-_HOMES = {name: "operators" if name.endswith("Operator") else "_factory" for name in __all__}
-_HOMES |= {"DataFlowFreshDataSensor": "sensor", "DataFlowHook": "hook"}
+_MODULE_BY_NAME = {
+    name: "operators" if name.endswith("Operator") else "_factory" for name in __all__
+}
+_MODULE_BY_NAME |= {"DataFlowFreshDataSensor": "sensor", "DataFlowHook": "hook"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULE_BY_NAME:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULE_BY_NAME[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,7 @@
-"""From `system.yaml` to its DAGs. It reads the YAML alone, and reaches no service."""
+"""The factory that makes a system's DAGs from its `system.yaml`.
+
+It reads only the YAML: it imports no pipeline, and contacts no service.
+"""
 
 from __future__ import annotations
 
@@ -23,60 +26,65 @@ _RETRIES = {"retries": 3, "retry_delay": dt.timedelta(seconds=30), "retry_expone
 
 
 def model_asset(name: str) -> Asset:
-    """It is updated when the system with this name gets a new champion."""
+    """Return the Airflow asset that is updated when the named system gets a new champion."""
     return Asset(name=f"{name}.model", uri=f"dataflow://systems/{name}/model")
 
 
 def predictions_asset(name: str) -> Asset:
-    """It is updated when the system with this name has published."""
+    """Return the Airflow asset that is updated when the named system has published."""
     return Asset(name=f"{name}.predictions", uri=f"dataflow://systems/{name}/predictions")
 
 
 def create_dags(*systems: str | os.PathLike[str], **dag_args: Any) -> list[DAG]:
-    """The DAGs `NAME.train`, `NAME.predict`, `NAME.reconcile` and `NAME.backtest` of each system.
+    """Create each system's DAGs: `NAME.train`, `NAME.predict`, `NAME.reconcile`, `NAME.backtest`.
 
-    A system is its YAML file, its folder or a pattern, from the calling file's folder. One that
-    cannot be read gets a DAG `FOLDER.broken` that says why. `dag_args` go to every `DAG`.
+    A system is its YAML file, its folder or a pattern, relative to the calling file's folder. One
+    that cannot be read gets a DAG `FOLDER.broken` that says why. `dag_args` go to every `DAG`.
     """
     frame = inspect.currentframe()
     callers_globals = frame.f_back.f_globals if frame and frame.f_back else {}
-    here = Path(callers_globals.get("__file__", "./-")).parent
+    callers_folder = Path(callers_globals.get("__file__", "./-")).parent
     dags: list[DAG] = []
-    seen: dict[str, Path] = {}
-    for path in dict.fromkeys(_files(systems, here)):
+    path_by_name: dict[str, Path] = {}
+    for path in dict.fromkeys(_find_system_files(systems, callers_folder)):
         try:
-            stated = spec.validate(spec.read_content(path), str(path))
-            if seen.setdefault(stated.name, path) != path:
-                raise DataFlowError(f"{path} has the name of {seen[stated.name]}. Change one.")
-            dags += _dags_of(path, stated, dag_args)
+            system_spec = spec.validate(spec.read_content(path), str(path))
+            if path_by_name.setdefault(system_spec.name, path) != path:
+                raise DataFlowError(
+                    f"{path} has the name of {path_by_name[system_spec.name]}. Change one."
+                )
+            dags += _create_system_dags(path, system_spec, dag_args)
         except DataFlowError as error:
-            dags.append(_broken(path, error))
+            dags.append(_create_broken_dag(path, error))
     return dags
 
 
-def _files(systems: tuple[str | os.PathLike[str], ...], here: Path) -> Iterator[Path]:
+def _find_system_files(systems: tuple[str | os.PathLike[str], ...], folder: Path) -> Iterator[Path]:
+    """Yield the YAML file of each system, with patterns expanded and paths relative to `folder`."""
     for system in systems:
-        path = here / Path(system).expanduser()
+        path = folder / Path(system).expanduser()
         is_pattern = "*" in os.fspath(system) and not path.exists()
-        found = sorted(glob.glob(str(path), recursive=True)) if is_pattern else [str(path)]
-        yield from map(spec.system_file, found)
+        matches = sorted(glob.glob(str(path), recursive=True)) if is_pattern else [str(path)]
+        yield from map(spec.system_file, matches)
 
 
-def _dags_of(path: Path, stated: spec.Spec, dag_args: dict[str, Any]) -> list[DAG]:
-    name, schedules = stated.name, stated.production.schedules
+def _create_system_dags(path: Path, system_spec: spec.Spec, dag_args: dict[str, Any]) -> list[DAG]:
+    """Return one system's four DAGs, on the schedules that its file gives."""
+    name, schedules = system_spec.name, system_spec.production.schedules
     timetables = {
-        job: CronTriggerTimetable(line, timezone=schedules.tz)
+        job: CronTriggerTimetable(cron, timezone=schedules.tz)
         for job in ("train", "predict", "reconcile")
-        if (line := getattr(schedules, job))
+        if (cron := getattr(schedules, job))
     }
 
-    def dag(job: str, what: str, **params: Any) -> DAG:
-        edges = {"start": "The first bar.", "end": "The first bar to leave out."}
+    def new_dag(job: str, purpose: str, **params: Any) -> DAG:
+        bounds = {"start": "The first bar.", "end": "The first bar to leave out."}
         params |= {
-            key: Param(None, type=["null", "string"], description=d) for key, d in edges.items()
+            key: Param(None, type=["null", "string"], description=text)
+            for key, text in bounds.items()
         }
-        own: dict[str, Any] = {
-            "description": f"{what} {stated.description}"[:2000].strip(),
+        defaults: dict[str, Any] = {
+            "description": f"{purpose} {system_spec.description}"[:2000].strip(),
             "schedule": timetables.get(job),
             "catchup": False,
             "max_active_runs": 1,
@@ -86,36 +94,40 @@ def _dags_of(path: Path, stated: spec.Spec, dag_args: dict[str, Any]) -> list[DA
             "tags": ["dataflow", name, *dag_args.get("tags", ())],
             "default_args": _RETRIES | dag_args.get("default_args", {}),
         }
-        return DAG(f"{name}.{job}", **(own | dag_args | merged))
+        return DAG(f"{name}.{job}", **(defaults | dag_args | merged))
 
-    # A path is no template, even if it holds braces.
+    # `system` is a templated field, so a brace in the path must be escaped from Jinja.
     system = re.sub(r"\{", "{{ '{' }}", str(path))
-    task: dict[str, Any] = {
+    task_args: dict[str, Any] = {
         "system": system,
         "start": "{{ params.start }}",
         "end": "{{ params.end }}",
     }
-    with dag("train", "Fit, register and promote.") as train:
-        fit = operators.DataFlowFitOperator(task_id="fit", **task)
+    with new_dag("train", "Fit, register and promote.") as train:
+        fit = operators.DataFlowFitOperator(task_id="fit", **task_args)
         fit >> operators.DataFlowSaveStateOperator(
             task_id="save_state", system=system, outlets=[model_asset(name)]
         )
-    with dag("predict", "Publish the bars that are due.", replay=False) as predict:
+    with new_dag("predict", "Publish the bars that are due.", replay=False) as predict:
         operators.DataFlowPredictOperator(
             task_id="predict",
             replay="{{ params.replay }}",
             inlets=[model_asset(name)],
             outlets=[predictions_asset(name)],
-            **task,
+            **task_args,
         )
-    with dag("reconcile", "Compare production with research, and mail the report.") as reconcile:
-        operators.DataFlowReconcileOperator(task_id="reconcile", **task)
-    with dag("backtest", "Run the system's backtest, into MLflow.") as backtest:
-        operators.DataFlowBacktestOperator(task_id="backtest", **task)
+    with new_dag(
+        "reconcile", "Compare production with research, and mail the report."
+    ) as reconcile:
+        operators.DataFlowReconcileOperator(task_id="reconcile", **task_args)
+    with new_dag("backtest", "Run the system's backtest, into MLflow.") as backtest:
+        operators.DataFlowBacktestOperator(task_id="backtest", **task_args)
     return [train, predict, reconcile, backtest]
 
 
 class _Broken(BaseOperator):
+    """A task that always fails, with the reason why a system's file cannot be read."""
+
     def __init__(self, *, reason: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.reason = reason
@@ -124,11 +136,14 @@ class _Broken(BaseOperator):
         raise AirflowFailException(self.reason)
 
 
-def _broken(path: Path, error: DataFlowError) -> DAG:
-    """It fails every hour, so that whatever watches Airflow's failures sees it."""
+def _create_broken_dag(path: Path, error: DataFlowError) -> DAG:
+    """Return the DAG that stands in for a system whose file cannot be read.
+
+    It fails every hour, so that whatever watches Airflow's failures sees it.
+    """
     folder = re.sub(r"[^\w-]", "_", path.parent.name)[:100]
-    id = f"{folder}-{hashlib.sha256(os.fsencode(path)).hexdigest()[:6]}.broken"
+    dag_id = f"{folder}-{hashlib.sha256(os.fsencode(path)).hexdigest()[:6]}.broken"
     options: dict[str, Any] = {"tags": ["dataflow", "broken"], "is_paused_upon_creation": False}
-    with DAG(id, description=str(error)[:2000], schedule="@hourly", **options) as dag:
+    with DAG(dag_id, description=str(error)[:2000], schedule="@hourly", **options) as dag:
         _Broken(task_id="read_system", reason=str(error))
     return dag

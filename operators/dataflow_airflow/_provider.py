@@ -1,4 +1,4 @@
-"""What Airflow reads of this provider."""
+"""The entry point through which Airflow discovers this provider."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 
 def get_provider_info() -> dict[str, Any]:
+    """Return the provider's name, its connection type and the class paths of its task links."""
     return {
         "package-name": "dataflow-mlops",
         "name": "DataFlow",

@@ -1,4 +1,8 @@
-"""Runs DAGs without a scheduler: an order as JSON on each line of stdin, an answer on stdout."""
+"""The child process in which `dataflow demo` runs DAGs without a scheduler.
+
+Each line of stdin is a request in JSON, and gets a line of JSON on stdout in reply. The other end
+is `DagRunner`, in `dataflow_core.cli.stack.embedded_airflow`.
+"""
 
 from __future__ import annotations
 
@@ -9,24 +13,26 @@ from typing import Any, TextIO
 
 
 def main() -> None:
-    # Airflow logs to stdout, so the answers keep the real one and all else goes to stderr.
-    answers = os.fdopen(os.dup(1), "w")
+    """Prepare Airflow's database, reply that it is ready, and serve requests until stdin ends."""
+    # Airflow logs to stdout, so the replies keep the real one and all else goes to stderr.
+    replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     from airflow.dag_processing.dagbag import DagBag
     from airflow.utils import db
 
     db.upgradedb()
     bag = DagBag()
-    _answer(answers, {"state": "ready"})
+    _send_reply(replies, {"state": "ready"})
     for line in sys.stdin:
-        order = json.loads(line)
-        if order["dag"] in bag.dags:
-            _answer(answers, _run(bag.dags[order["dag"]], order["logical_date"]))
+        request = json.loads(line)
+        if request["dag"] in bag.dags:
+            _send_reply(replies, _run_dag(bag.dags[request["dag"]], request["logical_date"]))
         else:
-            _answer(answers, {"state": "failed", "error": f"No such DAG. {bag.import_errors}"})
+            _send_reply(replies, {"state": "failed", "error": f"No such DAG. {bag.import_errors}"})
 
 
-def _run(dag: Any, logical_date: str) -> dict[str, Any]:
+def _run_dag(dag: Any, logical_date: str) -> dict[str, Any]:
+    """Run a DAG once, and return its state, each task's return value, and any errors."""
     import pendulum
 
     errors: list[str] = []
@@ -39,8 +45,8 @@ def _run(dag: Any, logical_date: str) -> dict[str, Any]:
     return {"state": str(run.state), "returned": returned, "error": " ".join(errors)}
 
 
-def _answer(answers: TextIO, content: dict[str, Any]) -> None:
-    print(json.dumps(content), file=answers, flush=True)
+def _send_reply(replies: TextIO, content: dict[str, Any]) -> None:
+    print(json.dumps(content), file=replies, flush=True)
 
 
 if __name__ == "__main__":

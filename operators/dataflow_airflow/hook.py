@@ -1,4 +1,4 @@
-"""The connection type `dataflow`."""
+"""The hook that turns an Airflow connection of the type `dataflow` into DataFlow's settings."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from airflow.sdk.exceptions import AirflowNotFoundException
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.production.settings import Settings
 
+# Each of these extras sets the variable of its name, as `mail_to` sets DATAFLOW_MAIL_TO.
 _EXTRAS = ("mlflow_uri", "mlflow_ui", "artifacts", "mail_from", "mail_to")
 
 
 class DataFlowHook(BaseHook):
-    """Settings from a connection, and from the environment where it is silent or absent.
+    """A hook that reads settings from a connection, and from the environment what that lacks.
 
     Host, port, schema, login and password are those of the Postgres ledger. Extras:
     `mlflow_uri`, `mlflow_ui`, `artifacts`, `mail_from`, `mail_to`, `sslmode`, and `smtp_conn_id`,
-    which is by default `smtp_default` if there is one.
+    which is by default `smtp_default` if there is one. The default connection need not exist.
     """
 
     conn_name_attr = "dataflow_conn_id"
@@ -35,6 +36,7 @@ class DataFlowHook(BaseHook):
 
     @classmethod
     def get_ui_field_behaviour(cls) -> dict[str, Any]:
+        """Return the labels and placeholders for Airflow's connection form."""
         example = {"mlflow_uri": "http://mlflow:5000", "artifacts": "s3://bucket/dataflow"}
         return {
             "hidden_fields": [],
@@ -43,64 +45,78 @@ class DataFlowHook(BaseHook):
         }
 
     def get_conn(self) -> Settings:
-        connection = self._connection(self.dataflow_conn_id, self.default_conn_name)
+        """Return the environment's settings, overridden by those that the connection gives."""
+        connection = self._find_connection(self.dataflow_conn_id, self.default_conn_name)
         extras = connection.extra_dejson if connection else {}
-        for key in extras.keys() - (known := [*_EXTRAS, "sslmode", "smtp_conn_id"]):
+        known = [*_EXTRAS, "sslmode", "smtp_conn_id"]
+        if unknown := extras.keys() - known:
+            key = unknown.pop()
             raise DataFlowError(
                 f"The connection {self.dataflow_conn_id!r} has an extra {key!r}. There can be: "
                 f"{choices(key, known)}"
             )
-        given = _mail(
-            self._connection(extras.get("smtp_conn_id") or "smtp_default", "smtp_default")
-        )
-        given |= {key.upper(): extras[key] for key in _EXTRAS if extras.get(key)}
+        smtp_conn_id = extras.get("smtp_conn_id") or "smtp_default"
+        values = _read_mail_settings(self._find_connection(smtp_conn_id, "smtp_default"))
+        values |= {key.upper(): extras[key] for key in _EXTRAS if extras.get(key)}
         if connection and connection.host:
-            given["LEDGER_URL"] = _ledger_url(connection, extras.get("sslmode"))
-        texts = {
+            values["LEDGER_URL"] = _build_ledger_url(connection, extras.get("sslmode"))
+        variables = {
             f"DATAFLOW_{key}": ",".join(value) if isinstance(value, list) else str(value or "")
-            for key, value in given.items()
+            for key, value in values.items()
         }
-        return Settings.from_environment({**os.environ, **texts})
+        return Settings.from_environment({**os.environ, **variables})
 
     def test_connection(self) -> tuple[bool, str]:
+        """Test each service as `dataflow doctor` does. Return whether all work, and a message."""
         from dataflow_core.production.admin.doctor import examine
 
-        faults = [f"{c.what}: {c.detail}" for c in examine(self.get_conn()) if not c.ok]
+        faults = [
+            f"{check.what}: {check.detail}" for check in examine(self.get_conn()) if not check.ok
+        ]
         return not faults, " ".join(faults) or "Every service answers."
 
-    def _connection(self, id: str, optional: str) -> Any:
+    def _find_connection(self, conn_id: str, optional_id: str) -> Any:
+        """Return a connection. If it is absent, return None for `optional_id`, or else raise."""
         try:
-            return self.get_connection(id)
+            return self.get_connection(conn_id)
         except AirflowNotFoundException:
-            if id != optional:
-                raise DataFlowError(f"Airflow has no connection {id!r}. Add it.") from None
+            if conn_id != optional_id:
+                raise DataFlowError(f"Airflow has no connection {conn_id!r}. Add it.") from None
         return None
 
 
-def _ledger_url(connection: Any, sslmode: str | None) -> str:
+def _build_ledger_url(connection: Any, sslmode: str | None) -> str:
     login, password, database = (
         quote(part or "", safe="")
         for part in (connection.login, connection.password, connection.schema)
     )
     options = f"?{urlencode({'sslmode': sslmode})}" if sslmode else ""
-    place = f"{connection.host}:{connection.port or 5432}"
-    return f"postgresql://{login}:{password}@{place}/{database}{options}"
+    server = f"{connection.host}:{connection.port or 5432}"
+    return f"postgresql://{login}:{password}@{server}/{database}{options}"
 
 
-def _mail(connection: Any) -> dict[str, Any]:
-    """As Airflow's SMTP provider reads it, but with the text "false" meaning false."""
+def _read_mail_settings(connection: Any) -> dict[str, Any]:
+    """Return the mail settings in an SMTP connection, named as variables without `DATAFLOW_`.
+
+    It is read as Airflow's SMTP provider reads it, except that the text "false" means false.
+    """
     if connection is None:
         return {}
     extras = connection.extra_dejson
     no_ssl, no_tls = (
         str(extras.get(key)).lower() == "true" for key in ("disable_ssl", "disable_tls")
     )
-    uses_starttls = not no_tls and (no_ssl or connection.port == 587)
-    given = {
+    if not no_tls and (no_ssl or connection.port == 587):
+        security = "starttls"
+    else:
+        security = "none" if no_ssl else "tls"
+    values = {
         "SMTP_HOST": connection.host,
         "SMTP_PORT": connection.port,
-        "SMTP_SECURITY": "starttls" if uses_starttls else "none" if no_ssl else "tls",
+        "SMTP_SECURITY": security,
         "SMTP_USER": connection.login,
         "SMTP_PASSWORD": connection.password,
     }
-    return given | ({"MAIL_FROM": extras["from_email"]} if extras.get("from_email") else {})
+    if extras.get("from_email"):
+        values["MAIL_FROM"] = extras["from_email"]
+    return values

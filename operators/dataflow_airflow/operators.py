@@ -1,4 +1,7 @@
-"""The four jobs as operators. Tasks share only the ledger, MLflow and the artifact store."""
+"""The operators, one for each job: fit, save state, predict, reconcile and backtest.
+
+Tasks share only the ledger, MLflow and the artifact store.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +23,15 @@ from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.production.settings import Settings
 
 
-def system_path(system: str, context: Any) -> Path:
+def resolve_system_path(system: str, context: Any) -> Path:
+    """Return a system's path, taking a relative one from the DAG file's folder."""
     return Path(context["dag"].fileloc).parent / Path(system).expanduser()
 
 
 class _JobOperator(BaseOperator):
-    """`system` is the path of `system.yaml`; a relative one starts at the DAG file's folder.
+    """The base of the operators: it finds the settings, runs `_run`, and decides on retries.
 
+    `system` is the path of `system.yaml`; a relative one starts at the DAG file's folder.
     A service that is down, or data that is not there, is retried. Any other fault is not.
     """
 
@@ -47,12 +52,13 @@ class _JobOperator(BaseOperator):
         self._is_running = False
 
     def execute(self, context: Any) -> dict[str, Any]:
+        """Run the job and return its summary, the task's XCom. Skip the task if nothing is due."""
         self._is_running = True
         try:
             settings = DataFlowHook(self.dataflow_conn_id).get_conn()
-            return self._run(system_path(self.system, context), settings, context)
-        except NothingDueError as nothing:
-            raise AirflowSkipException(str(nothing)) from None
+            return self._run(resolve_system_path(self.system, context), settings, context)
+        except NothingDueError as nothing_due:
+            raise AirflowSkipException(str(nothing_due)) from None
         except DataFlowError as error:
             if is_retryable(error):
                 raise
@@ -66,12 +72,16 @@ class _JobOperator(BaseOperator):
             raise AirflowTaskTerminated("Airflow stopped the task.")
 
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
+        """Run the job, and return a summary that can be stored as JSON."""
         raise NotImplementedError
 
-    def _link(self, settings: Settings, name: str, run_id: str | None, version: int | None) -> None:
+    def _set_mlflow_links(
+        self, settings: Settings, name: str, run_id: str | None, version: int | None
+    ) -> None:
+        """Set the task's links to MLflow. Without `run_id`, link the run that made `version`."""
         from dataflow_core.production.registry.client import Registry
 
-        # The job is done, and must not fail for want of a link.
+        # The job is done, and must not fail because a link cannot be made.
         with suppress(DataFlowError):
             registry = Registry(settings, name)
             run_id = run_id or registry.version(version or 0).run_id
@@ -89,10 +99,10 @@ class DataFlowFitOperator(_JobOperator):
         self.start, self.end = start, end
 
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
-        start, end = _given(self.start), _given(self.end)
+        start, end = _none_if_unset(self.start), _none_if_unset(self.end)
         run = scheduled_run(context)
         fitted = production.fit(system, start, end, settings=settings, scheduled=run)
-        self._link(settings, fitted.system, fitted.run_id, None)
+        self._set_mlflow_links(settings, fitted.system, fitted.run_id, None)
         return {"system": fitted.system, "mlflow_run": fitted.run_id}
 
 
@@ -115,24 +125,27 @@ class DataFlowSaveStateOperator(_JobOperator):
         run = scheduled_run(context)
         saved = production.save_state(
             system,
-            _given(self.mlflow_run) or self._upstream_fit(context),
-            promote=_switch(self.promote, "promote") and not run.backfill,
+            _none_if_unset(self.mlflow_run) or self._find_upstream_run(context),
+            promote=_parse_flag(self.promote, "promote") and not run.backfill,
             settings=settings,
             scheduled=run,
         )
-        self._link(settings, saved.system, saved.run_id, saved.version)
+        self._set_mlflow_links(settings, saved.system, saved.run_id, saved.version)
         if saved.refusal:
-            ending = (
-                AirflowSkipException if saved.refusal.gate == "holdout" else AirflowFailException
-            )
-            raise ending(f"Version {saved.version} is not promoted. {saved.refusal.reason}")
+            message = f"Version {saved.version} is not promoted. {saved.refusal.reason}"
+            if saved.refusal.gate == "holdout":
+                raise AirflowSkipException(message)
+            raise AirflowFailException(message)
         return {"system": saved.system, "mlflow_run": saved.run_id, "version": saved.version}
 
-    def _upstream_fit(self, context: Any) -> str:
-        above = self.get_flat_relatives(upstream=True)
-        fits = [task for task in above if isinstance(task, DataFlowFitOperator)]
-        near = [task for task in fits if task.task_id in self.upstream_task_ids] or fits
-        fitted = context["ti"].xcom_pull(task_ids=near[0].task_id) if len(near) == 1 else None
+    def _find_upstream_run(self, context: Any) -> str:
+        """Return the MLflow run of the one fit task upstream, preferring a direct parent."""
+        ancestors = self.get_flat_relatives(upstream=True)
+        fits = [task for task in ancestors if isinstance(task, DataFlowFitOperator)]
+        candidates = [task for task in fits if task.task_id in self.upstream_task_ids] or fits
+        fitted = None
+        if len(candidates) == 1:
+            fitted = context["ti"].xcom_pull(task_ids=candidates[0].task_id)
         if not fitted:
             raise AirflowFailException(
                 f"Task {self.task_id!r} needs one finished DataFlowFitOperator upstream, "
@@ -166,22 +179,22 @@ class DataFlowPredictOperator(_JobOperator):
         self.replay, self.allow_in_sample = replay, allow_in_sample
 
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
-        done = production.predict(
+        published = production.predict(
             system,
-            _given(self.start),
-            _given(self.end),
-            replay=_switch(self.replay, "replay"),
-            allow_in_sample=_switch(self.allow_in_sample, "allow_in_sample"),
+            _none_if_unset(self.start),
+            _none_if_unset(self.end),
+            replay=_parse_flag(self.replay, "replay"),
+            allow_in_sample=_parse_flag(self.allow_in_sample, "allow_in_sample"),
             settings=settings,
             scheduled=scheduled_run(context),
         )
-        self._link(settings, done.system, done.mlflow_run, done.version)
-        if not done.bars and not done.skipped:
-            raise NothingDueError(f"No bar of {done.system!r} is due in this run.")
-        for note in done.notes:
+        self._set_mlflow_links(settings, published.system, published.mlflow_run, published.version)
+        if not published.bars and not published.skipped:
+            raise NothingDueError(f"No bar of {published.system!r} is due in this run.")
+        for note in published.notes:
             self.log.warning("%s", note)
-        counts = {"bars": done.bars.total(), "first": done.first, "last": done.last}
-        return {"system": done.system, "version": done.version, **counts}
+        counts = {"bars": published.bars.total(), "first": published.first, "last": published.last}
+        return {"system": published.system, "version": published.version, **counts}
 
 
 class DataFlowReconcileOperator(_JobOperator):
@@ -206,25 +219,25 @@ class DataFlowReconcileOperator(_JobOperator):
         self.start, self.end, self.patience = start, end, patience
 
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
-        done = production.reconcile(
+        result = production.reconcile(
             system,
-            _given(self.start),
-            _given(self.end),
+            _none_if_unset(self.start),
+            _none_if_unset(self.end),
             patience=self.patience,
             settings=settings,
             scheduled=scheduled_run(context, whole=True),
         )
-        from dataflow_airflow.page import page_url
+        from dataflow_airflow.page.urls import page_url
 
-        self.links[ReportLink.name] = page_url(f"reports/{done.id}")
-        for version in done.content["model_versions"][-1:]:
-            self._link(settings, done.content["system"], None, version)
-        summary = {"system": done.content["system"], "reconciliation": done.id}
-        summary |= {"verdict": done.verdict, "report": done.report, "mail": done.mail}
-        if done.mail_error:
-            raise ServiceError(done.mail_error)
-        if done.verdict == "failed":
-            raise AirflowFailException(f"{done.content['headline']} Report: {done.report}")
+        self.links[ReportLink.name] = page_url(f"reports/{result.id}")
+        if versions := result.content["model_versions"]:
+            self._set_mlflow_links(settings, result.content["system"], None, versions[-1])
+        summary = {"system": result.content["system"], "reconciliation": result.id}
+        summary |= {"verdict": result.verdict, "report": result.report, "mail": result.mail}
+        if result.mail_error:
+            raise ServiceError(result.mail_error)
+        if result.verdict == "failed":
+            raise AirflowFailException(f"{result.content['headline']} Report: {result.report}")
         return summary
 
 
@@ -241,19 +254,25 @@ class DataFlowBacktestOperator(_JobOperator):
     def _run(self, system: Path, settings: Settings, context: Any) -> dict[str, Any]:
         from dataflow_core.production.training.backtests import run_backtest
 
-        edges = {"backtest.start": _given(self.start), "backtest.end": _given(self.end)}
-        overrides = {key: value for key, value in edges.items() if value}
-        done = run_backtest(system, overrides, settings=settings, scheduled=scheduled_run(context))
-        self._link(settings, done.system, done.mlflow_run, None)
-        return {"system": done.system, "mlflow_run": done.mlflow_run}
+        bounds = {
+            "backtest.start": _none_if_unset(self.start),
+            "backtest.end": _none_if_unset(self.end),
+        }
+        overrides = {key: value for key, value in bounds.items() if value}
+        logged = run_backtest(
+            system, overrides, settings=settings, scheduled=scheduled_run(context)
+        )
+        self._set_mlflow_links(settings, logged.system, logged.mlflow_run, None)
+        return {"system": logged.system, "mlflow_run": logged.mlflow_run}
 
 
-def _given(value: Any) -> Any:
-    """A template renders an unset parameter as text."""
+def _none_if_unset(value: Any) -> Any:
+    """Return None for "" and "None", which is how a template renders an unset parameter."""
     return None if value in ("", "None") else value
 
 
-def _switch(value: bool | str, name: str) -> bool:
+def _parse_flag(value: bool | str, name: str) -> bool:
+    """Return a flag as a bool, also if a template has rendered it as text."""
     if str(value).lower() not in ("true", "false"):
         raise DataFlowError(f"{name} is {value!r}, but must be true or false.")
     return str(value).lower() == "true"

@@ -31,6 +31,7 @@ ENDLESS = 'sources.Synthetic("2024-04-01", None, "1h", 2, "x")'
 
 
 def context(schedule, kind, logical=None, interval=(None, None), after=None):
+    """Return the part of an Airflow task's context that the operators read."""
     run = SimpleNamespace(
         dag_id="dag",
         run_id=kind,
@@ -59,12 +60,14 @@ RUNS = {
 
 @pytest.fixture
 def endless(site):
+    """A fitted system whose synthetic source never ends."""
     site.write_code(source=ENDLESS)
     site.fit(end="2024-04-20")
     return site
 
 
 def execute(kind, site, run, **options):
+    """Run the operator of this kind, such as "Predict", and return its summary."""
     operator = getattr(provider, f"DataFlow{kind}Operator")(
         task_id="t", system=site.path, **options
     )
@@ -84,8 +87,8 @@ def test_a_daily_run_covers_the_bars_decided_in_the_day_up_to_midnight(endless, 
     for new_bars in (24, 0):
         # The second time is a cleared run.
         assert execute("Predict", endless, RUNS[kind](), replay=kind == "asset")["bars"] == new_bars
-        done = execute("Reconcile", endless, RUNS[kind]())
-        with open(done["report"].replace(".html", ".json")) as file:
+        summary = execute("Reconcile", endless, RUNS[kind]())
+        with open(summary["report"].replace(".html", ".json")) as file:
             report = json.load(file)
         assert (report["start"][:16], report["end"][:16]) == (
             "2024-04-23T00:00",
@@ -132,7 +135,7 @@ def test_a_failed_verdict_is_mailed_and_then_fails_without_a_retry(endless, smtp
     assert [message["From"] for message in smtp.mails] == ["df@example.com"]
 
 
-def test_only_what_may_pass_is_retried(site):
+def test_absent_data_is_retried_and_a_bug_is_not(site):
     (site.folder / "data.csv").unlink()
     with pytest.raises(DataFlowError) as absent:
         execute("Fit", site, RUNS["manual"]())

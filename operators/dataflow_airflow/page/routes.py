@@ -1,4 +1,7 @@
-"""The page's routes. They read the ledger, MLflow and the store, and never run a system's code."""
+"""The routes of the DataFlow page, all of which need an Airflow login.
+
+They read the ledger, MLflow and the artifact store, and never run a system's code.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from airflow.api_fastapi.core_api.security import requires_authenticated
 from fastapi import Depends, FastAPI, Request, Response
 
 from dataflow_airflow.hook import DataFlowHook
-from dataflow_airflow.page import page_url
+from dataflow_airflow.page.urls import page_url
 from dataflow_core.errors import DataFlowError, is_retryable
 from dataflow_core.production.monitoring.overview import Overview
 from dataflow_core.redaction import redact
@@ -21,7 +24,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "private, no-store",
 }
-_TYPES = {
+_MEDIA_TYPES = {
     "report.html": "text/html",
     "report.json": "application/json",
     "differences.csv": "text/csv",
@@ -33,39 +36,44 @@ _templates = jinja2.Environment(
 app = FastAPI(dependencies=[Depends(requires_authenticated())], openapi_url=None)
 
 
-def _page(name: str, status: int = 200, **content: Any) -> Response:
+def _render(name: str, status: int = 200, **content: Any) -> Response:
     text = _templates.get_template(name).render(root=urlsplit(page_url()).path, **content)
     return Response(text, status, _HEADERS, "text/html")
 
 
-def _overview() -> Overview:
+def _open_overview() -> Overview:
     return Overview(DataFlowHook().get_conn())
 
 
 @app.exception_handler(DataFlowError)
-def trouble(request: Request, error: DataFlowError) -> Response:
-    return _page("trouble.html", 503 if is_retryable(error) else 404, reason=redact(str(error)))
+def show_error(request: Request, error: DataFlowError) -> Response:
+    """Show an error as a page: 503 if a retry could help, and otherwise 404."""
+    return _render("trouble.html", 503 if is_retryable(error) else 404, reason=redact(str(error)))
 
 
 @app.get("/")
-def systems() -> Response:
-    overview = _overview()
-    return _page("systems.html", systems=[overview.summary(name) for name in overview.systems()])
+def show_systems() -> Response:
+    """Show every system, with its champion, last bar and recent verdicts."""
+    overview = _open_overview()
+    return _render("systems.html", systems=[overview.summary(name) for name in overview.systems()])
 
 
 @app.get("/systems/{name}")
-def system(name: str) -> Response:
-    details = _overview().details(name)
-    return _page("system.html", system=details.summary, details=details)
+def show_system(name: str) -> Response:
+    """Show one system's calendar of verdicts, its recent runs and its champion's graph."""
+    details = _open_overview().details(name)
+    return _render("system.html", system=details.summary, details=details)
 
 
 @app.get("/reports/{id}")
-def report(id: int) -> Response:
-    return _page("report.html", report=_overview().reconciliation(id))
+def show_report(id: int) -> Response:
+    """Show a reconciliation report in a frame, with links to its files."""
+    return _render("report.html", report=_open_overview().reconciliation(id))
 
 
 @app.get("/reports/{id}/{file}")
-def report_file(id: int, file: str) -> Response:
-    if file not in _TYPES:
+def serve_report_file(id: int, file: str) -> Response:
+    """Serve one of a report's stored files, which must be named in `_MEDIA_TYPES`."""
+    if file not in _MEDIA_TYPES:
         raise DataFlowError("A report has no such file.")
-    return Response(_overview().report_file(id, file), 200, _HEADERS, _TYPES[file])
+    return Response(_open_overview().report_file(id, file), 200, _HEADERS, _MEDIA_TYPES[file])
