@@ -1,4 +1,4 @@
-"""The reference work from a DataFrame to a DataFrame, beside pandas, Polars and bottleneck."""
+"""Time the reference work from DataFrame to DataFrame, beside pandas, Polars and bottleneck."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""Parsing a DAG file of 50 systems, beyond Airflow's own import."""
+"""Time the parsing of a DAG file with 50 systems, not counting Airflow's own import."""
 
 import json
 import os

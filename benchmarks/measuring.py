@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""The functions with which the benchmarks measure time and memory."""
 
 import json
 import resource
@@ -9,7 +9,7 @@ import time
 
 
 def peak_megabytes():
-    """This process's own peak. `getrusage` would also count the parent that started it."""
+    """Return this process's own peak memory. `getrusage` would also count its parent's."""
     try:
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
@@ -18,7 +18,7 @@ def peak_megabytes():
 
 
 def in_new_process(script, *arguments, python=sys.executable):
-    """What the script prints last, as JSON."""
+    """Run a script in a new process, and return its last line of output, parsed as JSON."""
     command = [python, script, *map(str, arguments)]
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
@@ -31,9 +31,10 @@ def seconds(work):
 
 
 def medians(works, rounds=5):
-    """Taking turns, so that a noisy spell hits all alike. An untimed run precedes each timed one.
+    """Return the median seconds of each named function.
 
-    A virtual machine takes back memory that lay free for a second or two, and touching it again
+    They take turns, so that a noisy spell hits all alike. An untimed run precedes each timed one:
+    a virtual machine takes back memory that lay free for a second or two, and touching it again
     then costs ten times as much. That would time the allocators, and the order of the turns.
     """
     times = {name: [] for name in works}

@@ -1,4 +1,4 @@
-"""What honesty, a graph around users' functions, and starting up cost."""
+"""Time three overheads: `simulate` over batch, a graph around users' functions, and start-up."""
 
 import compileall
 import subprocess
@@ -26,8 +26,8 @@ def simulation(frame):
     rows["known_at"] = rows["time"] + rows["time"].isin(late).astype(int) * pd.Timedelta("3min")
     long = graph(Table(rows, "time", "entity", known_at="known_at", freq="1min"))
     wide = graph(Table(frame, freq="1min"))
-    honest = long.simulate(embargo="0s")["signal"]
-    assert honest.loc[late].isna().all(axis=None)
+    simulated = long.simulate(embargo="0s")["signal"]
+    assert simulated.loc[late].isna().all(axis=None)
     took = medians(
         {
             "simulate": lambda: long.simulate(embargo="0s"),
@@ -72,7 +72,7 @@ def users_functions(frame):
 
 
 def starting():
-    # As an installed package is.
+    # Compile to bytecode first, as installing the package does.
     compileall.compile_dir(Path(__file__).parents[1] / "dataflow_core", quiet=1)
 
     def run(*line):

@@ -1,4 +1,4 @@
-"""Reconciling a day of 1-minute bars for 500 entities on Postgres, with 20 late rows in it.
+"""Time reconciling a day of 1-minute bars for 500 entities on Postgres, with 20 late rows.
 
 Each bar is published by a run of its own. The day is reconciled in a new process, first alone in
 the ledger and then with 100 days before it, which SQL copies from it.
@@ -72,8 +72,10 @@ def reconcile(folder):
     line = [sys.executable, "-m", "dataflow_core", "reconcile", folder, "--start", START]
 
     def run():
-        said = subprocess.run([*line, "--end", END], capture_output=True, text=True)
-        assert "20 rows of 'prices' arrived after" in said.stdout, said.stdout + said.stderr
+        process = subprocess.run([*line, "--end", END], capture_output=True, text=True)
+        assert "20 rows of 'prices' arrived after" in process.stdout, (
+            process.stdout + process.stderr
+        )
 
     return statistics.median(seconds(run) for _ in range(3))
 

@@ -1,4 +1,8 @@
-"""The reference work: z = r / std(r), with r the log return; then its mean, less all entities'."""
+"""The reference work that the benchmarks share, as a DataFlow graph and in pandas.
+
+It divides each log return by its rolling standard deviation, takes a rolling mean of that, and
+subtracts the mean over all entities.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,7 @@
-"""A linear model refitted for each of 20 bars, beside mlforecast, whose Python is the argument."""
+"""Time a linear model that is refitted for each of 20 bars, beside mlforecast.
+
+The argument is the Python that has mlforecast.
+"""
 
 import json
 import sys

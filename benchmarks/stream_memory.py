@@ -1,4 +1,4 @@
-"""Memory over a million streamed bars: with built-ins only, and with a carry and late rows."""
+"""Measure memory over a million streamed bars: with built-ins, and with a carry and late rows."""
 
 import json
 import sys
@@ -34,8 +34,9 @@ def run(kind):
 
 
 if __name__ == "__main__":
-    for kind in ("built-ins", "carry") if not sys.argv[1:] else ():
-        early, late = in_new_process(__file__, kind)
-        print(f"{kind:9}: {early:.1f} MB after 100,000 bars, {late:.1f} MB after a million")
     if sys.argv[1:]:
         run(sys.argv[1])
+    else:
+        for kind in ("built-ins", "carry"):
+            early, late = in_new_process(__file__, kind)
+            print(f"{kind:9}: {early:.1f} MB after 100,000 bars, {late:.1f} MB after a million")

@@ -1,4 +1,4 @@
-"""The reference work bar by bar, beside csp. The argument is the Python that has csp."""
+"""Time the reference work bar by bar, beside csp. The argument is the Python that has csp."""
 
 import json
 import sys
@@ -65,7 +65,7 @@ def with_csp(frame, emit):
 
 
 def measure(name):
-    """The time from one bar's result to the next's."""
+    """Return the median and 99th percentile of the microseconds between two bars' results."""
     frame, stamps, last = prices(BARS), [], [None]
 
     def emit(row):

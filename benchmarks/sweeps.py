@@ -1,4 +1,4 @@
-"""A sweep over costly features: shared work, a warm cache, and a second worker."""
+"""Time what a sweep of costly features gains from shared work, a cache and a second worker."""
 
 import functools
 import tempfile
@@ -16,7 +16,7 @@ FRAME, calls = prices(4_000, 16), []
 
 
 def costly(x):
-    """Python for each window, so it holds the GIL."""
+    """Compute a slow feature. It calls Python for each window, so it holds the GIL."""
     calls.append(x.index[-1])
     return x.rolling(50).apply(lambda window: np.quantile(window, 0.3), raw=True)
 

@@ -1,4 +1,4 @@
-"""Peak memory of a Parquet-to-Parquet run, for some history and for ten times as much."""
+"""Measure the peak memory of a Parquet-to-Parquet run, on 30 days of history and on 300."""
 
 import json
 import os
