@@ -1,5 +1,5 @@
 #!/bin/sh
-# One image, several roles. Anything else is run as a command.
+# The image's entry point. The first argument names a role, and anything else is run as a command.
 set -eu
 
 case "$1" in
@@ -33,6 +33,7 @@ dag-processor)
     exec airflow dag-processor
     ;;
 answers)
+    # The health check: it succeeds if the URL in the second argument answers.
     exec python -c 'import sys, urllib.request; urllib.request.urlopen(sys.argv[1], timeout=10)' "$2"
     ;;
 *)

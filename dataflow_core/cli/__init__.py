@@ -1,4 +1,19 @@
-"""The `dataflow` command. Each command imports what it needs, so that help answers at once."""
+"""The `dataflow` command line: this file lists the commands, and turns errors into exit codes.
+
+Start with `commands/`, which has one function for each command. `options.py` holds the options
+that they share, and `output.py` prints their results. `up.py`, `demo/` and `stack/` run Airflow
+and MLflow on this machine.
+
+To add a command:
+
+1. Write a function in `commands/`. Its parameters are the options, and its docstring is the
+   `--help`, which ends with a line "Example: dataflow ...".
+2. Import the library inside the function, so that `dataflow --help` stays fast.
+3. Take `json: Json`, do the work under `stdout_to_stderr()`, and end with `print_result`. Raise
+   `DataFlowError` for bad input (exit code 2), and `typer.Exit(1)` for a failed verdict or check.
+4. Add the function to the list below, whose order is that of the help. It gets `--verbose` there.
+5. Run `make references`, which rewrites docs/commands.md and tests/public_names.txt.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +73,11 @@ app.add_typer(_database, name="db")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # At its usual pace the collector takes a quarter of the time that a job's imports do.
+    """Run one command, by default the one in `sys.argv`, and exit with its code.
+
+    An expected error is printed without a traceback or secrets, unless DATAFLOW_DEBUG is set.
+    """
+    # At its default threshold, garbage collection takes a quarter of a job's import time.
     gc.set_threshold(50_000, 20)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -68,12 +87,15 @@ def main(arguments: list[str] | None = None) -> None:
     except (DataFlowError, OSError, MemoryError) as error:
         if os.environ.get("DATAFLOW_DEBUG"):
             raise
-        print(f"Error: {redact(_in_words(error))}", file=sys.stderr)
+        print(f"Error: {redact(_describe_error(error))}", file=sys.stderr)
         sys.exit(2)
 
 
-def _in_words(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
+    """Return the error's message, with the line of the user's code that caused it, if any."""
     if isinstance(error, MemoryError):
         return "Out of memory. Run a shorter interval, or set backtest.tile."
-    place = user_code_location(error.__cause__)
-    return f"{error}\n  at {place}" if place and place not in str(error) else str(error)
+    location = user_code_location(error.__cause__)
+    if location and location not in str(error):
+        return f"{error}\n  at {location}"
+    return str(error)

@@ -1,4 +1,4 @@
-"""The arguments that several commands share."""
+"""The arguments and options that several commands share, as annotations that Typer reads."""
 
 from __future__ import annotations
 

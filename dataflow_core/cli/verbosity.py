@@ -46,7 +46,7 @@ def logging_to_stderr() -> Iterator[None]:
         _logger.propagate = propagate
 
 
-def show_times() -> None:
+def show_log_times() -> None:
     """Begin each line of the log with its time."""
     for handler in _logger.handlers:
         if handler.name == _HANDLER_NAME:
@@ -56,9 +56,9 @@ def show_times() -> None:
 def raise_verbosity(verbose: Verbose = 0) -> None:
     """Log one level more for each `-v`. Those before and after a command's name add up."""
     if verbose:
-        is_first = verbose == 1 and _logger.level == logging.WARNING
-        _logger.setLevel(logging.INFO if is_first else logging.DEBUG)
-        show_times()
+        is_first_flag = verbose == 1 and _logger.level == logging.WARNING
+        _logger.setLevel(logging.INFO if is_first_flag else logging.DEBUG)
+        show_log_times()
 
 
 def with_verbose_option(command: Callable[..., None]) -> Callable[..., None]:

@@ -44,6 +44,7 @@ DAY = pd.Timedelta("1D")
 
 
 def secrets_in(folder):
+    """Run make_secrets.py for the folder, and return what its `.env` then holds."""
     subprocess.run([sys.executable, ROOT / "deploy/make_secrets.py", folder / ".env"], check=True)
     return dict(line.split("=", 1) for line in (folder / ".env").read_text().splitlines())
 
@@ -63,12 +64,14 @@ def test_the_compose_file_is_valid_and_keeps_to_loopback(tmp_path):
 
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory, postgres, s3):
+    """Start the compose file's services. The value has each of this function's locals."""
     folder, smtp = tmp_path_factory.mktemp("stack"), servers.Smtp()
     secrets = secrets_in(folder) | {"POSTGRES_PASSWORD": servers.PASSWORD}
     ports = {"5432": postgres.port, "8333": s3.port, "1025": smtp.port}
     ports |= {"5000": servers.free_port(), "8080": servers.free_port()}
 
     def local(text):
+        """Replace the compose file's secrets, hosts, ports and paths with this test's."""
         text = re.sub(r"\$\{(\w+)[^}]*\}", lambda found: secrets[found[1]], text)
         text = re.sub(
             r"\b(postgres|mlflow|s3|api-server)(?=:\d)|^mail$|^0.0.0.0$", "127.0.0.1", text
@@ -107,15 +110,16 @@ def stack(tmp_path_factory, postgres, s3):
             settings["AIRFLOW__API__BASE_URL"], "admin", secrets["AIRFLOW_ADMIN_PASSWORD"]
         )
         for dag in (f"{site.name}.train", "own.daily"):
-            processes.wait_for(dag, lambda dag=dag: api.attempt("GET", f"dags/{dag}"))
+            processes.wait_for(dag, lambda dag=dag: api.try_call("GET", f"dags/{dag}"))
         yield SimpleNamespace(**locals())
     smtp.stop()
 
 
 def finish(stack, dag, run):
-    wait_until(lambda: stack.api.state(dag, run) in ("success", "failed"), 180, dag)
+    """Wait for a DAG run, and fail with its logs unless it succeeded."""
+    wait_until(lambda: stack.api.run_state(dag, run) in ("success", "failed"), 180, dag)
     logs = "".join(log.read_text() for log in stack.folder.glob(f"airflow/logs/*{dag}/**/*.log"))
-    assert stack.api.state(dag, run) == "success", logs[-3000:]
+    assert stack.api.run_state(dag, run) == "success", logs[-3000:]
 
 
 def trigger(stack, dag, **conf):
@@ -126,6 +130,7 @@ def trigger(stack, dag, **conf):
 
 @pytest.fixture(scope="module")
 def ran(stack):
+    """The stack, after the system has been trained, has predicted and has been reconciled."""
     name, start = stack.site.name, (TODAY - 5 * DAY).isoformat()
     assert stack.api.unpause("own.on_asset")
     trigger(stack, f"{name}.train", end=start)

@@ -1,4 +1,4 @@
-"""The commands that take a user's own data."""
+"""The commands that read a user's data files: `inspect`, `init` and `ingest`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.output import answer, say, say_json, say_table
+from dataflow_core.cli.output import print_json, print_result, print_table, print_text
 from dataflow_core.errors import DataFlowError, listing, plural
 
 if TYPE_CHECKING:
@@ -28,38 +28,46 @@ Entity = Annotated[
 ]
 Freq = Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 5min, 1h, 1D or MS.")]
 Zone = Annotated[str | None, typer.Option(metavar="ZONE", help="Such as Europe/Berlin.")]
-Others = Annotated[
+TableOptions = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any argument of Table, as in missing=-200."),
 ]
-_AFTERWARDS = "\n`pytest` runs its test. To run it on its schedule:\n  dataflow up ."
+_NEXT_STEPS = "\n`pytest` runs its test. To run it on its schedule:\n  dataflow up ."
+# Values of these are never parsed as YAML, which would turn a sheet named 2024 into a number.
 _TEXT_ARGUMENTS = ("time_format", "separator", "decimal", "sheet", "wide", "known_at")
 
 
-def _arguments(
+def _table_arguments(
     time: list[str] | None,
     entity: list[str] | None,
     freq: str | None,
     tz: str | None,
-    others: list[str] | None,
+    table_options: list[str] | None,
 ) -> dict[str, Any]:
+    """Return the arguments of `Table` that the options give, leaving out those not given."""
     from dataflow_core.definition.yaml_text import parse_yaml
 
-    given: dict[str, Any] = {"freq": freq, "tz": tz}
-    for key, names in (("time", time), ("entity", entity)):
-        given[key] = names[0] if names and len(names) == 1 else names or None
-    for key, marked, text in (setting.partition("=") for setting in others or []):
-        if not marked:
+    arguments: dict[str, Any] = {"freq": freq, "tz": tz}
+    for key, columns in (("time", time), ("entity", entity)):
+        if columns:
+            arguments[key] = columns[0] if len(columns) == 1 else columns
+        else:
+            arguments[key] = None
+    for assignment in table_options or []:
+        key, equals_sign, text = assignment.partition("=")
+        if not equals_sign:
             raise DataFlowError(f"--set {key} has no value. Write it like --set missing=-200.")
         try:
-            given[key] = text if key in _TEXT_ARGUMENTS else parse_yaml(text, key)
+            arguments[key] = text if key in _TEXT_ARGUMENTS else parse_yaml(text, key)
         except DataFlowError:
-            given[key] = text
-    return {key: value for key, value in given.items() if value is not None}
+            # What is not valid YAML is taken as plain text.
+            arguments[key] = text
+    return {key: value for key, value in arguments.items() if value is not None}
 
 
 @contextmanager
-def _saying_how_to_set() -> Iterator[None]:
+def _hinting_at_set_option() -> Iterator[None]:
+    """Add a hint about `--set` to an error that advises a Python argument, as in `missing=`."""
     try:
         yield
     except DataFlowError as error:
@@ -74,7 +82,7 @@ def inspect(
     entity: Entity = None,
     freq: Freq = None,
     tz: Zone = None,
-    others: Others = None,
+    table_options: TableOptions = None,
     json: Json = False,
 ) -> None:
     """Say what a file holds, and the Table that reads it.
@@ -85,42 +93,45 @@ def inspect(
     """
     from dataflow_core.sources.inspection import inspect_file
 
-    with _saying_how_to_set():
-        found = inspect_file(file, _arguments(time, entity, freq, tz, others))
+    with _hinting_at_set_option():
+        inspection = inspect_file(file, _table_arguments(time, entity, freq, tz, table_options))
         if json:
-            say_json({k: v for k, v in vars(found).items() if k != "reader"} | {"line": found.line})
+            content = {key: value for key, value in vars(inspection).items() if key != "reader"}
+            print_json(content | {"line": inspection.line})
         else:
-            _say_inspection(found)
-        if found.problem:
-            raise DataFlowError(found.problem)
+            _print_inspection(inspection)
+        if inspection.problem:
+            raise DataFlowError(inspection.problem)
 
 
-def _say_inspection(found: Inspection) -> None:
-    gap = found.longest_gap
-    gaps = f"{found.absent:,} without a row" if found.absent else "none"
-    gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}" if gap else ""
-    repeats = f"{found.duplicates:,}, the first at {found.first_duplicate}"
+def _print_inspection(inspection: Inspection) -> None:
+    """Print the facts about a file, a table of its columns, and the `Table` call that reads it."""
+    gaps = f"{inspection.absent:,} without a row" if inspection.absent else "none"
+    if gap := inspection.longest_gap:
+        gaps += f"; the longest is {plural(gap['bars'], 'bar')} from {gap['from']}"
+    duplicates = f"{inspection.duplicates:,}, the first at {inspection.first_duplicate}"
+    grid, entities, steps_back = inspection.grid, inspection.entities, inspection.backward_steps
     facts = {
-        "Read": "; ".join([plural(found.files, "file"), *found.notes]),
-        "Rows": f"{found.rows:,}, from {found.first} to {found.last}",
-        "Grid": found.grid and f"{found.grid}, {found.bars:,} in all",
-        "Entities": found.entities and f"{len(found.entities):,}: {listing(found.entities)}",
-        "Gaps": found.grid and gaps,
-        "Duplicates": repeats if found.duplicates else "none",
-        "Order": found.backward_steps and f"{plural(found.backward_steps, 'step')} back in time",
+        "Read": "; ".join([plural(inspection.files, "file"), *inspection.notes]),
+        "Rows": f"{inspection.rows:,}, from {inspection.first} to {inspection.last}",
+        "Grid": f"{grid}, {inspection.bars:,} in all" if grid else None,
+        "Entities": f"{len(entities):,}: {listing(entities)}" if entities else None,
+        "Gaps": gaps if grid else None,
+        "Duplicates": duplicates if inspection.duplicates else "none",
+        "Order": f"{plural(steps_back, 'step')} back in time" if steps_back else None,
     }
     for name, fact in facts.items():
         if fact:
-            say(f"{name:12}{fact}")
-    say()
+            print_text(f"{name:12}{fact}")
+    print_text()
     rows = [
-        [name, one["type"], f"{one['missing']:,}"]
-        + [f"{one[key]:.10g}" if key in one else "" for key in ("min", "max")]
-        for name, one in found.columns.items()
+        [name, column["type"], f"{column['missing']:,}"]
+        + [f"{column[key]:.10g}" if key in column else "" for key in ("min", "max")]
+        for name, column in inspection.columns.items()
     ]
-    say_table(["column", "type", "missing", "min", "max"], rows)
-    say("".join(f"\nNote: {doubt}\n" for doubt in found.doubts))
-    say(found.line)
+    print_table(["column", "type", "missing", "min", "max"], rows)
+    print_text("".join(f"\nNote: {doubt}\n" for doubt in inspection.doubts))
+    print_text(inspection.line)
 
 
 def init(
@@ -146,7 +157,7 @@ def init(
     entity: Entity = None,
     freq: Freq = None,
     tz: Zone = None,
-    others: Others = None,
+    table_options: TableOptions = None,
     json: Json = False,
 ) -> None:
     """Write a working system, with its test and its Airflow DAGs.
@@ -157,18 +168,18 @@ def init(
     """
     from dataflow_core.scaffold import project
 
-    given = _arguments(time, entity, freq, tz, others)
-    if example and not (data or given or target or aggregate):
-        done = project.write_from_example(example, folder)
+    arguments = _table_arguments(time, entity, freq, tz, table_options)
+    if example and not (data or arguments or target or aggregate):
+        written = project.write_from_example(example, folder)
     elif data and not example:
-        with _saying_how_to_set():
-            done = project.write_from_data(data, given, target, horizon, aggregate, folder)
+        with _hinting_at_set_option():
+            written = project.write_from_data(data, arguments, target, horizon, aggregate, folder)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
-    lines = [f"Wrote {listing(done.files)} in {done.folder}.", done.about]
-    lines += [*(f"Note: {note}" for note in done.notes), "\nTry it:"]
-    lines += [f"  {line}" for line in (f"cd {shlex.quote(str(done.folder))}", *done.commands)]
-    answer(json, asdict(done), "\n".join([*lines, _AFTERWARDS]))
+    lines = [f"Wrote {listing(written.files)} in {written.folder}.", written.about]
+    lines += [*(f"Note: {note}" for note in written.notes), "\nTry it:"]
+    lines += [f"  {line}" for line in (f"cd {shlex.quote(str(written.folder))}", *written.commands)]
+    print_result(json, asdict(written), "\n".join([*lines, _NEXT_STEPS]))
 
 
 def ingest(
@@ -178,7 +189,7 @@ def ingest(
     entity: Entity = None,
     freq: Freq = None,
     tz: Zone = None,
-    others: Others = None,
+    table_options: TableOptions = None,
     json: Json = False,
 ) -> None:
     """Append a file's rows to the ledger, as known now.
@@ -191,10 +202,10 @@ def ingest(
     from dataflow_core import production
     from dataflow_core.sources.inspection import build_table
 
-    given = _arguments(time, entity, freq, tz, others)
-    if "freq" not in given:
+    arguments = _table_arguments(time, entity, freq, tz, table_options)
+    if "freq" not in arguments:
         raise DataFlowError("Give --freq, so that every batch has the same grid.")
-    with _saying_how_to_set():
-        done = production.ingest(dataset, build_table(file, given))
-    counts = f"{done.new:,} new, {done.revised:,} revised, {done.unchanged:,} unchanged"
-    answer(json, asdict(done), f"Rows of {dataset}: {counts}.")
+    with _hinting_at_set_option():
+        ingested = production.ingest(dataset, build_table(file, arguments))
+    counts = f"{ingested.new:,} new, {ingested.revised:,} revised, {ingested.unchanged:,} unchanged"
+    print_result(json, asdict(ingested), f"Rows of {dataset}: {counts}.")

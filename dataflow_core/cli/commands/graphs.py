@@ -1,4 +1,4 @@
-"""The commands that look at a system's graph."""
+"""The commands that examine a system's graph: `show` and `check`."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.output import answer, quiet_stdout
+from dataflow_core.cli.output import print_result, stdout_to_stderr
 
 
-class Drawing(enum.StrEnum):
+class DrawingFormat(enum.StrEnum):
+    """The choices of `dataflow show --format`."""
+
     TEXT = "text"
     MERMAID = "mermaid"
     DOT = "dot"
@@ -21,8 +23,8 @@ class Drawing(enum.StrEnum):
 
 def show(
     system: System,
-    format: Annotated[Drawing, typer.Option(help="How to draw it.")] = Drawing.TEXT,
-    settings: Overrides = None,
+    format: Annotated[DrawingFormat, typer.Option(help="How to draw it.")] = DrawingFormat.TEXT,
+    assignments: Overrides = None,
     json: Json = False,
 ) -> None:
     """Draw a system's graph, with each node's window.
@@ -36,9 +38,9 @@ def show(
     from dataflow_core.engine.dag import graph_of
     from dataflow_core.graph.drawing.outline import Outline
 
-    with quiet_stdout():
-        dag = Definition.load(system, parse_overrides(settings or [])).build(strict=True)
-    answer(json, asdict(Outline.of(graph_of(dag))), dag.draw(format.value))
+    with stdout_to_stderr():
+        dag = Definition.load(system, parse_overrides(assignments or [])).build(strict=True)
+    print_result(json, asdict(Outline.of(graph_of(dag))), dag.draw(format.value))
 
 
 def check(
@@ -47,7 +49,7 @@ def check(
     end: End = None,
     seed: Annotated[int, typer.Option(min=0, help="Another seed tries other bars.")] = 0,
     effort: Annotated[int, typer.Option(help="About how many bars to try for each node.")] = 200,
-    settings: Overrides = None,
+    assignments: Overrides = None,
     json: Json = False,
 ) -> None:
     """Test that no node sees the future or reaches past its window.
@@ -62,8 +64,8 @@ def check(
     from dataflow_core.timeline.moments import timestamp
     from dataflow_core.verify.contract.check import check as check_graph
 
-    with quiet_stdout():
-        definition = Definition.load(system, parse_overrides(settings or []))
+    with stdout_to_stderr():
+        definition = Definition.load(system, parse_overrides(assignments or []))
         tolerance = definition.spec.production.tolerance
         report = check_graph(
             definition.build(strict=True),
@@ -74,5 +76,5 @@ def check(
             effort=effort,
             tolerance=tolerance,
         )
-    answer(json, {"ok": report.ok, **asdict(report)}, str(report))
+    print_result(json, {"ok": report.ok, **asdict(report)}, str(report))
     raise typer.Exit(0 if report.ok else 1)

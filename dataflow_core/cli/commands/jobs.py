@@ -1,4 +1,4 @@
-"""The commands that run production's jobs."""
+"""The commands that run production's jobs: fit, save-state, predict, reconcile and live."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import typer
 
 from dataflow_core import production
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.output import answer, quiet_stdout, say, say_json
-from dataflow_core.cli.verbosity import show_times
+from dataflow_core.cli.output import print_json, print_result, print_text, stdout_to_stderr
+from dataflow_core.cli.verbosity import show_log_times
 from dataflow_core.errors import ServiceError, plural
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from dataflow_core.production.training.fit_job import Saved
 
 Promote = Annotated[bool, typer.Option(help="Make the new version the champion.")]
-
 Force = Annotated[bool, typer.Option("--force", help="Promote it even if a gate refuses.")]
 
 
@@ -40,18 +39,23 @@ def fit(
 
     Example: dataflow fit system.yaml --start 2024-01-01 --end 2024-07-01
     """
-    with quiet_stdout():
+    with stdout_to_stderr():
         fitted = production.fit(system, start, end, as_of=as_of)
         saved = production.save_state(system, fitted.run_id, promote=promote, force=force)
-    lines = [f"  {fitted.training}", *(f"  {name}: {v:.4g}" for name, v in fitted.metrics.items())]
-    _say_saved(saved, json, asdict(fitted), lines)
+    lines = [f"  {fitted.training}"]
+    lines += [f"  {name}: {value:.4g}" for name, value in fitted.metrics.items()]
+    _print_saved(saved, json, asdict(fitted), lines)
 
 
-def _say_saved(saved: Saved, json: bool, content: dict[str, Any], lines: list[str]) -> None:
-    role = "is the champion" if saved.promoted else "is registered, and not promoted"
-    refused = [saved.refusal.reason, "--force promotes it even so."] if saved.refusal else []
-    lines = [f"Version {saved.version} of {saved.system} {role}.", *lines, *refused]
-    answer(json, content | asdict(saved), "\n".join(lines))
+def _print_saved(saved: Saved, json: bool, content: dict[str, Any], lines: list[str]) -> None:
+    """Print whether a new version was promoted, and exit with 1 if a gate refused it.
+
+    `content` and `lines` describe the fit, for JSON and for text.
+    """
+    outcome = "is the champion" if saved.promoted else "is registered, and not promoted"
+    refusal_lines = [saved.refusal.reason, "--force promotes it even so."] if saved.refusal else []
+    lines = [f"Version {saved.version} of {saved.system} {outcome}.", *lines, *refusal_lines]
+    print_result(json, content | asdict(saved), "\n".join(lines))
     if saved.refusal:
         raise typer.Exit(1)
 
@@ -67,9 +71,9 @@ def save_state(
 
     Example: dataflow save-state system.yaml --run 5f0c1b2a9d3e4f6081a7c2d4e6f80913
     """
-    with quiet_stdout():
+    with stdout_to_stderr():
         saved = production.save_state(system, run, promote=promote, force=force)
-    _say_saved(saved, json, {}, [])
+    _print_saved(saved, json, {}, [])
 
 
 def predict(
@@ -90,21 +94,23 @@ def predict(
     """
     from dataflow_core.engine.progress import progress_bar
 
-    with quiet_stdout(), progress_bar("Predicting") as progress:
-        done = production.predict(
+    with stdout_to_stderr(), progress_bar("Predicting") as progress:
+        published = production.predict(
             system, start, end, replay=replay, allow_in_sample=allow_in_sample, progress=progress
         )
-    text = f"No new bar of {done.system} is due."
-    if done.bars:
-        modes = ", ".join(f"{count:,} {mode}" for mode, count in done.bars.items())
+    text = f"No new bar of {published.system} is due."
+    if published.bars:
+        modes = ", ".join(f"{count:,} {mode}" for mode, count in published.bars.items())
+        bars = plural(published.bars.total(), "bar")
         text = (
-            f"Version {done.version} of {done.system} published {plural(done.bars.total(), 'bar')} "
-            f"({modes}), {done.first} to {done.last}."
+            f"Version {published.version} of {published.system} published {bars} "
+            f"({modes}), {published.first} to {published.last}."
         )
-    if done.skipped:
-        text += f" {plural(done.skipped, 'bar')} had been published before."
-    text += "".join(f"\nNote: {note}" for note in done.notes)
-    answer(json, {key: value for key, value in vars(done).items() if key != "next_due"}, text)
+    if published.skipped:
+        text += f" {plural(published.skipped, 'bar')} had been published before."
+    text += "".join(f"\nNote: {note}" for note in published.notes)
+    content = {key: value for key, value in vars(published).items() if key != "next_due"}
+    print_result(json, content, text)
 
 
 def reconcile(
@@ -123,22 +129,31 @@ def reconcile(
     """
     from dataflow_core.production.report.rendering import Report
 
-    with quiet_stdout():
-        done = production.reconcile(system, start, end, mail=mail)
+    with stdout_to_stderr():
+        reconciliation = production.reconcile(system, start, end, mail=mail)
     if json:
-        where = {"report": done.report, "mail": done.mail, "mailed_to": done.mailed_to}
-        say_json({**done.content, **where, "mail_error": done.mail_error})
+        delivery = {
+            "report": reconciliation.report,
+            "mail": reconciliation.mail,
+            "mailed_to": reconciliation.mailed_to,
+        }
+        print_json({**reconciliation.content, **delivery, "mail_error": reconciliation.mail_error})
     else:
-        say(Report(done.content, {}, None).text)
-        say(f"\nReport: {done.report}")
-        say(f"Mailed to {', '.join(done.mailed_to)}." if done.mailed_to else f"Mail: {done.mail}")
-    unsent = f"{done.mail_error} A mail that failed is kept, and the next run sends it."
-    if done.verdict == "failed":
-        if done.mail_error:
-            print(f"Error: {unsent}", file=sys.stderr)
+        print_text(Report(reconciliation.content, {}, None).text)
+        print_text(f"\nReport: {reconciliation.report}")
+        if reconciliation.mailed_to:
+            print_text(f"Mailed to {', '.join(reconciliation.mailed_to)}.")
+        else:
+            print_text(f"Mail: {reconciliation.mail}")
+    mail_failure = (
+        f"{reconciliation.mail_error} A mail that failed is kept, and the next run sends it."
+    )
+    if reconciliation.verdict == "failed":
+        if reconciliation.mail_error:
+            print(f"Error: {mail_failure}", file=sys.stderr)
         raise typer.Exit(1)
-    if done.mail_error:
-        raise ServiceError(unsent)
+    if reconciliation.mail_error:
+        raise ServiceError(mail_failure)
 
 
 def live(system: System) -> None:
@@ -154,15 +169,16 @@ def live(system: System) -> None:
 
     from dataflow_core.production.prediction import daemon
 
-    def report(done: Published) -> None:
-        bars = done.bars.total()
-        behind = f", catching up {plural(bars - 1, 'overrun bar')}" if bars > 1 else ""
-        say(" ".join([f"Version {done.version} published {done.last}{behind}.", *done.notes]))
+    def print_published(published: Published) -> None:
+        bars = published.bars.total()
+        catching_up = f", catching up {plural(bars - 1, 'overrun bar')}" if bars > 1 else ""
+        headline = f"Version {published.version} published {published.last}{catching_up}."
+        print_text(" ".join([headline, *published.notes]))
 
     stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for signal_number in (signal.SIGTERM, signal.SIGINT):
         # In a thread, since the handler may interrupt code that holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    show_times()
-    daemon.live(system, stop, on_published=report)
-    say("Stopped.")
+        signal.signal(signal_number, lambda *_: threading.Thread(target=stop.set).start())
+    show_log_times()
+    daemon.live(system, stop, on_published=print_published)
+    print_text("Stopped.")

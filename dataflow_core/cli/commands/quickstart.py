@@ -1,4 +1,4 @@
-"""The commands for a first try."""
+"""The commands that get a new user started: `demo`, `up` and `doctor`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json
-from dataflow_core.cli.output import answer, quiet_stdout
+from dataflow_core.cli.output import print_result, stdout_to_stderr
 
 
 def demo() -> None:
@@ -60,8 +60,8 @@ def doctor(
     from dataflow_core.production.admin.doctor import examine
     from dataflow_core.production.settings import Settings
 
-    with quiet_stdout():
-        checked = examine(Settings.from_environment(), system)
-    lines = [f"{'ok' if one.ok else 'FAILED':8}{one.what:11}{one.detail}" for one in checked]
-    answer(json, [vars(one) for one in checked], "\n".join(lines))
-    raise typer.Exit(0 if all(one.ok for one in checked) else 1)
+    with stdout_to_stderr():
+        checks = examine(Settings.from_environment(), system)
+    lines = [f"{'ok' if check.ok else 'FAILED':8}{check.what:11}{check.detail}" for check in checks]
+    print_result(json, [vars(check) for check in checks], "\n".join(lines))
+    raise typer.Exit(0 if all(check.ok for check in checks) else 1)

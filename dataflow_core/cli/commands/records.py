@@ -1,8 +1,9 @@
-"""The commands that read and keep the ledger and the registry."""
+"""The commands that list and maintain what the ledger and the model registry hold."""
 
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +11,7 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.output import answer, quiet_stdout, say, say_table
+from dataflow_core.cli.output import print_result, print_table, print_text, stdout_to_stderr
 from dataflow_core.errors import DataFlowError, plural
 
 _MOST_ROWS_SHOWN = 40
@@ -33,11 +34,10 @@ def runs(
     from dataflow_core.production.settings import Settings
 
     name = Job.open("runs", system).name if system else None
-    found = list_runs(Database.open(Settings.from_environment()), name, limit)
-    if json or not found:
-        answer(
-            json, [asdict(run) for run in found], "Nothing has run yet. Begin with `dataflow fit`."
-        )
+    recent_runs = list_runs(Database.open(Settings.from_environment()), name, limit)
+    if json or not recent_runs:
+        content = [asdict(run) for run in recent_runs]
+        print_result(json, content, "Nothing has run yet. Begin with `dataflow fit`.")
         return
     rows = [
         [
@@ -50,12 +50,12 @@ def runs(
             run.operator,
             f"{run.seconds:.2f}",
         ]
-        for run in found
+        for run in recent_runs
     ]
-    say_table(["id", "system", "job", "status", "started", "version", "by", "seconds"], rows)
-    for run in found:
+    print_table(["id", "system", "job", "status", "started", "version", "by", "seconds"], rows)
+    for run in recent_runs:
         if run.problem:
-            say(f"\nRun {run.id}: {run.problem}")
+            print_text(f"\nRun {run.id}: {run.problem}")
 
 
 def predictions(
@@ -84,19 +84,23 @@ def predictions(
         frame.map(spreadsheet_text).to_csv(sys.stdout, index=False)
         return
 
-    def plain(value: object) -> object:
+    def to_json_value(value: object) -> object:
+        """Return None for a missing value and text for an infinity, since JSON has neither."""
         if pd.isna(value):
             return None
         return str(value) if isinstance(value, float) and math.isinf(value) else value
 
     shown = frame if json else frame.tail(_MOST_ROWS_SHOWN)
-    rows = [{key: plain(value) for key, value in row.items()} for row in shown.to_dict("records")]
+    rows = [
+        {key: to_json_value(value) for key, value in row.items()}
+        for row in shown.to_dict("records")
+    ]
     if json or not rows:
-        answer(json, rows, "Nothing was published in that time.")
+        print_result(json, rows, "Nothing was published in that time.")
         return
-    say_table(list(frame.columns), [list(row.values()) for row in rows])
+    print_table(list(frame.columns), [list(row.values()) for row in rows])
     if len(frame) > len(rows):
-        say(f"\nThe last {len(rows)} of {len(frame):,}. --csv and --json print all.")
+        print_text(f"\nThe last {len(rows)} of {len(frame):,}. --csv and --json print all.")
 
 
 def models(
@@ -120,32 +124,35 @@ def models(
 
     if promote is not None and rollback:
         raise DataFlowError("Give --promote or --rollback, not both.")
-    with quiet_stdout():
+    with stdout_to_stderr():
         refusal = None if promote is None else promotion.promote(system, promote, force)
         if rollback:
             promotion.roll_back(system)
-        found = promotion.list_versions(system)
-    if json or not found:
-        answer(
-            json, [asdict(entry) for entry in found], "There is no version yet. Run `dataflow fit`."
-        )
+        versions = promotion.list_versions(system)
+    if json or not versions:
+        content = [asdict(entry) for entry in versions]
+        print_result(json, content, "There is no version yet. Run `dataflow fit`.")
     else:
         rows = [
             [
-                f"{entry.version}{' (champion)' * entry.champion}",
+                f"{entry.version} (champion)" if entry.champion else entry.version,
                 entry.registered,
                 entry.trained_until,
-                ", ".join(f"{g} failed" for g, how in entry.gates.items() if how != "passed")
-                or "passed",
+                _describe_gates(entry.gates),
                 entry.config_fingerprint,
                 entry.code_fingerprint,
             ]
-            for entry in found
+            for entry in versions
         ]
-        say_table(["version", "registered", "trained until", "gates", "config", "code"], rows)
+        print_table(["version", "registered", "trained until", "gates", "config", "code"], rows)
     if refusal:
         print(f"Version {promote} is not promoted. {refusal.reason}", file=sys.stderr)
         raise typer.Exit(1)
+
+
+def _describe_gates(outcomes: Mapping[str, str]) -> str:
+    failures = [f"{gate} failed" for gate, outcome in outcomes.items() if outcome != "passed"]
+    return ", ".join(failures) or "passed"
 
 
 def prune(
@@ -160,10 +167,11 @@ def prune(
     """
     from dataflow_core.production.admin import retention
 
-    done = retention.prune(system, older_than, dry_run)
-    did = "Would delete" if dry_run else "Deleted"
-    text = f"{did} {plural(done.files, 'capture')} ({done.bytes / 1e6:.1f} MB); {done.kept:,} stay."
-    answer(json, asdict(done), text)
+    pruned = retention.prune(system, older_than, dry_run)
+    verb = "Would delete" if dry_run else "Deleted"
+    captures = plural(pruned.files, "capture")
+    text = f"{verb} {captures} ({pruned.bytes / 1e6:.1f} MB); {pruned.kept:,} stay."
+    print_result(json, asdict(pruned), text)
 
 
 def upgrade(json: Json = False) -> None:
@@ -179,4 +187,4 @@ def upgrade(json: Json = False) -> None:
     database.upgrade()
     after = database.revision()
     text = f"The ledger at {database} {'has' if before == after else 'now has'} schema {after}."
-    answer(json, {"ledger": str(database), "before": before, "after": after}, text)
+    print_result(json, {"ledger": str(database), "before": before, "after": after}, text)

@@ -1,4 +1,4 @@
-"""`dataflow replay`."""
+"""The command `replay`, which recomputes a published bar or a captured stream."""
 
 from __future__ import annotations
 
@@ -9,7 +9,13 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import Json, System
-from dataflow_core.cli.output import answer, quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.output import (
+    print_json,
+    print_result,
+    print_table,
+    print_text,
+    stdout_to_stderr,
+)
 from dataflow_core.errors import DataFlowError
 
 
@@ -44,27 +50,30 @@ def replay(
     from dataflow_core import Recording, load_system
     from dataflow_core.verify.recording_replay import replay_and_compare
 
-    with quiet_stdout():
+    with stdout_to_stderr():
         result = replay_and_compare(load_system(system), Recording(capture), cut or None, speed)
-    answer(json, asdict(result), str(result))
+    print_result(json, asdict(result), str(result))
     raise typer.Exit(1 if result.differing else 0)
 
 
 def _replay_bar(system: Path, bar: str, json: bool) -> None:
+    """Recompute a published bar, and print where each node differs from research."""
     from dataflow_core.production.reconciliation.bar_replay import replay_bar
 
-    with quiet_stdout():
-        done = replay_bar(system, bar)
+    with stdout_to_stderr():
+        result = replay_bar(system, bar)
     if json:
-        say_json(asdict(done))
+        print_json(asdict(result))
         return
-    how = "gives the published bits" if done.reproduced else "does NOT give the published bits"
-    say(f"Bar {done.bar}, decided at {done.decided_at} by version {done.model_version}.")
-    say(f"The replay {how}. Against research:\n")
-    rows = [
-        [node.node, node.differing, *(astuple(node.example) if node.example else [None] * 5)]
-        for node in done.nodes
-    ]
-    say_table(["node", "differing", "last at", "entity", "field", "production", "research"], rows)
-    if done.research_error:
-        say(f"\nResearch does not run: {done.research_error}")
+    outcome = "gives" if result.reproduced else "does NOT give"
+    print_text(
+        f"Bar {result.bar}, decided at {result.decided_at} by version {result.model_version}."
+    )
+    print_text(f"The replay {outcome} the published bits. Against research:\n")
+    rows = []
+    for node in result.nodes:
+        example_cells = astuple(node.example) if node.example else (None,) * 5
+        rows.append([node.node, node.differing, *example_cells])
+    print_table(["node", "differing", "last at", "entity", "field", "production", "research"], rows)
+    if result.research_error:
+        print_text(f"\nResearch does not run: {result.research_error}")

@@ -1,4 +1,4 @@
-"""The commands of research."""
+"""The research commands: `backtest`, `sweep`, `adopt`, `diff` and `profile`."""
 
 from __future__ import annotations
 
@@ -9,23 +9,31 @@ import typer
 
 from dataflow_core.cli.commands import jobs
 from dataflow_core.cli.options import End, Json, Overrides, Start, System
-from dataflow_core.cli.output import answer, quiet_stdout, say, say_json, say_table
+from dataflow_core.cli.output import (
+    print_json,
+    print_result,
+    print_table,
+    print_text,
+    stdout_to_stderr,
+)
 from dataflow_core.errors import DataFlowError, plural
 
 if TYPE_CHECKING:
     from dataflow_core.research.experiment_runner import ExperimentRunner
+    from dataflow_core.research.result import Backtest
 
-Where = Annotated[
+ExecutorName = Annotated[
     str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
 ]
 Workers = Annotated[int | None, typer.Option(min=1, help="By default one for each core.")]
 Caching = Annotated[bool, typer.Option(help="Keep each node's tiles under DATAFLOW_HOME.")]
 Out = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where the result goes.")]
 Streaming = Annotated[bool, typer.Option("--streaming", help="Stream the test bars one by one.")]
-_MOST_PLACES_SHOWN = 20
+_MOST_CONFIGS_SHOWN = 20
 
 
-def _running(executor: str | None, workers: int | None, cache: bool) -> ExperimentRunner:
+def _make_runner(executor: str | None, workers: int | None, cache: bool) -> ExperimentRunner:
+    """Return the runner that the options `--executor`, `--workers` and `--cache` ask for."""
     from dataflow_core.engine.parallel.executors import Executor
     from dataflow_core.production.workspace import Workspace
     from dataflow_core.research.experiment_runner import ExperimentRunner
@@ -34,31 +42,34 @@ def _running(executor: str | None, workers: int | None, cache: bool) -> Experime
     return ExperimentRunner(Executor.named(executor, workers), folder)
 
 
-def _overrides(
-    settings: list[str] | None, start: str | None, end: str | None, streaming: bool
+def _collect_overrides(
+    assignments: list[str] | None, start: str | None, end: str | None, streaming: bool
 ) -> dict[str, Any]:
+    """Return the config keys that `--set`, `--start`, `--end` and `--streaming` change."""
     from dataflow_core.definition.overrides import parse_overrides
 
-    given = {"start": start, "end": end, "mode": "streaming" if streaming else None}
-    return parse_overrides(settings or []) | {f"backtest.{k}": v for k, v in given.items() if v}
+    options = {"start": start, "end": end, "mode": "streaming" if streaming else None}
+    backtest_keys = {f"backtest.{key}": value for key, value in options.items() if value}
+    return parse_overrides(assignments or []) | backtest_keys
 
 
-def _say_frame(frame: Any) -> None:
+def _print_frame(frame: Any) -> None:
+    """Print a DataFrame and its index as a table, with figures formatted as in a report."""
     from dataflow_core.research.pages import format_figure
 
     table = frame.reset_index()
     rows = table.itertuples(index=False)
-    say_table(list(table.columns), [list(map(format_figure, row, table.columns)) for row in rows])
+    print_table(list(table.columns), [list(map(format_figure, row, table.columns)) for row in rows])
 
 
 def backtest(
     system: System,
     start: Start = None,
     end: End = None,
-    settings: Overrides = None,
+    assignments: Overrides = None,
     streaming: Streaming = False,
     out: Out = None,
-    executor: Where = None,
+    executor: ExecutorName = None,
     workers: Workers = None,
     cache: Caching = True,
     explain_cache: Annotated[
@@ -73,38 +84,49 @@ def backtest(
     Example: dataflow backtest system.yaml --set dag.smooth.window=12
     """
     from dataflow_core.production.training import backtests
-    from dataflow_core.research.pages import format_figure
     from dataflow_core.research.result_folder import RESULT_FILE, metrics_for_json
 
-    overrides, said = _overrides(settings, start, end, streaming), dict[str, Any]()
-    with quiet_stdout():
-        if not (system / RESULT_FILE).is_file():
-            done = backtests.run_backtest(
-                system, overrides, _running(executor, workers, cache), out
-            )
-            result, said["folder"], said["mlflow_run"] = done.result, done.folder, done.mlflow_run
-            said["report"] = done.folder / "report.html"
-        elif overrides or out:
-            raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
+    overrides = _collect_overrides(assignments, start, end, streaming)
+    is_rerun = (system / RESULT_FILE).is_file()
+    if is_rerun and (overrides or out):
+        raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
+    content: dict[str, Any]
+    with stdout_to_stderr():
+        runner = _make_runner(executor, workers, cache=cache and not is_rerun)
+        if is_rerun:
+            result, same_bits = backtests.run_again(system, runner)
+            content = {"same_bits": same_bits}
+            last_line = "The bits are the same." if same_bits else "The bits DIFFER."
         else:
-            running = _running(executor, workers, cache=False)
-            result, said["same_bits"] = backtests.run_again(system, running)
+            logged = backtests.run_backtest(system, overrides, runner, out)
+            result, report = logged.result, logged.folder / "report.html"
+            content = {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "report": report}
+            last_line = f"Report: {report}"
     if json:
-        said |= {"config": result.config, "cache": result.cache.to_dict("index")}
-        say_json(said | {"metrics": metrics_for_json(result.metrics), "notes": result.notes})
+        content |= {"config": result.config, "cache": result.cache.to_dict("index")}
+        print_json(content | {"metrics": metrics_for_json(result.metrics), "notes": result.notes})
     else:
-        say(f"{plural(len(result.folds), 'fold')}{f', with {result.config}' * bool(result.config)}")
-        figures = [(name, format_figure(v, name) or "n/a") for name, v in result.metrics.items()]
-        say_table(["metric", "value"], figures)
-        for note in result.notes:
-            say(f"\nNote: {note}")
-        uncached = result.cache[["not cached" in why for why in result.cache["why"]]]
-        if len(shown := result.cache if explain_cache else uncached):
-            say()
-            _say_frame(shown)
-        verdict = f"The bits {'are the same' if said.get('same_bits') else 'DIFFER'}."
-        say(f"\nReport: {said['report']}" if "report" in said else f"\n{verdict}")
-    raise typer.Exit(0 if said.get("same_bits", True) else 1)
+        _print_backtest(result, explain_cache)
+        print_text(f"\n{last_line}")
+    raise typer.Exit(1 if is_rerun and not same_bits else 0)
+
+
+def _print_backtest(result: Backtest, explain_cache: bool) -> None:
+    """Print the metrics, the notes, and the uncached nodes (all nodes with `explain_cache`)."""
+    from dataflow_core.research.pages import format_figure
+
+    folds = plural(len(result.folds), "fold")
+    print_text(f"{folds}, with {result.config}" if result.config else folds)
+    rows = [(name, format_figure(value, name) or "n/a") for name, value in result.metrics.items()]
+    print_table(["metric", "value"], rows)
+    for note in result.notes:
+        print_text(f"\nNote: {note}")
+    cache_rows = result.cache
+    if not explain_cache:
+        cache_rows = cache_rows[["not cached" in why for why in cache_rows["why"]]]
+    if len(cache_rows):
+        print_text()
+        _print_frame(cache_rows)
 
 
 def sweep(
@@ -117,10 +139,10 @@ def sweep(
     ] = None,
     start: Start = None,
     end: End = None,
-    settings: Overrides = None,
+    assignments: Overrides = None,
     streaming: Streaming = False,
     out: Out = None,
-    executor: Where = None,
+    executor: ExecutorName = None,
     workers: Workers = None,
     cache: Caching = True,
     json: Json = False,
@@ -141,26 +163,34 @@ def sweep(
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
     search = read_yaml(configs) if configs else parse_overrides(grid or [], "--grid") or None
-    overrides = _overrides(settings, start, end, streaming)
-    with quiet_stdout():
-        done = backtests.run_sweep(
-            system, search, overrides, _running(executor, workers, cache), out
+    overrides = _collect_overrides(assignments, start, end, streaming)
+    with stdout_to_stderr():
+        logged = backtests.run_sweep(
+            system, search, overrides, _make_runner(executor, workers, cache), out
         )
-    entries = ranked_entries(done.result)
+    entries = ranked_entries(logged.result)
     if json:
-        places = [
-            {"config": e.setup.changes, "metrics": metrics_for_json(e.metrics), "folder": e.folder}
-            | {"error": e.error and str(e.error), "resumed": e.resumed}
-            for e in entries
+        leaderboard = [
+            {
+                "config": entry.setup.changes,
+                "metrics": metrics_for_json(entry.metrics),
+                "folder": entry.folder,
+                "error": entry.error and str(entry.error),
+                "resumed": entry.resumed,
+            }
+            for entry in entries
         ]
-        say_json({"folder": done.folder, "mlflow_run": done.mlflow_run, "leaderboard": places})
+        print_json(
+            {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "leaderboard": leaderboard}
+        )
         return
-    board = done.result.leaderboard
-    _say_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_PLACES_SHOWN))
-    for entry in (entry for entry in entries if entry.error):
-        say(f"\nFailed: {entry.setup.changes}. {entry.error}")
-    say(f"\nReport: {done.folder / 'report.html'}")
-    say(f"To put the best into production: dataflow adopt {done.folder}")
+    board = logged.result.leaderboard
+    _print_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_CONFIGS_SHOWN))
+    for entry in entries:
+        if entry.error:
+            print_text(f"\nFailed: {entry.setup.changes}. {entry.error}")
+    print_text(f"\nReport: {logged.folder / 'report.html'}")
+    print_text(f"To put the best into production: dataflow adopt {logged.folder}")
 
 
 def adopt(
@@ -178,11 +208,11 @@ def adopt(
     from dataflow_core.production.training import backtests
 
     path, changes, backup = backtests.adopt(result)
-    with quiet_stdout():
+    with stdout_to_stderr():
         for key, value in changes.items():
-            say(f"Set {key} to {value} in {path}")
+            print_text(f"Set {key} to {value} in {path}")
         if backup:
-            say(f"Its layout could not be kept. The old file is {backup}.")
+            print_text(f"Its layout could not be kept. The old file is {backup}.")
     jobs.fit(path, force=force, json=json)
 
 
@@ -201,31 +231,37 @@ def diff(
     from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import RESULT_FILE
 
-    def opened(path: Path) -> Definition:
+    def load_definition(path: Path) -> Definition:
         is_result = any((path / name).is_file() for name in (RESULT_FILE, backtests.SWEEP))
         return backtests.stored_result(path).definition() if is_result else Definition.load(path)
 
-    before, after = opened(old), opened(new or old)
+    before, after = load_definition(old), load_definition(new or old)
     if new is None:
         job = Job.open("diff", before.path)
         before = job.registry.bundle_of(job.registry.require_champion(), job.path).definition
     config, code = config_changes(before, after), code_changes(before, after)
-    lines = [f"{c.name}: {c.old or 'not set'} -> {c.new or 'not set'}" for c in config]
-    lines += [
-        f"{c.name}: {'changed' if c.old and c.new else 'removed' if c.old else 'added'}"
-        for c in code
+    lines = [
+        f"{change.name}: {change.old or 'not set'} -> {change.new or 'not set'}"
+        for change in config
     ]
-    content = [{"name": c.name, "old": c.old, "new": c.new} for c in config + code]
-    answer(json, content, "\n".join(lines) or "Their graphs have the same config and code.")
+    for change in code:
+        if change.old and change.new:
+            lines.append(f"{change.name}: changed")
+        else:
+            lines.append(f"{change.name}: {'removed' if change.old else 'added'}")
+    content = [
+        {"name": change.name, "old": change.old, "new": change.new} for change in config + code
+    ]
+    print_result(json, content, "\n".join(lines) or "Their graphs have the same config and code.")
 
 
 def profile(
     system: System,
     start: Start = None,
     end: End = None,
-    settings: Overrides = None,
+    assignments: Overrides = None,
     tile: Annotated[str | None, typer.Option(help="Bars, or a duration such as 7D.")] = None,
-    executor: Where = None,
+    executor: ExecutorName = None,
     workers: Workers = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where the page goes.")] = None,
     json: Json = False,
@@ -237,19 +273,22 @@ def profile(
     from dataflow_core import load_system, research
     from dataflow_core.production.job import Job
 
-    job, size = Job.open("profile", system), int(tile) if tile and tile.isdecimal() else tile
-    with quiet_stdout():
-        dag = load_system(system, _overrides(settings, None, None, streaming=False))
-        done = research.profile(dag, start, end, tile=size, executor=executor, workers=workers)
-    done.report(page := out or job.workspace.folder("results") / job.name / "profile.html")
+    job = Job.open("profile", system)
+    size = int(tile) if tile and tile.isdecimal() else tile
+    with stdout_to_stderr():
+        dag = load_system(system, _collect_overrides(assignments, None, None, streaming=False))
+        result = research.profile(dag, start, end, tile=size, executor=executor, workers=workers)
+    page = out or job.workspace.folder("results") / job.name / "profile.html"
+    result.report(page)
     if json:
-        figures = {key: value for key, value in vars(done).items() if not key.startswith("_")}
-        say_json(figures | {"nodes": done.nodes.to_dict("index"), "report": page})
+        figures = {key: value for key, value in vars(result).items() if not key.startswith("_")}
+        print_json(figures | {"nodes": result.nodes.to_dict("index"), "report": page})
         return
-    _say_frame(done.nodes)
-    say(f"\nCritical path, {done.critical_seconds:.3g} s: {' -> '.join(done.critical_path)}")
-    say(
-        f"Width {done.width}. {plural(done.workers, 'worker')} gave {done.speedup:.2f} times one, "
-        f"of {done.best_speedup:.2f} at best."
+    _print_frame(result.nodes)
+    critical_path = " -> ".join(result.critical_path)
+    print_text(f"\nCritical path, {result.critical_seconds:.3g} s: {critical_path}")
+    print_text(
+        f"Width {result.width}. {plural(result.workers, 'worker')} gave "
+        f"{result.speedup:.2f} times one, of {result.best_speedup:.2f} at best."
     )
-    say(f"Gantt chart: {page}")
+    print_text(f"Gantt chart: {page}")

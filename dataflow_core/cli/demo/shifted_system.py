@@ -1,16 +1,15 @@
-"""The demo in the present: recorded weather, moved by whole days so that it arrives now."""
+"""The demo of `dataflow up`: recorded weather, shifted by whole days so that it arrives now."""
 
 from __future__ import annotations
 
-import uuid
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from dataflow_core import examples, production
-from dataflow_core.cli.output import say
+from dataflow_core.cli.output import print_text
 from dataflow_core.cli.stack.airflow_api import AirflowApi
+from dataflow_core.cli.stack.dag_runs import run_dag, unpause_dag
 from dataflow_core.cli.stack.processes import Processes
 from dataflow_core.definition.yaml_text import dump_yaml, read_yaml
 from dataflow_core.examples.data import recorded_weather
@@ -21,8 +20,11 @@ from dataflow_core.production.workspace import Workspace
 _DAYS_BACKFILLED = 3
 
 
-def write(settings: Settings) -> Path:
-    """The file holds half a year to come, but no run sees a row before its `known_at`."""
+def write_system(settings: Settings) -> Path:
+    """Write the demo's system and data unless they are there, and return their folder.
+
+    The data reaches half a year into the future, but no run sees a row before its `known_at`.
+    """
     folder = Workspace(settings).folder("demo-shifted")
     if not (folder / "weather.csv").exists():
         examples.copy("airport_temperature", folder)
@@ -40,28 +42,32 @@ def write(settings: Settings) -> Path:
     return folder
 
 
-def run(processes: Processes, api: AirflowApi, job: Job) -> None:
-    say(job.spec.description)
+def start_system(processes: Processes, api: AirflowApi, job: Job) -> None:
+    """Unpause the demo's DAGs, and predict and reconcile once, so that there is a report to see.
+
+    The first time, it fits a model on the data up to three days ago, and backfills since then.
+    """
+    print_text(job.spec.description)
     start = pd.Timestamp.now("UTC").normalize() - pd.Timedelta(days=_DAYS_BACKFILLED)
     is_new = job.registry.champion() is None
     if is_new:
-        say("Fitting the first version")
+        print_text("Fitting the first version")
         fitted = production.fit(job.path, end=start, settings=job.settings)
         production.save_state(job.path, fitted.run_id, settings=job.settings)
-    for kind in ("predict", "reconcile", "train", "backtest"):
-        dag = f"{job.name}.{kind}"
-        processes.wait_for(dag, lambda: api.unpause(dag))  # noqa: B023
-        if kind == "predict":
-            say("Publishing the bars that are due" + ", after a backfill of 3 days" * is_new)
-            run_dag(processes, api, dag, **({"start": start.isoformat()} if is_new else {}))
-        elif kind == "reconcile" and run_dag(processes, api, dag):
-            say("Yesterday's report is on the DataFlow page.")
 
+    predict_dag = f"{job.name}.predict"
+    unpause_dag(processes, api, predict_dag)
+    if is_new:
+        print_text(f"Publishing the bars that are due, after a backfill of {_DAYS_BACKFILLED} days")
+        run_dag(processes, api, predict_dag, start=start.isoformat())
+    else:
+        print_text("Publishing the bars that are due")
+        run_dag(processes, api, predict_dag)
 
-def run_dag(processes: Processes, api: AirflowApi, dag: str, **conf: Any) -> bool:
-    run = f"up-{uuid.uuid4().hex[:8]}"
-    processes.wait_for(dag, lambda: api.trigger(dag, run, **conf))
-    processes.wait_for(dag, lambda: api.state(dag, run) in ("success", "failed"), float("inf"))
-    if failed := api.state(dag, run) == "failed":
-        say(f"{dag} failed. Its log is in Airflow, under the run {run}.")
-    return not failed
+    reconcile_dag = f"{job.name}.reconcile"
+    unpause_dag(processes, api, reconcile_dag)
+    if run_dag(processes, api, reconcile_dag):
+        print_text("Yesterday's report is on the DataFlow page.")
+
+    unpause_dag(processes, api, f"{job.name}.train")
+    unpause_dag(processes, api, f"{job.name}.backtest")

@@ -1,4 +1,4 @@
-"""An Airflow of our own under `DATAFLOW_HOME`, in processes apart from this one."""
+"""A private Airflow that keeps its files under `DATAFLOW_HOME` and runs in child processes."""
 
 from __future__ import annotations
 
@@ -17,18 +17,24 @@ from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
 
 
-def shipped_folder(name: str) -> Path:
-    """`dags` or `plugins`: inside the package in a wheel, and beside it in a checkout."""
-    found = importlib.util.find_spec("dataflow_airflow")
-    if importlib.util.find_spec("airflow") is None or found is None or found.origin is None:
+def find_shipped_folder(name: str) -> Path:
+    """Return the folder `dags` or `plugins` that comes with DataFlow.
+
+    It is inside the package in a wheel, and at the top of a checkout.
+    """
+    spec = importlib.util.find_spec("dataflow_airflow")
+    if importlib.util.find_spec("airflow") is None or spec is None or spec.origin is None:
         raise DataFlowError("This needs Airflow. Install DataFlow with the extra [demo].")
-    package = Path(found.origin).parent
-    packed = package / f"example_{name}"
-    return packed if packed.is_dir() else package.parents[1] / name
+    package = Path(spec.origin).parent
+    in_wheel = package / f"example_{name}"
+    return in_wheel if in_wheel.is_dir() else package.parents[1] / name
 
 
 def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str, str]:
-    """Without the user's own Airflow settings, which may point at a database that matters."""
+    """Return the environment variables for an Airflow whose home is the workspace's `folder`.
+
+    The user's own Airflow settings are left out, since they may point at a database that matters.
+    """
     workspace = Workspace(settings)
     workspace.confine_libraries()
     inherited = {
@@ -37,7 +43,7 @@ def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str
     return inherited | {
         "DATAFLOW_HOME": str(settings.home),
         "AIRFLOW_HOME": str(workspace.folder(folder)),
-        "AIRFLOW__CORE__DAGS_FOLDER": str(shipped_folder("dags")),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(find_shipped_folder("dags")),
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         "AIRFLOW__CORE__HOSTNAME_CALLABLE": "socket.gethostname",
         "AIRFLOW__LOGGING__COLORED_CONSOLE_LOG": "false",
@@ -47,7 +53,10 @@ def airflow_environment(settings: Settings, folder: str = "airflow") -> dict[str
 
 
 class DagRunner:
-    """Runs whole DAGs, one at a time, in one Airflow process without a scheduler."""
+    """A child process that runs whole DAGs, one at a time, without a scheduler.
+
+    The child is `dataflow_airflow._runner`. Requests and replies are lines of JSON.
+    """
 
     def __init__(self, settings: Settings, environment: Mapping[str, str]) -> None:
         environment = airflow_environment(settings) | dict(environment)
@@ -64,24 +73,25 @@ class DagRunner:
             )
 
     def __enter__(self) -> Self:
-        self._answer()
+        """Wait until the child says that it is ready."""
+        self._read_reply()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is not None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is not None:
             self._process.kill()
         self._process.communicate()
 
     def run(self, dag: str, logical_date: dt.datetime) -> dict[str, Any]:
-        """What each task returned."""
-        order = {"dag": dag, "logical_date": logical_date.isoformat()}
-        print(json.dumps(order), file=self._process.stdin, flush=True)
-        answer = self._answer()
-        if answer["state"] != "success":
-            raise DataFlowError(f"The DAG {dag} failed: {answer['error']} See {self.log}.")
-        return dict(answer["returned"])
+        """Run a DAG to its end, and return what each task returned, by task id."""
+        request = {"dag": dag, "logical_date": logical_date.isoformat()}
+        print(json.dumps(request), file=self._process.stdin, flush=True)
+        reply = self._read_reply()
+        if reply["state"] != "success":
+            raise DataFlowError(f"The DAG {dag} failed: {reply['error']} See {self.log}.")
+        return dict(reply["returned"])
 
-    def _answer(self) -> dict[str, Any]:
+    def _read_reply(self) -> dict[str, Any]:
         assert self._process.stdout is not None
         line = self._process.stdout.readline()
         if not line:

@@ -1,4 +1,4 @@
-"""Servers that are started together and stopped together."""
+"""The child processes of servers that are started together and stopped together."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ _SECONDS_TO_STOP = 15
 
 
 class Processes:
-    """Each has a process group of its own, so that its workers go with it."""
+    """A set of named child processes, all of which are stopped when the `with` block ends.
+
+    Each logs to NAME.log in the folder `logs`. Each has a process group of its own, so that its
+    workers are stopped with it.
+    """
 
     def __init__(self, logs: Path) -> None:
         self._logs = logs
@@ -28,16 +32,18 @@ class Processes:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Ask every process to stop, and kill what is left after a grace period."""
         deadline = time.monotonic() + _SECONDS_TO_STOP
-        for number in (signal.SIGTERM, signal.SIGKILL):
+        for signal_number in (signal.SIGTERM, signal.SIGKILL):
             for process in self._running.values():
                 with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, number)
+                    os.killpg(process.pid, signal_number)
             for process in self._running.values():
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(max(deadline - time.monotonic(), 0.5))
 
     def start(self, name: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
+        """Start a server in the background."""
         with (self._logs / f"{name}.log").open("w") as log:
             self._running[name] = subprocess.Popen(
                 command,
@@ -50,12 +56,17 @@ class Processes:
             )
 
     def run(self, name: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
+        """Run a command to its end, and raise if it fails."""
         self.start(name, command, environment)
         if self._running[name].wait():
             raise DataFlowError(f"{name} failed. See {self._logs / name}.log.")
         del self._running[name]
 
     def wait_for(self, what: str, condition: Callable[[], object], seconds: float = 300) -> None:
+        """Poll until `condition` is true. Raise if a server stops, or after `seconds`.
+
+        `what` names the awaited thing in the error.
+        """
         deadline = time.monotonic() + seconds
         while not condition():
             for name, process in self._running.items():
@@ -67,5 +78,6 @@ class Processes:
 
 
 def is_listening(port: int) -> bool:
+    """Return whether something accepts connections on this port of 127.0.0.1."""
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -1,4 +1,7 @@
-"""What must exist before the servers start. `deploy/entrypoint.sh` runs this as a module."""
+"""The setup that the Docker Compose servers need before they start.
+
+`deploy/entrypoint.sh` runs this as a module.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,18 @@ from dataflow_core.production.workspace import Workspace
 from dataflow_core.storage import Location
 
 
-def write_private(path: Path, content: dict[str, str]) -> None:
-    """Airflow's own password file can be read by all, and it logs the password."""
+def write_password_file(path: Path, passwords: dict[str, str]) -> None:
+    """Write Airflow's password file so that only its owner can read it.
+
+    If Airflow makes the file itself, everyone can read it, and the password is logged.
+    """
     path.unlink(missing_ok=True)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        json.dump(content, file)
+        json.dump(passwords, file)
 
 
 def _make_bucket(store: Location) -> None:
+    """Create the store's S3 bucket unless it exists."""
     import boto3
 
     bucket, client = store.path.partition("/")[0], boto3.client("s3")
@@ -28,6 +35,7 @@ def _make_bucket(store: Location) -> None:
 
 
 def main() -> None:
+    """Create Airflow's and MLflow's databases, the artifact bucket, and the password file."""
     settings = Settings.from_environment()
     for suffix in ("airflow", "mlflow"):
         sibling_database(settings.ledger, suffix)
@@ -36,7 +44,7 @@ def main() -> None:
         _make_bucket(store)
     passwords = Path(os.environ["AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE"])
     passwords.parent.mkdir(parents=True, exist_ok=True)
-    write_private(passwords, {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]})
+    write_password_file(passwords, {"admin": os.environ["AIRFLOW_ADMIN_PASSWORD"]})
 
 
 if __name__ == "__main__":

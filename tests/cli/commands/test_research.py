@@ -1,3 +1,5 @@
+"""The research commands, run on a small system: backtest, sweep, adopt, diff and profile."""
+
 import signal
 
 import mlflow
@@ -12,23 +14,23 @@ GRID = "--grid", "dag.smooth.window=[1, 6, 0, 12]"
 
 
 def test_a_stored_result_runs_again_from_its_own_config_and_code(site):
-    done = site.command("backtest", "--set", "dag.smooth.window=7", "--json").json
-    assert pd.read_parquet(f"{done['folder']}/predictions/0.parquet")["x"].count() == 216
-    load_system(site.path).load_state(f"{done['folder']}/folds/0.zip")
+    result = site.command("backtest", "--set", "dag.smooth.window=7", "--json").json
+    assert pd.read_parquet(f"{result['folder']}/predictions/0.parquet")["x"].count() == 216
+    load_system(site.path).load_state(f"{result['folder']}/folds/0.zip")
     site.write_code("return x")
     site.write_data(pd.concat([site.rows, rows(11)[-72:]]))
-    again = command("backtest", done["folder"], "--json")
+    again = command("backtest", result["folder"], "--json")
     assert (again.code, again.json["same_bits"], again.json["metrics"]) == (
         0,
         True,
-        done["metrics"],
+        result["metrics"],
     )
-    assert command("diff", done["folder"], site.path).out.splitlines() == [
+    assert command("diff", result["folder"], site.path).out.splitlines() == [
         "dag.smooth.window: 7 -> 4",
         "pipeline.py:own: changed",
     ]
     site.write_data(site.rows.assign(x=site.rows["x"] + 1))
-    assert command("backtest", done["folder"]).code == 1
+    assert command("backtest", result["folder"]).code == 1
 
 
 def test_streaming_and_the_cache_from_the_command_line(site):
@@ -43,17 +45,20 @@ def test_streaming_and_the_cache_from_the_command_line(site):
 def test_a_sweep_is_nested_in_mlflow_and_its_winner_goes_to_production(site, mlflow_file):
     site.write_code("return x")
     site.path.write_text(site.path.read_text().replace("window: 4", "window: 4  # bars"))
-    done = site.command("sweep", *GRID, "--json").json
-    assert [place["config"]["dag.smooth.window"] for place in done["leaderboard"]] == [1, 6, 12, 0]
+    result = site.command("sweep", *GRID, "--json").json
+    windows = [entry["config"]["dag.smooth.window"] for entry in result["leaderboard"]]
+    assert windows == [1, 6, 12, 0]
     client = mlflow.MlflowClient(mlflow_file)
-    experiment = client.get_run(done["mlflow_run"]).info.experiment_id
-    children = client.search_runs([experiment], f"tags.mlflow.parentRunId = '{done['mlflow_run']}'")
+    experiment = client.get_run(result["mlflow_run"]).info.experiment_id
+    children = client.search_runs(
+        [experiment], f"tags.mlflow.parentRunId = '{result['mlflow_run']}'"
+    )
     assert sorted(run.info.status for run in children) == ["FAILED", *["FINISHED"] * 3]
-    assert "is the champion" in command("adopt", done["folder"]).out
+    assert "is the champion" in command("adopt", result["folder"]).out
     assert "window: 1  # bars" in site.path.read_text()
     assert site.command("diff", "--json").json == []
     site.write_code("return -x")
-    assert "not what was tested" in command("adopt", done["folder"]).err
+    assert "not what was tested" in command("adopt", result["folder"]).err
 
 
 def test_a_killed_sweep_goes_on_and_changed_data_is_not_taken_for_done(site):
@@ -72,8 +77,8 @@ def test_a_killed_sweep_goes_on_and_changed_data_is_not_taken_for_done(site):
 
     def resumed():
         board = site.command("sweep", *arguments, "--json").json["leaderboard"]
-        assert all(place["metrics"]["mae"] for place in board)
-        return sum(place["resumed"] for place in board)
+        assert all(entry["metrics"]["mae"] for entry in board)
+        return sum(entry["resumed"] for entry in board)
 
     assert 0 < resumed() == finished < 6
     site.write_data(site.rows.assign(x=site.rows["x"] * 2))
@@ -122,11 +127,11 @@ def test_a_profile_finds_the_slow_path_and_the_width(site):
         "import time\ntime.sleep(0.05)\nreturn x",
         'dag.add("side", nodes.Log(), "data")\ndag.add("end", nodes.Add(), "own", "side")',
     )
-    done = site.command("profile", "--json").json
-    assert (done["critical_path"], done["width"]) == (["data", "smooth", "own", "end"], 2)
-    assert set(done["nodes"]) == {"data", "smooth", "own", "side", "end"}
-    assert done["nodes"]["own"]["megabytes"] > 0
-    assert "Gantt" in open(done["report"]).read()  # noqa: SIM115
+    result = site.command("profile", "--json").json
+    assert (result["critical_path"], result["width"]) == (["data", "smooth", "own", "end"], 2)
+    assert set(result["nodes"]) == {"data", "smooth", "own", "side", "end"}
+    assert result["nodes"]["own"]["megabytes"] > 0
+    assert "Gantt" in open(result["report"]).read()  # noqa: SIM115
 
 
 def test_a_backtest_doubts_a_perfect_score_and_says_where_the_data_is(site):

@@ -1,3 +1,5 @@
+"""`dataflow demo` from start to end, in a process of its own."""
+
 import email
 import email.policy
 import os
