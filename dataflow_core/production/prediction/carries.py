@@ -1,6 +1,7 @@
-"""Carries in production: each run goes on from the checkpoint of the run before.
+"""Advances the nodes with a carry, each run going on from the checkpoint of the run before.
 
-A run's details name its checkpoint, its parent run, and each piece that a node consumed, with the
+A carry is state that depends on every bar since a node's origin, as a running sum does. A run's
+details name its checkpoint, its parent run, and each piece that a node consumed, with the
 captures of the rows behind it. So a carry can be replayed from its origin.
 """
 
@@ -33,46 +34,60 @@ _log = get_logger(__name__)
 
 
 @dataclass
-class Advanced:
-    """`lane` has the nodes with a carry as sources. The rest goes into the run's record."""
+class AdvancedCarries:
+    """An output group whose carries have reached the last due bar, and what the run must record.
 
-    lane: Plan
+    Attributes:
+        plan: The output group, in which each node with a carry is now a source of its own output.
+        captures: The stored source rows that the carries consumed.
+        record: The new checkpoint, and how it came about. None if no node has a carry.
+    """
+
+    plan: Plan
     captures: list[CaptureEntry] = field(default_factory=list)
     record: CarryRecord | None = None
 
 
-def advance_carries(job: Job, version: Version, lane: Plan, due: Span, embargo: int) -> Advanced:
-    carries = Carries(lane, embargo)
+def advance_carries(
+    job: Job, version: Version, output_group: Plan, due: Span, embargo: int
+) -> AdvancedCarries:
+    """Bring the carries from their last checkpoint through the due bars, and store a new one."""
+    carries = Carries(output_group, embargo)
     if not carries.nodes:
-        return Advanced(lane)
-    if parent := _parent(job, version, lane, due):
-        _checkpoint(job, parent.details["carry"]["file"]).restore(lane, carries)
+        return AdvancedCarries(output_group)
+    if parent := _find_parent_run(job, version, output_group, due):
+        _load_checkpoint(job, parent.details["carry"]["file"]).restore(output_group, carries)
     entries: list[CaptureEntry] = []
     pieces: list[CarryPiece] = []
 
-    def supply(id: str, above: Plan, span: Span) -> Mapping[str, Block]:
-        spans, rows = source_rows(above, span.or_previous_bar(), embargo)
-        name = f"{CARRIED}{lane.outputs[0]}/{id}"
-        written = [job.captures.write(name, source, rows[source], spans[source]) for source in rows]
+    def supply_inputs(id: str, upstream: Plan, span: Span) -> Mapping[str, Block]:
+        """Compute the inputs of the node `id`, and capture the source rows behind them."""
+        spans, rows = source_rows(upstream, span.or_previous_bar(), embargo)
+        series = f"{CARRIED}{output_group.outputs[0]}/{id}"
+        written = [
+            job.captures.write(series, source, rows[source], spans[source]) for source in rows
+        ]
         entries.extend(written)
         files = [entry.file for entry in written]
         pieces.append(CarryPiece(node=id, bars=[span.start, span.stop], files=files))
-        captured = open_replay_plan(above.graph, above.outputs, rows)
-        return simulate_tile(captured, above.on(span), embargo)
+        replay_plan = open_replay_plan(upstream.graph, upstream.outputs, rows)
+        return simulate_tile(replay_plan, upstream.on(span), embargo)
 
-    decided = lane.grid.completion(due.stop - 1) + embargo
-    below = carries.advance(lane.at(decided), lane.on(due), supply)
+    decided_at = output_group.grid.completion(due.stop - 1) + embargo
+    downstream = carries.advance(output_group.at(decided_at), output_group.on(due), supply_inputs)
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
-    write_artifact(job.workspace.store / file, dump_checkpoint(lane, decided, carries))
+    write_artifact(job.workspace.store / file, dump_checkpoint(output_group, decided_at, carries))
     origin = f"ledger run {parent.id}" if parent else "their origins"
     _log.debug("The carries went on from %s. Their checkpoint is %s.", origin, file)
     record = CarryRecord(
         file=file, stop=due.stop, parent=parent.id if parent else None, pieces=pieces
     )
-    return Advanced(below.at(None), entries, record)
+    return AdvancedCarries(downstream.at(None), entries, record)
 
 
-def _parent(job: Job, version: Version, output_group: Plan, due: Span) -> PublishingRun | None:
+def _find_parent_run(
+    job: Job, version: Version, output_group: Plan, due: Span
+) -> PublishingRun | None:
     """Return the run whose checkpoint the due bars go on from, or None to start at the origins.
 
     A new model version starts at the origins, and so does a backfill of older bars.
@@ -85,7 +100,7 @@ def _parent(job: Job, version: Version, output_group: Plan, due: Span) -> Publis
     return run if run.details["carry"]["stop"] <= due.start else None
 
 
-def _checkpoint(job: Job, file: str) -> Checkpoint:
+def _load_checkpoint(job: Job, file: str) -> Checkpoint:
     location = job.workspace.store / file
     try:
         return Checkpoint.load(location.read(), location.uri)
@@ -98,8 +113,8 @@ def _checkpoint(job: Job, file: str) -> Checkpoint:
         raise ServiceError(f"Cannot read {location}: {error.strerror or error}") from error
 
 
-def consumed_up_to(job: Job, run_id: int) -> Iterator[ConsumedBars]:
-    """What the carries of a run had consumed, from their origins on."""
+def read_carry_history(job: Job, run_id: int) -> Iterator[ConsumedBars]:
+    """Yield the bars and source rows that a run's carries had consumed, from their origins on."""
     chain: list[tuple[int, list[CarryPiece]]] = []
     id: int | None = run_id
     with job.database.reading() as connection:
@@ -110,6 +125,6 @@ def consumed_up_to(job: Job, run_id: int) -> Iterator[ConsumedBars]:
     entries = job.captures.of_runs([id for id, _ in chain])
     for id, pieces in reversed(chain):
         for piece in pieces:
-            own = [entry for entry in entries[id] if entry.file in piece["files"]]
-            rows = {entry.source: job.captures.read(entry) for entry in own}
+            piece_entries = [entry for entry in entries[id] if entry.file in piece["files"]]
+            rows = {entry.source: job.captures.read(entry) for entry in piece_entries}
             yield ConsumedBars(piece["node"], Span(*piece["bars"]), rows)

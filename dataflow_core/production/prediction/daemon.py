@@ -1,4 +1,4 @@
-"""`dataflow live`: the predict job in a process that stays."""
+"""The long-running process behind `dataflow live`, which predicts each bar as it falls due."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.prediction.due_bars import Request
-from dataflow_core.production.prediction.predict_job import Published, Publisher
+from dataflow_core.production.prediction.publisher import Published, Publisher
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.gates import require_same_system
 from dataflow_core.timeline.clocks import WallClock, advance_clock
 
 _log = get_logger(__name__)
-_SECONDS_BETWEEN_LOOKS = 1.0
-_FIRST_RETRY, _LONGEST_RETRY = 0.1, 10.0
+_CHAMPION_CHECK_SECONDS = 1.0
+_PAUSE_AFTER_FAILED_CHECK_SECONDS = 60
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.1, 10.0
 
 
 def live(
@@ -36,54 +37,64 @@ def live(
     """
     job = Job.open("predict", system, settings)
     with job.running("live"):
-        _Live(job, stop, on_published).run()
+        _LiveLoop(job, stop, on_published).run()
 
 
-class _Live:
+class _LiveLoop:
+    """The loop of `live`: publish what is due, then sleep until the next decision time."""
+
     def __init__(
         self, job: Job, stop: threading.Event, on_published: Callable[[Published], None] | None
     ) -> None:
         self._job, self._stop, self._on_published = job, stop, on_published
         self._publisher: Publisher | None = None
-        self._looked_at = 0.0
-        self._failure: str | None = None
+        self._champion_checked_at = 0.0
+        self._last_failure: str | None = None
 
     def run(self) -> None:
-        pause, has_run = _FIRST_RETRY, False
+        """Publish until stopped, and retry after a failure with ever longer pauses.
+
+        Before the first success, an error that no retry can mend is raised instead.
+        """
+        pause, has_succeeded = _FIRST_RETRY_SECONDS, False
         while not self._stop.is_set():
             began = time.monotonic()
             try:
-                done = self._champion().publish(Request(), stop=self._stop)
+                result = self._current_publisher().publish(Request(), stop=self._stop)
             except DataFlowError as error:
-                if not has_run and not is_retryable(error):
+                if not has_succeeded and not is_retryable(error):
                     raise
-                self._note(error)
+                self._record_failure(error)
                 self._stop.wait(pause)
-                pause = min(2 * pause, _LONGEST_RETRY)
+                pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
                 continue
-            pause, has_run, self._failure = _FIRST_RETRY, True, None
-            if done.bars:
-                self._announce(done, time.monotonic() - began)
-            self._stop.wait(advance_clock(WallClock(), done.next_due))
+            pause, has_succeeded, self._last_failure = _FIRST_RETRY_SECONDS, True, None
+            if result.bars:
+                self._announce(result, time.monotonic() - began)
+            self._stop.wait(advance_clock(WallClock(), result.next_due))
 
-    def _announce(self, done: Published, seconds: float) -> None:
+    def _announce(self, result: Published, seconds: float) -> None:
         """Log a publication in one line, since there may be several a second, and pass it on."""
         _log.info(
             "Version %s published %s up to %s in %.3f s, as ledger run %s.",
-            done.version,
-            plural(done.bars.total(), "bar"),
-            done.last,
+            result.version,
+            plural(result.bars.total(), "bar"),
+            result.last,
             seconds,
-            listing(done.runs),
+            listing(result.runs),
         )
         if self._on_published:
-            self._on_published(done)
+            self._on_published(result)
 
-    def _champion(self) -> Publisher:
-        """If MLflow is down or the new champion does not load, the one in hand goes on."""
-        if self._publisher and time.monotonic() - self._looked_at < _SECONDS_BETWEEN_LOOKS:
+    def _current_publisher(self) -> Publisher:
+        """Return the champion's publisher, after loading a new champion if there is one.
+
+        If MLflow is down or the new champion does not load, the one in hand goes on.
+        """
+        since_check = time.monotonic() - self._champion_checked_at
+        if self._publisher and since_check < _CHAMPION_CHECK_SECONDS:
             return self._publisher
-        self._looked_at = time.monotonic()
+        self._champion_checked_at = time.monotonic()
         try:
             version = self._job.registry.require_champion()
             if self._publisher is None or version != self._publisher.version:
@@ -94,14 +105,14 @@ class _Live:
                 raise
             _log.warning("Version %s goes on. %s", self._publisher.version.number, error)
             # Each try at a server that is down would hold up a bar.
-            self._looked_at = time.monotonic() + 60
+            self._champion_checked_at = time.monotonic() + _PAUSE_AFTER_FAILED_CHECK_SECONDS
         return self._publisher
 
-    def _note(self, error: DataFlowError) -> None:
-        """An outage is one failed run, however often it is tried."""
+    def _record_failure(self, error: DataFlowError) -> None:
+        """Log and record a failure unless it repeats the last, so an outage is one failed run."""
         reason = self._job.workspace.redact(error)
-        if reason != self._failure:
+        if reason != self._last_failure:
             _log.warning("%s Trying again; the bars missed will be caught up.", reason)
             with suppress(DataFlowError), self._job.database.writing() as connection:
                 record_run(connection, self._job.begin(), reason)
-        self._failure = reason
+        self._last_failure = reason

@@ -1,4 +1,4 @@
-"""Which bars a predict job takes, and whether each counts as live."""
+"""Finds the bars that a predict job has to publish, and whether each counts as live."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
-from dataflow_core.production.ledger.predictions import Mode, edge_bar
+from dataflow_core.production.ledger.database import Connection
+from dataflow_core.production.ledger.predictions import Mode, edge_bar, published_times
 from dataflow_core.production.registry.bundle import Training
 from dataflow_core.timeline.moments import DAY, Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
@@ -17,6 +18,8 @@ from dataflow_core.timeline.span import Span
 
 @dataclass(frozen=True)
 class Request:
+    """The arguments of `predict` that choose its bars. The defaults catch up to now."""
+
     start: Moment | None = None
     end: Moment | None = None
     replay: bool = False
@@ -24,78 +27,124 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Due:
-    """Unless they are replayed, the bars before `live_from` are a backfill."""
+class DueBars:
+    """The bars of one output group that a job is to publish, if the ledger lacks them.
+
+    Attributes:
+        live_from: The first bar that counts as live. Those before it are a backfill.
+        replay: Whether all of them count as replayed instead.
+    """
 
     bars: Span
     live_from: int
     replay: bool
 
     def mode(self, bar: int) -> Mode:
+        """Return whether the ledger marks this bar as live, a backfill or a replay."""
         if self.replay:
             return "replay"
         return "live" if bar >= self.live_from else "backfill"
 
 
-def due_bars(job: Job, lane: Plan, request: Request, embargo: int, now: int, fit: Training) -> Due:
-    grid = lane.grid
-    start, end = lane.interval(request.start, request.end)
-    scheduled = job.scheduled
+def find_due_bars(
+    job: Job, output_group: Plan, request: Request, embargo: int, now: int, training: Training
+) -> DueBars:
+    """Return the due bars, from the request, the scheduled run and the last bar in the ledger.
+
+    They end with the last bar that was decided by the job's moment: now, or the scheduled run's
+    if that is earlier. Where they begin depends on the case, as the comments below say.
+    """
+    grid, scheduled = output_group.grid, job.scheduled
+    start, end = output_group.interval(request.start, request.end)
     moment = now if scheduled is None else min(now, moment_ns(scheduled.moment, "UTC", "the run"))
     newest = first_undecided_bar(grid, now, embargo) - 1
     stop = first_undecided_bar(grid, moment, embargo)
     if end is not None:
         stop = min(stop, grid.first_from(end))
-    if request.replay and scheduled is None and (end is None or end > now):
-        stop = min(stop, lane.extents[lane.outputs[0]].stop)
-    own = stop - 1
+    is_manual_replay = request.replay and scheduled is None
+    if is_manual_replay and (end is None or end > now):
+        # It ends with the data, and does not go on with empty bars up to now.
+        stop = min(stop, output_group.extents[output_group.outputs[0]].stop)
+    # Apart from any catch-up, a job takes the bars since the previous scheduled run, or the last.
+    first = stop - 1
     if scheduled and scheduled.previous:
-        own = first_undecided_bar(
-            grid, moment_ns(scheduled.previous, "UTC", "the last run"), embargo
-        )
+        previous_run = moment_ns(scheduled.previous, "UTC", "the last run")
+        first = first_undecided_bar(grid, previous_run, embargo)
 
+    # Past bars that were asked for, by hand or by the scheduler, never pass for live ones.
     if start is not None:
-        return Due(grid.check_length(Span(grid.first_from(start), stop)), newest, request.replay)
+        bars = grid.check_length(Span(grid.first_from(start), stop))
+        return DueBars(bars, live_from=newest, replay=request.replay)
     if scheduled and scheduled.backfill:
-        return Due(Span(own, stop), stop, request.replay)
+        return DueBars(Span(first, stop), live_from=stop, replay=request.replay)
+
+    # The usual case: catch up from the last live bar or, in a replay, from the last of any mode.
     with job.database.reading() as connection:
         modes: list[Mode] | None = None if request.replay else ["live"]
-        last = edge_bar(connection, job.name, "last", lane.outputs, modes)
+        last = edge_bar(connection, job.name, "last", output_group.outputs, modes)
     if last is not None:
-        following = grid.first_from(last.time + 1)
-        first = min(following, own) if scheduled else following
-        return Due(Span(first, stop), following, request.replay)
-    if request.replay and scheduled is None:
-        return Due(Span(_first_unseen(lane, fit, stop), stop), stop, True)
-    if (
-        fit.complete_at is not None
-        and (unseen := grid.first_incomplete(fit.complete_at - 1)) < stop
-    ):
-        # A system's first run begins where its training ended.
-        own = max(own, unseen)
+        after_last = grid.first_from(last.time + 1)
+        first = min(after_last, first) if scheduled else after_last
+        return DueBars(Span(first, stop), live_from=after_last, replay=request.replay)
+
+    # This is the system's first run. It begins no earlier than where its training ended.
+    if is_manual_replay:
+        first = _first_bar_to_replay(output_group, training, stop)
+        return DueBars(Span(first, stop), live_from=stop, replay=True)
+    if training.complete_at is not None:
+        last_trained = grid.first_incomplete(training.complete_at - 1)
+        if last_trained < stop:
+            first = max(first, last_trained)
     if not request.replay:
-        _refuse_dead_sources(job, lane, Span(own, stop), now)
-    on_time = end is None and now - moment < DAY
-    return Due(Span(own, stop), own if on_time else newest, request.replay)
+        _require_recent_data(job, output_group, Span(first, stop), now)
+    is_on_time = end is None and now - moment < DAY
+    live_from = first if is_on_time else newest
+    return DueBars(Span(first, stop), live_from, request.replay)
 
 
-def _first_unseen(lane: Plan, fit: Training, stop: int) -> int:
-    """A model that was trained on all of the data still forecasts from its last bar."""
-    output = lane.outputs[0]
-    if fit.complete_at is None:
-        return lane.extents[output].start
-    return min(lane.grids[output].first_incomplete(fit.complete_at), stop - 1)
+def _first_bar_to_replay(output_group: Plan, training: Training, stop: int) -> int:
+    """Return the first bar after the training, or the data's first if nothing was trained.
+
+    A model that was trained on all of the data still forecasts from its last bar.
+    """
+    output = output_group.outputs[0]
+    if training.complete_at is None:
+        return output_group.extents[output].start
+    return min(output_group.grids[output].first_incomplete(training.complete_at), stop - 1)
 
 
-def _refuse_dead_sources(job: Job, lane: Plan, bars: Span, now: int) -> None:
-    """A first live run on old data would publish blanks, and every later run more of them."""
-    windows = source_spans(lane, bars)
-    ends = [lane.readers[id].extent(now).stop for id in windows]
-    lasts = [lane.grids[id].label(stop - 1) for id, stop in zip(windows, ends, strict=True)]
-    stale = all(stop <= span.start for stop, span in zip(ends, windows.values(), strict=True))
-    grid = lane.grid
-    if bars and stale and grid.label(bars.start - 2) - max(lasts) > DAY:
+def _require_recent_data(job: Job, output_group: Plan, bars: Span, now: int) -> None:
+    """Raise if every source ended before what these bars read, and over a day before them.
+
+    A first live run on old data would publish empty values, and every later run more of them.
+    """
+    needed = source_spans(output_group, bars)
+    stops = {id: output_group.readers[id].extent(now).stop for id in needed}
+    last_labels = [output_group.grids[id].label(stop - 1) for id, stop in stops.items()]
+    all_ended = all(stops[id] <= span.start for id, span in needed.items())
+    grid = output_group.grid
+    if bars and all_ended and grid.label(bars.start - 2) - max(last_labels) > DAY:
         raise DataFlowError(
             f"The bar {grid.name_bar(bars.stop - 1)} is due, but the data of {job.name!r} ends at "
-            f"{format_moment(max(lasts), grid.tz)}. To run on recorded data, add --replay."
+            f"{format_moment(max(last_labels), grid.tz)}. To run on recorded data, add --replay."
         )
+
+
+def find_unpublished(
+    connection: Connection, system: str, output_group: Plan, bars: Span
+) -> list[int]:
+    """Return those of the bars that the ledger does not have yet, in order."""
+    if not bars:
+        return []
+    grid = output_group.grid
+    if grid.unit != "us":
+        raise DataFlowError(f"The ledger keeps whole microseconds, so it cannot hold {grid}.")
+    labels = grid.labels(bars.positions()).tolist()
+    published = published_times(connection, system, output_group.outputs, labels[0], labels[-1])
+    return [bar for bar, label in enumerate(labels, bars.start) if label not in published]
+
+
+def next_decision_time(plan: Plan, now: int, embargo: int) -> int:
+    """Return the first moment after `now` at which a bar of any output becomes due."""
+    grids = [plan.grids[name] for name in plan.outputs]
+    return embargo + min(grid.completion(first_undecided_bar(grid, now, embargo)) for grid in grids)

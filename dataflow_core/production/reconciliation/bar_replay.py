@@ -1,4 +1,4 @@
-"""One published bar, computed again from its capture and set beside research, node by node."""
+"""Computes one published bar again from its captures, and compares each node with research."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
-from dataflow_core.production.reconciliation.audit import past_runs
+from dataflow_core.production.reconciliation.replays import load_past_runs
 from dataflow_core.production.registry.client import Version
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
@@ -24,7 +24,7 @@ from dataflow_core.verify.causes.system import run_research
 from dataflow_core.verify.compare import CLOSE, compare
 
 # Research gets this many bars on either side, so that a node which reaches for them shows it.
-_MARGIN = 200
+_MARGIN_BARS = 200
 
 
 @dataclass(frozen=True)
@@ -83,21 +83,21 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
         published = predictions.read_block(connection, [bar], "UTC")
     bundle = job.registry.bundle_of(Version(bar.model_version, bar.mlflow_run), job.path)
     graph = graph_of(bundle.fitted())
-    (run,) = past_runs(job, bundle, [bar])
+    (run,) = load_past_runs(job, bundle, [bar])
     plan = open_replay_plan(graph, [bar.output], run.rows)
     grid = plan.grids[bar.output]
     streams = decide_bar(plan, grid.first_from(label), bar.decided_at)
 
-    def around(grid: Grid) -> Span:
-        return Span(grid.first_from(label) - _MARGIN, grid.first_from(label) + _MARGIN)
+    def bars_around(grid: Grid) -> Span:
+        return Span(grid.first_from(label) - _MARGIN_BARS, grid.first_from(label) + _MARGIN_BARS)
 
-    research = run_research(today, bundle.state, WallClock().now(), around)
-    again = compare(published, streams[bar.output], labels_of(published))
+    research = run_research(today, bundle.state, WallClock().now(), bars_around)
+    against_published = compare(published, streams[bar.output], labels_of(published))
     return ReplayedBar(
         bar=format_moment(label, grid.tz),
         decided_at=format_moment(bar.decided_at, grid.tz),
         model_version=bar.model_version,
-        reproduced=not again.counts[CLOSE:].any(),
+        reproduced=not against_published.counts[CLOSE:].any(),
         nodes=[
             _compare_node(name, block, research.streams.get(name), grid.tz)
             for name, block in streams.items()

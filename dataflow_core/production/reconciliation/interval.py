@@ -1,4 +1,4 @@
-"""Which bars a reconciliation covers."""
+"""Chooses the bars that a reconciliation covers."""
 
 from __future__ import annotations
 
@@ -24,74 +24,99 @@ from dataflow_core.timeline.moments import (
 from dataflow_core.timeline.span import Span
 
 
-def covered_by(job: Job, plan: Plan, start: Moment | None, end: Moment | None) -> ReconcileInterval:
+def choose_interval(
+    job: Job, plan: Plan, start: Moment | None, end: Moment | None
+) -> ReconcileInterval:
+    """Return the bars to reconcile, or raise `NothingDueError` if by default there are none.
+
+    If an interval is given, `end` defaults to now and `start` to a day before it. Otherwise these
+    are the bars decided since the previous scheduled run, or else yesterday. A rehearsal on data
+    that has ended gets the last day that it replayed.
+    """
     now, embargo = WallClock().now(), plan.embargo(job.spec.production.embargo)
-    first, last = plan.interval(start, end)
-    if first is not None or last is not None:
-        last = now if last is None else last
-        first = last - DAY if first is None else first
-        return _since_going_live(job, ReconcileInterval(first, last, None, now, embargo, plan.tz))
-    after, until = _decided_between(job, plan.tz, now)
+    start_ns, end_ns = plan.interval(start, end)
+    if start_ns is not None or end_ns is not None:
+        end_ns = now if end_ns is None else end_ns
+        start_ns = end_ns - DAY if start_ns is None else start_ns
+        requested = ReconcileInterval(start_ns, end_ns, None, now, embargo, plan.tz)
+        return _clip_to_first_live_bar(job, requested)
+    after, until = _default_decision_window(job, plan.tz, now)
     if job.scheduled is None and (replayed := _last_day_replayed(job, plan, after - embargo)):
         note = "The data has ended and no bar was ever live, so this is the last day replayed."
         return ReconcileInterval(*replayed, None, now, embargo, plan.tz, note)
-    grids = [plan.grids[name] for name in plan.outputs]
-    spans = [
-        Span(*(first_undecided_bar(grid, at, embargo) for at in (after, until))) for grid in grids
-    ]
-    edges = [(g.label(s.start), g.label(s.stop)) for g, s in zip(grids, spans, strict=True) if s]
-    when = f"between {format_moment(after, plan.tz)} and {format_moment(until, plan.tz)}"
-    if not edges:
-        raise NothingDueError(f"No bar of {job.name!r} was due {when}.")
-    covered = ReconcileInterval(
-        min(edges)[0], max(e for _, e in edges), after, until, embargo, plan.tz
-    )
+    return _bars_decided_between(job, plan, after, until, embargo)
+
+
+def _clip_to_first_live_bar(job: Job, interval: ReconcileInterval) -> ReconcileInterval:
+    """Move the start to the system's first bar, if that was live and lies in the interval.
+
+    No bar was due before it. A first bar that was replayed or backfilled gives no such excuse.
+    """
     with job.database.reading() as connection:
-        began = edge_bar(connection, job.name, "first")
-    # Bars from before a system's first are not missing.
-    if began is None or began.time <= covered.start:
-        return covered
-    if began.time >= covered.end:
-        since = format_moment(began.time, plan.tz).replace(" ", "T")
-        raise NothingDueError(
-            f"The system {job.name!r} was not yet in production {when}. To cover the bars since "
-            f"its first, give --start {since}."
-        )
-    return replace(covered, start=began.time)
+        first = edge_bar(connection, job.name, "first")
+    if first is None or first.mode != "live" or not interval.start < first.time < interval.end:
+        return interval
+    note = f"The system went live with the bar {format_moment(first.time, interval.tz)}."
+    return replace(interval, start=first.time, note=note)
 
 
-def _since_going_live(job: Job, covered: ReconcileInterval) -> ReconcileInterval:
-    """No bar was due before a system's first live one. A replay or a backfill may have holes."""
-    with job.database.reading() as connection:
-        began = edge_bar(connection, job.name, "first")
-    if began is None or began.mode != "live" or not covered.start < began.time < covered.end:
-        return covered
-    note = f"The system went live with the bar {format_moment(began.time, covered.tz)}."
-    return replace(covered, start=began.time, note=note)
-
-
-def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | None:
-    """Only for a rehearsal on data that ended before `moment`. Any other system misses bars."""
-    with job.database.reading() as connection:
-        first, last = (
-            edge_bar(connection, job.name, "first"),
-            edge_bar(connection, job.name, "last"),
-        )
-        was_live = edge_bar(connection, job.name, "last", modes=["live", "backfill"])
-    if first is None or last is None or was_live or last.output not in plan.grids:
-        return None
-    now = WallClock().now()
-    if any(r.extent(now).stop > r.grid.first_incomplete(moment) for r in plan.readers.values()):
-        return None
-    grid = plan.grids[last.output]
-    end = grid.label(grid.first_from(last.time + 1))
-    return max(first.time, min(end - DAY, last.time)), end
-
-
-def _decided_between(job: Job, tz: str, now: int) -> tuple[int, int]:
+def _default_decision_window(job: Job, tz: str, now: int) -> tuple[int, int]:
+    """Return the previous scheduled run's moment and this one's, or the last two midnights."""
     scheduled = job.scheduled
     moment = min(now, moment_ns(scheduled.moment, tz, "the run")) if scheduled else now
     if scheduled and scheduled.previous and scheduled.previous < scheduled.moment:
         return moment_ns(scheduled.previous, tz, "the last run"), moment
     after, until = midnights(local_days(np.array([moment]), tz) + np.array([-1, 0]), tz)
     return int(after), int(until)
+
+
+def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | None:
+    """Return the start and end of the last day replayed, if the system is only a rehearsal.
+
+    That is one whose bars were all replayed, and whose data ended before `moment`. Any other
+    system gets None, so that a day without output is a failure.
+    """
+    with job.database.reading() as connection:
+        first = edge_bar(connection, job.name, "first")
+        last = edge_bar(connection, job.name, "last")
+        not_replayed = edge_bar(connection, job.name, "last", modes=["live", "backfill"])
+    if first is None or last is None or not_replayed or last.output not in plan.grids:
+        return None
+    now = WallClock().now()
+    for reader in plan.readers.values():
+        if reader.extent(now).stop > reader.grid.first_incomplete(moment):
+            return None
+    grid = plan.grids[last.output]
+    end = grid.label(grid.first_from(last.time + 1))
+    return max(first.time, min(end - DAY, last.time)), end
+
+
+def _bars_decided_between(
+    job: Job, plan: Plan, after: int, until: int, embargo: int
+) -> ReconcileInterval:
+    """Return the bars with `after < decision time <= until`, from the system's first bar on."""
+    starts, ends = [], []
+    for output in plan.outputs:
+        grid = plan.grids[output]
+        bars = Span(
+            first_undecided_bar(grid, after, embargo), first_undecided_bar(grid, until, embargo)
+        )
+        if bars:
+            starts.append(grid.label(bars.start))
+            ends.append(grid.label(bars.stop))
+    when = f"between {format_moment(after, plan.tz)} and {format_moment(until, plan.tz)}"
+    if not starts:
+        raise NothingDueError(f"No bar of {job.name!r} was due {when}.")
+    interval = ReconcileInterval(min(starts), max(ends), after, until, embargo, plan.tz)
+    with job.database.reading() as connection:
+        first = edge_bar(connection, job.name, "first")
+    # Bars from before a system's first are not missing.
+    if first is None or first.time <= interval.start:
+        return interval
+    if first.time >= interval.end:
+        since = format_moment(first.time, plan.tz).replace(" ", "T")
+        raise NothingDueError(
+            f"The system {job.name!r} was not yet in production {when}. To cover the bars since "
+            f"its first, give --start {since}."
+        )
+    return replace(interval, start=first.time)

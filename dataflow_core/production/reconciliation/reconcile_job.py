@@ -1,4 +1,4 @@
-"""The job `reconcile`."""
+"""The job `reconcile`, which compares production with research and mails the report."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from dataflow_core.production.job import Job, note_model
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.predictions import edge_bar
 from dataflow_core.production.reconciliation.audit import Audit
-from dataflow_core.production.reconciliation.interval import covered_by
-from dataflow_core.production.report.archive import Reconciliation, file_failure, file_report
+from dataflow_core.production.reconciliation.interval import choose_interval
+from dataflow_core.production.report.archive import Reconciliation, report_failure, store_report
 from dataflow_core.production.report.audit_result import ReconcileInterval
-from dataflow_core.production.report.content import content_of
+from dataflow_core.production.report.content import build_content
 from dataflow_core.production.scheduled import NothingDueError, ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.timeline.clocks import WallClock
@@ -45,57 +45,62 @@ def reconcile(
         patience: How long after its decision time to wait for the newest bar's predict job.
     """
     job = Job.open("reconcile", system, settings, scheduled)
-    waiting = duration_ns(patience, "patience")
-    stated = [m and moment_ns(m, "UTC", what) for m, what in ((start, "start"), (end, "end"))]
-    if start and end and stated[0] >= stated[1]:  # type: ignore[operator]
+    patience_ns = duration_ns(patience, "patience")
+    # Checked before the job begins, so that a mistyped time is not mailed as a failure.
+    start_ns = moment_ns(start, "UTC", "start") if start else None
+    end_ns = moment_ns(end, "UTC", "end") if end else None
+    if start_ns is not None and end_ns is not None and start_ns >= end_ns:
         raise DataFlowError(f"start ({start}) must lie before end ({end}).")
     with job.running():
-        filed = _reconcile_and_file(job, start, end, waiting, mail)
-        return filed.mailed(job) if mail else filed
+        stored = _audit_and_store(job, start, end, patience_ns, mail)
+        return stored.mailed(job) if mail else stored
 
 
-def _reconcile_and_file(
+def _audit_and_store(
     job: Job, start: Moment | None, end: Moment | None, patience: int, mail: bool
 ) -> Reconciliation:
-    """Audit the interval and store its report. If that raises, file and mail the failure."""
-    covered = None
+    """Audit the interval and store its report. If that raises, store and mail the failure."""
+    interval = None
     try:
         with job.recording_failure() as run:
             definition = Definition.load(job.path)
             note_model(run, definition)
             plan = definition.plan()
             require_regular_grids(plan.readers)
-            covered = covered_by(job, plan, start, end)
+            interval = choose_interval(job, plan, start, end)
             _log.info(
                 "It covers the bars from %s to before %s.",
-                format_moment(covered.start, covered.tz),
-                format_moment(covered.end, covered.tz),
+                format_moment(interval.start, interval.tz),
+                format_moment(interval.end, interval.tz),
             )
-            _wait_for_newest(job, plan, covered, patience)
+            _wait_for_newest_bar(job, plan, interval, patience)
             run.as_of = WallClock().now()
-            audit = Audit(job, definition, plan.at(run.as_of), covered).run()
-            content = content_of(job, audit)
+            audit = Audit(job, definition, plan.at(run.as_of), interval).run()
+            content = build_content(job, audit)
             _log.info("The verdict is %s. %s", content["verdict"], content["headline"])
             for finding in content["findings"]:
                 _log.info("%s: %s", finding["title"], finding["summary"])
-            return file_report(job, run, covered, content, audit.comparisons, mail)
+            return store_report(job, run, interval, content, audit.comparisons, mail)
     except NothingDueError:
         raise
     except Exception as error:
-        file_failure(job, covered, error, mail)
+        report_failure(job, interval, error, mail)
         raise
 
 
-def _wait_for_newest(job: Job, plan: Plan, covered: ReconcileInterval, patience: int) -> None:
-    """At midnight, this job and the one that predicts the day's last bar start together."""
-    for lane in output_groups(plan):
-        grid = lane.grid
-        bars = covered.bars(grid)
-        deadline = grid.completion(bars.stop - 1) + covered.embargo + patience
+def _wait_for_newest_bar(job: Job, plan: Plan, interval: ReconcileInterval, patience: int) -> None:
+    """Wait until the interval's last bar is published, or `patience` past its decision time.
+
+    At midnight, this job and the one that predicts the day's last bar start together.
+    """
+    for output_group in output_groups(plan):
+        grid = output_group.grid
+        bars = interval.bars(grid)
+        deadline = grid.completion(bars.stop - 1) + interval.embargo + patience
         is_waiting = False
         while bars and WallClock().now() < deadline:
             with job.database.reading() as connection:
-                last = edge_bar(connection, job.name, "last", lane.outputs)
+                last = edge_bar(connection, job.name, "last", output_group.outputs)
             if last and last.time >= grid.label(bars.stop - 1):
                 break
             if not is_waiting:

@@ -1,4 +1,4 @@
-"""Storing a reconciliation's report and verdict, and seeing that its mail goes out once."""
+"""Stores a report in the artifact store and the ledger, and sees that it is mailed once."""
 
 from __future__ import annotations
 
@@ -14,13 +14,18 @@ from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.reconciliations import DeliveryStatus, NewReconciliation
 from dataflow_core.production.ledger.runs import Run, record_run
 from dataflow_core.production.report.audit_result import ReconcileInterval
-from dataflow_core.production.report.content import content_of_failure
+from dataflow_core.production.report.content import build_failure_content
 from dataflow_core.production.report.json_format import FindingContent, ReportContent
-from dataflow_core.production.report.mail import compose, recipients_of, send
-from dataflow_core.production.report.rendering import Report, render
+from dataflow_core.production.report.mail import (
+    DeliveryFailure,
+    compose_mail,
+    recipients_of,
+    send_mail,
+)
+from dataflow_core.production.report.rendering import Report, render_report
 from dataflow_core.production.snapshots.captures import write_artifact
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import DAY, timestamp
+from dataflow_core.timeline.moments import DAY, SECOND, timestamp
 from dataflow_core.verify.compare import Comparison
 
 _log = get_logger(__name__)
@@ -28,7 +33,16 @@ _log = get_logger(__name__)
 
 @dataclass(frozen=True)
 class Reconciliation:
-    """`content` is what `report.json` holds. `mail_error` says why a mail is still waiting."""
+    """The outcome of a reconciliation, whose report is stored.
+
+    Attributes:
+        id: Its id in the ledger.
+        content: What `report.json` holds.
+        report: The path or URI of `report.html`.
+        mail: The path or URI of the mail, as an .eml file.
+        mailed_to: The recipients to whom this job sent it.
+        mail_error: Why a mail of the system was not delivered, if one was not.
+    """
 
     id: int
     content: ReportContent
@@ -39,94 +53,119 @@ class Reconciliation:
 
     @property
     def verdict(self) -> str:
+        """One of "match", "explained" and "failed"."""
         return str(self.content["verdict"])
 
     @property
     def findings(self) -> list[FindingContent]:
+        """The causes of the differences. Those that fail the verdict come first."""
         return list(self.content["findings"])
 
     def mailed(self, job: Job) -> Reconciliation:
-        sent, error = send_waiting(job)
+        """Send the system's pending mails, and return a copy that says how that went."""
+        sent, error = send_pending_mails(job)
         return replace(self, mailed_to=tuple(sent.get(self.id, ())), mail_error=error)
 
 
-def file_report(
+def store_report(
     job: Job,
     run: Run | None,
-    covered: ReconcileInterval,
+    interval: ReconcileInterval,
     content: ReportContent,
     comparisons: Mapping[str, Sequence[Comparison]],
     mail: bool,
 ) -> Reconciliation:
-    """Without `run`, it belongs to a failure that the ledger already has."""
-    key = _key(content)
-    folder = f"reports/{job.name}/{timestamp(covered.start, covered.tz):%Y-%m-%d}-{key}"
-    report = render(content, comparisons)
+    """Render and store a report, and record its verdict and who is to be mailed. Send nothing.
+
+    Args:
+        run: The run to record with it. None for a failure, whose run the ledger already has.
+        mail: Whether to queue the mail for each recipient who has not had the same report.
+    """
+    key = _report_key(content)
+    folder = f"reports/{job.name}/{timestamp(interval.start, interval.tz):%Y-%m-%d}-{key}"
+    report = render_report(content, comparisons)
     recipients = recipients_of(job)
-    files = report.files() | {"mail.eml": compose(report, job.settings.mail_from, recipients)}
-    for name, part in files.items():
-        write_artifact(job.workspace.store / f"{folder}/{name}", part)
-    new = NewReconciliation(
+    files = report.files() | {"mail.eml": compose_mail(report, job.settings.mail_from, recipients)}
+    for name, data in files.items():
+        write_artifact(job.workspace.store / f"{folder}/{name}", data)
+    record = NewReconciliation(
         system=job.name,
         key=key,
-        start_time=covered.start,
-        end_time=covered.end,
+        start_time=interval.start,
+        end_time=interval.end,
         verdict=content["verdict"],
         cells=content["cells"],
         differing=content["differing"],
         folder=folder,
     )
     with job.database.writing(f"reconcile {job.name}") as connection:
-        told = reconciliations.already_addressed(connection, new)
-        owed = [r for r in recipients if mail and job.settings.smtp and r not in told]
+        already_addressed = reconciliations.already_addressed(connection, record)
+        to_mail = []
+        if mail and job.settings.smtp:
+            to_mail = [address for address in recipients if address not in already_addressed]
         run_id = (
             record_run(connection, run) if run else reconciliations.last_run(connection, job.name)
         )
         id = reconciliations.record_reconciliation(
-            connection, run_id, new, content["findings"], owed
+            connection, run_id, record, content["findings"], to_mail
         )
-    store = job.workspace.store / folder
-    filed = Reconciliation(id, content, (store / "report.html").uri, (store / "mail.eml").uri)
-    _log.info("Wrote report %s, of ledger run %s, to %s.", id, run_id, filed.report)
-    if not owed:
+    location = job.workspace.store / folder
+    stored = Reconciliation(
+        id, content, (location / "report.html").uri, (location / "mail.eml").uri
+    )
+    _log.info("Wrote report %s, of ledger run %s, to %s.", id, run_id, stored.report)
+    if not to_mail:
         _log.info(
-            "%s, so the mail is only saved, as %s.", _why_unsent(job, mail, recipients), filed.mail
+            "%s, so the mail is only saved, as %s.",
+            _explain_why_not_mailed(job, mail, recipients),
+            stored.mail,
         )
-    return filed
+    return stored
 
 
-def _why_unsent(job: Job, mail: bool, recipients: Sequence[str]) -> str:
+def _explain_why_not_mailed(job: Job, mail: bool, recipients: Sequence[str]) -> str:
     if not mail:
         return "Mailing is turned off"
     if job.settings.smtp is None:
         return "No SMTP server is set"
-    return (
-        "An earlier report tells its recipients the same" if recipients else "It has no recipient"
-    )
+    if not recipients:
+        return "It has no recipient"
+    return "An earlier report tells its recipients the same"
 
 
-def file_failure(job: Job, covered: ReconcileInterval | None, error: Exception, mail: bool) -> None:
-    """Tell the recipients that there is no verdict. It raises nothing, to keep `error` in view."""
-    if covered is None:
+def report_failure(
+    job: Job, interval: ReconcileInterval | None, error: Exception, mail: bool
+) -> None:
+    """Store and mail the report that a reconciliation could not run.
+
+    A `DataFlowError` on the way is only logged, so that the caller's `error` stays in view.
+    Without an interval, the report is dated to the last whole day in UTC.
+    """
+    if interval is None:
         now = WallClock().now()
-        end = (int(job.scheduled.moment.timestamp()) * 10**9 if job.scheduled else now) // DAY * DAY
-        covered = ReconcileInterval(end - DAY, end, None, now, 0, "UTC")
-    content = content_of_failure(job, covered, job.workspace.redact(describe_error(error)))
+        moment = int(job.scheduled.moment.timestamp()) * SECOND if job.scheduled else now
+        end = moment // DAY * DAY
+        interval = ReconcileInterval(end - DAY, end, None, now, 0, "UTC")
+    content = build_failure_content(job, interval, job.workspace.redact(describe_error(error)))
     try:
         try:
-            filed = file_report(job, None, covered, content, {}, mail)
+            stored = store_report(job, None, interval, content, {}, mail)
         except DataFlowError:
             # The ledger or the store is what failed, so nothing can remember this mail.
-            _send_unrecorded(job, render(content, {}), mail)
+            _send_unrecorded(job, render_report(content, {}), mail)
         else:
-            if mail and (unsent := filed.mailed(job).mail_error):
+            if mail and (unsent := stored.mailed(job).mail_error):
                 raise ServiceError(unsent)
-    except DataFlowError as second:
-        _log.warning("The failure could not be mailed: %s", second)
+    except DataFlowError as mail_error:
+        _log.warning("The failure could not be mailed: %s", mail_error)
 
 
-def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
-    """Send every mail of the system that is still owed. Returns who got which, and any failure."""
+def send_pending_mails(job: Job) -> tuple[dict[int, list[str]], str | None]:
+    """Send every mail of the system that is still owed, and record each delivery.
+
+    Returns:
+        The recipients who got each report, by its id, and the reason of the last failure, if any.
+    """
     sent: dict[int, list[str]] = {}
     failure = None
     smtp = job.settings.smtp
@@ -138,16 +177,16 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
         for recorded, recipients in waiting:
             try:
                 message = (job.workspace.store / recorded.folder / "mail.eml").read()
-                refused = send(smtp, job.settings.mail_from, recipients, message)
+                refused = send_mail(smtp, job.settings.mail_from, recipients, message)
             except (OSError, ServiceError) as error:
-                refused = dict.fromkeys(recipients, (False, str(error)))
+                refused = dict.fromkeys(recipients, DeliveryFailure(False, str(error)))
             with job.database.writing() as connection:
                 for address in recipients:
-                    final, reason = refused.get(address, (True, None))
+                    is_permanent, reason = refused.get(address, (True, None))
                     reason = reason and job.workspace.redact(reason)
-                    status: DeliveryStatus = (
-                        "sent" if reason is None else "refused" if final else "failed"
-                    )
+                    status: DeliveryStatus = "sent"
+                    if reason is not None:
+                        status = "refused" if is_permanent else "failed"
                     reconciliations.record_delivery(
                         connection, recorded.id, address, status, reason
                     )
@@ -155,24 +194,31 @@ def send_waiting(job: Job) -> tuple[dict[int, list[str]], str | None]:
             sent[recorded.id] = [address for address in recipients if address not in refused]
             if sent[recorded.id]:
                 _log.info("Mailed report %s to %s.", recorded.id, listing(sent[recorded.id]))
-            for address, (_, why) in refused.items():
-                _log.info("Could not mail report %s to %s: %s", recorded.id, address, why)
+            for address, refusal in refused.items():
+                _log.info(
+                    "Could not mail report %s to %s: %s", recorded.id, address, refusal.reason
+                )
     return sent, failure
 
 
 def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
+    """Save a mail in the local outbox and send it, without the ledger or the artifact store."""
     settings, recipients = job.settings, recipients_of(job)
-    message = compose(report, settings.mail_from, recipients)
-    saved = job.workspace.folder("outbox") / f"{job.name}-{_key(report.content)}.eml"
+    message = compose_mail(report, settings.mail_from, recipients)
+    saved = job.workspace.folder("outbox") / f"{job.name}-{_report_key(report.content)}.eml"
     saved.write_bytes(message)
     _log.info("The report could not be stored, so its mail is saved as %s.", saved)
     if mail and settings.smtp and recipients:
-        refused = send(settings.smtp, settings.mail_from, recipients, message)
-        _log.info("Mailed it to %s.", listing(r for r in recipients if r not in refused))
+        refused = send_mail(settings.smtp, settings.mail_from, recipients, message)
+        accepted = [address for address in recipients if address not in refused]
+        _log.info("Mailed it to %s.", listing(accepted))
 
 
-def _key(content: ReportContent) -> str:
-    """Equal for a retry that found the same, so that it is not mailed again."""
-    found = [(f["cause"], f["node"], f["bars"], len(f["rows"])) for f in content["findings"]]
-    said = [content["start"], content["end"], content["verdict"], content["bars"], found]
-    return hashlib.sha256(json.dumps([*said, "error" in content]).encode()).hexdigest()[:10]
+def _report_key(content: ReportContent) -> str:
+    """Return a hash that is equal for a retry that found the same, so it is not mailed again."""
+    findings = [
+        (finding["cause"], finding["node"], finding["bars"], len(finding["rows"]))
+        for finding in content["findings"]
+    ]
+    outcome = [content["start"], content["end"], content["verdict"], content["bars"], findings]
+    return hashlib.sha256(json.dumps([*outcome, "error" in content]).encode()).hexdigest()[:10]

@@ -19,7 +19,11 @@ from dataflow_core.verify.compare import Comparison
 class ReconcileInterval:
     """The bars with `start <= label < end` and `after < decision time <= until`.
 
-    `note` tells the report's reader why, where that is not what was asked for.
+    Times and the embargo are in nanoseconds.
+
+    Attributes:
+        after: None if only `start` limits the first bar.
+        note: Tells the report's reader why, where these are not the bars that were asked for.
     """
 
     start: int
@@ -31,15 +35,13 @@ class ReconcileInterval:
     note: str | None = None
 
     def bars(self, grid: Grid) -> Span:
+        """Return the positions of the interval's bars on a grid."""
         labelled = grid.span(self.start, self.end)
-        first = (
-            labelled.start
-            if self.after is None
-            else first_undecided_bar(grid, self.after, self.embargo)
-        )
-        return grid.check_length(
-            labelled & Span(first, first_undecided_bar(grid, self.until, self.embargo))
-        )
+        first = labelled.start
+        if self.after is not None:
+            first = first_undecided_bar(grid, self.after, self.embargo)
+        decided = Span(first, first_undecided_bar(grid, self.until, self.embargo))
+        return grid.check_length(labelled & decided)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class AuditResult:
         due: How many bars should have been published.
     """
 
-    covered: ReconcileInterval
+    interval: ReconcileInterval
     plan: Plan
     findings: Findings
     comparisons: Mapping[str, Sequence[Comparison]]

@@ -1,4 +1,4 @@
-"""Working out everything that a report says, in the format that json_format.py describes."""
+"""Computes everything that a report says, in the format that json_format.py describes."""
 
 from __future__ import annotations
 
@@ -30,18 +30,20 @@ from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Finding, Find
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison
 
 
-def content_of(job: Job, audit: AuditResult) -> ReportContent:
+def build_content(job: Job, audit: AuditResult) -> ReportContent:
     """Return the report of a reconciliation that ran, with its verdict."""
-    outputs = [_counts(name, comparisons) for name, comparisons in audit.comparisons.items()]
+    outputs = [_count_cells(name, comparisons) for name, comparisons in audit.comparisons.items()]
     cells = sum(output["cells"] for output in outputs)
     differing = sum(out["mismatched"] + out["missing"] + out["extra"] for out in outputs)
-    most_explained = job.spec.production.max_explained_share
-    too_many = most_explained is not None and differing > most_explained * cells
+    max_explained_share = job.spec.production.max_explained_share
+    too_many = max_explained_share is not None and differing > max_explained_share * cells
     # A run publishes each bar once for each output.
     bars = list({(bar.run_id, bar.time): bar for bar in audit.published}.values())
     modes = Counter(bar.mode for bar in bars)
 
-    content = _outline(job, audit.covered, audit.findings, _verdict(audit.findings, too_many))
+    content = _base_content(
+        job, audit.interval, audit.findings, _decide_verdict(audit.findings, too_many)
+    )
     content["cells"], content["differing"] = cells, differing
     content["bars"] = BarCounts(
         due=audit.due,
@@ -53,20 +55,20 @@ def content_of(job: Job, audit: AuditResult) -> ReportContent:
     content["model_versions"] = sorted({bar.model_version for bar in bars})
     content["outputs"] = outputs
     content["notes"] = list(audit.notes)
-    content["forecast_errors"] = [_forecast_error(error) for error in audit.forecast_errors]
-    content["lateness"] = health.lateness(audit.plan, audit.covered)
-    content["run_times"] = health.run_times(job, bars)
-    content["headline"] = sentences.headline_of(content, most_explained)
-    content["trend"] = health.trend(job, audit.covered, content)
-    cleaned: ReportContent = _plain(content, job)
-    return cleaned
+    content["forecast_errors"] = [_forecast_error_content(error) for error in audit.forecast_errors]
+    content["lateness"] = health.measure_lateness(audit.plan, audit.interval)
+    content["run_times"] = health.measure_run_times(job, bars)
+    content["headline"] = sentences.write_headline(content, max_explained_share)
+    content["trend"] = health.build_trend(job, audit.interval, content)
+    sanitized: ReportContent = _sanitize(content, job)
+    return sanitized
 
 
-def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> ReportContent:
+def build_failure_content(job: Job, interval: ReconcileInterval, reason: str) -> ReportContent:
     """Return the report of a reconciliation that could not run. `reason` must be redacted."""
     findings = Findings()
     findings.get_or_add("unexplained", None, reason)
-    content = _outline(job, covered, findings, "failed")
+    content = _base_content(job, interval, findings, "failed")
     content["findings"][0]["title"] = "Could not run"
     content["findings"][0]["advice"] = "Mend this and run it again."
     content["headline"] = "The reconciliation could not run, so production is not proven."
@@ -74,35 +76,35 @@ def content_of_failure(job: Job, covered: ReconcileInterval, reason: str) -> Rep
     return content
 
 
-def _verdict(findings: Findings, too_many_differ: bool) -> Verdict:
+def _decide_verdict(findings: Findings, too_many_differ: bool) -> Verdict:
     """Return the verdict. Late and revised data explain only so many differences."""
     causes = {finding.cause for finding in findings}
-    if causes - set(EXPLAINED_CAUSES) or (
-        too_many_differ and causes & {"late_data", "revised_data"}
-    ):
+    if causes - set(EXPLAINED_CAUSES):
+        return "failed"
+    if too_many_differ and causes & {"late_data", "revised_data"}:
         return "failed"
     return "explained" if causes else "match"
 
 
-def _outline(
-    job: Job, covered: ReconcileInterval, findings: Findings, verdict: Verdict
+def _base_content(
+    job: Job, interval: ReconcileInterval, findings: Findings, verdict: Verdict
 ) -> ReportContent:
-    """Return a report that has its findings, and every other section empty."""
+    """Return a report with its findings and every other section empty, as a failure's stays."""
     return {
         "format": FORMAT,
         "system": job.name,
         "verdict": verdict,
         "headline": "",
-        "start": timestamp(covered.start, covered.tz).isoformat(),
-        "end": timestamp(covered.end, covered.tz).isoformat(),
-        "tz": covered.tz,
+        "start": timestamp(interval.start, interval.tz).isoformat(),
+        "end": timestamp(interval.end, interval.tz).isoformat(),
+        "tz": interval.tz,
         "description": job.spec.description,
-        "embargo": format_duration(covered.embargo),
+        "embargo": format_duration(interval.embargo),
         "cells": 0,
         "differing": 0,
         "bars": {},
         "model_versions": [],
-        "findings": [_finding(finding, job, covered.tz) for finding in findings],
+        "findings": [_finding_content(finding, job, interval.tz) for finding in findings],
         "outputs": [],
         "notes": [],
         "forecast_errors": [],
@@ -112,7 +114,8 @@ def _outline(
     }
 
 
-def _counts(output: str, comparisons: Sequence[Comparison]) -> OutputCounts:
+def _count_cells(output: str, comparisons: Sequence[Comparison]) -> OutputCounts:
+    """Return how many of an output's cells are equal, close or different, over all versions."""
     counts = np.sum([comparison.counts for comparison in comparisons], axis=0).tolist()
     return {
         "output": output,
@@ -125,7 +128,7 @@ def _counts(output: str, comparisons: Sequence[Comparison]) -> OutputCounts:
     }
 
 
-def _forecast_error(error: ForecastError) -> ForecastErrorContent:
+def _forecast_error_content(error: ForecastError) -> ForecastErrorContent:
     return {
         "output": error.output,
         "field": error.field,
@@ -136,10 +139,12 @@ def _forecast_error(error: ForecastError) -> ForecastErrorContent:
     }
 
 
-def _finding(finding: Finding, job: Job, tz: str) -> FindingContent:
-    first, last = (
-        format_moment(pick(finding.labels), tz) if finding.labels else None for pick in (min, max)
-    )
+def _finding_content(finding: Finding, job: Job, tz: str) -> FindingContent:
+    first = last = None
+    if finding.labels:
+        first = format_moment(min(finding.labels), tz)
+        last = format_moment(max(finding.labels), tz)
+    rows = sorted(finding.rows.values(), key=lambda row: row.label)
     example = None
     if finding.example:
         output, cell = finding.example
@@ -161,15 +166,15 @@ def _finding(finding: Finding, job: Job, tz: str) -> FindingContent:
         "node": finding.node,
         "fails": finding.cause not in EXPLAINED_CAUSES,
         "title": sentences.TITLES[finding.cause],
-        "summary": sentences.summary_of(finding),
-        "advice": sentences.advice_for(finding),
+        "summary": sentences.summarize_finding(finding),
+        "advice": sentences.choose_advice(finding),
         "outputs": sorted(finding.outputs),
         "bars": {"count": len(finding.labels), "first": first, "last": last},
         "entities": sorted(finding.entities),
         "cells": finding.cells,
         "largest_difference": finding.largest,
         "example": example,
-        "rows": [_row(row, tz) for row in sorted(finding.rows.values(), key=lambda r: r.label)],
+        "rows": [_stale_row_content(row, tz) for row in rows],
         "more_rows": finding.more_rows,
         "changes": [
             {"name": name, "production": old, "research": new}
@@ -179,24 +184,26 @@ def _finding(finding: Finding, job: Job, tz: str) -> FindingContent:
     }
 
 
-def _row(row: StaleRow, tz: str) -> StaleRowContent:
+def _stale_row_content(row: StaleRow, tz: str) -> StaleRowContent:
     late = None if row.known_at is None else row.known_at - row.needed_at
     return {
         "time": format_moment(row.label, tz),
         "entity": row.entity,
         "needed_at": format_moment(row.needed_at, tz),
         "known_at": None if row.known_at is None else format_moment(row.known_at, tz),
-        "late_by": health.rounded_up(late) if late and late > 0 else None,
-        "values": [{"field": f, "old": old, "new": new} for f, (old, new) in row.fields.items()],
+        "late_by": health.format_delay(late) if late and late > 0 else None,
+        "values": [
+            {"field": name, "old": old, "new": new} for name, (old, new) in row.fields.items()
+        ],
     }
 
 
-def _plain(value: Any, job: Job) -> Any:
-    """What strict JSON can hold, without a password."""
+def _sanitize(value: Any, job: Job) -> Any:
+    """Return a copy with secrets masked, and with infinities and NaN as text for strict JSON."""
     if isinstance(value, dict):
-        return {key: _plain(item, job) for key, item in value.items()}
+        return {key: _sanitize(item, job) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item, job) for item in value]
+        return [_sanitize(item, job) for item in value]
     if isinstance(value, str):
         return job.workspace.redact(value)
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value

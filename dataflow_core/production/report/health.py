@@ -1,4 +1,4 @@
-"""The parts of a report beside the verdict: lateness, run times and the trend."""
+"""Computes the report's sections beside the verdict: data lateness, run times and the trend."""
 
 from __future__ import annotations
 
@@ -28,55 +28,65 @@ from dataflow_core.timeline.moments import DAY, MINUTE, SECOND, format_duration
 TREND_DAYS = 30
 
 
-def rounded_up(ns: int) -> str:
-    """
-    >>> rounded_up(61 * MINUTE + 1), rounded_up(1_500_000_001)
+def format_delay(ns: int) -> str:
+    """Return a duration as text, rounded up so that an embargo of that length would cover it.
+
+    >>> format_delay(61 * MINUTE + 1), format_delay(1_500_000_001)
     ('1h 2min', '2s')
     """
-    unit = MINUTE if ns > 10 * MINUTE else SECOND if ns > SECOND else 10**6
-    return format_duration(-(-ns // unit) * unit)
+    if ns > 10 * MINUTE:
+        unit = MINUTE
+    elif ns > SECOND:
+        unit = SECOND
+    else:
+        unit = SECOND // 1000
+    whole_units = -(-ns // unit)  # Division that rounds up.
+    return format_duration(whole_units * unit)
 
 
-def lateness(plan: Plan, covered: ReconcileInterval) -> list[SourceLateness]:
-    """For each source with a `known_at` column: how long after its bar a row was first known."""
+def measure_lateness(plan: Plan, interval: ReconcileInterval) -> list[SourceLateness]:
+    """Return how long after their bars rows came, for each source with a `known_at` column."""
     sources: list[SourceLateness] = []
     for step in plan.steps:
-        if isinstance(step.node, Source) and source_delay(step.node) is None:
-            grid = plan.grids[step.id]
-            rows = plan.readers[step.id].rows(covered.bars(grid)).known_by(plan.as_of)
-            if not is_event_source(step.node):
-                rows = rows.take(rows.begins_cell())
-            if len(rows):
-                delays = np.maximum(rows.known_at - grid.completions(rows.position), 0)
-                median, most, worst = np.quantile(delays, [0.5, 0.99, 1], method="higher").tolist()
-                sources.append(
-                    {
-                        "source": step.id,
-                        "rows": len(rows),
-                        "late": int((delays > covered.embargo).sum()),
-                        "median": rounded_up(median),
-                        "embargo_for_99_percent": rounded_up(most),
-                        "embargo_for_all": rounded_up(worst),
-                    }
-                )
+        if not isinstance(step.node, Source) or source_delay(step.node) is not None:
+            continue
+        grid = plan.grids[step.id]
+        rows = plan.readers[step.id].rows(interval.bars(grid)).known_by(plan.as_of)
+        if not is_event_source(step.node):
+            # Only a row's first version counts. A revision is not a late row.
+            rows = rows.take(rows.begins_cell())
+        if not len(rows):
+            continue
+        delays = np.maximum(rows.known_at - grid.completions(rows.position), 0)
+        median, p99, longest = np.quantile(delays, [0.5, 0.99, 1], method="higher").tolist()
+        sources.append(
+            {
+                "source": step.id,
+                "rows": len(rows),
+                "late": int((delays > interval.embargo).sum()),
+                "median": format_delay(median),
+                "embargo_for_99_percent": format_delay(p99),
+                "embargo_for_all": format_delay(longest),
+            }
+        )
     return sources
 
 
-def run_times(job: Job, bars: Sequence[PublishedBar]) -> RunTimes | None:
+def measure_run_times(job: Job, bars: Sequence[PublishedBar]) -> RunTimes | None:
     """Return how long the runs took that published these bars, or None if there is no bar."""
     if not bars:
         return None
-    times = {bar.run_id: (bar.started_at, bar.finished_at) for bar in bars}
-    seconds = [(finished - started) / SECOND for started, finished in times.values()]
+    times_by_run = {bar.run_id: (bar.started_at, bar.finished_at) for bar in bars}
+    seconds = [(finished - started) / SECOND for started, finished in times_by_run.values()]
     with job.database.reading() as connection:
-        failed = count_failed_predicts(connection, job.name, min(times), max(times))
+        failed = count_failed_predicts(connection, job.name, min(times_by_run), max(times_by_run))
     waits = [bar.known_at - bar.decided_at for bar in bars if bar.mode == "live"]
     return {
-        "runs": len(times),
+        "runs": len(times_by_run),
         "failed": failed,
         "median_seconds": float(np.median(seconds)),
         "longest_seconds": max(seconds),
-        "latest_publication": rounded_up(max(waits)) if waits else None,
+        "latest_publication": format_delay(max(waits)) if waits else None,
     }
 
 
@@ -88,24 +98,24 @@ class _Outcome(NamedTuple):
     differing: int
 
 
-def trend(job: Job, covered: ReconcileInterval, content: ReportContent) -> list[TrendDay]:
+def build_trend(job: Job, interval: ReconcileInterval, content: ReportContent) -> list[TrendDay]:
     """Return an entry for each of the last days, up to and with the report that is being made."""
     with job.database.reading() as connection:
         past = reconciliations.history(
-            connection, job.name, covered.start - (TREND_DAYS + 1) * DAY, covered.end
+            connection, job.name, interval.start - (TREND_DAYS + 1) * DAY, interval.end
         )
-    # A later reconciliation of the same interval stands for it.
+    # A later reconciliation of the same interval replaces the earlier.
     latest = {
         (one.start_time, one.end_time): _Outcome(one.verdict, one.cells, one.differing)
         for one in past
     }
-    latest[covered.start, covered.end] = _Outcome(
+    latest[interval.start, interval.end] = _Outcome(
         content["verdict"], content["cells"], content["differing"]
     )
     by_day: dict[dt.date, list[_Outcome]] = {}
-    for interval, outcome in latest.items():
-        by_day.setdefault(day_of(*interval, covered.tz), []).append(outcome)
-    today = day_of(covered.start, covered.end, covered.tz)
+    for (start, end), outcome in latest.items():
+        by_day.setdefault(day_of(start, end, interval.tz), []).append(outcome)
+    today = day_of(interval.start, interval.end, interval.tz)
     days = []
     for age in reversed(range(TREND_DAYS)):
         day = today - dt.timedelta(age)

@@ -13,6 +13,7 @@ from dataflow_core.production.ledger.reconciliations import Verdict
 from dataflow_core.verify.causes.findings import Cause
 from dataflow_core.verify.compare import Value
 
+# The format's version. The package's docstring says how to add a key.
 FORMAT = 1
 
 

@@ -1,4 +1,4 @@
-"""A report as a mail, and sending it."""
+"""Composes a report's mail, and sends it over SMTP."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from contextlib import suppress
 from email import policy
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid, parseaddr
+from typing import NamedTuple
 
 from dataflow_core.definition.spec import check_mail_address
 from dataflow_core.errors import DataFlowError, ServiceError
@@ -17,11 +18,19 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.report.rendering import Report
 from dataflow_core.production.settings import Smtp
 
-_TIMEOUT = 30
+_TIMEOUT_SECONDS = 30
 _FIRST_PERMANENT_CODE = 500
 
 
+class DeliveryFailure(NamedTuple):
+    """Why a recipient did not get a mail. Unless that is permanent, the next run tries again."""
+
+    is_permanent: bool
+    reason: str
+
+
 def recipients_of(job: Job) -> list[str]:
+    """Return the system's recipients or, if it names none, those of DATAFLOW_MAIL_TO, each once."""
     try:
         fallback = [check_mail_address(address) for address in job.settings.mail_to]
     except ValueError as error:
@@ -29,10 +38,11 @@ def recipients_of(job: Job) -> list[str]:
     return list(dict.fromkeys(job.spec.production.recipients or fallback))
 
 
-def compose(report: Report, sender: str, recipients: Sequence[str]) -> bytes:
+def compose_mail(report: Report, sender: str, recipients: Sequence[str]) -> bytes:
+    """Return the report as a MIME message: text, HTML with its charts, and the CSV and JSON."""
     message = EmailMessage(policy.SMTP.clone(cte_type="7bit"))
-    message["Subject"] = _one_line(report.subject)
-    message["From"] = _one_line(sender)
+    message["Subject"] = _safe_header(report.subject)
+    message["From"] = _safe_header(sender)
     message["To"] = ", ".join(recipients) or "undisclosed-recipients:;"
     message["Date"] = formatdate(usegmt=True)
     message["Message-ID"] = make_msgid(domain="dataflow.invalid")
@@ -48,10 +58,14 @@ def compose(report: Report, sender: str, recipients: Sequence[str]) -> bytes:
     return message.as_bytes()
 
 
-def send(
+def send_mail(
     smtp: Smtp, sender: str, recipients: Sequence[str], message: bytes
-) -> dict[str, tuple[bool, str]]:
-    """Returns each recipient whom the server turned down: whether for good, and why."""
+) -> dict[str, DeliveryFailure]:
+    """Send a message, and return the recipients whom the server refused.
+
+    A refusal counts as permanent only if the server took the mail for someone else. If the server
+    cannot be used at all, this raises `ServiceError`.
+    """
     host, port = smtp.address
     try:
         server = _connect(smtp)
@@ -60,38 +74,41 @@ def send(
         except smtplib.SMTPRecipientsRefused as error:
             refused = error.recipients
         finally:
-            # The mail is accepted by now, and a fault in parting must not have it sent again.
+            # The mail is accepted by now, and a fault in closing must not have it sent again.
             with suppress(OSError):
                 server.quit()
     except (OSError, UnicodeError) as error:
-        raise ServiceError(f"Cannot mail through {host}:{port}: {_why(error)}") from None
+        raise ServiceError(
+            f"Cannot mail through {host}:{port}: {_describe_smtp_error(error)}"
+        ) from None
     return {
-        address: (
-            code >= _FIRST_PERMANENT_CODE and len(refused) < len(recipients),
-            f"{host} refused {address}: {code} {reply.decode(errors='replace')}",
+        address: DeliveryFailure(
+            is_permanent=code >= _FIRST_PERMANENT_CODE and len(refused) < len(recipients),
+            reason=f"{host} refused {address}: {code} {reply.decode(errors='replace')}",
         )
         for address, (code, reply) in refused.items()
     }
 
 
 def probe(smtp: Smtp) -> None:
-    """Connect and log in, and send nothing."""
+    """Raise `ServiceError` unless the server takes a connection and the login. Send nothing."""
     try:
         _connect(smtp).quit()
     except (OSError, UnicodeError) as error:
         raise ServiceError(
-            f"Cannot mail through {smtp.host}:{smtp.address[1]}: {_why(error)}"
+            f"Cannot mail through {smtp.host}:{smtp.address[1]}: {_describe_smtp_error(error)}"
         ) from None
 
 
 def _connect(smtp: Smtp) -> smtplib.SMTP:
+    """Return a connection that is encrypted and logged in, as far as the settings ask for that."""
     # Given, since smtplib would otherwise ask a name server.
-    name = socket.gethostname()
+    local_hostname = socket.gethostname()
     context = ssl.create_default_context()
     server = (
-        smtplib.SMTP_SSL(*smtp.address, name, timeout=_TIMEOUT, context=context)
+        smtplib.SMTP_SSL(*smtp.address, local_hostname, timeout=_TIMEOUT_SECONDS, context=context)
         if smtp.security == "tls"
-        else smtplib.SMTP(*smtp.address, name, timeout=_TIMEOUT)
+        else smtplib.SMTP(*smtp.address, local_hostname, timeout=_TIMEOUT_SECONDS)
     )
     try:
         if smtp.security == "starttls":
@@ -104,7 +121,8 @@ def _connect(smtp: Smtp) -> smtplib.SMTP:
     return server
 
 
-def _why(error: Exception) -> str:
+def _describe_smtp_error(error: Exception) -> str:
+    """Return the end of a sentence that says what went wrong, and which setting to check."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({error.verify_message}). See SSL_CERT_FILE."
     if isinstance(error, smtplib.SMTPAuthenticationError):
@@ -116,6 +134,7 @@ def _why(error: Exception) -> str:
     return f"{error}."
 
 
-def _one_line(text: str) -> str:
+def _safe_header(text: str) -> str:
+    """Return text on one line, so that it cannot add a header of its own."""
     # The mail library would decode an encoded word, which can hide a line break.
     return " ".join(text.replace("=?", "= ?").split())

@@ -1,4 +1,4 @@
-"""Findings in plain words."""
+"""Words a report's headline, its findings and their advice, and formats its numbers."""
 
 from __future__ import annotations
 
@@ -39,18 +39,20 @@ ADVICE: Mapping[Cause, str] = {
 }
 
 
-def advice_for(finding: Finding) -> str:
+def choose_advice(finding: Finding) -> str:
+    """Return what the reader should do about a finding."""
     if finding.cause == "missing_output" and not finding.labels:
         return f"Check the interval, and that the source has rows for it. {WHY_EMPTY}"
     return ADVICE[finding.cause]
 
 
-def summary_of(finding: Finding) -> str:
+def summarize_finding(finding: Finding) -> str:
+    """Return a sentence or two on what a finding is, followed by its own detail."""
     node, changed = repr(finding.node), listing(finding.changes)
     count = len(finding.rows) + finding.more_rows
     rows = f"{plural(count, 'row')} of {node}"
     bars = plural(len(finding.labels), "due bar")
-    said = {
+    summary = {
         "late_data": f"{rows} arrived after production had to decide.",
         "revised_data": f"{rows} changed after production had to decide.",
         "rounding": f"Node {node} differs in its last digits, and a later node enlarges that.",
@@ -60,17 +62,18 @@ def summary_of(finding: Finding) -> str:
         "environment_changed": f"Production ran with other versions of {changed}.",
     }.get(finding.cause, "")
     if finding.changes and finding.cells:
-        said += f" The first node that differs is {node}."
+        summary += f" The first node that differs is {node}."
     if finding.cause == "missing_output" and not finding.labels:
-        said = ""
-    return f"{said} {finding.detail}".strip()
+        summary = ""
+    return f"{summary} {finding.detail}".strip()
 
 
-def headline_of(content: ReportContent, most_explained: float | None) -> str:
+def write_headline(content: ReportContent, max_explained_share: float | None) -> str:
+    """Return the sentence under the verdict: how many values differ, and why."""
     cells, differing = content["cells"], content["differing"]
     close = sum(output["within_tolerance"] for output in content["outputs"])
     causes = list(dict.fromkeys(finding["title"].lower() for finding in content["findings"]))
-    why = " and ".join(filter(None, [", ".join(causes[:-1]), *causes[-1:]]))
+    why = f"{', '.join(causes[:-1])} and {causes[-1]}" if len(causes) > 1 else "".join(causes)
     if content["verdict"] == "match":
         how = (
             f"{cells - close:,} bit for bit and the rest within tolerance"
@@ -79,17 +82,20 @@ def headline_of(content: ReportContent, most_explained: float | None) -> str:
         )
         amount = "its one value" if cells == 1 else f"all {cells:,} values"
         return f"Production matched research in {amount}, {how}."
-    amount = f"{differing:,} of {plural(cells, 'value')} differ{'s' * (differing == 1)}"
+    verb = "differs" if differing == 1 else "differ"
+    amount = f"{differing:,} of {plural(cells, 'value')} {verb}"
     if content["verdict"] == "explained":
         return f"{amount}, all because of {why}."
     if not any(finding["fails"] for finding in content["findings"]):
-        return f"{amount} because of {why}: more than the {100 * (most_explained or 0):g}% allowed."
+        percent = 100 * (max_explained_share or 0)
+        return f"{amount} because of {why}: more than the {percent:g}% allowed."
     return f"{amount}. Found: {why}." if differing else f"Production is not proven. Found: {why}."
 
 
-def brief(value: object, digits: int = 6) -> str:
-    """
-    >>> brief(None), brief(71.0599999), brief(1234567), brief("up")
+def format_value(value: object, digits: int = 6) -> str:
+    """Return a value as short text, a float with `digits` significant digits.
+
+    >>> format_value(None), format_value(71.0599999), format_value(1234567), format_value("up")
     ('missing', '71.06', '1,234,567', 'up')
     """
     if value is None:
@@ -99,15 +105,16 @@ def brief(value: object, digits: int = 6) -> str:
     return f"{value:,}" if type(value) is int else str(value)
 
 
-def apart(old: object, new: object) -> tuple[str, str]:
-    """Both values, with enough digits to tell them apart."""
-    texts = brief(old), brief(new)
+def format_apart(old: object, new: object) -> tuple[str, str]:
+    """Return both values as text, with enough digits to tell them apart."""
+    texts = format_value(old), format_value(new)
     return (repr(old), repr(new)) if texts[0] == texts[1] else texts
 
 
-def share(part: int, whole: int) -> str:
-    """
-    >>> share(0, 9), share(1, 3), share(1, 10**6)
+def format_share(part: int, whole: int) -> str:
+    """Return `part` of `whole` as a percentage, with a decimal only below 10% and above 99%.
+
+    >>> format_share(0, 9), format_share(1, 3), format_share(1, 10**6)
     ('0%', '33%', '<0.1%')
     """
     fraction = part / whole if whole else 0

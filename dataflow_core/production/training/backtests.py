@@ -1,4 +1,4 @@
-"""A system's backtests and sweeps, stored in a folder and shown in MLflow."""
+"""Runs a system's backtests and sweeps as jobs, stored in a folder and shown in MLflow."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.client import Display
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
-from dataflow_core.production.training.fit_job import refuse_secrets
+from dataflow_core.production.training.fit_job import require_no_secrets
 from dataflow_core.research.designs import Choices
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
 from dataflow_core.research.pages import render_sweep
@@ -32,14 +32,14 @@ from dataflow_core.research.sweeps import Sweep, ranked_entries, run_search, run
 from dataflow_core.storage import Location
 
 _log = get_logger(__name__)
+# The file in a sweep's folder that names the folder of the best config, and that file's version.
 SWEEP = "sweep.json"
-# The version of that file, which names the folder of the best config.
 FORMAT = 1
 Result = TypeVar("Result", Backtest, Sweep)
 
 
 @dataclass(frozen=True)
-class Logged(Generic[Result]):
+class LoggedResult(Generic[Result]):
     """A backtest or a sweep, with its MLflow run and the folder that stores it."""
 
     system: str
@@ -51,52 +51,64 @@ class Logged(Generic[Result]):
 def run_backtest(
     system: str | Path,
     overrides: Mapping[str, Any],
-    running: ExperimentRunner | None = None,
+    runner: ExperimentRunner | None = None,
     folder: Path | None = None,
     settings: Settings | None = None,
     scheduled: ScheduledRun | None = None,
-) -> Logged[Backtest]:
+) -> LoggedResult[Backtest]:
+    """Backtest a system, store the result, and record the job in MLflow and the ledger.
+
+    Args:
+        overrides: Config values to change, by dotted key.
+        folder: Where to store the result. By default it is under the workspace's `results`.
+    """
     job = Job.open("backtest", system, settings, scheduled)
-    running = running or ExperimentRunner(
+    runner = runner or ExperimentRunner(
         Executor.named(None, None), job.workspace.folder("cache/nodes")
     )
     with job.running(), job.recording_failure() as run:
-        setup, folder = _prepared(job, overrides, None, folder)
+        setup, folder = _prepare_setup(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
-            result = run_setup(setup, running, folder)
+            result = run_setup(setup, runner, folder)
             _log_folds(result)
-            _show(job, run.mlflow_run, folder)
+            _show_in_mlflow(job, run.mlflow_run, folder)
         _log.info("Wrote MLflow run %s, and the result in %s.", run.mlflow_run, folder)
         note_model(run, StoredResult.open(folder).definition())
         job.record(run)
-    return Logged(job.name, run.mlflow_run, folder, result)
+    return LoggedResult(job.name, run.mlflow_run, folder, result)
 
 
 def run_sweep(
     system: str | Path,
     search: Choices | None,
     overrides: Mapping[str, Any],
-    running: ExperimentRunner,
+    runner: ExperimentRunner,
     folder: Path | None = None,
-) -> Logged[Sweep]:
-    """Run again, it takes up the configs whose results are in the folder and still hold."""
+) -> LoggedResult[Sweep]:
+    """Backtest each config of a search, as one MLflow run with a child run for each config.
+
+    Run again, it reuses the results in the folder that are still valid.
+    """
     job = Job.open("sweep", system)
     with job.running(), job.recording_failure() as run:
-        setup, folder = _prepared(job, overrides, search, folder)
+        setup, folder = _prepare_setup(job, overrides, search, folder)
         with job.registry.run("sweep") as parent:
 
-            def log(entry: SweepEntry) -> None:
+            def log_entry(entry: SweepEntry) -> None:
                 assert entry.folder is not None
                 _log_config(entry)
-                with suppress(_ConfigError), job.registry.run(entry.folder.name, parent) as child:
+                with (
+                    suppress(_FailedConfigError),
+                    job.registry.run(entry.folder.name, parent) as child,
+                ):
                     if entry.error:
                         reason = job.workspace.redact(entry.error)
                         job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
-                        raise _ConfigError
-                    _show(job, child, entry.folder)
+                        raise _FailedConfigError
+                    _show_in_mlflow(job, child, entry.folder)
 
-            result = run_search(setup, search, replace(running, on_done=log), folder)
-            _file_sweep(job, parent, result, folder)
+            result = run_search(setup, search, replace(runner, on_done=log_entry), folder)
+            _store_sweep(job, parent, result, folder)
         _log.info(
             "The best of %s by %s is %s.",
             plural(len(result.results), "config"),
@@ -106,23 +118,27 @@ def run_sweep(
         _log.info("Wrote MLflow run %s, and the results in %s.", parent, folder)
         run.mlflow_run = parent
         job.record(run)
-    return Logged(job.name, parent, folder, result)
+    return LoggedResult(job.name, parent, folder, result)
 
 
-class _ConfigError(Exception):
-    """It marks a config's MLflow run as failed."""
+class _FailedConfigError(Exception):
+    """Raised inside a config's MLflow run, only so that MLflow marks that run as failed."""
 
 
-def _prepared(
+def _prepare_setup(
     job: Job, overrides: Mapping[str, Any], search: Choices | None, folder: Path | None
 ) -> tuple[BacktestSetup, Path]:
+    """Return the setup with its overrides, and the folder for its results.
+
+    The default folder is named after the config, code and search, so a rerun finds it again.
+    """
     setup = BacktestSetup.of(Definition.load(job.path), {}).with_overrides(overrides)
     assert setup.definition is not None
-    refuse_secrets(setup.definition)
+    require_no_secrets(setup.definition)
     if overrides:
         _log.info("The config is changed by %s.", dict(overrides))
-    name = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
-    folder = folder or job.workspace.folder("results") / job.name / f"{job.kind}-{name}"
+    digest = fingerprint([setup.definition.content, setup.definition.code_fingerprint, search])[:8]
+    folder = folder or job.workspace.folder("results") / job.name / f"{job.kind}-{digest}"
     return setup, folder.absolute()
 
 
@@ -152,7 +168,8 @@ def _describe_metrics(metrics: Mapping[str, float]) -> str:
     return listing(f"{name} {value:.4g}" for name, value in metrics.items())
 
 
-def _show(job: Job, run_id: str, folder: Path) -> None:
+def _show_in_mlflow(job: Job, run_id: str, folder: Path) -> None:
+    """Copy the parameters, metrics, report and config of a stored backtest to an MLflow run."""
     stored = StoredResult.open(folder)
     definition = stored.definition()
     metrics = {name: value for name, value in stored.metrics.items() if math.isfinite(value)}
@@ -169,7 +186,8 @@ def _show(job: Job, run_id: str, folder: Path) -> None:
     )
 
 
-def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
+def _store_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
+    """Write a sweep's report and the name of its best config to its folder and its MLflow run."""
     best = ranked_entries(result)[0]
     assert best.folder is not None
     files = {
@@ -187,7 +205,7 @@ def _file_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
 
 
 def stored_result(folder: Path) -> StoredResult:
-    """A backtest's folder, or a sweep's best."""
+    """Open the result in a backtest's folder, or the best one in a sweep's."""
     try:
         sweep = json.loads((folder / SWEEP).read_bytes())
         require_known_format(folder, "sweep", sweep["format"], FORMAT)
@@ -197,23 +215,42 @@ def stored_result(folder: Path) -> StoredResult:
     return StoredResult.open(folder / best)
 
 
-def run_again(folder: Path, running: ExperimentRunner) -> tuple[Backtest, bool]:
-    """From the result's own config and code. Returns it, and whether it has the same bits."""
+def run_again(folder: Path, runner: ExperimentRunner) -> tuple[Backtest, bool]:
+    """Rerun a stored result from its own config and code.
+
+    Returns:
+        The new result, and whether its predictions have the same bits.
+    """
     stored = stored_result(folder)
-    result = running.run_one(stored.setup())
+    result = runner.run_one(stored.setup())
     return result, digest_predictions(result) == stored.record["digest"]
 
 
 def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:
-    """Write a result's config into its system. Returns the file, the keys, and any backup."""
+    """Write a result's config changes into its system.yaml, except those to `backtest`.
+
+    It raises if the system would then differ from what was tested.
+
+    Returns:
+        The file, the values by key, and the file's backup if one was made.
+    """
     stored = stored_result(folder)
     tested = stored.definition()
-    changes = {k: v for k, v in stored.record["changes"].items() if not k.startswith("backtest")}
+    changes = {
+        key: value
+        for key, value in stored.record["changes"].items()
+        if not key.startswith("backtest")
+    }
     today = Definition.load(tested.path, changes)
-    for what in ("config", "code"):
-        if len({getattr(one, f"{what}_fingerprint") for one in (today, tested)}) > 1:
-            raise DataFlowError(
-                f"The {what} of {tested.path} has changed since this result, so it is not what was "
-                f"tested. `dataflow diff {stored.folder} {tested.path}` shows how."
-            )
-    return tested.path, changes, write_overrides(tested.path, changes) if changes else None
+    changed = None
+    if today.config_fingerprint != tested.config_fingerprint:
+        changed = "config"
+    elif today.code_fingerprint != tested.code_fingerprint:
+        changed = "code"
+    if changed:
+        raise DataFlowError(
+            f"The {changed} of {tested.path} has changed since this result, so it is not what was "
+            f"tested. `dataflow diff {stored.folder} {tested.path}` shows how."
+        )
+    backup = write_overrides(tested.path, changes) if changes else None
+    return tested.path, changes, backup

@@ -1,4 +1,4 @@
-"""The jobs `fit` and `save_state`."""
+"""The jobs `fit`, which trains a system, and `save_state`, which registers and promotes a fit."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
-from dataflow_core.production.training.gates import Refusal, gate_tags
-from dataflow_core.production.training.mlflow_display import describe_training, display_of
+from dataflow_core.production.training.gates import Refusal, run_fit_gates
+from dataflow_core.production.training.mlflow_display import build_fit_display, describe_training
 from dataflow_core.production.training.promotion import promote_if_allowed
 from dataflow_core.redaction import has_url_password, is_secret_name
 from dataflow_core.timeline.clocks import WallClock
@@ -33,7 +33,13 @@ _log = get_logger(__name__)
 
 @dataclass(frozen=True)
 class Fitted:
-    """`run_id` names the MLflow run that holds the fit."""
+    """A finished fit, which is not yet a model version.
+
+    Attributes:
+        run_id: The MLflow run that holds the fit. `save_state` takes it.
+        training: A phrase that says which bars it was trained on.
+        metrics: Each forecast's mean absolute error on those bars, and that of persistence.
+    """
 
     system: str
     run_id: str
@@ -43,6 +49,13 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Saved:
+    """A fit that is registered as a model version.
+
+    Attributes:
+        promoted: Whether this job made it the champion, or found that it is.
+        refusal: The gate that kept it from that, if one did.
+    """
+
     system: str
     run_id: str
     version: int
@@ -67,30 +80,29 @@ def fit(
     with job.running(), job.recording_failure() as run:
         definition = Definition.load(job.path)
         note_model(run, definition)
-        refuse_secrets(definition)
+        require_no_secrets(definition)
         dag = definition.build(strict=True)
         graph = graph_of(dag)
-        plan = _plan(definition, dag)
-        moments = [WallClock().now(), plan.moment(as_of, "as_of")]
-        moments += [moment_ns(scheduled.moment, "UTC", "the run's moment")] if scheduled else []
-        run.as_of = min(moment for moment in moments if moment is not None)
+        plan = _plan_fit(definition, dag)
+        run.as_of = _knowledge_time(plan, as_of, scheduled)
         plan = plan.at(run.as_of)
         embargo = plan.embargo(job.spec.production.embargo)
-        interval = _interval(job, plan, *plan.interval(start, end), embargo)
-        as_known = embargo if job.spec.production.train_as_known else None
-        spans = fit_steps(plan, *interval, as_known)
-        wanted = {graph.steps[id].streams[0]: span for id, span in spans.items()}
+        interval = _training_interval(job, plan, *plan.interval(start, end), embargo)
+        as_known_embargo = embargo if job.spec.production.train_as_known else None
+        spans = fit_steps(plan, *interval, as_known_embargo)
+        trained = {graph.steps[id].streams[0]: span for id, span in spans.items()}
         bundle = Bundle(
             definition,
             dump_state(graph, job.spec.production.pickle_state),
-            _training(definition, plan, wanted),
+            _summarize_training(definition, plan, trained),
         )
         _log.info(
             "Fitted %s: %s.",
             listing(map(repr, spans)) if spans else "nothing",
             describe_training(bundle.training),
         )
-        display = display_of(job, bundle, plan, wanted, gate_tags(dag, bundle, plan))
+        gate_tags = run_fit_gates(dag, bundle, plan)
+        display = build_fit_display(job, bundle, plan, trained, gate_tags)
         run.mlflow_run = job.registry.log_fit(bundle, display)
         _log.info("Wrote the state, config and code to MLflow run %s.", run.mlflow_run)
         job.record(run)
@@ -108,8 +120,8 @@ def save_state(
 ) -> Saved:
     """Register a fit as a model version and make it the champion. A retry adds no version.
 
-    Unless `force` is set, it is promoted only if it passes the gates; `refusal` says which it
-    did not.
+    Unless `force` is set, it is promoted only if it passes the gates. The result's `refusal`
+    names the one that it failed.
     """
     job = Job.open("save_state", system, settings, scheduled)
     with job.running(), job.recording_failure() as run:
@@ -118,7 +130,7 @@ def save_state(
             raise DataFlowError(
                 f"The fit {run_id} is of the system {bundle.definition.name!r}, not {job.name!r}."
             )
-        bundle.fitted()
+        bundle.fitted()  # Raises if the fit does not load.
         _log.info("Loaded MLflow run %s: %s.", run_id, describe_training(bundle.training))
         with job.database.alone(f"registry {job.name}"):
             version = job.registry.register(run_id)
@@ -129,57 +141,72 @@ def save_state(
     return Saved(job.name, run_id, version.number, promote and not refusal, refusal)
 
 
-def _interval(
+def _plan_fit(definition: Definition, dag: Dag) -> Plan:
+    """Return a plan of the outputs and of every node that learns.
+
+    It raises if production could not run the system, so that this shows now and not at the first
+    bar.
+    """
+    plan = definition.plan(dag)
+    require_regular_grids(plan.readers)
+    plan.embargo(definition.spec.production.embargo)
+    learners = [step.streams[0] for step in plan.graph.stateful_steps()]
+    return plan.derive(plan.graph, list(dict.fromkeys([*plan.outputs, *learners])))
+
+
+def _knowledge_time(plan: Plan, as_of: Moment | None, scheduled: ScheduledRun | None) -> int:
+    """Return the earliest of now, `as_of` and the scheduled run's moment."""
+    moments = [WallClock().now(), plan.moment(as_of, "as_of")]
+    if scheduled:
+        moments.append(moment_ns(scheduled.moment, "UTC", "the run's moment"))
+    return min(moment for moment in moments if moment is not None)
+
+
+def _training_interval(
     job: Job, plan: Plan, start: int | None, end: int | None, embargo: int
 ) -> tuple[int | None, int]:
-    """An open end stops at the last bar decided, so that no bar still due is trained on."""
+    """Return the start and end to train on, with defaults from `holdout` and `train_on`.
+
+    An open end stops at the last bar decided, so that no bar still due is trained on.
+    """
     production, name = job.spec.production, plan.outputs[0]
     assert plan.as_of is not None
     if end is None:
         grid = plan.grids[name]
-        end = grid.label(
-            min(
-                first_undecided_bar(grid, plan.as_of, embargo), plan.extents[name].stop or grid.stop
-            )
-        )
+        data_stop = plan.extents[name].stop or grid.stop
+        end = grid.label(min(first_undecided_bar(grid, plan.as_of, embargo), data_stop))
         end -= duration_ns(production.holdout or 0, "production.holdout")
     if start is None and production.train_on is not None:
         start = end - duration_ns(production.train_on, "production.train_on")
     return start, end
 
 
-def _plan(definition: Definition, dag: Dag) -> Plan:
-    """What production cannot run is refused now, and not at its first bar."""
-    published = definition.plan(dag)
-    require_regular_grids(published.readers)
-    published.embargo(definition.spec.production.embargo)
-    learners = [step.streams[0] for step in published.graph.stateful_steps()]
-    return published.derive(published.graph, list(dict.fromkeys([*published.outputs, *learners])))
-
-
-def _training(definition: Definition, plan: Plan, wanted: dict[str, Span]) -> Training:
+def _summarize_training(definition: Definition, plan: Plan, trained: dict[str, Span]) -> Training:
+    """Return the record of a training: its bars, a fingerprint of its data, and the libraries."""
     assert plan.as_of is not None
-    read = {id: span for id, span in plan.spans(wanted).items() if id in plan.readers}
-    blocks = [plan.readers[id].read_all(span, plan.as_of) for id, span in read.items()]
-    if read:
+    source_spans = {id: span for id, span in plan.spans(trained).items() if id in plan.readers}
+    blocks = [plan.readers[id].read_all(span, plan.as_of) for id, span in source_spans.items()]
+    if source_spans:
         counts = (
             f"{plural(len(block.span), 'bar')} of {id!r}"
-            for id, block in zip(read, blocks, strict=True)
+            for id, block in zip(source_spans, blocks, strict=True)
         )
         _log.info("Read %s.", listing(counts))
-    edges = [(plan.grids[name], span.start, span.stop - 1) for name, span in wanted.items()]
+    edges = [(plan.grids[name], span.start, span.stop - 1) for name, span in trained.items()]
+    data = [(block.span, block.entities, block.fields) for block in blocks]
     return Training(
         as_of=plan.as_of,
         first_bar=min((grid.label(first) for grid, first, _ in edges), default=None),
         last_bar=max((grid.label(last) for grid, _, last in edges), default=None),
         complete_at=max((grid.completion(last) for grid, _, last in edges), default=None),
         tz=plan.tz,
-        data_fingerprint=fingerprint([(b.span, b.entities, b.fields) for b in blocks])[:16],
+        data_fingerprint=fingerprint(data)[:16],
         libraries=library_versions(definition.code.imported_packages()),
     )
 
 
-def refuse_secrets(definition: Definition) -> None:
+def require_no_secrets(definition: Definition) -> None:
+    """Raise if the config or the code holds a secret, since both are stored in MLflow."""
     places = [
         f"The key {key!r}"
         for key, value in flatten(definition.content).items()

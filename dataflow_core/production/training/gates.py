@@ -1,4 +1,12 @@
-"""What a fit must pass before it may be the champion."""
+"""The gates that a model version must pass before it may be the champion.
+
+- check: the graph passes `check`.
+- reload: it predicts the same after a save and a load.
+- name: the champion does not belong to another system of the same name.
+- holdout: with `production.holdout`, it beats the champion on bars that neither was trained on.
+
+The first two run during the fit, and the others at the promotion.
+"""
 
 from __future__ import annotations
 
@@ -28,45 +36,61 @@ from dataflow_core.verify.contract.check import check
 
 _log = get_logger(__name__)
 PASSED = "passed"
-FILE_TAG = "dataflow.system_file"
-_TAG = "dataflow.gate."
+# Tags of a fit's MLflow run: the path of its system.yaml, and each gate's outcome.
+SYSTEM_FILE_TAG = "dataflow.system_file"
+GATE_TAG_PREFIX = "dataflow.gate."
+# The reload gate compares this many of each output's last bars.
 _BARS_RELOADED = 200
+_LONGEST_TAG = 4000
+# Added to both errors, so that two perfect models tie and nothing is divided by zero.
+_TINY_ERROR = 1e-300
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """`gate` is "check", "reload", "name" or "holdout"."""
+    """Why a version was not promoted.
+
+    Attributes:
+        gate: "check", "reload", "name" or "holdout".
+    """
 
     gate: str
     reason: str
 
 
-def gate_tags(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
-    """The gates that need the fit's own process and data. MLflow keeps how they went."""
+def run_fit_gates(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
+    """Run the check and reload gates, and return their outcomes as MLflow tags.
+
+    They need the fit's own process and data, so they cannot wait for the promotion.
+    """
     outputs = bundle.definition.outputs(plan.graph)
     wanted = {name: plan.wanted(name, None, None) for name in outputs}
     if not any(wanted.values()):
         raise DataFlowError("The sources hold no row that was known by then, so nothing is proven.")
     tolerance = bundle.definition.spec.production.tolerance
     report = check(dag, as_of=timestamp(bundle.training.as_of), tolerance=tolerance)
-    last = {
+    last_bars = {
         name: span & Span(span.stop - _BARS_RELOADED, span.stop) for name, span in wanted.items()
     }
     outcomes = {
-        "check": PASSED if report.ok else str(report)[:4000],
-        "reload": _reloads(bundle, plan, last, tolerance),
+        "check": PASSED if report.ok else str(report)[:_LONGEST_TAG],
+        "reload": _run_reload_gate(bundle, plan, last_bars, tolerance),
     }
     for gate, outcome in outcomes.items():
         _log.info("The gate %r %s.", gate, "passed" if outcome == PASSED else "failed")
-    return {_TAG + gate: outcome for gate, outcome in outcomes.items()}
+    return {GATE_TAG_PREFIX + gate: outcome for gate, outcome in outcomes.items()}
 
 
-def _reloads(bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float) -> str:
+def _run_reload_gate(
+    bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float
+) -> str:
+    """Return `PASSED` if the fit predicts the same after a save and a load, or else why not."""
     loaded = Bundle.from_files(bundle.files(), bundle.definition.path, "the saved fit").fitted()
-    again = Plan.open(graph_of(loaded), list(wanted), plan.readers).at(plan.as_of)
-    before, after = compute_spans(plan, wanted), compute_spans(again, wanted)
+    loaded_plan = Plan.open(graph_of(loaded), list(wanted), plan.readers).at(plan.as_of)
+    before, after = compute_spans(plan, wanted), compute_spans(loaded_plan, wanted)
     for name in wanted:
-        for cell in compare(before[name], after[name], None, tolerance).cells():
+        differing_cells = compare(before[name], after[name], None, tolerance).cells()
+        if (cell := next(differing_cells, None)) is not None:
             return (
                 f"After a save and a load, {name!r} gives {cell.right!r} where it gave "
                 f"{cell.left!r}. Keep all that a node learns in attributes that its fit sets."
@@ -74,33 +98,39 @@ def _reloads(bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: 
     return PASSED
 
 
-def refusal_of(job: Job, version: Version, champion: Version | None) -> Refusal | None:
+def find_refusal(job: Job, version: Version, champion: Version | None) -> Refusal | None:
+    """Return the first gate that keeps `version` from being the champion, or None."""
     tags = job.registry.tags(version.run_id)
     for gate in ("check", "reload"):
-        if (outcome := tags.get(_TAG + gate, "It was never tried.")) != PASSED:
+        if (outcome := tags.get(GATE_TAG_PREFIX + gate, "It was never tried.")) != PASSED:
             return Refusal(gate, outcome)
     if champion is None or champion == version:
         return None
-    if clash := _name_clash(job, champion):
+    if clash := _describe_name_clash(job, champion):
         return Refusal("name", clash)
-    return None if job.spec.production.holdout is None else _loses(job, version, champion)
+    if job.spec.production.holdout is None:
+        return None
+    return _run_holdout_gate(job, version, champion)
 
 
 def require_same_system(job: Job, champion: Version) -> None:
-    """Another project's model would publish numbers from this one's data."""
-    if clash := _name_clash(job, champion):
+    """Raise if the champion was fitted from a different system.yaml with the same name.
+
+    Otherwise another project's model would publish numbers from this one's data.
+    """
+    if clash := _describe_name_clash(job, champion):
         raise DataFlowError(f"{clash} If it is the same, run the command on that file.")
 
 
-def _name_clash(job: Job, version: Version) -> str | None:
-    """Whether the version was fitted from another file that still has this name.
+def _describe_name_clash(job: Job, version: Version) -> str | None:
+    """Return a message if the version was fitted from another file that still has this name.
 
     A scheduler's runs are exempt: it keeps copies of a system, one for each deployment.
     """
-    if job.scheduled or not (stated := job.registry.tags(version.run_id).get(FILE_TAG)):
+    if job.scheduled or not (fitted_from := job.registry.tags(version.run_id).get(SYSTEM_FILE_TAG)):
         return None
     with suppress(DataFlowError, OSError):
-        other = Path(stated)
+        other = Path(fitted_from)
         if not other.samefile(job.path) and str(read_content(other).get("name")) == job.name:
             return (
                 f"The champion of {job.name!r} was fitted from {other}, which has that name too. "
@@ -109,17 +139,24 @@ def _name_clash(job: Job, version: Version) -> str | None:
     return None
 
 
-def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:
-    """Both forecast the bars that neither has seen, and are scored on the cells that both gave."""
+def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal | None:
+    """Return a refusal unless the version has a smaller mean absolute error than the champion.
+
+    Both forecast the bars that neither was trained on, and are scored on the cells that both gave.
+    With several forecasts, the mean of their error ratios counts.
+    """
     bundles = [job.registry.bundle_of(one, job.path) for one in (version, champion)]
-    seen_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
-    new, old = (_errors(job, bundle, seen_until) for bundle in bundles)
+    trained_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
+    new, old = (_absolute_errors(job, bundle, trained_until) for bundle in bundles)
     ratios = []
     for key in new.keys() & old.keys():
+        # Used only to align both on the same bars and entities.
         sides = compare(new[key], old[key], None, 0)
-        a, b = sides.left.floats("error"), sides.right.floats("error")
-        if (both := np.isfinite(a) & np.isfinite(b)).any():
-            ratios.append((a[both].mean() + 1e-300) / (b[both].mean() + 1e-300))
+        new_errors, old_errors = sides.left.floats("error"), sides.right.floats("error")
+        in_both = np.isfinite(new_errors) & np.isfinite(old_errors)
+        if in_both.any():
+            new_mae, old_mae = new_errors[in_both].mean(), old_errors[in_both].mean()
+            ratios.append((new_mae + _TINY_ERROR) / (old_mae + _TINY_ERROR))
     if not ratios:
         return Refusal(
             "holdout",
@@ -140,7 +177,8 @@ def _loses(job: Job, version: Version, champion: Version) -> Refusal | None:
     )
 
 
-def _errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
+def _absolute_errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
+    """Return the errors on the bars completed after `after`, by output, field and horizon."""
     plan = bundle.definition.plan(bundle.fitted()).at(WallClock().now())
     wanted = {
         name: Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)

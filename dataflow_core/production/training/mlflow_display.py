@@ -1,4 +1,4 @@
-"""A fit as MLflow's pages show it."""
+"""Builds what MLflow's pages show of a fit: its description, metrics, tags and signature."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.client import Display
-from dataflow_core.production.training.gates import FILE_TAG
+from dataflow_core.production.training.gates import SYSTEM_FILE_TAG
 from dataflow_core.scoring.forecast_errors import measure_forecast_errors
 from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
@@ -21,6 +21,7 @@ from dataflow_core.timeline.span import Span
 
 
 def describe_training(training: Training) -> str:
+    """Return a phrase that says which bars a fit was trained on, and as known when."""
     if training.first_bar is None or training.last_bar is None:
         return "no node needs fitting"
     first, last, as_of = (
@@ -30,11 +31,18 @@ def describe_training(training: Training) -> str:
     return f"trained on {first} to {last}, as known at {as_of}"
 
 
-def display_of(
-    job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span], gates: Mapping[str, str]
+def build_fit_display(
+    job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span], gate_tags: Mapping[str, str]
 ) -> Display:
+    """Return what MLflow shows for a fit, with its forecasts' errors on the training bars.
+
+    Args:
+        trained: The bars that each fitted node was trained on, by the node's first stream.
+    """
     definition, training = bundle.definition, bundle.training
-    forecasts = {n: span for n, span in trained.items() if plan.graph.producers[n].forecasts()}
+    forecasts = {
+        name: span for name, span in trained.items() if plan.graph.producers[name].forecasts()
+    }
     stops = {name: span.stop for name, span in forecasts.items()}
     metrics = {}
     for error in measure_forecast_errors(plan, compute_spans(plan, forecasts), stops):
@@ -47,8 +55,8 @@ def display_of(
         "dataflow.code_fingerprint": definition.code_fingerprint,
         "dataflow.data_fingerprint": training.data_fingerprint,
         "dataflow.ledger": str(job.database),
-        FILE_TAG: str(job.path),
-        **gates,
+        SYSTEM_FILE_TAG: str(job.path),
+        **gate_tags,
     }
     if training.last_bar is not None:
         tags["dataflow.trained_until"] = format_moment(training.last_bar, training.tz)
@@ -62,26 +70,32 @@ def display_of(
         "graph's picture, and under `model` the config and the code."
     )
     files = {"graph.svg": svg.render_svg(outline).encode(), "graph.txt": outline.text().encode()}
-    signature = _signature(plan, definition.outputs(plan.graph))
+    signature = _model_signature(plan, definition.outputs(plan.graph))
     return Display(description, definition.settings, metrics, tags, files, signature)
 
 
-def _signature(plan: Plan, outputs: list[str]) -> Any:
-    """MLflow enforces it, and would strip a time's zone. So inputs are named but not typed."""
+def _model_signature(plan: Plan, outputs: list[str]) -> Any:
+    """Return the MLflow signature: the output columns, and those of the only source's table.
+
+    MLflow enforces it, and would strip a time's zone. So inputs are named but not typed.
+    """
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema
 
-    nothing = {
-        name: Span(at, at) for name in outputs for at in [plan.wanted(name, None, None).stop]
-    }
-    kinds = {"f": "double", "i": "long", "b": "boolean", "M": "datetime"}
-    table = results_table(compute_spans(plan, nothing))
+    # A run over no bars gives the results' columns and their types.
+    stops = {name: plan.wanted(name, None, None).stop for name in outputs}
+    no_bars = {name: Span(stop, stop) for name, stop in stops.items()}
+    table = results_table(compute_spans(plan, no_bars))
+    mlflow_types = {"f": "double", "i": "long", "b": "boolean", "M": "datetime"}
     results = Schema(
-        [ColSpec(kinds.get(t.kind, "string"), str(n)) for n, t in table.dtypes.items()]
+        [
+            ColSpec(mlflow_types.get(dtype.kind, "string"), str(name))
+            for name, dtype in table.dtypes.items()
+        ]
     )
-    (id, reader), *others = plan.readers.items()
+    (id, reader), *other_sources = plan.readers.items()
     columns = table_columns(plan.graph.steps[id].node)
-    if others or columns is None or not columns.time:
+    if other_sources or columns is None or not columns.time:
         return ModelSignature(outputs=results)
     fields = columns.fields or list(reader.kinds)
     specs = [

@@ -1,4 +1,4 @@
-"""Choosing the champion."""
+"""Promotes a model version to champion, rolls a promotion back, and lists a system's versions."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.run_details import PromotionDetails
 from dataflow_core.production.ledger.runs import Run, replaced_champion
 from dataflow_core.production.registry.client import Version
-from dataflow_core.production.training.gates import Refusal, refusal_of
+from dataflow_core.production.training.gates import GATE_TAG_PREFIX, Refusal, find_refusal
 from dataflow_core.timeline.moments import format_moment
 
 _log = get_logger(__name__)
@@ -36,9 +36,12 @@ class VersionSummary:
 
 
 def promote_if_allowed(job: Job, run: Run, version: Version, force: bool) -> Refusal | None:
-    """Promote unless a gate says no. The caller holds the registry's lock and records `run`."""
+    """Make the version the champion, or return the refusal of a gate. `force` skips the gates.
+
+    The outcome goes into `run.details`. The caller holds the registry's lock and records `run`.
+    """
     champion = job.registry.champion()
-    refusal = None if force else refusal_of(job, version, champion)
+    refusal = None if force else find_refusal(job, version, champion)
     run.details = details = PromotionDetails(promoted=refusal is None, forced=force)
     if refusal:
         details["refused"] = f"{refusal.gate}: {refusal.reason}"
@@ -60,28 +63,31 @@ def promote_if_allowed(job: Job, run: Run, version: Version, force: bool) -> Ref
 
 
 def promote(system: str | Path, number: int, force: bool = False) -> Refusal | None:
+    """Make a registered version the champion, as a job. Return the refusal if a gate says no."""
     job = Job.open("promote", system)
     with job.running(), job.recording_failure() as run:
         with job.database.alone(f"registry {job.name}"):
-            refusal = promote_if_allowed(job, run, _loadable(job, run, number), force)
+            version = _require_loadable_version(job, run, number)
+            refusal = promote_if_allowed(job, run, version, force)
         job.record(run)
     return refusal
 
 
 def roll_back(system: str | Path) -> int:
-    """Make the champion the version that the present one replaced. Returns its number."""
+    """Restore the champion that the present one replaced, without gates. Return its number."""
     job = Job.open("rollback", system)
     with job.running(), job.recording_failure() as run:
         with job.database.alone(f"registry {job.name}"):
             champion = job.registry.require_champion()
-            version = _loadable(job, run, _replaced_by(job, champion))
+            version = _require_loadable_version(job, run, _find_previous_champion(job, champion))
             job.registry.promote(version)
         _log.info("Rolled back from version %s to version %s.", champion.number, version.number)
         job.record(run)
     return version.number
 
 
-def _replaced_by(job: Job, champion: Version) -> int:
+def _find_previous_champion(job: Job, champion: Version) -> int:
+    """Return the number of the version that the champion replaced, as the ledger has it."""
     with job.database.reading() as connection:
         if number := replaced_champion(connection, job.name, champion.run_id):
             return number
@@ -91,7 +97,8 @@ def _replaced_by(job: Job, champion: Version) -> int:
     )
 
 
-def _loadable(job: Job, run: Run, number: int) -> Version:
+def _require_loadable_version(job: Job, run: Run, number: int) -> Version:
+    """Return the version and note it in `run`. Raise if it does not exist or does not load."""
     numbers = [int(version.version) for version in job.registry.versions()]
     if number not in numbers:
         raise DataFlowError(f"{job.name!r} has no version {number}. It has: {listing(numbers)}.")
@@ -115,7 +122,7 @@ def list_versions(system: str | Path) -> list[VersionSummary]:
             gates={
                 name.rpartition(".")[2]: outcome
                 for name, outcome in version.tags.items()
-                if name.startswith("dataflow.gate.")
+                if name.startswith(GATE_TAG_PREFIX)
             },
             config_fingerprint=version.tags.get("dataflow.config_fingerprint"),
             code_fingerprint=version.tags.get("dataflow.code_fingerprint"),

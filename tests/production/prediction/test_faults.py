@@ -10,25 +10,26 @@ import pytest
 from dataflow_core import production
 from dataflow_core.errors import ServiceError
 from dataflow_core.production.job import Job
-from dataflow_core.production.prediction import predict_job
+from dataflow_core.production.ledger import predictions
+from dataflow_core.production.prediction import publisher
 from tests.servers import wait_until
 from tests.site import DAY
 
 INTERVAL = "--start", DAY[0], "--end", DAY[1]
 
 
-def killed_at_each_step(site, stride, name, *arguments, first=1):
-    """Run a command again and again, killing it later each time. Returns how often it was."""
-    tries = (
-        site.start(name, *arguments, killed_at=step) for step in itertools.count(first, stride)
-    )
-    ends = enumerate(process.finish() for process in tries)
-    killed, done = next((at, done) for at, done in ends if done.code != -signal.SIGKILL)
-    assert done.code == 0, done.err
-    return killed
+def kill_until_it_finishes(site, stride, name, *arguments, first=1):
+    """Run a command again and again, killing it later each time. Return the number of kills."""
+    for kills in itertools.count():
+        result = site.start(name, *arguments, killed_at=first + kills * stride).finish()
+        if result.code != -signal.SIGKILL:
+            break
+    assert result.code == 0, result.err
+    return kills
 
 
-def assert_whole(site):
+def assert_day_is_published_once(site):
+    """Assert that the day has each bar and cell once, from whole runs, and matches research."""
     assert site.query("SELECT count(*), count(DISTINCT time) FROM dataflow_bars") == [(24, 24)]
     assert site.query("SELECT count(*) FROM dataflow_cells") == [(72,)]
     runs = "SELECT id FROM dataflow_runs WHERE job = 'predict' AND status = 'succeeded'"
@@ -44,18 +45,18 @@ def test_sigkill_at_many_points_of_each_job(ledger, database_url, smtp):
     # A fit writes almost only to MLflow, so the two ledgers share its steps out.
     first = 1 if database_url.startswith("sqlite") else 5
     fit = "fit", "--end", "2024-01-07", "--no-promote"
-    assert killed_at_each_step(ledger, 8, *fit, first=first) >= 6
+    assert kill_until_it_finishes(ledger, 8, *fit, first=first) >= 6
     fitted = production.fit(ledger.path, end="2024-01-06")
-    assert killed_at_each_step(ledger, 1, "save-state", "--run", fitted.run_id) >= 5
+    assert kill_until_it_finishes(ledger, 1, "save-state", "--run", fitted.run_id) >= 5
     registry = Job.open("test", ledger.path).registry
     versions = [registry.version(int(version.version)) for version in registry.versions()]
     assert [version.run_id for version in versions].count(fitted.run_id) == 1
     assert registry.champion().run_id == fitted.run_id
     for version in versions:
         registry.bundle_of(version, ledger.path).fitted()
-    assert killed_at_each_step(ledger, 2, "predict", *INTERVAL) >= 5
-    assert killed_at_each_step(ledger, 2, "reconcile", *INTERVAL) >= 5
-    assert_whole(ledger)
+    assert kill_until_it_finishes(ledger, 2, "predict", *INTERVAL) >= 5
+    assert kill_until_it_finishes(ledger, 2, "reconcile", *INTERVAL) >= 5
+    assert_day_is_published_once(ledger)
     # A kill between the server's acceptance and the ledger's note of it repeats a mail.
     assert 1 <= len(smtp.mails) <= 3
 
@@ -64,16 +65,16 @@ def test_four_predicts_at_once(ledger):
     ledger.fit()
     ends = ["2024-01-08 07:00", DAY[1], "2024-01-08 16:00", DAY[1]]
     running = [ledger.start("predict", "--start", DAY[0], "--end", end) for end in ends]
-    done = [process.finish() for process in running]
-    assert [one.code for one in done] == [0] * 4, done
-    assert_whole(ledger)
+    results = [process.finish() for process in running]
+    assert [one.code for one in results] == [0] * 4, results
+    assert_day_is_published_once(ledger)
 
 
 def test_postgres_restarts_in_the_middle_of_a_runs_transaction(site, postgres, monkeypatch):
     site.set(LEDGER_URL=postgres.new_database())
     site.fit()
-    monkeypatch.setattr(predict_job, "_MOST_BARS_A_RUN", 8)
-    publish, calls = predict_job.predictions.publish, []
+    monkeypatch.setattr(publisher, "_MOST_BARS_A_RUN", 8)
+    publish, calls = predictions.publish, []
 
     def publish_and_restart(*arguments):
         publish(*arguments)
@@ -82,12 +83,12 @@ def test_postgres_restarts_in_the_middle_of_a_runs_transaction(site, postgres, m
             postgres.stop()
             postgres.start()
 
-    monkeypatch.setattr(predict_job.predictions, "publish", publish_and_restart)
+    monkeypatch.setattr(predictions, "publish", publish_and_restart)
     with pytest.raises(ServiceError, match="The ledger"):
         site.predict()
     assert site.query("SELECT count(*) FROM dataflow_cells") == [(24,)]
     assert site.predict().skipped == 8
-    assert_whole(site)
+    assert_day_is_published_once(site)
 
 
 def test_mlflow_is_down(site, mlflow_server, monkeypatch):
@@ -107,7 +108,7 @@ def test_mlflow_is_down(site, mlflow_server, monkeypatch):
         mlflow_server.start()
     assert production.save_state(site.path, fitted.run_id).version == 1
     site.predict()
-    assert_whole(site)
+    assert_day_is_published_once(site)
 
 
 def test_s3_is_down(site, s3, monkeypatch):
@@ -123,7 +124,7 @@ def test_s3_is_down(site, s3, monkeypatch):
         s3.start()
     assert len(site.command("models", "--json").json) == 1
     site.predict()
-    assert_whole(site)
+    assert_day_is_published_once(site)
 
 
 def test_live_takes_a_new_champion_rides_out_an_outage_and_resumes_after_a_kill(site):
@@ -137,28 +138,32 @@ def test_live_takes_a_new_champion_rides_out_an_outage_and_resumes_after_a_kill(
     site.write_config(embargo="100ms")
     site.fit(end=None)
 
-    def bars(version=1):
+    def count_bars(version=1):
         return len(site.published().query(f"model_version == {version}"))
 
     process = site.start("live")
     try:
-        wait_until(lambda: bars() >= 2)
+        wait_until(lambda: count_bars() >= 2)
         (site.folder / "data.csv").unlink()
         wait_until(lambda: site.query("SELECT 1 FROM dataflow_runs WHERE status = 'failed'"))
         threading.Event().wait(1.5)
         site.write_data()
         site.fit(end=None)
-        wait_until(lambda: bars(2) >= 2)
+        wait_until(lambda: count_bars(2) >= 2)
         process.signal(signal.SIGKILL)
         assert "no file" in process.finish().err
         threading.Event().wait(1.5)
-        process, before = site.start("live"), bars(2)
-        wait_until(lambda: bars(2) >= before + 8)
+        process, before = site.start("live"), count_bars(2)
+        wait_until(lambda: count_bars(2) >= before + 8)
         process.signal(signal.SIGTERM)
-        done = process.finish()
+        result = process.finish()
     finally:
         process.signal(signal.SIGKILL)
-    assert (done.code, done.out.endswith("Stopped.\n"), "overrun" in done.out) == (0, True, True)
+    assert (result.code, result.out.endswith("Stopped.\n"), "overrun" in result.out) == (
+        0,
+        True,
+        True,
+    )
     published = site.published()
     assert set(published["time"].diff().dropna()) == {pd.Timedelta("500ms")}
     assert set(published["mode"]) == {"live"}

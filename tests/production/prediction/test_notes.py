@@ -1,4 +1,4 @@
-"""What is no failure, but must not pass without a word."""
+"""Predict and reconcile tell the user what is odd, also where it is no failure."""
 
 import shutil
 
@@ -13,11 +13,11 @@ def test_an_entity_without_a_forecast_is_named_by_predict_and_by_the_report(site
     site.write_code(rest=MODEL.replace('target="x"', 'target="x", pooled=False'))
     site.write_data(site.rows[(site.rows["entity"] != "c") | (site.rows["time"] >= "2024-01-07")])
     site.fit()
-    said = site.command("predict", "--start", DAY[0], "--end", DAY[1], "--replay").out
+    output = site.command("predict", "--start", DAY[0], "--end", DAY[1], "--replay").out
     note = "Of 72 values published for 'model', 24 are empty, including all those of c;"
-    assert note in said
-    done = site.reconcile()
-    assert (done.verdict, note in done.content["notes"][0]) == ("match", True)
+    assert note in output
+    result = site.reconcile()
+    assert (result.verdict, note in result.content["notes"][0]) == ("match", True)
 
 
 def test_a_source_that_lags_is_named_and_a_day_of_blanks_is_not_blamed_on_predict(site):
@@ -54,9 +54,9 @@ def test_no_bar_is_due_before_the_first_live_one(site):
     site.fit(end=None)
     assert "live" in site.predict(None, None, replay=False).bars
     first = site.published()["time"].min()
-    done = site.reconcile(first - pd.Timedelta("1D"), first + pd.Timedelta("1h"))
-    assert (causes(done), done.content["bars"]["due"]) == ([], 1)
-    assert "went live with the bar" in done.content["notes"][0]
+    result = site.reconcile(first - pd.Timedelta("1D"), first + pd.Timedelta("1h"))
+    assert (causes(result), result.content["bars"]["due"]) == ([], 1)
+    assert "went live with the bar" in result.content["notes"][0]
 
 
 def test_a_change_is_called_harmless_only_if_no_change_has_an_effect(site):

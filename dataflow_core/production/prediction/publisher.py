@@ -1,0 +1,280 @@
+"""Publishes one model version's due bars to the ledger. Begin at `Publisher.publish`."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dataflow_core.engine.batch.single_bar import require_regular_grids
+from dataflow_core.engine.batch.sinks import write_sinks
+from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import output_groups
+from dataflow_core.errors import DataFlowError, listing, plural
+from dataflow_core.graph.data.block import entity_count, join_in_time
+from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job_log import get_logger
+from dataflow_core.production.ledger import predictions
+from dataflow_core.production.ledger.captures import record_captures
+from dataflow_core.production.ledger.database import Connection
+from dataflow_core.production.ledger.run_details import PredictDetails
+from dataflow_core.production.ledger.runs import record_run
+from dataflow_core.production.prediction.decisions import DecidedBars, decide_bars, sink_inputs
+from dataflow_core.production.prediction.due_bars import (
+    DueBars,
+    Request,
+    find_due_bars,
+    find_unpublished,
+    next_decision_time,
+)
+from dataflow_core.production.registry.bundle import Bundle
+from dataflow_core.production.registry.client import Version
+from dataflow_core.production.registry.libraries import library_versions
+from dataflow_core.production.training.mlflow_display import describe_training
+from dataflow_core.scoring.forecast_errors import target_times
+from dataflow_core.scoring.missing_values import WHY_EMPTY, MissingValueCounts
+from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
+from dataflow_core.timeline.span import Span
+
+_log = get_logger(__name__)
+# A long catch-up is several runs, so that memory is bounded and a kill loses little.
+_MOST_BARS_A_RUN = 2_000
+_MOST_CELLS_A_RUN = 250_000
+
+
+@dataclass
+class Published:
+    """What a predict job published.
+
+    Attributes:
+        bars: How many bars it published in each mode: "live", "backfill" or "replay".
+        skipped: How many due bars had been published before.
+        first: The time of the first bar that it published, if any. `last` is that of the last.
+        runs: The ids of the ledger runs that it wrote.
+        notes: Sentences about empty values, and about sources that lagged behind.
+        next_due: The next decision time, in nanoseconds.
+    """
+
+    system: str
+    version: int
+    mlflow_run: str
+    bars: Counter[str] = field(default_factory=Counter)
+    skipped: int = 0
+    first: str | None = None
+    last: str | None = None
+    runs: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    next_due: int = field(default=0, repr=False)
+
+
+class Publisher:
+    """A model version that is loaded once, and can then publish any number of times.
+
+    Args:
+        log_level: The level at which each `publish` tells its steps. An idle one logs nothing.
+    """
+
+    def __init__(self, job: Job, version: Version, log_level: int = logging.INFO) -> None:
+        self.job, self.version, self._log_level = job, version, log_level
+        self.bundle: Bundle = job.registry.bundle_of(version, job.path)
+        self._dag = self.bundle.fitted()
+        self._run = job.begin()
+        self._libraries = library_versions(self.bundle.definition.code.imported_packages())
+        _log.info(
+            "Loaded version %s from MLflow run %s: %s.",
+            version.number,
+            version.run_id,
+            describe_training(self.bundle.training),
+        )
+
+    def publish(
+        self,
+        request: Request,
+        progress: Callable[[int, int], None] | None = None,
+        stop: threading.Event | None = None,
+    ) -> Published:
+        """Find the due bars, then compute and commit them in chunks, each as one ledger run.
+
+        Args:
+            progress: Called after each chunk, with the number of bars done and of bars to do.
+            stop: Once it is set, no further chunk is begun.
+        """
+        self._run = self.job.begin()
+        # What the notes are made of, by output. `_commit` fills them in.
+        self._missing_values: dict[str, MissingValueCounts] = defaultdict(MissingValueCounts)
+        self._lag_notes: dict[str, list[str]] = {}
+        # Taken before the sources are opened, so that no bar is decided on an older read.
+        now = WallClock().now()
+        plan = self.bundle.definition.plan(self._dag)
+        require_regular_grids(plan.readers)
+        embargo = plan.embargo(self.job.spec.production.embargo)
+        result = Published(self.job.name, self.version.number, self.version.run_id)
+
+        chunks = []
+        for group in output_groups(plan):
+            due = find_due_bars(self.job, group, request, embargo, now, self.bundle.training)
+            with self.job.database.reading() as connection:
+                bars = find_unpublished(connection, self.job.name, group, due.bars)
+            result.skipped += len(due.bars) - len(bars)
+            if bars and not request.allow_in_sample:
+                bars = self._delegate_in_sample_bars(group, bars, request, result)
+            if bars and _log.isEnabledFor(self._log_level):
+                self._log_due(group, due, bars, embargo)
+            chunks += [(group, due, chunk) for chunk in _split_into_chunks(group, bars)]
+        result.next_due = next_decision_time(plan, now, embargo)
+
+        bars_done, total = 0, sum(len(chunk) for _, _, chunk in chunks)
+        for group, due, chunk in chunks:
+            if stop and stop.is_set():
+                break
+            decided = decide_bars(self.job, self.version, group, chunk, embargo, self._log_level)
+            self._commit(group, due, decided, result)
+            self._run = self.job.begin()
+            bars_done += len(chunk)
+            if progress:
+                progress(bars_done, total)
+
+        for output, counts in self._missing_values.items():
+            if note := counts.describe(f"published for {output!r}"):
+                result.notes.append(f"{note} {WHY_EMPTY}")
+        for notes in self._lag_notes.values():
+            result.notes += notes
+        return result
+
+    def _delegate_in_sample_bars(
+        self, group: Plan, bars: list[int], request: Request, result: Published
+    ) -> list[int]:
+        """Have the previous version publish the bars whose future this one saw. Return the rest.
+
+        That is done only in a catch-up, and goes into `result`. It raises if the request names
+        its own start, or if no other version published the bar before these.
+        """
+        grid, trained_until = group.grid, self.bundle.training.complete_at
+        if trained_until is None:
+            return bars
+        first_allowed = grid.first_incomplete(trained_until - 1)
+        if bars[0] >= first_allowed:
+            return bars
+        with self.job.database.reading() as connection:
+            run = predictions.run_before(connection, self.job.name, grid.label(bars[0]))
+        previous = Version(run.model_version, run.mlflow_run) if run else None
+        if request.start is not None or previous is None or previous == self.version:
+            raise DataFlowError(
+                f"Version {self.version.number} of {self.job.name!r} was trained on data up to "
+                f"{format_moment(trained_until, grid.tz)}, later than the bar "
+                f"{grid.name_bar(bars[0])}: it has seen that bar's future. Start later, or allow "
+                "it with --allow-in-sample."
+            )
+        end = timestamp(grid.label(min(first_allowed, bars[-1] + 1)))
+        _log.info(
+            "Version %s has seen some due bars in training, so version %s publishes those.",
+            self.version.number,
+            previous.number,
+        )
+        earlier = Publisher(self.job, previous, self._log_level).publish(replace(request, end=end))
+        result.bars.update(earlier.bars)
+        result.runs += earlier.runs
+        result.notes += earlier.notes
+        result.first = result.first or earlier.first
+        result.last = earlier.last or result.last
+        return [bar for bar in bars if bar >= first_allowed]
+
+    def _log_due(self, group: Plan, due: DueBars, bars: list[int], embargo: int) -> None:
+        modes = Counter(map(due.mode, bars))
+        _log.log(
+            self._log_level,
+            "Due for %s: %s (%s), %s to %s, with an embargo of %s.",
+            listing(map(repr, group.outputs)),
+            plural(len(bars), "bar"),
+            listing(f"{count:,} {mode}" for mode, count in modes.items()),
+            group.grid.name_bar(bars[0]),
+            group.grid.name_bar(bars[-1]),
+            format_duration(embargo),
+        )
+
+    def _commit(self, group: Plan, due: DueBars, decided: DecidedBars, result: Published) -> None:
+        """Write the run, its captures and its bars in one transaction, and add them to `result`."""
+        job, grid = self.job, group.grid
+        details = PredictDetails(libraries=self._libraries, outputs=list(group.outputs), tz=grid.tz)
+        if decided.carry:
+            details["carry"] = decided.carry
+        run = replace(self._run, as_of=decided.decision_times[-1], details=details)
+        note_model(run, self.bundle.definition, self.version)
+        with job.database.writing(f"publish {job.name}") as connection:
+            # Asked again under the lock, since another job may have published some meanwhile.
+            bars = find_unpublished(connection, job.name, group, decided.bars)
+            result.skipped += len(decided.bars) - len(bars)
+            if not bars:
+                return
+            details["bars"] = len(bars)
+            run_id = record_run(connection, run)
+            record_captures(connection, run_id, decided.captures)
+            self._write_bars(connection, run_id, group, due, decided, bars)
+
+        for output in group.outputs:
+            for chunk in _split_into_chunks(group, bars):
+                self._missing_values[output].add(decided.join_blocks(output, chunk))
+        self._lag_notes[group.outputs[0]] = decided.lag_notes
+        result.runs.append(run_id)
+        result.bars.update(map(due.mode, bars))
+        result.first = result.first or grid.name_bar(bars[0])
+        result.last = grid.name_bar(bars[-1])
+        _log.log(
+            self._log_level,
+            "Wrote ledger run %s, with %s up to %s and %s.",
+            run_id,
+            plural(len(bars), "bar"),
+            result.last,
+            plural(len(decided.captures), "capture"),
+        )
+
+    def _write_bars(
+        self,
+        connection: Connection,
+        run_id: int,
+        group: Plan,
+        due: DueBars,
+        decided: DecidedBars,
+        bars: list[int],
+    ) -> None:
+        """Write these of the decided bars to the ledger and, unless replayed, to the sinks."""
+        indexes = [bar - decided.bars.start for bar in bars]
+        labels, now = group.grid.labels(np.array(bars)).tolist(), WallClock().now()
+        records = [
+            predictions.Bar(
+                time=label,
+                decided_at=decided.decision_times[index],
+                known_at=decided.decision_times[index] if due.replay else now,
+                mode=due.mode(bar),
+                digests=decided.digests[index],
+            )
+            for index, bar, label in zip(indexes, bars, labels, strict=True)
+        ]
+        if not due.replay:
+            # A sink replaces what it holds, so a retry after a failure here does no harm.
+            for sink, stream in sink_inputs(group).items():
+                if stream in decided.blocks:
+                    for chunk in _split_into_chunks(group, bars):
+                        write_sinks(group, {sink: decided.join_blocks(stream, chunk)})
+        for output in group.outputs:
+            block = join_in_time([decided.blocks[output][index] for index in indexes])
+            targets = target_times(group, output, np.array(bars))
+            predictions.publish(connection, run_id, self.job.name, output, records, block, targets)
+
+
+def _split_into_chunks(group: Plan, bars: Sequence[int]) -> list[Span]:
+    """Split ascending bars into spans without gaps, each small enough for one ledger run."""
+    entities = max(entity_count(reader.entities) for reader in group.readers.values())
+    most_bars = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // entities), 1)
+    chunks: list[Span] = []
+    for bar in bars:
+        if chunks and len(chunks[-1]) < most_bars and chunks[-1].stop == bar:
+            chunks[-1] |= Span.bar(bar)
+        else:
+            chunks.append(Span.bar(bar))
+    return chunks
