@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -66,3 +67,14 @@ def test_a_foreign_private_name_is_found(source):
 def test_each_exemption_from_ruffs_rule_on_private_names_is_for_the_files_own():
     found = {str(file): foreign_private_names(file.read_text()) for file in FILES}
     assert {file: names for file, names in found.items() if names} == {}
+
+
+def test_the_files_and_functions_that_the_architecture_page_names_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`(\w+/[\w/]+\.py)`", page)
+    assert [path for path in paths if not (ROOT / "dataflow_core" / path).is_file()] == []
+    steps = re.findall(r"(?m)^\| \d+ \| `(.+?)` \| (.+?) \|", page)
+    assert len(steps) > 10
+    for path, functions in steps:
+        for name in re.findall(r"\w+", functions):
+            assert f"def {name}(" in (ROOT / "dataflow_core" / path).read_text()
