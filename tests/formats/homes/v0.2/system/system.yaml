@@ -1,0 +1,5 @@
+name: sample
+builder: pipeline.py:build
+dag: {smooth: {window: 3}}
+backtest: {design: train_test, test: 12}
+production: {embargo: 10min, pickle_state: true, recipients: [team@example.com]}
