@@ -19,8 +19,8 @@ from measuring import seconds
 sys.path.append(str(Path(__file__).parents[1]))
 from dataflow_core import production
 from dataflow_core.production.job import Job
-from dataflow_core.production.prediction.due_bars import Request
-from dataflow_core.production.prediction.predict_job import Publisher
+from dataflow_core.production.prediction.due_bars import PredictRequest
+from dataflow_core.production.prediction.publisher import Publisher
 from tests.servers import Postgres
 
 ENTITIES, START, END = 500, "2024-06-02", "2024-06-03"
@@ -87,13 +87,13 @@ def main(folder, url):
     job = Job.open("predict", folder)
     publisher = Publisher(job, job.registry.require_champion())
     for time in pd.date_range(START, END, freq="1min", inclusive="left"):
-        publisher.publish(Request(time, time + pd.Timedelta("1s"), replay=True))
+        publisher.publish(PredictRequest(time, time + pd.Timedelta("1s"), replay=True))
     alone = reconcile(folder)
     print(f"Alone in the ledger: {alone:.1f} s", flush=True)
     for days in range(100, 0, -1):
-        with job.database.writing() as connection:
+        with job.database.transaction() as connection:
             connection.execute(sa.text(COPY_A_DAY), {"n": days * 10_000, "days": days})
-    with job.database.writing() as connection:
+    with job.database.transaction() as connection:
         connection.execute(sa.text("ANALYZE"))
     among = reconcile(folder)
     print(f"After 100 days: {among:.1f} s, or {among / alone:.2f} times as long")

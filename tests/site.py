@@ -105,7 +105,7 @@ class Site:
         return production.published(self.path, **options)
 
     def query(self, text):
-        with Database.open(production.Settings.from_environment()).reading() as connection:
+        with Database.open(production.Settings.from_environment()).connect() as connection:
             return connection.execute(sa.text(text)).all()
 
     def command(self, name, *arguments):

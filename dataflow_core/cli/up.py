@@ -21,7 +21,7 @@ from dataflow_core.cli.stack.provisioning import write_password_file
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
-from dataflow_core.production.ledger.provisioning import sibling_database
+from dataflow_core.production.ledger.provisioning import ensure_sibling_database
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
@@ -42,7 +42,7 @@ def run_up(systems: Sequence[Path], port: int, mlflow_port: int, postgres: str |
     if postgres:
         if not postgres.startswith("postgres"):
             raise DataFlowError("--postgres must look like postgresql://user@host/database.")
-        mlflow_uri = settings.mlflow_uri or sibling_database(postgres, "mlflow")
+        mlflow_uri = settings.mlflow_uri or ensure_sibling_database(postgres, "mlflow")
         settings = replace(settings, ledger_url=postgres, mlflow_uri=mlflow_uri)
     if not _has_mlflow_server(settings):
         settings = replace(settings, mlflow_ui=f"http://127.0.0.1:{mlflow_port}")
@@ -115,7 +115,7 @@ def _prepare_environment(
         "no_proxy": ",".join(filter(None, ["127.0.0.1", environment.get("no_proxy")])),
     }
     if Database.open(settings).is_postgres:
-        url = sibling_database(settings.ledger, "airflow")
+        url = ensure_sibling_database(settings.ledger, "airflow")
         environment["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = url
     return environment, json.loads(password_file.read_text())["admin"]
 

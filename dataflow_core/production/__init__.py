@@ -23,8 +23,8 @@ The layers, from the top. Each imports only those below it:
 - environment.py and scheduled.py: what the `DATAFLOW_*` variables and a scheduler tell a job.
 
 To add a job, call `Job.open`, work inside `job.running()` and `job.recording_failure()`, and end
-with `job.record(run)`. admin/retention.py is a short example. Log through `job_log.get_logger`,
-which redacts secrets.
+with `job.record_success(run)`. admin/retention.py is a short example. Log through
+`job_log.get_logger`, which redacts secrets.
 """
 
 from __future__ import annotations

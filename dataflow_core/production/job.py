@@ -88,13 +88,13 @@ class Job:
         """The store of the source rows that the system's runs saw."""
         return Captures(self.database, self.workspace.store, self.name)
 
-    def begin(self) -> Run:
+    def start_run(self) -> Run:
         """Return a new run of this job that starts now. Nothing is written to the ledger yet."""
         return Run(self.name, self.kind, self.scheduled.id if self.scheduled else None)
 
-    def record(self, run: Run) -> None:
+    def record_success(self, run: Run) -> None:
         """Write a run to the ledger as succeeded, in a transaction of its own."""
-        with self.database.writing() as connection:
+        with self.database.transaction() as connection:
             run_id = record_run(connection, run)
         _log.info("Wrote ledger run %s.", run_id)
 
@@ -116,7 +116,7 @@ class Job:
         On success the caller writes the run, since it may belong in one transaction with the job's
         results. `NothingDueError` is no failure, and leaves no run.
         """
-        run = self.begin()
+        run = self.start_run()
         # Opened first, so that an unreachable ledger fails the job before it does any work.
         database = self.database
         try:
@@ -127,13 +127,13 @@ class Job:
             reason = self.workspace.redact(error) or type(error).__name__
             # If the ledger fails too, the job's own error is the one to show.
             with suppress(DataFlowError):
-                with database.writing() as connection:
+                with database.transaction() as connection:
                     run_id = record_run(connection, run, reason)
                 _log.info("Wrote ledger run %s, as failed.", run_id)
             raise
 
 
-def note_model(run: Run, definition: Definition, version: Version | None = None) -> None:
+def set_run_model(run: Run, definition: Definition, version: Version | None = None) -> None:
     """Set a run's fingerprints of config and code, and its model version if one is given."""
     run.config_fingerprint = definition.config_fingerprint
     run.code_fingerprint = definition.code_fingerprint

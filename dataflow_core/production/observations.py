@@ -73,7 +73,7 @@ def _ingest_table(dataset: str, table: Table, settings: Settings) -> Ingested:
         listing(rows.fields),
     )
     database = Database.open(settings)
-    with database.writing(f"dataset {dataset}") as connection:
+    with database.transaction(f"dataset {dataset}") as connection:
         # Stamped inside the lock, which readers wait for: none can miss a row stamped before it.
         known_at = rows.known_at if table.known_at else np.full(len(rows), WallClock().now())
         # Rounded up to whole microseconds, as the ledger keeps them.
@@ -192,7 +192,7 @@ class Observations(VersionedSource):
     def _open(self) -> Reader:
         database = Database.open(current_settings())
         # It only reads, but takes the lock to wait for an ingest that has stamped its rows.
-        with database.writing(f"dataset {self.dataset}") as connection:
+        with database.transaction(f"dataset {self.dataset}") as connection:
             shape = observations.read_shape(connection, self.dataset)
             if shape is None:
                 others = choices(self.dataset, observations.dataset_names(connection))
@@ -213,7 +213,7 @@ class _Reader(Reader):
 
     @override
     def extent(self, as_of: int | None) -> Span:
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             return observations.read_extent(connection, self._shape, as_of)
 
     @override
@@ -224,5 +224,5 @@ class _Reader(Reader):
 
     @override
     def rows(self, span: Span) -> Rows:
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             return observations.read_rows(connection, self._shape, span)

@@ -26,7 +26,7 @@ class FittedSystem:
     """A model version as an MLflow pyfunc model, which predicts on the frames that it is given."""
 
     def __init__(self, bundle: Bundle) -> None:
-        self._graph = graph_of(bundle.fitted())
+        self._graph = graph_of(bundle.build_fitted_dag())
         self._outputs = bundle.definition.outputs(self._graph)
 
     def predict(

@@ -68,10 +68,10 @@ class DataFlowHook(BaseHook):
 
     def test_connection(self) -> tuple[bool, str]:
         """Test each service as `dataflow doctor` does. Return whether all work, and a message."""
-        from dataflow_core.production.admin.doctor import examine
+        from dataflow_core.production.admin.doctor import run_checks
 
         faults = [
-            f"{check.what}: {check.detail}" for check in examine(self.get_conn()) if not check.ok
+            f"{check.what}: {check.detail}" for check in run_checks(self.get_conn()) if not check.ok
         ]
         return not faults, " ".join(faults) or "Every service answers."
 

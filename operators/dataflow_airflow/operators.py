@@ -85,7 +85,9 @@ class _JobOperator(BaseOperator):
         with suppress(DataFlowError):
             registry = Registry(settings, name)
             run_id = run_id or registry.version(version or 0).run_id
-            self.links[RunLink.name], self.links[ModelLink.name] = registry.pages(run_id, version)
+            self.links[RunLink.name], self.links[ModelLink.name] = registry.ui_links(
+                run_id, version
+            )
 
 
 class DataFlowFitOperator(_JobOperator):

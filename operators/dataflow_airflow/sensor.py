@@ -87,10 +87,10 @@ class FreshDataTrigger(BaseTrigger):
 
     def is_fresh(self) -> bool:
         """Return whether every awaited source has its row, and log what is still missing."""
-        from dataflow_core.production.monitoring.freshness import awaited
+        from dataflow_core.production.monitoring.freshness import describe_missing_data
 
         settings = DataFlowHook(self.conn_id).get_conn()
-        missing = awaited(self.system, self.moment, self.sources, settings)
+        missing = describe_missing_data(self.system, self.moment, self.sources, settings)
         for reason in missing:
             self.log.info("%s", reason)
         return not missing

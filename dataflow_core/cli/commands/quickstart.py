@@ -57,11 +57,11 @@ def doctor(
 
     Example: dataflow doctor system.yaml
     """
-    from dataflow_core.production.admin.doctor import examine
+    from dataflow_core.production.admin.doctor import run_checks
     from dataflow_core.production.settings import Settings
 
     with stdout_to_stderr():
-        checks = examine(Settings.from_environment(), system)
+        checks = run_checks(Settings.from_environment(), system)
     lines = [f"{'ok' if check.ok else 'FAILED':8}{check.what:11}{check.detail}" for check in checks]
     print_result(json, [vars(check) for check in checks], "\n".join(lines))
     raise typer.Exit(0 if all(check.ok for check in checks) else 1)

@@ -77,11 +77,11 @@ def predictions(
     import pandas as pd
 
     from dataflow_core.production.monitoring.history import published
-    from dataflow_core.production.report.rendering import spreadsheet_text
+    from dataflow_core.production.report.rendering import escape_for_spreadsheet
 
     frame = published(system, start, end, as_of=as_of)
     if csv:
-        frame.map(spreadsheet_text).to_csv(sys.stdout, index=False)
+        frame.map(escape_for_spreadsheet).to_csv(sys.stdout, index=False)
         return
 
     def to_json_value(value: object) -> object:

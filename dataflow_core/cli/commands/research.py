@@ -94,7 +94,7 @@ def backtest(
     with stdout_to_stderr():
         runner = _make_runner(executor, workers, cache=cache and not is_rerun)
         if is_rerun:
-            result, same_bits = backtests.run_again(system, runner)
+            result, same_bits = backtests.rerun_stored_result(system, runner)
             content = {"same_bits": same_bits}
             last_line = "The bits are the same." if same_bits else "The bits DIFFER."
         else:
@@ -207,7 +207,7 @@ def adopt(
     """
     from dataflow_core.production.training import backtests
 
-    path, changes, backup = backtests.adopt(result)
+    path, changes, backup = backtests.adopt_result(result)
     with stdout_to_stderr():
         for key, value in changes.items():
             print_text(f"Set {key} to {value} in {path}")
@@ -232,13 +232,15 @@ def diff(
     from dataflow_core.research.result_folder import RESULT_FILE
 
     def load_definition(path: Path) -> Definition:
-        is_result = any((path / name).is_file() for name in (RESULT_FILE, backtests.SWEEP))
-        return backtests.stored_result(path).definition() if is_result else Definition.load(path)
+        is_result = any((path / name).is_file() for name in (RESULT_FILE, backtests.SWEEP_FILE))
+        return (
+            backtests.open_stored_result(path).definition() if is_result else Definition.load(path)
+        )
 
     before, after = load_definition(old), load_definition(new or old)
     if new is None:
         job = Job.open("diff", before.path)
-        before = job.registry.bundle_of(job.registry.require_champion(), job.path).definition
+        before = job.registry.load_bundle(job.registry.require_champion(), job.path).definition
     config, code = config_changes(before, after), code_changes(before, after)
     lines = [
         f"{change.name}: {change.old or 'not set'} -> {change.new or 'not set'}"

@@ -90,7 +90,9 @@ def _predict_day(airflow: DagRunner, weather_feed: feed.WeatherFeed, day: pd.Tim
 def _score_champion(system: Path, settings: Settings, weather: pd.DataFrame) -> ForecastError:
     """Return the champion's forecast error on the half year that it was not trained on."""
     job = Job.open("backtest", system, settings)
-    graph = graph_of(job.registry.bundle_of(job.registry.require_champion(), job.path).fitted())
+    graph = graph_of(
+        job.registry.load_bundle(job.registry.require_champion(), job.path).build_fitted_dag()
+    )
     source: Any = graph.steps["weather"].node
     plan = Plan.open(graph, ["forecast"], {"weather": open_on_frame(source, weather)})
     return measure_forecast_errors(plan, run_batch(plan, FIRST_DAY.value, None))[0]

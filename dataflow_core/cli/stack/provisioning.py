@@ -9,7 +9,7 @@ import json
 import os
 from pathlib import Path
 
-from dataflow_core.production.ledger.provisioning import sibling_database
+from dataflow_core.production.ledger.provisioning import ensure_sibling_database
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
 from dataflow_core.storage import Location
@@ -38,7 +38,7 @@ def main() -> None:
     """Create Airflow's and MLflow's databases, the artifact bucket, and the password file."""
     settings = Settings.from_environment()
     for suffix in ("airflow", "mlflow"):
-        sibling_database(settings.ledger, suffix)
+        ensure_sibling_database(settings.ledger, suffix)
     store = Workspace(settings).store
     if store.is_s3:
         _make_bucket(store)

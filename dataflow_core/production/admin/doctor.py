@@ -1,7 +1,7 @@
 """`dataflow doctor`: testing each configured service, and saying what to mend.
 
 To add a check, write a function that returns what it found or raises a `DataFlowError`, and list
-it in `examine` with the advice to give if it fails.
+it in `run_checks` with the advice to give if it fails.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class CheckResult:
     detail: str
 
 
-def examine(settings: Settings, system: Path | None = None) -> list[CheckResult]:
+def run_checks(settings: Settings, system: Path | None = None) -> list[CheckResult]:
     """Check every service, and a system too if one is given. A failure does not stop the rest."""
     checks: dict[str, tuple[Callable[[Workspace], str], str]] = {
         "home": (_check_home, "Set DATAFLOW_HOME to a folder that you can write to."),
@@ -99,7 +99,7 @@ def _check_mail(workspace: Workspace) -> str:
     smtp = workspace.settings.smtp
     if smtp is None:
         return "No DATAFLOW_SMTP_HOST is set, so each mail is saved as .eml beside its report."
-    mail.probe(smtp)
+    mail.check_smtp_login(smtp)
     return "{}:{} takes the connection and the login".format(*smtp.address)
 
 
@@ -119,12 +119,12 @@ def _check_system(settings: Settings, path: Path) -> str:
     plan = definition.plan().at(WallClock().now())
     require_regular_grids(plan.readers)
     plan.embargo(job.spec.production.embargo)
-    if settings.smtp and not mail.recipients_of(job):
+    if settings.smtp and not mail.resolve_recipients(job):
         raise DataFlowError(
             "Nobody would get its mail. Set production.recipients or DATAFLOW_MAIL_TO"
         )
     champion = job.registry.require_champion()
-    job.registry.bundle_of(champion, job.path).fitted()
+    job.registry.load_bundle(champion, job.path).build_fitted_dag()
     ends = []
     for id in plan.readers:
         if span := plan.extents[id]:

@@ -13,7 +13,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.captures import DatedEntry, dated_entries
 from dataflow_core.production.ledger.run_details import PruneDetails
-from dataflow_core.production.snapshots.captures import CARRIED
+from dataflow_core.production.snapshots.captures import CARRY_PREFIX
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import DAY, Duration, duration_ns
@@ -44,7 +44,7 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
         raise DataFlowError("--older-than must be more than 0, such as 90D.")
     folder = job.workspace.store / "captures" / job.name
     with job.running(), job.recording_failure() as run:
-        with job.database.reading() as connection:
+        with job.database.connect() as connection:
             dated = dated_entries(connection, job.name)
         _log.info("Read the ledger's entries for %s.", plural(len(dated), "capture"))
         is_needed = _mark_needed_files(dated, now - age)
@@ -77,7 +77,7 @@ def prune(system: str | Path, older_than: Duration, dry_run: bool = False) -> Pr
         )
         if not dry_run:
             run.details = PruneDetails(files=result.files, bytes=result.bytes, kept=result.kept)
-            job.record(run)
+            job.record_success(run)
     return result
 
 
@@ -86,6 +86,6 @@ def _mark_needed_files(dated: Sequence[DatedEntry], cutoff: int) -> dict[str, bo
     newest_chains = {(entry.lane, entry.source): entry.base for entry, _ in dated}
     needed_chains = set(newest_chains.values())
     for entry, finished_at in dated:
-        if finished_at > cutoff or entry.lane.startswith(CARRIED):
+        if finished_at > cutoff or entry.lane.startswith(CARRY_PREFIX):
             needed_chains.add(entry.base)
     return {entry.file.rpartition("/")[2]: entry.base in needed_chains for entry, _ in dated}

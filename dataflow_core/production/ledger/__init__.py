@@ -2,7 +2,7 @@
 
 All of production's SQL is in this package. Start with schema.py, which has the tables, and
 database.py, which opens them. Each other module reads and writes one kind of record: its functions
-take a `Connection` from `Database.reading` or `Database.writing`, and return typed records.
+take a `Connection` from `Database.connect` or `Database.transaction`, and return typed records.
 queries.py and cell_values.py hold what those modules share.
 
 To change a table, edit schema.py, add a migration in migrations/versions/, and append its

@@ -69,7 +69,7 @@ class Database:
 
     def revision(self) -> str | None:
         """Return the schema's revision, or None if there are no tables. Raise if it is too new."""
-        with self.reading() as connection:
+        with self.connect() as connection:
             if not sa.inspect(connection).has_table(VERSION_TABLE):
                 return None
             revision = connection.scalar(sa.text(f"SELECT version_num FROM {VERSION_TABLE}"))
@@ -89,18 +89,18 @@ class Database:
         config = Config()
         scripts = str(Path(__file__).with_name("migrations"))
         config.set_main_option("script_location", scripts.replace("%", "%%"))
-        with self.writing("migrations") as connection:
+        with self.transaction("migrations") as connection:
             config.attributes["connection"] = connection
             command.upgrade(config, "head")
 
     @contextmanager
-    def reading(self) -> Iterator[sa.Connection]:
-        """Yield a connection for queries. To change anything, use `writing`."""
+    def connect(self) -> Iterator[sa.Connection]:
+        """Yield a connection for queries. To change anything, use `transaction`."""
         with self._translating_errors(), self._engine.connect() as connection:
             yield connection
 
     @contextmanager
-    def writing(self, lock: str | None = None) -> Iterator[sa.Connection]:
+    def transaction(self, lock: str | None = None) -> Iterator[sa.Connection]:
         """Yield a connection in one transaction, which commits unless the block raises.
 
         Writers that name the same lock take turns. On SQLite, all writers do.
@@ -113,14 +113,14 @@ class Database:
             yield connection
 
     @contextmanager
-    def alone(self, lock: str) -> Iterator[None]:
+    def lock(self, lock: str) -> Iterator[None]:
         """Hold a named lock against other threads and processes, for slow work such as mailing.
 
         It does not block the database's other writers. SQLite has no such locks, so there a file
         is locked.
         """
         if self.is_postgres:
-            with self.writing(lock):
+            with self.transaction(lock):
                 yield
         else:
             with FileLock(self._locks / f"{_lock_id(lock):x}"):

@@ -79,7 +79,7 @@ class PublishedBar(NamedTuple):
     finished_at: int
 
 
-class EdgeBar(NamedTuple):
+class BarSummary(NamedTuple):
     """The first or the last bar that a system published."""
 
     run_id: int
@@ -160,24 +160,24 @@ def published_times(
     return set(connection.scalars(query))
 
 
-def edge_bar(
+def first_or_last_bar(
     connection: sa.Connection,
     system: str,
     edge: Literal["first", "last"],
     outputs: Sequence[str] | None = None,
     modes: Sequence[Mode] | None = None,
-) -> EdgeBar | None:
+) -> BarSummary | None:
     """Return the system's first or last bar, among these outputs and modes if they are given."""
     order = bars.c.time if edge == "first" else bars.c.time.desc()
-    query = select_fields(EdgeBar, bars).where(bars.c.system == system).order_by(order)
+    query = select_fields(BarSummary, bars).where(bars.c.system == system).order_by(order)
     if outputs:
         query = query.where(bars.c.output.in_(outputs))
     if modes:
         query = query.where(bars.c.mode.in_(modes))
-    return fetch_first(connection, EdgeBar, query)
+    return fetch_first(connection, BarSummary, query)
 
 
-def run_before(
+def last_publishing_run_before(
     connection: sa.Connection, system: str, time: int, output: str | None = None
 ) -> PublishingRun | None:
     """Return the run that published the last bar before `time`, of one output or of any."""
@@ -196,7 +196,7 @@ def live_publication_times(connection: sa.Connection, system: str, max_bars: int
 
 def read_time_zone(connection: sa.Connection, system: str) -> str:
     """Return the time zone of the system's last bar, or UTC if it has published none."""
-    if (last := edge_bar(connection, system, "last")) is None:
+    if (last := first_or_last_bar(connection, system, "last")) is None:
         return "UTC"
     return predict_details(connection, last.run_id)["tz"]
 

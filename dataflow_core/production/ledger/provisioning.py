@@ -8,7 +8,7 @@ from dataflow_core.errors import ServiceError
 from dataflow_core.sources.readers.database import Address
 
 
-def sibling_database(url: str, suffix: str) -> str:
+def ensure_sibling_database(url: str, suffix: str) -> str:
     """Return the URL of the database `<name>_<suffix>` on the same server, creating it if need be.
 
     Airflow and MLflow each need a database of their own.

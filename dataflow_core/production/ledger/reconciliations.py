@@ -77,7 +77,7 @@ class WaitingMail(NamedTuple):
 _RECORDED = select_fields(RecordedReconciliation, reconciliations)
 
 
-def already_addressed(connection: sa.Connection, new: NewReconciliation) -> set[str]:
+def recipients_of_same_result(connection: sa.Connection, new: NewReconciliation) -> set[str]:
     """Return the recipients who already got, or are owed, this same result for this interval.
 
     Only the reconciliations since the interval's result last changed count.
@@ -93,7 +93,7 @@ def already_addressed(connection: sa.Connection, new: NewReconciliation) -> set[
     return recipients
 
 
-def last_run(connection: sa.Connection, system: str) -> int | None:
+def last_reconcile_run(connection: sa.Connection, system: str) -> int | None:
     """Return the id of the system's last reconcile run."""
     query = sa.select(sa.func.max(runs.c.id)).filter_by(system=system, job="reconcile")
     id: int | None = connection.scalar(query)
@@ -134,7 +134,7 @@ def recent_reconciliations(
     return fetch_all(connection, RecordedReconciliation, query)
 
 
-def history(
+def reconciliations_between(
     connection: sa.Connection, system: str, start: int, end: int
 ) -> list[RecordedReconciliation]:
     """Return the reconciliations that overlap an interval, oldest first."""
@@ -144,7 +144,7 @@ def history(
     return fetch_all(connection, RecordedReconciliation, query.order_by(_columns.id))
 
 
-def undelivered(connection: sa.Connection, system: str) -> list[WaitingMail]:
+def undelivered_mails(connection: sa.Connection, system: str) -> list[WaitingMail]:
     """Return each of the system's mails that is still owed to someone, oldest first."""
     is_settled = (deliveries.c.reconciliation_id == _columns.id) & (deliveries.c.status != "failed")
     settled_count = sa.select(sa.func.count()).where(is_settled).scalar_subquery()

@@ -17,7 +17,7 @@ from dataflow_core.timeline.moments import Moment, moment_ns
 from dataflow_core.timeline.span import Span
 
 
-def awaited(
+def describe_missing_data(
     system: str | Path, moment: Moment, sources: Sequence[str] | None, settings: Settings
 ) -> list[str]:
     """Return a sentence for each source that lacks rows for the last bar decided by `moment`.

@@ -49,7 +49,7 @@ class RunSummary:
 
 def list_runs(database: Database, system: str | None, limit: int) -> list[RunSummary]:
     """Return the last runs of one system, or of all, newest first."""
-    with database.reading() as connection:
+    with database.connect() as connection:
         return [_summarize(run) for run in recent_runs(connection, system, limit)]
 
 
@@ -86,7 +86,7 @@ def published(
         as_of: Only bars that had been published by then.
     """
     job = Job.open("predictions", system, settings)
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         tz = predictions.read_time_zone(connection, job.name)
         limits = {
             name: None if moment is None else moment_ns(moment, tz, name)

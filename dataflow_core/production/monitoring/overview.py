@@ -14,7 +14,7 @@ from dataflow_core.production.ledger.database import Connection, Database
 from dataflow_core.production.ledger.reconciliations import RecordedReconciliation, Verdict
 from dataflow_core.production.ledger.runs import system_names
 from dataflow_core.production.monitoring.history import RunSummary, list_runs
-from dataflow_core.production.monitoring.verdicts import day_of, severity
+from dataflow_core.production.monitoring.verdicts import interval_day, severity
 from dataflow_core.production.registry.client import Registry
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
@@ -117,12 +117,12 @@ class Overview:
 
     def systems(self) -> list[str]:
         """Return the name of every system that has run."""
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             return system_names(connection)
 
     def summary(self, name: str) -> SystemSummary:
         """Return a system's champion, last bar and verdicts."""
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             tz = predictions.read_time_zone(connection, name)
             recent = reconciliations.recent_reconciliations(connection, name, _MAX_REPORTS)
             last_bar = _read_last_bar(connection, name, tz)
@@ -161,7 +161,7 @@ class Overview:
 
     def reconciliation(self, id: int) -> ReportSummary:
         """Return the reconciliation with this id, or raise if there is none."""
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             if (recorded := reconciliations.find_reconciliation(connection, id)) is None:
                 raise DataFlowError(f"The ledger has no report {id}.")
             return _summarize_report(
@@ -208,7 +208,7 @@ class Overview:
 
 def _read_last_bar(connection: Connection, name: str, tz: str) -> LastBar | None:
     """Return the newest bar. The next is overdue after twice the longest recent pause."""
-    if (bar := predictions.edge_bar(connection, name, "last")) is None:
+    if (bar := predictions.first_or_last_bar(connection, name, "last")) is None:
         return None
     moments = predictions.live_publication_times(connection, name, _BARS_FOR_PAUSES)
     pauses = [later - earlier for earlier, later in itertools.pairwise(moments)]
@@ -224,7 +224,7 @@ def _read_last_bar(connection: Connection, name: str, tz: str) -> LastBar | None
 
 
 def _summarize_report(recorded: RecordedReconciliation, tz: str) -> ReportSummary:
-    day = day_of(recorded.start_time, recorded.end_time, tz)
+    day = interval_day(recorded.start_time, recorded.end_time, tz)
     return ReportSummary(
         recorded.id, recorded.system, day, recorded.verdict, recorded.differing, recorded.folder
     )

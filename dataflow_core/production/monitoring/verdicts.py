@@ -13,7 +13,7 @@ def severity(verdict: Verdict) -> int:
     return ("match", "explained", "failed").index(verdict)
 
 
-def day_of(start: int, end: int, tz: str) -> dt.date:
+def interval_day(start: int, end: int, tz: str) -> dt.date:
     """Return the day on which an interval counts, which is that of its middle."""
     day: dt.date = timestamp((start + end - 1) // 2, tz).date()
     return day

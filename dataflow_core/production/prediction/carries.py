@@ -21,11 +21,11 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.captures import CaptureEntry
-from dataflow_core.production.ledger.predictions import PublishingRun, run_before
+from dataflow_core.production.ledger.predictions import PublishingRun, last_publishing_run_before
 from dataflow_core.production.ledger.run_details import CarryPiece, CarryRecord
 from dataflow_core.production.ledger.runs import predict_details
 from dataflow_core.production.registry.client import Version
-from dataflow_core.production.snapshots.captures import CARRIED, write_artifact
+from dataflow_core.production.snapshots.captures import CARRY_PREFIX, write_artifact
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.carry import ConsumedBars
 from dataflow_core.verify.causes.replay import open_replay_plan
@@ -63,7 +63,7 @@ def advance_carries(
     def supply_inputs(id: str, upstream: Plan, span: Span) -> Mapping[str, Block]:
         """Compute the inputs of the node `id`, and capture the source rows behind them."""
         spans, rows = source_rows(upstream, span.or_previous_bar(), embargo)
-        series = f"{CARRIED}{output_group.outputs[0]}/{id}"
+        series = f"{CARRY_PREFIX}{output_group.outputs[0]}/{id}"
         written = [
             job.captures.write(series, source, rows[source], spans[source]) for source in rows
         ]
@@ -93,8 +93,8 @@ def _find_parent_run(
     A new model version starts at the origins, and so does a backfill of older bars.
     """
     first = output_group.grid.label(due.start)
-    with job.database.reading() as connection:
-        run = run_before(connection, job.name, first, output_group.outputs[0])
+    with job.database.connect() as connection:
+        run = last_publishing_run_before(connection, job.name, first, output_group.outputs[0])
     if run is None or run.mlflow_run != version.run_id:
         return None
     return run if run.details["carry"]["stop"] <= due.start else None
@@ -117,12 +117,12 @@ def read_carry_history(job: Job, run_id: int) -> Iterator[ConsumedBars]:
     """Yield the bars and source rows that a run's carries had consumed, from their origins on."""
     chain: list[tuple[int, list[CarryPiece]]] = []
     id: int | None = run_id
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         while id is not None:
             record = predict_details(connection, id)["carry"]
             chain.append((id, record["pieces"]))
             id = record["parent"]
-    entries = job.captures.of_runs([id for id, _ in chain])
+    entries = job.captures.entries_by_run([id for id, _ in chain])
     for id, pieces in reversed(chain):
         for piece in pieces:
             piece_entries = [entry for entry in entries[id] if entry.file in piece["files"]]

@@ -13,7 +13,7 @@ from dataflow_core.errors import DataFlowError, is_retryable, listing, plural
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.runs import record_run
-from dataflow_core.production.prediction.due_bars import Request
+from dataflow_core.production.prediction.due_bars import PredictRequest
 from dataflow_core.production.prediction.publisher import Published, Publisher
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.gates import require_same_system
@@ -60,7 +60,7 @@ class _LiveLoop:
         while not self._stop.is_set():
             began = time.monotonic()
             try:
-                result = self._current_publisher().publish(Request(), stop=self._stop)
+                result = self._current_publisher().publish(PredictRequest(), stop=self._stop)
             except DataFlowError as error:
                 if not has_succeeded and not is_retryable(error):
                     raise
@@ -113,6 +113,6 @@ class _LiveLoop:
         reason = self._job.workspace.redact(error)
         if reason != self._last_failure:
             _log.warning("%s Trying again; the bars missed will be caught up.", reason)
-            with suppress(DataFlowError), self._job.database.writing() as connection:
-                record_run(connection, self._job.begin(), reason)
+            with suppress(DataFlowError), self._job.database.transaction() as connection:
+                record_run(connection, self._job.start_run(), reason)
         self._last_failure = reason

@@ -10,14 +10,14 @@ from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Connection
-from dataflow_core.production.ledger.predictions import Mode, edge_bar, published_times
+from dataflow_core.production.ledger.predictions import Mode, first_or_last_bar, published_times
 from dataflow_core.production.registry.bundle import Training
 from dataflow_core.timeline.moments import DAY, Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
 
 
 @dataclass(frozen=True)
-class Request:
+class PredictRequest:
     """The arguments of `predict` that choose its bars. The defaults catch up to now."""
 
     start: Moment | None = None
@@ -47,7 +47,12 @@ class DueBars:
 
 
 def find_due_bars(
-    job: Job, output_group: Plan, request: Request, embargo: int, now: int, training: Training
+    job: Job,
+    output_group: Plan,
+    request: PredictRequest,
+    embargo: int,
+    now: int,
+    training: Training,
 ) -> DueBars:
     """Return the due bars, from the request, the scheduled run and the last bar in the ledger.
 
@@ -79,9 +84,9 @@ def find_due_bars(
         return DueBars(Span(first, stop), live_from=stop, replay=request.replay)
 
     # The usual case: catch up from the last live bar or, in a replay, from the last of any mode.
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         modes: list[Mode] | None = None if request.replay else ["live"]
-        last = edge_bar(connection, job.name, "last", output_group.outputs, modes)
+        last = first_or_last_bar(connection, job.name, "last", output_group.outputs, modes)
     if last is not None:
         after_last = grid.first_from(last.time + 1)
         first = min(after_last, first) if scheduled else after_last

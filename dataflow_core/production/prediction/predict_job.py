@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dataflow_core.errors import plural
-from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
-from dataflow_core.production.prediction.due_bars import Request
+from dataflow_core.production.prediction.due_bars import PredictRequest
 from dataflow_core.production.prediction.publisher import Published, Publisher
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
@@ -46,8 +46,8 @@ def predict(
         champion = job.registry.require_champion()
         require_same_system(job, champion)
         publisher = Publisher(job, champion)
-        note_model(run, publisher.bundle.definition, champion)
-        result = publisher.publish(Request(start, end, replay, allow_in_sample), progress)
+        set_run_model(run, publisher.bundle.definition, champion)
+        result = publisher.publish(PredictRequest(start, end, replay, allow_in_sample), progress)
         if result.skipped:
             _log.info("Left out %s that had been published before.", plural(result.skipped, "bar"))
         elif not result.bars:

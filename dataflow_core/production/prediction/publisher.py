@@ -16,7 +16,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.data.block import entity_count, join_in_time
-from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.captures import record_captures
@@ -26,7 +26,7 @@ from dataflow_core.production.ledger.runs import record_run
 from dataflow_core.production.prediction.decisions import DecidedBars, decide_bars, sink_inputs
 from dataflow_core.production.prediction.due_bars import (
     DueBars,
-    Request,
+    PredictRequest,
     find_due_bars,
     find_unpublished,
     next_decision_time,
@@ -81,9 +81,9 @@ class Publisher:
 
     def __init__(self, job: Job, version: Version, log_level: int = logging.INFO) -> None:
         self.job, self.version, self._log_level = job, version, log_level
-        self.bundle: Bundle = job.registry.bundle_of(version, job.path)
-        self._dag = self.bundle.fitted()
-        self._run = job.begin()
+        self.bundle: Bundle = job.registry.load_bundle(version, job.path)
+        self._dag = self.bundle.build_fitted_dag()
+        self._run = job.start_run()
         self._libraries = library_versions(self.bundle.definition.code.imported_packages())
         _log.info(
             "Loaded version %s from MLflow run %s: %s.",
@@ -94,7 +94,7 @@ class Publisher:
 
     def publish(
         self,
-        request: Request,
+        request: PredictRequest,
         progress: Callable[[int, int], None] | None = None,
         stop: threading.Event | None = None,
     ) -> Published:
@@ -104,7 +104,7 @@ class Publisher:
             progress: Called after each chunk, with the number of bars done and of bars to do.
             stop: Once it is set, no further chunk is begun.
         """
-        self._run = self.job.begin()
+        self._run = self.job.start_run()
         # What the notes are made of, by output. `_commit` fills them in.
         self._missing_values: dict[str, MissingValueCounts] = defaultdict(MissingValueCounts)
         self._lag_notes: dict[str, list[str]] = {}
@@ -118,7 +118,7 @@ class Publisher:
         chunks = []
         for group in output_groups(plan):
             due = find_due_bars(self.job, group, request, embargo, now, self.bundle.training)
-            with self.job.database.reading() as connection:
+            with self.job.database.connect() as connection:
                 bars = find_unpublished(connection, self.job.name, group, due.bars)
             result.skipped += len(due.bars) - len(bars)
             if bars and not request.allow_in_sample:
@@ -134,7 +134,7 @@ class Publisher:
                 break
             decided = decide_bars(self.job, self.version, group, chunk, embargo, self._log_level)
             self._commit(group, due, decided, result)
-            self._run = self.job.begin()
+            self._run = self.job.start_run()
             bars_done += len(chunk)
             if progress:
                 progress(bars_done, total)
@@ -144,10 +144,12 @@ class Publisher:
                 result.notes.append(f"{note} {WHY_EMPTY}")
         for notes in self._lag_notes.values():
             result.notes += notes
+        if result.bars and not request.replay:
+            result.notes += _describe_idle_sinks(plan)
         return result
 
     def _delegate_in_sample_bars(
-        self, group: Plan, bars: list[int], request: Request, result: Published
+        self, group: Plan, bars: list[int], request: PredictRequest, result: Published
     ) -> list[int]:
         """Have the previous version publish the bars whose future this one saw. Return the rest.
 
@@ -160,8 +162,10 @@ class Publisher:
         first_allowed = grid.first_incomplete(trained_until - 1)
         if bars[0] >= first_allowed:
             return bars
-        with self.job.database.reading() as connection:
-            run = predictions.run_before(connection, self.job.name, grid.label(bars[0]))
+        with self.job.database.connect() as connection:
+            run = predictions.last_publishing_run_before(
+                connection, self.job.name, grid.label(bars[0])
+            )
         previous = Version(run.model_version, run.mlflow_run) if run else None
         if request.start is not None or previous is None or previous == self.version:
             raise DataFlowError(
@@ -204,8 +208,8 @@ class Publisher:
         if decided.carry:
             details["carry"] = decided.carry
         run = replace(self._run, as_of=decided.decision_times[-1], details=details)
-        note_model(run, self.bundle.definition, self.version)
-        with job.database.writing(f"publish {job.name}") as connection:
+        set_run_model(run, self.bundle.definition, self.version)
+        with job.database.transaction(f"publish {job.name}") as connection:
             # Asked again under the lock, since another job may have published some meanwhile.
             bars = find_unpublished(connection, job.name, group, decided.bars)
             result.skipped += len(decided.bars) - len(bars)
@@ -265,6 +269,16 @@ class Publisher:
             block = join_in_time([decided.blocks[output][index] for index in indexes])
             targets = target_times(group, output, np.array(bars))
             predictions.publish(connection, run_id, self.job.name, output, records, block, targets)
+
+
+def _describe_idle_sinks(plan: Plan) -> list[str]:
+    """Return a note for each sink that gets nothing, since no published output needs its input."""
+    return [
+        f"The sink {sink!r} got nothing, because production does not compute its input. "
+        f"Add {stream!r} to production.outputs."
+        for sink, stream in sink_inputs(plan).items()
+        if stream not in plan.grids
+    ]
 
 
 def _split_into_chunks(group: Plan, bars: Sequence[int]) -> list[Span]:

@@ -68,7 +68,7 @@ class Audit:
         """Compare each published cell with research, and find the cause of each difference."""
         if self.interval.note:
             self._notes.append(self.interval.note)
-        with self.job.database.reading() as connection:
+        with self.job.database.connect() as connection:
             candidates = predictions.bars_between(
                 connection, self.job.name, self.interval.start, self.interval.end
             )
@@ -109,7 +109,7 @@ class Audit:
         self, version: Version, bars: Sequence[PublishedBar]
     ) -> tuple[Plan, BatchRun]:
         """Compare and explain one version's bars. Return its plan, and research with its state."""
-        bundle = self.job.registry.bundle_of(version, self.job.path)
+        bundle = self.job.registry.load_bundle(version, self.job.path)
         _log.info(
             "Read %s that version %s published.",
             plural(len({bar.time for bar in bars}), "bar"),
@@ -163,7 +163,7 @@ class Audit:
 
     def _production_plan(self, bundle: Bundle, identical: Plan | None) -> Plan:
         """Return the version's plan on today's data, with an `identical` plan's open sources."""
-        dag = bundle.fitted()
+        dag = bundle.build_fitted_dag()
         try:
             plan = bundle.definition.plan(dag, identical.readers if identical else None)
         except DataFlowError:
@@ -176,7 +176,7 @@ class Audit:
     ) -> tuple[dict[str, Block], dict[str, Ints]]:
         """Return the values and the labels of these bars by output, and count the empty values."""
         published, labels = {}, {}
-        with self.job.database.reading() as connection:
+        with self.job.database.connect() as connection:
             for name in plan.outputs:
                 if output_bars := [bar for bar in bars if bar.output == name]:
                     tz = plan.grids[name].tz

@@ -73,16 +73,16 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
     """Compute a published bar again from its captures, and compare each node with research."""
     job = Job.open("replay", system)
     today = Definition.load(job.path)
-    champion = job.registry.bundle_of(job.registry.require_champion(), job.path)
+    champion = job.registry.load_bundle(job.registry.require_champion(), job.path)
     label = moment_ns(time, champion.training.tz, "--bar")
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         bars = predictions.bars_between(connection, job.name, label, label + 1)
         if not bars:
             raise DataFlowError(f"{job.name!r} has published no bar {time}.")
         bar = bars[0]
         published = predictions.read_block(connection, [bar], "UTC")
-    bundle = job.registry.bundle_of(Version(bar.model_version, bar.mlflow_run), job.path)
-    graph = graph_of(bundle.fitted())
+    bundle = job.registry.load_bundle(Version(bar.model_version, bar.mlflow_run), job.path)
+    graph = graph_of(bundle.build_fitted_dag())
     (run,) = load_past_runs(job, bundle, [bar])
     plan = open_replay_plan(graph, [bar.output], run.rows)
     grid = plan.grids[bar.output]

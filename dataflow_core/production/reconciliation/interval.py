@@ -9,7 +9,7 @@ import numpy as np
 from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
 from dataflow_core.production.job import Job
-from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.ledger.predictions import first_or_last_bar
 from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.timeline.clocks import WallClock
@@ -52,8 +52,8 @@ def _clip_to_first_live_bar(job: Job, interval: ReconcileInterval) -> ReconcileI
 
     No bar was due before it. A first bar that was replayed or backfilled gives no such excuse.
     """
-    with job.database.reading() as connection:
-        first = edge_bar(connection, job.name, "first")
+    with job.database.connect() as connection:
+        first = first_or_last_bar(connection, job.name, "first")
     if first is None or first.mode != "live" or not interval.start < first.time < interval.end:
         return interval
     note = f"The system went live with the bar {format_moment(first.time, interval.tz)}."
@@ -76,10 +76,10 @@ def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | N
     That is one whose bars were all replayed, and whose data ended before `moment`. Any other
     system gets None, so that a day without output is a failure.
     """
-    with job.database.reading() as connection:
-        first = edge_bar(connection, job.name, "first")
-        last = edge_bar(connection, job.name, "last")
-        not_replayed = edge_bar(connection, job.name, "last", modes=["live", "backfill"])
+    with job.database.connect() as connection:
+        first = first_or_last_bar(connection, job.name, "first")
+        last = first_or_last_bar(connection, job.name, "last")
+        not_replayed = first_or_last_bar(connection, job.name, "last", modes=["live", "backfill"])
     if first is None or last is None or not_replayed or last.output not in plan.grids:
         return None
     now = WallClock().now()
@@ -108,8 +108,8 @@ def _bars_decided_between(
     if not starts:
         raise NothingDueError(f"No bar of {job.name!r} was due {when}.")
     interval = ReconcileInterval(min(starts), max(ends), after, until, embargo, plan.tz)
-    with job.database.reading() as connection:
-        first = edge_bar(connection, job.name, "first")
+    with job.database.connect() as connection:
+        first = first_or_last_bar(connection, job.name, "first")
     # Bars from before a system's first are not missing.
     if first is None or first.time <= interval.start:
         return interval

@@ -10,9 +10,9 @@ from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError
-from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
-from dataflow_core.production.ledger.predictions import edge_bar
+from dataflow_core.production.ledger.predictions import first_or_last_bar
 from dataflow_core.production.reconciliation.audit import Audit
 from dataflow_core.production.reconciliation.interval import choose_interval
 from dataflow_core.production.report.archive import Reconciliation, report_failure, store_report
@@ -64,7 +64,7 @@ def _audit_and_store(
     try:
         with job.recording_failure() as run:
             definition = Definition.load(job.path)
-            note_model(run, definition)
+            set_run_model(run, definition)
             plan = definition.plan()
             require_regular_grids(plan.readers)
             interval = choose_interval(job, plan, start, end)
@@ -99,8 +99,8 @@ def _wait_for_newest_bar(job: Job, plan: Plan, interval: ReconcileInterval, pati
         deadline = grid.completion(bars.stop - 1) + interval.embargo + patience
         is_waiting = False
         while bars and WallClock().now() < deadline:
-            with job.database.reading() as connection:
-                last = edge_bar(connection, job.name, "last", output_group.outputs)
+            with job.database.connect() as connection:
+                last = first_or_last_bar(connection, job.name, "last", output_group.outputs)
             if last and last.time >= grid.label(bars.stop - 1):
                 break
             if not is_waiting:

@@ -18,7 +18,7 @@ from dataflow_core.production.prediction.carries import read_carry_history
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.libraries import changed_libraries, library_versions
 from dataflow_core.production.report.audit_result import ReconcileInterval
-from dataflow_core.production.snapshots.captures import CARRIED
+from dataflow_core.production.snapshots.captures import CARRY_PREFIX
 from dataflow_core.verify.causes.carry import CarryExperiment
 from dataflow_core.verify.causes.findings import Findings
 from dataflow_core.verify.causes.replay import PastDecision, PastRun, ReplayExperiment
@@ -85,8 +85,8 @@ def explain_by_replay(
 def load_past_runs(job: Job, bundle: Bundle, bars: Sequence[PublishedBar]) -> Iterator[PastRun]:
     """Yield the runs that published these bars of one output, each with the rows that it saw."""
     ids = list(dict.fromkeys(bar.run_id for bar in bars))
-    entries = job.captures.of_runs(ids)
-    with job.database.reading() as connection:
+    entries = job.captures.entries_by_run(ids)
+    with job.database.connect() as connection:
         details = predict_details_by_run(connection, job.name, ids)
     libraries = library_versions(bundle.definition.code.imported_packages())
     for id, run_bars in itertools.groupby(bars, lambda bar: bar.run_id):
@@ -95,7 +95,7 @@ def load_past_runs(job: Job, bundle: Bundle, bars: Sequence[PublishedBar]) -> It
             {
                 entry.source: job.captures.read(entry)
                 for entry in entries[id]
-                if not entry.lane.startswith(CARRIED)
+                if not entry.lane.startswith(CARRY_PREFIX)
             },
             changed_libraries(details[id]["libraries"], libraries),
         )

@@ -60,7 +60,7 @@ class Bundle:
     state: bytes
     training: Training
 
-    def fitted(self) -> Dag:
+    def build_fitted_dag(self) -> Dag:
         """Build the Dag anew from the bundle's own code and config, and load its fitted state."""
         dag, name = self.definition.build(), self.definition.label or "the fitted state"
         pickle = self.definition.spec.production.pickle_state

@@ -38,7 +38,7 @@ class Version:
 
 
 @dataclass(frozen=True)
-class Display:
+class RunContent:
     """What MLflow's pages show of a run, such as a fit or a backtest.
 
     Attributes:
@@ -62,7 +62,7 @@ class Registry:
         self._workspace = Workspace(settings)
         self._workspace.confine_libraries()
 
-    def log_fit(self, bundle: Bundle, display: Display) -> str:
+    def log_fit(self, bundle: Bundle, display: RunContent) -> str:
         """Store a fit as a new MLflow run with a pyfunc model, and return the run's id."""
         with self.run("fit") as run_id, _scratch_folder(self._workspace) as scratch:
             write_folder(scratch / _BUNDLE_FOLDER, bundle.files())
@@ -74,7 +74,7 @@ class Registry:
             files = dict(display.files)
             for name, content in read_folder(scratch / _MODEL_FOLDER).items():
                 files[f"{_MODEL_FOLDER}/{name}"] = content
-            self.show(run_id, replace(display, files=files))
+            self.log_content(run_id, replace(display, files=files))
         return run_id
 
     @contextmanager
@@ -98,7 +98,7 @@ class Registry:
         with self.client() as client:
             client.set_terminated(run_id)
 
-    def show(self, run_id: str, display: Display) -> None:
+    def log_content(self, run_id: str, display: RunContent) -> None:
         """Log a description, parameters, metrics, tags and files to an MLflow run."""
         from mlflow.entities import Metric, Param, RunTag
 
@@ -175,7 +175,7 @@ class Registry:
         with self.client() as client, _scratch_folder(self._workspace) as scratch:
             return Path(client.download_artifacts(run_id, name, str(scratch))).read_bytes()
 
-    def pages(self, run_id: str, number: int | None = None) -> tuple[str | None, str | None]:
+    def ui_links(self, run_id: str, number: int | None = None) -> tuple[str | None, str | None]:
         """Return the URLs of a run and of a version in MLflow's UI.
 
         Both are None if there is no UI, and the second is None without a version's `number`.
@@ -194,15 +194,15 @@ class Registry:
             versions = client.search_model_versions(f"name = '{self.system}'")
         return sorted(versions, key=lambda version: -int(version.version))
 
-    def bundle(self, run_id: str, path: Path, label: str) -> Bundle:
+    def load_fit_bundle(self, run_id: str, path: Path, label: str) -> Bundle:
         """Return the bundle that a fit stored. `path` and `label` are as in `Bundle.from_files`."""
         return Bundle.from_files(
             _download_bundle_files(self._settings, self.system, run_id), path, label
         )
 
-    def bundle_of(self, version: Version, path: Path) -> Bundle:
+    def load_bundle(self, version: Version, path: Path) -> Bundle:
         """Return a version's bundle. `path` is where the system's YAML is today."""
-        return self.bundle(version.run_id, path, f"{self.system} version {version.number}")
+        return self.load_fit_bundle(version.run_id, path, f"{self.system} version {version.number}")
 
     def experiment(self) -> str:
         """Return the id of the system's MLflow experiment, creating it if need be."""

@@ -19,7 +19,7 @@ from dataflow_core.production.report.json_format import FindingContent, ReportCo
 from dataflow_core.production.report.mail import (
     DeliveryFailure,
     compose_mail,
-    recipients_of,
+    resolve_recipients,
     send_mail,
 )
 from dataflow_core.production.report.rendering import Report, render_report
@@ -84,7 +84,7 @@ def store_report(
     key = _report_key(content)
     folder = f"reports/{job.name}/{timestamp(interval.start, interval.tz):%Y-%m-%d}-{key}"
     report = render_report(content, comparisons)
-    recipients = recipients_of(job)
+    recipients = resolve_recipients(job)
     files = report.files() | {"mail.eml": compose_mail(report, job.settings.mail_from, recipients)}
     for name, data in files.items():
         write_artifact(job.workspace.store / f"{folder}/{name}", data)
@@ -98,13 +98,15 @@ def store_report(
         differing=content["differing"],
         folder=folder,
     )
-    with job.database.writing(f"reconcile {job.name}") as connection:
-        already_addressed = reconciliations.already_addressed(connection, record)
+    with job.database.transaction(f"reconcile {job.name}") as connection:
+        already_addressed = reconciliations.recipients_of_same_result(connection, record)
         to_mail = []
         if mail and job.settings.smtp:
             to_mail = [address for address in recipients if address not in already_addressed]
         run_id = (
-            record_run(connection, run) if run else reconciliations.last_run(connection, job.name)
+            record_run(connection, run)
+            if run
+            else reconciliations.last_reconcile_run(connection, job.name)
         )
         id = reconciliations.record_reconciliation(
             connection, run_id, record, content["findings"], to_mail
@@ -171,16 +173,16 @@ def send_pending_mails(job: Job) -> tuple[dict[int, list[str]], str | None]:
     smtp = job.settings.smtp
     if smtp is None:
         return sent, None
-    with job.database.alone(f"mail {job.name}"):
-        with job.database.reading() as connection:
-            waiting = reconciliations.undelivered(connection, job.name)
+    with job.database.lock(f"mail {job.name}"):
+        with job.database.connect() as connection:
+            waiting = reconciliations.undelivered_mails(connection, job.name)
         for recorded, recipients in waiting:
             try:
                 message = (job.workspace.store / recorded.folder / "mail.eml").read()
                 refused = send_mail(smtp, job.settings.mail_from, recipients, message)
             except (OSError, ServiceError) as error:
                 refused = dict.fromkeys(recipients, DeliveryFailure(False, str(error)))
-            with job.database.writing() as connection:
+            with job.database.transaction() as connection:
                 for address in recipients:
                     is_permanent, reason = refused.get(address, (True, None))
                     reason = reason and job.workspace.redact(reason)
@@ -203,7 +205,7 @@ def send_pending_mails(job: Job) -> tuple[dict[int, list[str]], str | None]:
 
 def _send_unrecorded(job: Job, report: Report, mail: bool) -> None:
     """Save a mail in the local outbox and send it, without the ledger or the artifact store."""
-    settings, recipients = job.settings, recipients_of(job)
+    settings, recipients = job.settings, resolve_recipients(job)
     message = compose_mail(report, settings.mail_from, recipients)
     saved = job.workspace.folder("outbox") / f"{job.name}-{_report_key(report.content)}.eml"
     saved.write_bytes(message)

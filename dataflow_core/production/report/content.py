@@ -65,7 +65,7 @@ def build_content(job: Job, audit: AuditResult) -> ReportContent:
 
 
 def build_failure_content(job: Job, interval: ReconcileInterval, reason: str) -> ReportContent:
-    """Return the report of a reconciliation that could not run. `reason` must be redacted."""
+    """Return the report of a reconciliation that could not run."""
     findings = Findings()
     findings.get_or_add("unexplained", None, reason)
     content = _base_content(job, interval, findings, "failed")
@@ -73,7 +73,8 @@ def build_failure_content(job: Job, interval: ReconcileInterval, reason: str) ->
     content["findings"][0]["advice"] = "Mend this and run it again."
     content["headline"] = "The reconciliation could not run, so production is not proven."
     content["error"] = reason
-    return content
+    sanitized: ReportContent = _sanitize(content, job)
+    return sanitized
 
 
 def _decide_verdict(findings: Findings, too_many_differ: bool) -> Verdict:

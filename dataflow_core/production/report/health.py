@@ -15,7 +15,7 @@ from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.predictions import PublishedBar
 from dataflow_core.production.ledger.reconciliations import Verdict
 from dataflow_core.production.ledger.runs import count_failed_predicts
-from dataflow_core.production.monitoring.verdicts import day_of, severity
+from dataflow_core.production.monitoring.verdicts import interval_day, severity
 from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.report.json_format import (
     ReportContent,
@@ -78,7 +78,7 @@ def measure_run_times(job: Job, bars: Sequence[PublishedBar]) -> RunTimes | None
         return None
     times_by_run = {bar.run_id: (bar.started_at, bar.finished_at) for bar in bars}
     seconds = [(finished - started) / SECOND for started, finished in times_by_run.values()]
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         failed = count_failed_predicts(connection, job.name, min(times_by_run), max(times_by_run))
     waits = [bar.known_at - bar.decided_at for bar in bars if bar.mode == "live"]
     return {
@@ -100,8 +100,8 @@ class _Outcome(NamedTuple):
 
 def build_trend(job: Job, interval: ReconcileInterval, content: ReportContent) -> list[TrendDay]:
     """Return an entry for each of the last days, up to and with the report that is being made."""
-    with job.database.reading() as connection:
-        past = reconciliations.history(
+    with job.database.connect() as connection:
+        past = reconciliations.reconciliations_between(
             connection, job.name, interval.start - (TREND_DAYS + 1) * DAY, interval.end
         )
     # A later reconciliation of the same interval replaces the earlier.
@@ -114,8 +114,8 @@ def build_trend(job: Job, interval: ReconcileInterval, content: ReportContent) -
     )
     by_day: dict[dt.date, list[_Outcome]] = {}
     for (start, end), outcome in latest.items():
-        by_day.setdefault(day_of(start, end, interval.tz), []).append(outcome)
-    today = day_of(interval.start, interval.end, interval.tz)
+        by_day.setdefault(interval_day(start, end, interval.tz), []).append(outcome)
+    today = interval_day(interval.start, interval.end, interval.tz)
     days = []
     for age in reversed(range(TREND_DAYS)):
         day = today - dt.timedelta(age)

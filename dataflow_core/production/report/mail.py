@@ -29,7 +29,7 @@ class DeliveryFailure(NamedTuple):
     reason: str
 
 
-def recipients_of(job: Job) -> list[str]:
+def resolve_recipients(job: Job) -> list[str]:
     """Return the system's recipients or, if it names none, those of DATAFLOW_MAIL_TO, each once."""
     try:
         fallback = [check_mail_address(address) for address in job.settings.mail_to]
@@ -90,7 +90,7 @@ def send_mail(
     }
 
 
-def probe(smtp: Smtp) -> None:
+def check_smtp_login(smtp: Smtp) -> None:
     """Raise `ServiceError` unless the server takes a connection and the login. Send nothing."""
     try:
         _connect(smtp).quit()

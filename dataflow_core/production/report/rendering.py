@@ -113,7 +113,7 @@ def _describe_period(content: ReportContent) -> str:
     return f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}"
 
 
-def spreadsheet_text(value: object) -> object:
+def escape_for_spreadsheet(value: object) -> object:
     """Return a value for a CSV, with an apostrophe before text that could run as a formula."""
     if not isinstance(value, str) or not value:
         return value
@@ -133,7 +133,7 @@ def _differences_csv(comparisons: Mapping[str, Sequence[Comparison]], tz: str) -
         for cell in comparison.cells()
     )
     for line in itertools.islice(lines, MOST_DIFFERENCES_ATTACHED):
-        writer.writerow(map(spreadsheet_text, line))
+        writer.writerow(map(escape_for_spreadsheet, line))
     # With the byte order mark, Excel reads it as UTF-8.
     return text.getvalue().encode("utf-8-sig")
 

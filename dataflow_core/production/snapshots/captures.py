@@ -30,7 +30,7 @@ from dataflow_core.timeline.span import Span
 _log = get_logger(__name__)
 MAX_CHAIN_LENGTH = 100
 # The prefix of a capture's `lane` if a node with a carry consumed its rows.
-CARRIED = "(carried) "
+CARRY_PREFIX = "(carried) "
 
 
 class LostCaptureError(DataFlowError):
@@ -74,9 +74,9 @@ class Captures:
             rows=len(delta.rows),
         )
 
-    def of_runs(self, run_ids: list[int]) -> dict[int, list[CaptureEntry]]:
+    def entries_by_run(self, run_ids: list[int]) -> dict[int, list[CaptureEntry]]:
         """Return the entries of the captures that each of these runs wrote."""
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             return entries_by_run(connection, run_ids)
 
     def read(self, entry: CaptureEntry) -> Rows:
@@ -88,7 +88,7 @@ class Captures:
         cached_file = cached.file if cached else None
         chain = [entry]
         if entry.parent and entry.parent != cached_file:
-            with self._database.reading() as connection:
+            with self._database.connect() as connection:
                 by_file = {link.file: link for link in entries_of_chain(connection, entry.base)}
             while (parent := chain[-1].parent) and parent != cached_file:
                 chain.append(by_file[parent])
@@ -103,7 +103,7 @@ class Captures:
         self, output_group: str, source: str, rows: Rows
     ) -> tuple[CaptureEntry | None, Rows | None]:
         """Return the capture that `rows` can follow and its rows, or None twice for a new chain."""
-        with self._database.reading() as connection:
+        with self._database.connect() as connection:
             last = last_entry(connection, self._system, output_group, source)
         if last is None or last.depth + 1 >= MAX_CHAIN_LENGTH:
             return None, None

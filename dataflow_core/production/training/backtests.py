@@ -16,9 +16,9 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, listing, plural, require_known_format
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
-from dataflow_core.production.registry.client import Display
+from dataflow_core.production.registry.client import RunContent
 from dataflow_core.production.scheduled import ScheduledRun
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.fit_job import require_no_secrets
@@ -33,7 +33,7 @@ from dataflow_core.storage import Location
 
 _log = get_logger(__name__)
 # The file in a sweep's folder that names the folder of the best config, and that file's version.
-SWEEP = "sweep.json"
+SWEEP_FILE = "sweep.json"
 FORMAT = 1
 Result = TypeVar("Result", Backtest, Sweep)
 
@@ -73,8 +73,8 @@ def run_backtest(
             _log_folds(result)
             _show_in_mlflow(job, run.mlflow_run, folder)
         _log.info("Wrote MLflow run %s, and the result in %s.", run.mlflow_run, folder)
-        note_model(run, StoredResult.open(folder).definition())
-        job.record(run)
+        set_run_model(run, StoredResult.open(folder).definition())
+        job.record_success(run)
     return LoggedResult(job.name, run.mlflow_run, folder, result)
 
 
@@ -103,7 +103,9 @@ def run_sweep(
                 ):
                     if entry.error:
                         reason = job.workspace.redact(entry.error)
-                        job.registry.show(child, Display(reason, entry.setup.changes, {}, {}, {}))
+                        job.registry.log_content(
+                            child, RunContent(reason, entry.setup.changes, {}, {}, {})
+                        )
                         raise _FailedConfigError
                     _show_in_mlflow(job, child, entry.folder)
 
@@ -117,7 +119,7 @@ def run_sweep(
         )
         _log.info("Wrote MLflow run %s, and the results in %s.", parent, folder)
         run.mlflow_run = parent
-        job.record(run)
+        job.record_success(run)
     return LoggedResult(job.name, parent, folder, result)
 
 
@@ -181,8 +183,8 @@ def _show_in_mlflow(job: Job, run_id: str, folder: Path) -> None:
         name: (folder / name).read_bytes() for name in ("report.html", "config.yaml", RESULT_FILE)
     }
     params = definition.settings | stored.record["changes"]
-    job.registry.show(
-        run_id, Display(f"Predictions and states: {folder}", params, metrics, tags, files)
+    job.registry.log_content(
+        run_id, RunContent(f"Predictions and states: {folder}", params, metrics, tags, files)
     )
 
 
@@ -194,20 +196,20 @@ def _store_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
         "report.html": job.workspace.redact(
             render_sweep(job.name, result.metric, result.best, result.leaderboard)
         ).encode(),
-        SWEEP: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
+        SWEEP_FILE: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }
     for name, content in files.items():
         Location(str(folder / name)).write(content)
     metrics = {result.metric: best.metrics[result.metric]}
-    job.registry.show(
-        run_id, Display(f"The best config. All: {folder}", result.best, metrics, {}, files)
+    job.registry.log_content(
+        run_id, RunContent(f"The best config. All: {folder}", result.best, metrics, {}, files)
     )
 
 
-def stored_result(folder: Path) -> StoredResult:
+def open_stored_result(folder: Path) -> StoredResult:
     """Open the result in a backtest's folder, or the best one in a sweep's."""
     try:
-        sweep = json.loads((folder / SWEEP).read_bytes())
+        sweep = json.loads((folder / SWEEP_FILE).read_bytes())
         require_known_format(folder, "sweep", sweep["format"], FORMAT)
         best = sweep["best"]
     except (OSError, ValueError, KeyError):
@@ -215,18 +217,18 @@ def stored_result(folder: Path) -> StoredResult:
     return StoredResult.open(folder / best)
 
 
-def run_again(folder: Path, runner: ExperimentRunner) -> tuple[Backtest, bool]:
+def rerun_stored_result(folder: Path, runner: ExperimentRunner) -> tuple[Backtest, bool]:
     """Rerun a stored result from its own config and code.
 
     Returns:
         The new result, and whether its predictions have the same bits.
     """
-    stored = stored_result(folder)
+    stored = open_stored_result(folder)
     result = runner.run_one(stored.setup())
     return result, digest_predictions(result) == stored.record["digest"]
 
 
-def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:
+def adopt_result(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:
     """Write a result's config changes into its system.yaml, except those to `backtest`.
 
     It raises if the system would then differ from what was tested.
@@ -234,7 +236,7 @@ def adopt(folder: Path) -> tuple[Path, dict[str, Any], Path | None]:
     Returns:
         The file, the values by key, and the file's backup if one was made.
     """
-    stored = stored_result(folder)
+    stored = open_stored_result(folder)
     tested = stored.definition()
     changes = {
         key: value

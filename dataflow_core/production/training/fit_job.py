@@ -14,7 +14,7 @@ from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.config import flatten
 from dataflow_core.graph.hashing.fingerprint import fingerprint
-from dataflow_core.production.job import Job, note_model
+from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.libraries import library_versions
@@ -79,7 +79,7 @@ def fit(
     job = Job.open("fit", system, settings, scheduled)
     with job.running(), job.recording_failure() as run:
         definition = Definition.load(job.path)
-        note_model(run, definition)
+        set_run_model(run, definition)
         require_no_secrets(definition)
         dag = definition.build(strict=True)
         graph = graph_of(dag)
@@ -105,7 +105,7 @@ def fit(
         display = build_fit_display(job, bundle, plan, trained, gate_tags)
         run.mlflow_run = job.registry.log_fit(bundle, display)
         _log.info("Wrote the state, config and code to MLflow run %s.", run.mlflow_run)
-        job.record(run)
+        job.record_success(run)
     return Fitted(job.name, run.mlflow_run, describe_training(bundle.training), {**display.metrics})
 
 
@@ -125,19 +125,19 @@ def save_state(
     """
     job = Job.open("save_state", system, settings, scheduled)
     with job.running(), job.recording_failure() as run:
-        bundle = job.registry.bundle(run_id, job.path, f"the fit {run_id}")
+        bundle = job.registry.load_fit_bundle(run_id, job.path, f"the fit {run_id}")
         if bundle.definition.name != job.name:
             raise DataFlowError(
                 f"The fit {run_id} is of the system {bundle.definition.name!r}, not {job.name!r}."
             )
-        bundle.fitted()  # Raises if the fit does not load.
+        bundle.build_fitted_dag()  # Raises if the fit does not load.
         _log.info("Loaded MLflow run %s: %s.", run_id, describe_training(bundle.training))
-        with job.database.alone(f"registry {job.name}"):
+        with job.database.lock(f"registry {job.name}"):
             version = job.registry.register(run_id)
             _log.info("Registered it as version %s.", version.number)
-            note_model(run, bundle.definition, version)
+            set_run_model(run, bundle.definition, version)
             refusal = promote_if_allowed(job, run, version, force) if promote else None
-        job.record(run)
+        job.record_success(run)
     return Saved(job.name, run_id, version.number, promote and not refusal, refusal)
 
 

@@ -85,7 +85,9 @@ def _run_reload_gate(
     bundle: Bundle, plan: Plan, wanted: Mapping[str, Span], tolerance: float
 ) -> str:
     """Return `PASSED` if the fit predicts the same after a save and a load, or else why not."""
-    loaded = Bundle.from_files(bundle.files(), bundle.definition.path, "the saved fit").fitted()
+    loaded = Bundle.from_files(
+        bundle.files(), bundle.definition.path, "the saved fit"
+    ).build_fitted_dag()
     loaded_plan = Plan.open(graph_of(loaded), list(wanted), plan.readers).at(plan.as_of)
     before, after = compute_spans(plan, wanted), compute_spans(loaded_plan, wanted)
     for name in wanted:
@@ -145,7 +147,7 @@ def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal 
     Both forecast the bars that neither was trained on, and are scored on the cells that both gave.
     With several forecasts, the mean of their error ratios counts.
     """
-    bundles = [job.registry.bundle_of(one, job.path) for one in (version, champion)]
+    bundles = [job.registry.load_bundle(one, job.path) for one in (version, champion)]
     trained_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
     new, old = (_absolute_errors(job, bundle, trained_until) for bundle in bundles)
     ratios = []
@@ -179,7 +181,7 @@ def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal 
 
 def _absolute_errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
     """Return the errors on the bars completed after `after`, by output, field and horizon."""
-    plan = bundle.definition.plan(bundle.fitted()).at(WallClock().now())
+    plan = bundle.definition.plan(bundle.build_fitted_dag()).at(WallClock().now())
     wanted = {
         name: Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
         for name in plan.outputs

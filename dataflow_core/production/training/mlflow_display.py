@@ -12,7 +12,7 @@ from dataflow_core.graph.drawing.outline import Outline
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry.bundle import Bundle, Training
-from dataflow_core.production.registry.client import Display
+from dataflow_core.production.registry.client import RunContent
 from dataflow_core.production.training.gates import SYSTEM_FILE_TAG
 from dataflow_core.scoring.forecast_errors import measure_forecast_errors
 from dataflow_core.sources.tabular import table_columns
@@ -33,7 +33,7 @@ def describe_training(training: Training) -> str:
 
 def build_fit_display(
     job: Job, bundle: Bundle, plan: Plan, trained: Mapping[str, Span], gate_tags: Mapping[str, str]
-) -> Display:
+) -> RunContent:
     """Return what MLflow shows for a fit, with its forecasts' errors on the training bars.
 
     Args:
@@ -71,7 +71,7 @@ def build_fit_display(
     )
     files = {"graph.svg": svg.render_svg(outline).encode(), "graph.txt": outline.text().encode()}
     signature = _model_signature(plan, definition.outputs(plan.graph))
-    return Display(description, definition.settings, metrics, tags, files, signature)
+    return RunContent(description, definition.settings, metrics, tags, files, signature)
 
 
 def _model_signature(plan: Plan, outputs: list[str]) -> Any:

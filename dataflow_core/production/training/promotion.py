@@ -66,10 +66,10 @@ def promote(system: str | Path, number: int, force: bool = False) -> Refusal | N
     """Make a registered version the champion, as a job. Return the refusal if a gate says no."""
     job = Job.open("promote", system)
     with job.running(), job.recording_failure() as run:
-        with job.database.alone(f"registry {job.name}"):
+        with job.database.lock(f"registry {job.name}"):
             version = _require_loadable_version(job, run, number)
             refusal = promote_if_allowed(job, run, version, force)
-        job.record(run)
+        job.record_success(run)
     return refusal
 
 
@@ -77,18 +77,18 @@ def roll_back(system: str | Path) -> int:
     """Restore the champion that the present one replaced, without gates. Return its number."""
     job = Job.open("rollback", system)
     with job.running(), job.recording_failure() as run:
-        with job.database.alone(f"registry {job.name}"):
+        with job.database.lock(f"registry {job.name}"):
             champion = job.registry.require_champion()
             version = _require_loadable_version(job, run, _find_previous_champion(job, champion))
             job.registry.promote(version)
         _log.info("Rolled back from version %s to version %s.", champion.number, version.number)
-        job.record(run)
+        job.record_success(run)
     return version.number
 
 
 def _find_previous_champion(job: Job, champion: Version) -> int:
     """Return the number of the version that the champion replaced, as the ledger has it."""
-    with job.database.reading() as connection:
+    with job.database.connect() as connection:
         if number := replaced_champion(connection, job.name, champion.run_id):
             return number
     raise DataFlowError(
@@ -103,7 +103,7 @@ def _require_loadable_version(job: Job, run: Run, number: int) -> Version:
     if number not in numbers:
         raise DataFlowError(f"{job.name!r} has no version {number}. It has: {listing(numbers)}.")
     version = job.registry.version(number)
-    job.registry.bundle_of(version, job.path).fitted()
+    job.registry.load_bundle(version, job.path).build_fitted_dag()
     _log.info("Loaded version %s from MLflow run %s.", version.number, version.run_id)
     run.model_version, run.mlflow_run = version.number, version.run_id
     return version

@@ -39,7 +39,7 @@ def published_hours(site):
 def test_the_migrations_make_the_schema_and_a_newer_ledger_is_refused(ledger):
     assert command("db", "upgrade", "--json").json["before"] is None
     database = Database.open(Settings.from_environment())
-    with database.writing() as connection:
+    with database.transaction() as connection:
         context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
         assert compare_metadata(context, schema.metadata) == []
         connection.execute(sa.text(f"UPDATE {VERSION_TABLE} SET version_num = '9999'"))
@@ -277,7 +277,7 @@ def take_lock_in_a_thread(database):
     taken = threading.Event()
 
     def take():
-        with database.alone("work"):
+        with database.lock("work"):
             taken.set()
 
     threading.Thread(target=take, daemon=True).start()
@@ -286,7 +286,7 @@ def take_lock_in_a_thread(database):
 
 def test_a_lock_keeps_other_threads_waiting(ledger):
     database = Database.open(Settings.from_environment())
-    with database.alone("work"):
+    with database.lock("work"):
         taken = take_lock_in_a_thread(database)
         assert not taken.wait(0.3)
     assert taken.wait(30)
@@ -297,7 +297,7 @@ def test_a_killed_holder_gives_up_its_lock(site):
     script = (
         "from dataflow_core.production import Settings\n"
         "from dataflow_core.production.ledger.database import Database\n"
-        "with Database(Settings.from_environment()).alone('work'):\n"
+        "with Database(Settings.from_environment()).lock('work'):\n"
         "    input('held\\n')"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

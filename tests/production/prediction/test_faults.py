@@ -53,7 +53,7 @@ def test_sigkill_at_many_points_of_each_job(ledger, database_url, smtp):
     assert [version.run_id for version in versions].count(fitted.run_id) == 1
     assert registry.champion().run_id == fitted.run_id
     for version in versions:
-        registry.bundle_of(version, ledger.path).fitted()
+        registry.load_bundle(version, ledger.path).build_fitted_dag()
     assert kill_until_it_finishes(ledger, 2, "predict", *INTERVAL) >= 5
     assert kill_until_it_finishes(ledger, 2, "reconcile", *INTERVAL) >= 5
     assert_day_is_published_once(ledger)

@@ -68,3 +68,19 @@ def test_a_change_is_called_harmless_only_if_no_change_has_an_effect(site):
     path.write_text(f"{code}\n\n@node\ndef other(x):\n    return x\n")
     (note,) = site.reconcile().content["notes"]
     assert note.endswith("also differs from version 1 in 'pipeline.py:other'.")
+
+
+def test_a_sink_that_no_published_output_feeds_is_named(site):
+    sink = (
+        'dag.add("side", nodes.Log(), "data")\ndag.add("out", sources.ParquetSink("out"), "side")'
+    )
+    site.write_code(rest=sink)
+    site.write_config(outputs=["own"])
+    site.fit()
+    (note,) = site.predict(replay=False).notes
+    assert note.startswith("The sink 'out' got nothing")
+    assert not (site.folder / "out").exists()
+    site.write_config(outputs=["own", "side"])
+    site.fit()
+    assert site.predict("2024-01-09", "2024-01-10", replay=False).notes == []
+    assert len(pd.read_parquet(site.folder / "out")) == 24 * 3
