@@ -24,9 +24,9 @@ from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import source_delay
 from dataflow_core.research.designs import Fold, Validation, cut_folds
+from dataflow_core.research.restricted_readers import restrict_to_universe
 from dataflow_core.research.result import Backtest, FoldResult
 from dataflow_core.research.setup import BacktestSetup
-from dataflow_core.research.universe import restrict_to_universe
 from dataflow_core.timeline.clocks import ReplayClock, WallClock
 from dataflow_core.timeline.span import Span
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.reconciliations import Verdict
-from dataflow_core.production.report import health, sentences
+from dataflow_core.production.report import sections, sentences
 from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
 from dataflow_core.production.report.json_format import (
     FORMAT,
@@ -56,10 +56,10 @@ def build_content(job: Job, audit: AuditResult) -> ReportContent:
     content["outputs"] = outputs
     content["notes"] = list(audit.notes)
     content["forecast_errors"] = [_forecast_error_content(error) for error in audit.forecast_errors]
-    content["lateness"] = health.measure_lateness(audit.plan, audit.interval)
-    content["run_times"] = health.measure_run_times(job, bars)
+    content["lateness"] = sections.measure_lateness(audit.plan, audit.interval)
+    content["run_times"] = sections.measure_run_times(job, bars)
     content["headline"] = sentences.write_headline(content, max_explained_share)
-    content["trend"] = health.build_trend(job, audit.interval, content)
+    content["trend"] = sections.build_trend(job, audit.interval, content)
     sanitized: ReportContent = _sanitize(content, job)
     return sanitized
 
@@ -192,7 +192,7 @@ def _stale_row_content(row: StaleRow, tz: str) -> StaleRowContent:
         "entity": row.entity,
         "needed_at": format_moment(row.needed_at, tz),
         "known_at": None if row.known_at is None else format_moment(row.known_at, tz),
-        "late_by": health.format_delay(late) if late and late > 0 else None,
+        "late_by": sections.format_delay(late) if late and late > 0 else None,
         "values": [
             {"field": name, "old": old, "new": new} for name, (old, new) in row.fields.items()
         ],
