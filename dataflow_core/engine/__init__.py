@@ -10,6 +10,6 @@ execute what the planner decided.
 - `cache/` keeps each node's results on disk.
 - `serialization/` writes and reads fitted state and rows.
 
-`system.py` and `system_run.py` join graphs and components in a feedback loop, and `recording.py`
-replays a stream.
+`system.py` joins graphs and components in a feedback loop, with `system_run.py` and
+`system_graph.py`. `recording.py` replays a stream.
 """

@@ -16,27 +16,39 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.carry import CarryNode, origin_bar
 from dataflow_core.graph.data.block import all_entities, entity_count
 from dataflow_core.graph.graph import Graph, blame_node
-from dataflow_core.graph.node import Step
+from dataflow_core.graph.node import Node, Step
 from dataflow_core.timeline.span import EMPTY, Span
 
 # A carry catches up from its origin in stretches of this many cells, which bounds the memory.
 _CELLS_PER_CARRY_STRETCH = 1_000_000
 
 
-def plan_tiles(plan: Plan, wanted: Mapping[str, Span], tile: Tile) -> Iterator[dict[str, Span]]:
-    """Cut the wanted bars into tiles of time, and yield each tile's bars by stream, in order.
+@dataclass(frozen=True)
+class TimeTile:
+    """One tile's bars of each stream, and each stream's bars from this tile to the run's end."""
+
+    bars: Mapping[str, Span]
+    remaining: Mapping[str, Span]
+
+
+def plan_tiles(plan: Plan, wanted: Mapping[str, Span], tile: Tile) -> Iterator[TimeTile]:
+    """Cut the wanted bars into tiles of time, and yield them in order.
 
     Streams of which no bar is wanted come last, in a tile of their own, to tell their columns.
     """
+    remaining = {name: span for name, span in wanted.items() if span}
     if wanted:
-        yield from time_tiles(wanted, plan.grids, tile.time)
+        for bars in time_tiles(wanted, plan.grids, tile.time):
+            yield TimeTile(bars, remaining)
+            rest = {name: Span(span.stop, wanted[name].stop) for name, span in bars.items()}
+            remaining = {name: span for name, span in (remaining | rest).items() if span}
     without_bars = {
         name: span
         for name, span in wanted.items()
         if not span and not plan.graph.producers[name].is_sink
     }
     if without_bars:
-        yield without_bars
+        yield TimeTile(without_bars, without_bars)
 
 
 def plan_column_groups(plan: Plan, tile: Tile) -> ColumnGroups:
@@ -118,9 +130,9 @@ class PlanningTraits:
     per_field: bool
 
     @classmethod
-    def of(cls, step: Step) -> PlanningTraits:
-        """Read them from a step's node as it is now."""
-        return cls(int(step.node.window), bool(step.node.per_entity), bool(step.node.per_field))
+    def of(cls, node: Node) -> PlanningTraits:
+        """Read them from a node as it is now."""
+        return cls(int(node.window), bool(node.per_entity), bool(node.per_field))
 
 
 @dataclass(frozen=True)
@@ -146,19 +158,44 @@ class CarryStretch:
 
 
 def plan_carries(
-    plan: Plan, cut: Graph, needed: Mapping[str, Span], held: Mapping[str, Span]
+    plan: Plan,
+    cut: Graph,
+    held: Mapping[str, Span],
+    needed: Mapping[str, Span],
+    needed_later: Mapping[str, Span] | None = None,
 ) -> list[CarryStretch]:
     """Return what the nodes with a carry must consume, in order, to give the needed bars.
 
     Args:
         cut: The plan's graph with a source in the place of each such node.
-        needed: The bars of each node that the nodes below it read.
         held: For each node that has begun, the bars of its output that it still has. Their
             stop is the next bar that it consumes.
+        needed: The bars of each node that the nodes below it read now.
+        needed_later: The same for the rest of the run. A longer bar that comes in a later tile
+            can reach further back than this tile does, so those outputs are kept.
+    """
+    later = _catch_ups(plan, cut, held, needed_later or {})
+    keep_from = {catch_up.id: catch_up.keep_from for catch_up in later}
+    stretches = []
+    for whole in reversed(_catch_ups(plan, cut, held, needed)):
+        if not whole.span and not whole.restarts:
+            continue
+        oldest = min(whole.keep_from, keep_from.get(whole.id, whole.keep_from))
+        for number, span in enumerate(_in_stretches(plan, whole.span)):
+            restarts = whole.restarts and number == 0
+            stretches.append(replace(whole, span=span, keep_from=oldest, restarts=restarts))
+    return stretches
+
+
+def _catch_ups(
+    plan: Plan, cut: Graph, held: Mapping[str, Span], needed: Mapping[str, Span]
+) -> list[CarryStretch]:
+    """Return all that each needed node with a carry has yet to consume, the last node first.
+
+    It goes upwards, since what one node consumes adds to what is needed of those above it.
     """
     needed = dict(needed)
-    stretches: list[CarryStretch] = []
-    # From the last node up, since what one consumes adds to what is needed of those above it.
+    catch_ups = []
     for step in reversed(plan.steps):
         if not isinstance(step.node, CarryNode) or step.id not in needed:
             continue
@@ -166,16 +203,12 @@ def plan_carries(
         restarts = step.id not in held or held[step.id].start > max(need.start, origin)
         position = origin if restarts else held[step.id].stop
         bars = Span(position, max(min(need.stop, plan.stops[step.id]), position))
-        if not bars and not restarts:
-            continue
         inputs = below_carries(plan, cut, step.inputs)
-        for id, span in plan_warm_up(inputs, inputs.on(bars)).items():
-            needed[id] = needed.get(id, EMPTY) | span
-        stretches[:0] = [
-            CarryStretch(step.id, inputs, span, need.start, restarts and span.start == position)
-            for span in _in_stretches(plan, bars)
-        ]
-    return stretches
+        catch_ups.append(CarryStretch(step.id, inputs, bars, need.start, restarts))
+        if bars or restarts:
+            for id, span in plan_warm_up(inputs, inputs.on(bars)).items():
+                needed[id] = needed.get(id, EMPTY) | span
+    return catch_ups
 
 
 def below_carries(plan: Plan, cut: Graph, outputs: Iterable[str]) -> Plan:

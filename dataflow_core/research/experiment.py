@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
@@ -24,7 +26,7 @@ from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import source_delay
 from dataflow_core.research.designs import Fold, Validation, cut_folds
-from dataflow_core.research.restricted_readers import restrict_to_universe
+from dataflow_core.research.restricted_readers import restrict_to_known, restrict_to_universe
 from dataflow_core.research.result import Backtest, FoldResult
 from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.timeline.clocks import ReplayClock, WallClock
@@ -62,6 +64,9 @@ class Experiment:
         models = [step for step in graph.upstream(published) if step.has_target]
         outputs = [*published, *(step.id for step in models), *(part.output for part in named)]
         truths = [*(step.inputs[-1] for step in models), *(part.truth for part in named)]
+        horizons = [getattr(step.node, "horizon", 0) for step in models]
+        horizons += [options.forecast.horizon] if options.forecast else []
+        self._has_horizon_zero = any(0 in np.atleast_1d(horizon) for horizon in horizons)
         self.outputs = graph.streams_named(outputs)
         self.truths = graph.streams_named(truths) if truths else []
         plan = Plan.open(graph, list(dict.fromkeys([*self.outputs, *self.truths])))
@@ -121,6 +126,7 @@ class Experiment:
         run_key = None
         if self.mode != "batch":
             run = _AsKnownRun(self.plan, self.mode, self.embargo, self.setup.tile, store)
+            # A fresh identity, so that no other config shares this run.
             run_key = tasks.constant(next(_unique), run)
 
         def add_tasks() -> list[str]:
@@ -176,16 +182,24 @@ class Experiment:
         So a fold has the bits of a plain `predict`, even where a function's rounding depends on
         its first row.
         """
-        alone, together = (plan_warm_up(plan, wanted) for wanted in (outputs, outputs | truths))
-        if any(alone.get(id) not in (None, together.get(id)) for id in self._user_nodes):
+        fitted = plan.with_nodes(fits.known)
+        alone, together = (plan_warm_up(fitted, wanted) for wanted in (outputs, outputs | truths))
+        widens = any(alone[id] != together.get(id) for id in self._user_nodes if id in alone)
+        moves_tiles = self.setup.tile.time is not None and not {*truths.values()} <= {
+            *outputs.values()
+        }
+        if widens or moves_tiles:
             return builder.add_run(plan, outputs, fits), builder.add_run(plan, truths, fits)
         keys = builder.add_run(plan, outputs | truths, fits)
         return {name: keys[name] for name in outputs}, {name: keys[name] for name in truths}
 
     def _truth_spans(self, fold: Fold) -> dict[str, Span]:
-        """Return the test bars of each truth, and the one before for the naive forecast."""
-        first = max(fold.test.start - 1, self.plan.extents[self.outputs[0]].start)
-        return {name: self._span(name, Span(first, fold.test.stop)) for name in self.truths}
+        """Return the test bars of each truth.
+
+        With horizon 0 they include the bar before, which the naive forecast repeats.
+        """
+        bars = Span(fold.test.start - self._has_horizon_zero, fold.test.stop)
+        return {name: self._span(name, bars) for name in self.truths}
 
     def _decision_time(self, bar: int) -> int:
         return min(self.grid.completion(bar) + self.embargo, self.as_of)
@@ -195,8 +209,14 @@ class Experiment:
         return self._decision_time(max(fold.test.start, fold.train.stop) - 1)
 
     def _span(self, name: str, bars: Span) -> Span:
-        """Return the bars of a stream that cover the same time as these of the first output."""
-        return self.plan.wanted(name, self.grid.label(bars.start), self.grid.label(bars.stop))
+        """Return the bars of a stream that cover the same time as these of the first output.
+
+        They end where the stream's own data does, so that no node is handed padding.
+        """
+        span = self.plan.wanted(name, self.grid.label(bars.start), self.grid.label(bars.stop))
+        extent = self.plan.extents[name]
+        # For no bars, the one before is computed to tell the columns. That should be a real one.
+        return ((span & extent) or Span(extent.stop, extent.stop)) if extent else span
 
 
 @dataclass(frozen=True)
@@ -225,7 +245,7 @@ def _run_as_known(
     span = wanted[plan.outputs[0]]
     interval = plan.grid.label(span.start), plan.grid.label(span.stop)
     streamed: dict[str, list[Block]] = {}
-    for decision in Stream(plan, interval, run.embargo, ReplayClock()):
+    for decision in Stream(restrict_to_known(plan), interval, run.embargo, ReplayClock()):
         for name, block in blocks_of(decision).items():
             streamed.setdefault(name, []).append(block)
     never_due = {name: span for name, span in wanted.items() if name not in streamed}

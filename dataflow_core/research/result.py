@@ -218,6 +218,7 @@ def fold_results(result: Backtest) -> Sequence[FoldResult]:
 
 def _join_folds(blocks: Sequence[Block]) -> Block:
     """Join the folds' blocks. Each reaches to the start of the next, padded or cut."""
+    blocks = [block for block in blocks if block.span] or blocks[:1]
     stops = [*(block.span.start for block in blocks[1:]), blocks[-1].span.stop]
     pairs = zip(blocks, stops, strict=True)
     return join_in_time([block.over(Span(block.span.start, stop)) for block, stop in pairs])

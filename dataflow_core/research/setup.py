@@ -56,7 +56,10 @@ class BacktestSetup:
             subject = Definition.load(os.fspath(subject))
         if not isinstance(subject, Dag | Definition) and not callable(subject):
             raise DataFlowError("Give a Dag, a system's path, or a function that returns a Dag.")
-        return cls(subject, {key: value for key, value in options.items() if value is not None})
+        given = {key: value for key, value in options.items() if value is not None}
+        if isinstance(design := given.get("design"), Design):
+            given["design"] = _with_design_options(design, given)
+        return cls(subject, given)
 
     def with_overrides(self, changes: Mapping[str, Any]) -> BacktestSetup:
         """Return the setup with these further overrides of its subject."""
@@ -149,6 +152,15 @@ class BacktestSetup:
             given["folds"] = self.definition.make_object(given["folds"], "backtest.folds")
         design: Design = _DESIGNS[name](**given)
         return design
+
+
+def _with_design_options(design: Any, options: Mapping[str, Any]) -> Design:
+    """Return a design with those options set that belong to designs, such as `gap`."""
+    own = {key: options[key] for key in _DESIGN_KEYS if key in options}
+    if own:
+        _require_known(own, vars(design), f"The design {type(design).__name__} has no")
+    changed: Design = replace(design, **own) if own else design
+    return changed
 
 
 def _require_known(keys: Iterable[str], known: Collection[str], complaint: str) -> None:

@@ -150,8 +150,10 @@ def sweep(
     """Backtest many configs. Work that they share is done once, and one that fails stops no other.
 
     Args:
-        search: A grid such as `{"dag.smooth.window": [6, 12]}`, or a list of overrides. The other
-            arguments are those of `backtest`.
+        search: A grid such as `{"dag.smooth.window": [6, 12]}`, or a list of overrides.
+        design: With `TrainValidateTest`, configs are ranked on the validation part, and the test
+            part is not run.
+        options: As for `backtest`, with `start` and `end` among them.
     """
     runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
     return run_search(

@@ -66,8 +66,6 @@ def check_every_way(seed, folder, executor):
     for result in results:
         assert any(len(frame) for frame in result.predictions.values())
         for name, frame in result.predictions.items():
-            # A backtest pads a longer last bar that the data does not finish.
-            frame = frame[frame.index.isin(whole[name].index)]
             assert_same_bits(frame, whole[name].loc[frame.index])
     assert results[2].cache["misses"].sum() == 0
     tile = random_tile(random, length)
@@ -255,3 +253,56 @@ def test_an_online_model_goes_on_from_the_cache(tmp_path):
     revised = frame.copy()
     revised.iloc[30, 0] = 1.0
     assert [run(frame[:72]), run(frame, workers=2), run(revised)] == [[0, 3], [3, 1], [1, 3]]
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 1}])
+def test_a_carry_consumes_each_bar_once_though_a_longer_bar_reaches_back_over_many_tiles(options):
+    calls = []
+    first = nodes.CumSum("2024-01-01"), nodes.Lag(1), nodes.Resample("2D", "last")
+    dag = chain(series(np.ones(192), "2024-01-01 01:00"), recorder(calls)("above"), *first)
+    dag.add("second", nodes.CumSum("2024-01-01"), "n3")
+    outputs = ["n2", "second"]
+    result = dag.predict(tile=2, outputs=outputs, **options)
+    assert sum((last - first) // pd.Timedelta("1h") + 1 for _, first, last, _ in calls) < 200
+    assert_same_bits(result, dag.predict(outputs=outputs))
+
+
+def test_a_backtest_computes_no_bar_before_its_start_or_beyond_an_outputs_own_data():
+    values = np.arange(100.0)
+    values[:10] = np.nan
+    dag = chain(series(values), strict(), nodes.Model(Ridge(), 1))
+    assert len(only(backtest(dag, InSample(), start="2024-01-01 10:00").predictions)) == 90
+
+    dag = chain(series(np.ones(100)), nodes.Lag(1))
+    dag.add("short", Table(series(np.ones(80)), freq="1h"))
+    dag.add("strict", strict(), "short")
+    dag.add("days", nodes.Resample("1D", "count"), "data")
+    assert_same_bits(backtest(dag, Expanding(72, 10)).predictions, dag.predict("2024-01-04"))
+
+
+@pytest.mark.parametrize("horizon", [0, 1])
+def test_the_truth_moves_no_tile_of_a_backtest(horizon):
+    dag = chain(panel(300), node(window=20)(lambda x: x.rolling(20).std())())
+    forecast = {"output": "n0", "truth": "data", "horizon": horizon}
+    result = backtest(dag, TrainTest("2024-01-09"), tile=30, forecast=forecast)
+    assert_same_bits(result.predictions, dag.predict("2024-01-09", tile=30))
+    assert result.metrics["values"] == 3 * (108 - horizon)
+
+
+@pytest.mark.parametrize("mode", ["batch", "simulate", "streaming"])
+def test_no_mode_of_a_backtest_reads_a_row_known_after_as_of(mode):
+    rows = series(np.arange(12.0)).rename_axis("time").reset_index()
+    revised = rows.assign(known=rows["time"] + pd.Timedelta("90min"))
+    rows = pd.concat([rows.assign(x=-1.0, known=rows["time"]), revised])
+    dag = chain(rows, nodes.Lag(0), time="time", known_at="known")
+    result = backtest(dag, TrainTest(3), embargo="2h", as_of="2024-01-01 10:10", mode=mode)
+    assert only(result.predictions)["x"].tolist() == [8, -1, -1]
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 1}])
+def test_entities_made_from_a_single_series_are_split_too(options):
+    calls = []
+    fan = node(per_entity=True)(lambda x: pd.concat({("x", e): x["x"] for e in "abc"}, axis=1))
+    dag = chain(series(np.ones(9)), fan(), recorder(calls, per_entity=True)("below"))
+    dag.predict(tile=Tile(entities=1), **options)
+    assert [columns for *_, columns in calls] == [(("x", entity),) for entity in "abc"]

@@ -102,3 +102,21 @@ def test_a_sink_inside_a_system_gets_every_bar_on_its_own_grid(way, tmp_path):
     assert stored("sums") == result["reader"]["x"].dropna().tolist() == list(range(1, 22, 2))
     assert list(run(four_hourly)) == ["graph.n0"]
     assert (stored("hours"), stored("bins")) == (list(range(12)), [6, 22, 38])
+
+
+@pytest.mark.parametrize("clock", [None, ReplayClock])
+@pytest.mark.parametrize(("freq", "longer", "count"), [("1h", "1D", 24), ("1D", "MS", 60)])
+def test_a_sink_on_shorter_bars_gets_just_the_runs_own(clock, freq, longer, count, tmp_path):
+    times = pd.date_range("2024-01-01 01:00" if freq == "1h" else "2024-01-01", None, 99, freq)
+    data = pd.DataFrame({"x": np.arange(99.0)}, times)
+
+    def graph(rows):
+        dag = chain(rows, nodes.Resample(longer, "sum"), freq=freq)
+        dag.add("stored", ParquetSink(tmp_path), "data")
+        return dag
+
+    graph(data[count:]).predict()
+    system = System()
+    system.add("graph", graph(data[:count]))
+    system.run(clock=clock and clock())
+    assert pd.read_parquet(tmp_path).sort_values("time")["x"].tolist() == data["x"].tolist()

@@ -52,6 +52,12 @@ def test_each_design_has_its_folds(design, expected):
     assert hours(backtest(graph(), design).folds) == expected
 
 
+def test_an_option_beside_a_design_object_is_applied_or_refused():
+    assert hours(backtest(graph(), TrainTest(0.25), gap=5).folds) == [[0, 174, 180, 239]]
+    with pytest.raises(DataFlowError, match="The design InSample has no 'gap'"):
+        backtest(graph(), InSample(), gap=5)
+
+
 def test_a_fold_is_a_plain_fit_and_predict_and_its_errors_are_those_of_pandas():
     dag = graph()
     result = backtest(dag, TrainTest("2024-01-08"))

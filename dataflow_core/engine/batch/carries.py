@@ -27,7 +27,7 @@ from dataflow_core.sources.readers.memory import block_reader
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
-# Computes the inputs of the node with this id on some bars. They are the plan's outputs.
+# (node id, upstream plan, bars) -> that node's inputs, which are the upstream plan's outputs.
 Supply: TypeAlias = Callable[[str, Plan, Span], Mapping[str, Block]]
 
 
@@ -102,7 +102,7 @@ class Carries:
 
     Attributes:
         nodes: Each state by node id, inputs first.
-        graph: The plan's graph, with a source that reads its state in the place of each.
+        graph: The plan's graph, with each such node replaced by a source that reads its state.
     """
 
     def __init__(self, plan: Plan, embargo: int = 0) -> None:
@@ -114,24 +114,42 @@ class Carries:
         sources = {id: ReaderSource(state, embargo) for id, state in self.nodes.items()}
         self.graph = plan.graph.cut_at(sources) if sources else plan.graph
 
-    def below(self, plan: Plan, outputs: Sequence[str] | None = None) -> Plan:
+    def plan_below(self, plan: Plan, outputs: Sequence[str] | None = None) -> Plan:
         """Return the plan, or one for other outputs, in which these nodes are sources."""
         if not self.nodes and outputs is None:
             return plan
         return below_carries(plan, self.graph, outputs or plan.outputs)
 
-    def advance(self, plan: Plan, wanted: Mapping[str, Span], supply: Supply) -> Plan:
-        """Consume the bars that `wanted` needs, and return the plan that can then give them."""
+    def consume_for_outputs(
+        self,
+        plan: Plan,
+        wanted: Mapping[str, Span],
+        supply: Supply,
+        remaining: Mapping[str, Span] | None = None,
+    ) -> Plan:
+        """Consume the bars that these outputs need, and return the plan that can then give them.
+
+        `remaining` is what the same run wants from here to its end, for which outputs are kept.
+        """
         if not self.nodes:
             return plan
-        below = self.below(plan, [*plan.outputs, *wanted])
-        self.reach(plan, plan_warm_up(below, wanted), supply)
+        remaining = remaining or wanted
+        below = self.plan_below(plan, [*plan.outputs, *remaining])
+        self.consume_until_held(
+            plan, plan_warm_up(below, wanted), supply, plan_warm_up(below, remaining)
+        )
         return below
 
-    def reach(self, plan: Plan, spans: Mapping[str, Span], supply: Supply) -> None:
-        """Consume bars until each node holds these bars of its output."""
+    def consume_until_held(
+        self,
+        plan: Plan,
+        needed: Mapping[str, Span],
+        supply: Supply,
+        needed_later: Mapping[str, Span] | None = None,
+    ) -> None:
+        """Consume bars until each node holds the needed bars of its own output."""
         held = {id: state.tail.span for id, state in self.nodes.items() if state.tail}
-        for stretch in plan_carries(plan, self.graph, spans, held):
+        for stretch in plan_carries(plan, self.graph, held, needed, needed_later):
             inputs = supply(stretch.id, stretch.inputs, stretch.span)
             state = self.nodes[stretch.id]
             if stretch.restarts:

@@ -11,7 +11,7 @@ from dataflow_core.engine.batch.simulation import simulate_tile
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.batch.tile_runner import run_tile
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.planner import plan_column_groups, plan_tiles
+from dataflow_core.engine.planner import TimeTile, plan_column_groups, plan_tiles
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tiles import Tile
 from dataflow_core.graph.data.block import Block, join_in_time
@@ -43,15 +43,15 @@ def run_batch(
     runner = _TileSequence(plan, tile, embargo)
     done, total = 0, sum(map(len, wanted.values()))
     with progress_bar("Tiles", progress) as advance:
-        for spans in plan_tiles(plan, wanted, tile):
-            if not (journal and journal.is_done(spans)):
-                blocks = runner.run(spans)
+        for time_tile in plan_tiles(plan, wanted, tile):
+            if not (journal and journal.is_done(time_tile.bars)):
+                blocks = runner.run(time_tile)
                 digests = write_sinks(plan, blocks)
                 for name in results.keys() & blocks.keys():
                     results[name].append(blocks[name])
                 if journal:
                     journal.mark_done(digests)
-            done += sum(map(len, spans.values()))
+            done += sum(map(len, time_tile.bars.values()))
             advance(done, total)
     if journal:
         journal.close()
@@ -65,8 +65,8 @@ def compute_spans(
     tile = tile or Tile()
     runner = _TileSequence(plan, tile, embargo)
     results = defaultdict(list)
-    for spans in plan_tiles(plan, wanted, tile):
-        for name, block in runner.run(spans).items():
+    for time_tile in plan_tiles(plan, wanted, tile):
+        for name, block in runner.run(time_tile).items():
             results[name].append(block)
     return {name: join_tiles(name, *results.pop(name)) for name in wanted}
 
@@ -85,8 +85,11 @@ class _TileSequence:
         self._groups = plan_column_groups(plan, tile)
         self._carries = Carries(plan, embargo or 0)
 
-    def run(self, wanted: Mapping[str, Span]) -> dict[str, Block]:
-        return self._compute(self._carries.advance(self._plan, wanted, self._supply), wanted)
+    def run(self, tile: TimeTile) -> dict[str, Block]:
+        plan = self._carries.consume_for_outputs(
+            self._plan, tile.bars, self._supply, tile.remaining
+        )
+        return self._compute(plan, tile.bars)
 
     def _supply(self, id: str, inputs: Plan, span: Span) -> dict[str, Block]:
         return self._compute(inputs, inputs.on(span))

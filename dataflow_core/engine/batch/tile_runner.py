@@ -50,8 +50,11 @@ def run_step_in_groups(
     groups: ColumnGroups,
     selection: Selection,
 ) -> dict[str, Block]:
-    """Run one node on one group of entities, just as `run_tile` would. It is a worker's task."""
-    axes = (groups.fields,) if groups.fields else ()
+    """Run one node, on one group of entities or on all, just as `run_tile` would.
+
+    It is a worker's task.
+    """
+    axes = replace(groups, entities=None).axes if selection.entities else groups.axes
     runner = _TileRunner(plan, {step.id: span}, groups, axes, {step.id: selection})
     return runner.run([step], inputs, step.streams)
 

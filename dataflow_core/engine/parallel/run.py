@@ -1,9 +1,10 @@
-"""Run jobs on an executor, and plan a job again if one of its fits changes a node's window.
+"""Run jobs on an executor, and plan a job again if one of its fits changes how a node must be run.
 
-A node may set its window in `fit`, so the tasks below it cannot be planned for sure until it is
-fitted. Few nodes do. So everything is planned at once, with the windows as they are, which lets
-jobs share their work and finish one by one. A task that finds its node changed does not run, and
-its job is planned again from the fitted nodes.
+A node may set its window, `per_entity` or `per_field` in `fit`, so the tasks below it cannot be
+planned for sure until it is fitted. Few nodes do. So everything is planned at once, with the nodes
+as they are, which lets jobs share their work and finish one by one. A task that finds its node
+changed does not run, and its job is planned again from the fitted nodes. The nodes above it may by
+then have run once in vain.
 """
 
 from __future__ import annotations
@@ -24,7 +25,6 @@ from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.node import Step
 
 _log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def run_jobs(
             if collected.error:
                 yield job, collected
             elif _is_outdated(job, collected.value):
-                _log.debug("A fit changed its node's window, so its job is planned again.")
+                _log.debug("A fit changed how its node must be run, so its job is planned again.")
                 jobs = [*jobs, job]
                 for need, result in collected.value.items():
                     if not result.error:
@@ -80,7 +80,7 @@ def run_jobs(
 def _is_outdated(job: TaskJob, results: Mapping[str, TaskResult]) -> bool:
     """Return whether a fit left its node otherwise than the tasks below it were planned for."""
     return any(
-        PlanningTraits.of(Step("", results[key].value.node)) != traits
+        PlanningTraits.of(results[key].value.node) != traits
         for key, traits in job.builder.assumed.items()
         if not results[key].error
     )

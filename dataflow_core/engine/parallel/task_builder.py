@@ -97,11 +97,17 @@ class TaskGraphBuilder:
         # The same, except that a node with a carry is given by the last task that fed it.
         payloads = dict(nodes)
         carries = Carries(plan)
-        below = carries.below(plan, list(wanted)) if carries.nodes else plan
+        below = carries.plan_below(plan, list(wanted)) if carries.nodes else plan
         held: dict[str, Span] = {}
         tiles: dict[str, list[str]] = {}
-        for spans in plan_tiles(plan, wanted, self._tile):
-            for stretch in plan_carries(plan, carries.graph, plan_warm_up(below, spans), held):
+        for tile in plan_tiles(plan, wanted, self._tile):
+            stretches = []
+            if carries.nodes:
+                needs_now, needs_later = (
+                    plan_warm_up(below, s) for s in (tile.bars, tile.remaining)
+                )
+                stretches = plan_carries(plan, carries.graph, held, needs_now, needs_later)
+            for stretch in stretches:
                 id, inputs = stretch.id, stretch.inputs
                 blocks = self._add_tile(inputs, inputs.on(stretch.span), payloads)
                 context = self._context(plan, plan.graph.steps[id], stretch.span)
@@ -113,7 +119,7 @@ class TaskGraphBuilder:
                     [nodes[id], nodes[id] if stretch.restarts else payloads[id], *blocks.values()],
                 )
                 held[id] = stretch.held_afterwards
-            for name, key in self._add_tile(below, spans, payloads).items():
+            for name, key in self._add_tile(below, tile.bars, payloads).items():
                 earlier = tiles.setdefault(name, [])
                 if plan.graph.producers[name].is_sink:
                     # In order, since two tiles may share a partition.
@@ -183,7 +189,7 @@ class TaskGraphBuilder:
             all_known = delay is not None and grid.completion(span.stop - 1) + delay <= plan.as_of
             as_of = None if all_known else plan.as_of
         grids = {name: plan.grids[name] for name in (*step.inputs, *step.streams)}
-        stop, traits = min(plan.stops[step.streams[0]], span.stop), PlanningTraits.of(step)
+        stop, traits = min(plan.stops[step.streams[0]], span.stop), PlanningTraits.of(step.node)
         return TaskContext(
             step.id, step.inputs, step.input_names, grids, span, as_of, stop, traits, self._store
         )
@@ -197,7 +203,11 @@ class TaskGraphBuilder:
 
 
 def _may_split_by_entity(plan: Plan) -> set[str]:
-    """Return the ids of all steps except those that are sure to work on a single series."""
+    """Return the ids of the steps that get a task for each group of entities.
+
+    Those below only single series do not. If one of them makes entities after all, the next one's
+    only task goes through the groups itself.
+    """
     single: set[str] = set()
     for step in plan.steps:
         if step.is_source:

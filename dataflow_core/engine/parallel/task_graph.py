@@ -50,8 +50,8 @@ class TaskResult:
     """A task's value or its error.
 
     Attributes:
-        events: By key, those of the task and of all before it, whose own results may never leave
-            a worker.
+        events: The event of this task and of each upstream task, by key. They travel with the
+            result, because upstream results may stay on a worker. A failed task has none.
     """
 
     value: Any = None

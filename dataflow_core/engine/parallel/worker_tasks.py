@@ -28,7 +28,10 @@ from dataflow_core.timeline.span import Span
 
 
 class OutdatedPlanError(DataFlowError):
-    """A task was planned before a fit that changed its node's window. `run_jobs` plans again."""
+    """A task was planned before a fit that changed its node's `PlanningTraits`.
+
+    It only stops the task. `run_jobs` sees the change itself, and plans the job again.
+    """
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,8 @@ class TaskContext:
 
     Attributes:
         span: The bars to compute.
-        stop: The node's first bar that is not complete.
-        traits: The node's, as the planner took them to be.
+        stop: The node's first bar that is not complete, or `span.stop` if that is earlier.
+        traits: The window, `per_entity` and `per_field` that the planner assumed.
     """
 
     id: str
@@ -97,8 +100,8 @@ def run_node(
     `parts` are its inputs, one after another, each in as many parts as `parts_per_input` says.
     """
     plan, step = context.open(payload)
-    if step.is_stateful and PlanningTraits.of(step) != context.traits:
-        raise OutdatedPlanError(f"Node {step.id!r} changed its window after it was planned.")
+    if step.is_stateful and PlanningTraits.of(step.node) != context.traits:
+        raise OutdatedPlanError(f"Node {step.id!r} changed after its tasks were planned.")
     inputs, input_entities, rest = {}, [], parts
     for name, count in zip(step.inputs, parts_per_input, strict=True):
         own, rest = rest[:count], rest[count:]
@@ -155,12 +158,13 @@ def feed_carry(
     `before` is what the previous such task returned or, at the origin, the node itself.
     """
     plan, step = context.open(payload)
-    state = CarryState(step, context.grids[step.id], 0)
+    state = CarryState(step, context.grids[step.id], embargo=0)
     if isinstance(last := before.reader, CarryState) and last.tail:
         # A copy, since other tasks may still be reading the earlier state.
         state.restore(last.position, last.carry, last.tail.block)
         state.cache_key = last.cache_key
     state.consume(_by_name(step, inputs), context.span, keep_from, plan.cache)
+    # The node is a placeholder: later tasks use only the reader.
     return NodePayload(Source(), payload.identity, state)
 
 

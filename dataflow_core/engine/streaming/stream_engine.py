@@ -53,7 +53,7 @@ class StreamEngine:
         self.on_decide: Callable[[Mapping[str, Block], int], None] | None = None
         self.runners = [
             IncrementalRunner(group, choose_bars(group.grid), embargo)
-            for group in output_groups(carries.below(plan))
+            for group in output_groups(carries.plan_below(plan))
         ]
         last_completion = max(runner.grid.completion(runner.bar - 1) for runner in self.runners)
         self.last_decision_time = last_completion + embargo
@@ -169,7 +169,7 @@ class StreamEngine:
         history_end = self.next_decision_time - self.embargo - 1
         for id, state in self.carries.nodes.items():
             first = max(state.grid.first_incomplete(history_end), state.position)
-            inputs_plan = self.carries.below(self.plan, state.step.inputs)
+            inputs_plan = self.carries.plan_below(self.plan, state.step.inputs)
             bars = Span(first, state.grid.stop)
             self._carry_runners[id] = IncrementalRunner(inputs_plan, bars, self.embargo)
         needed = {
@@ -180,4 +180,6 @@ class StreamEngine:
         def simulate_inputs(id: str, inputs_plan: Plan, span: Span) -> Mapping[str, Block]:
             return simulate_tile(inputs_plan.at(None), inputs_plan.on(span), self.embargo)
 
-        self.carries.reach(replace(self.plan, as_of=history_end), needed, simulate_inputs)
+        self.carries.consume_until_held(
+            replace(self.plan, as_of=history_end), needed, simulate_inputs
+        )

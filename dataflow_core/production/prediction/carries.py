@@ -74,7 +74,9 @@ def advance_carries(
         return simulate_tile(replay_plan, upstream.on(span), embargo)
 
     decided_at = output_group.grid.completion(due.stop - 1) + embargo
-    downstream = carries.advance(output_group.at(decided_at), output_group.on(due), supply_inputs)
+    downstream = carries.consume_for_outputs(
+        output_group.at(decided_at), output_group.on(due), supply_inputs
+    )
     file = f"checkpoints/{job.name}/{uuid.uuid4().hex}.zip"
     write_artifact(job.workspace.store / file, dump_checkpoint(output_group, decided_at, carries))
     origin = f"ledger run {parent.id}" if parent else "their origins"

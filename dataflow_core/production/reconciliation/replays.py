@@ -61,7 +61,7 @@ def explain_by_replay(
     try:
         # In this plan, each node with a carry is a source.
         carries = Carries(output_group, interval.embargo)
-        plan = carries.advance(output_group, output_group.on(span), supply_in_batch)
+        plan = carries.consume_for_outputs(output_group, output_group.on(span), supply_in_batch)
         replay = ReplayExperiment(plan, span, load_runs, tolerance, findings)
         nondeterministic = replay.explain(published)
         # Where the replay blames such a source, trace that to the rows that its carry consumed.

@@ -109,7 +109,7 @@ class CarryExperiment:
             if bars.start != state.position:
                 # Production started this node again from its origin.
                 state.restore(state.origin, None, None)
-            graph = carries.below(self.plan).graph
+            graph = carries.plan_below(self.plan).graph
             past = open_replay_plan(graph, list(dict.fromkeys(state.step.inputs)), consumed.rows)
             inputs = simulate_tile(past, past.on(bars), self.embargo)
             state.consume(inputs, bars, kept_bars.start if kept_bars else bars.stop)
