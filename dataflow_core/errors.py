@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
+import re
 import traceback
 from collections.abc import Iterable
 
@@ -89,10 +90,12 @@ def closest_name(wanted: object, names: Iterable[object]) -> str | None:
 def plural(count: int, noun: str) -> str:
     """Return a count with its noun, in the singular or the plural.
 
-    >>> plural(1, "bar"), plural(1200, "bar")
-    ('1 bar', '1,200 bars')
+    >>> plural(1, "bar"), plural(1200, "day"), plural(3, "entity")
+    ('1 bar', '1,200 days', '3 entities')
     """
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+    if count != 1:
+        noun = re.sub(r"(?<=[^aeiou])y$", "ie", noun) + "s"
+    return f"{count:,} {noun}"
 
 
 def require_known_format(name: object, kind: str, found: int, known: int) -> None:

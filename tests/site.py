@@ -58,6 +58,11 @@ def at(table, time, entity):
 
 
 class Site:
+    """A system with ten days of hourly rows, which tests edit and run. See the fixture `site`.
+
+    `fit`, `predict` and `reconcile` run the jobs, by default for the one day `DAY`.
+    """
+
     def __init__(self, folder, monkeypatch):
         folder.mkdir()
         self.folder, self._monkeypatch = folder, monkeypatch

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import sys
+import traceback
 from collections import Counter
 from pathlib import Path
 
@@ -69,12 +71,33 @@ def test_each_exemption_from_ruffs_rule_on_private_names_is_for_the_files_own():
     assert {file: names for file, names in found.items() if names} == {}
 
 
-def test_the_files_and_functions_that_the_architecture_page_names_exist():
-    page = (ROOT / "docs/architecture.md").read_text()
-    paths = re.findall(r"`(\w+/[\w/]+\.py)`", page)
+PAGE = (ROOT / "docs/architecture.md").read_text()
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    paths = re.findall(r"`(\w+/[\w/]+\.py)`", PAGE)
+    assert len(paths) > 30
     assert [path for path in paths if not (ROOT / "dataflow_core" / path).is_file()] == []
-    steps = re.findall(r"(?m)^\| \d+ \| `(.+?)` \| (.+?) \|", page)
-    assert len(steps) > 10
-    for path, functions in steps:
-        for name in re.findall(r"\w+", functions):
-            assert f"def {name}(" in (ROOT / "dataflow_core" / path).read_text()
+
+
+def test_a_predict_call_goes_through_the_steps_that_the_page_lists(site):
+    rows = re.findall(r"(?m)^\| (\d+) \| `(.+?)` \| `(.+?)` \|(.*?)\|", PAGE)
+    steps = {(str(ROOT / "dataflow_core" / path), name): number for number, path, name, _ in rows}
+    reached = {}
+
+    def step_of(frame):
+        return steps.get((frame.f_code.co_filename, frame.f_code.co_qualname))
+
+    def note_call(frame, event, argument):
+        if event == "call" and (step := step_of(frame)):
+            callers = (step_of(caller) for caller, _ in traceback.walk_stack(frame.f_back))
+            reached.setdefault(step, next(filter(None, callers), ""))
+
+    site.fit()
+    sys.setprofile(note_call)
+    try:
+        site.command("predict", "--replay", "--start", "2024-01-08", "--end", "2024-01-08 02:00")
+    finally:
+        sys.setprofile(None)
+    assert len(rows) > 10
+    assert list(reached.items()) == [(number, inside.strip()) for number, _, _, inside in rows]

@@ -91,7 +91,7 @@ class Plan:
     @property
     def unfitted(self) -> list[Step]:
         """The steps that must be fitted before the plan can run."""
-        return [step for step in self.steps if step.is_stateful and not step.is_fitted]
+        return [step for step in self.steps if step.needs_fit and not step.is_fitted]
 
     def require_fitted(self) -> None:
         """Raise if a node that the outputs need is not fitted."""

@@ -99,7 +99,7 @@ class FitPlan:
 
 def fit_order(plan: Plan) -> list[str]:
     """Return the ids of the nodes to fit, each after all that feed it."""
-    return [step.id for step in plan.steps if step.is_stateful]
+    return [step.id for step in plan.steps if step.needs_fit]
 
 
 def plan_fit(plan: Plan, id: str, start: int | None, end: int | None) -> FitPlan:

@@ -86,7 +86,7 @@ class Graph:
             if step.id not in feeds:
                 inputs = tuple(feeds.get(name, f"{prefix}/{name}") for name in step.inputs)
                 # Each copy learns on its own.
-                node = copy.deepcopy(step.node) if step.is_stateful else step.node
+                node = copy.deepcopy(step.node) if step.needs_fit else step.node
                 included = Step(f"{prefix}/{step.id}", node, inputs, step.input_names)
                 with blame_node(included.id):
                     # An unpickled graph has not been through the checks of `add`.
@@ -139,7 +139,7 @@ class Graph:
                 advice = "Wrap data in Table(...)."
             raise DataFlowError(f"Node {id!r} is a {type(node).__name__}, not a node. {advice}")
         for step in self.steps.values():
-            if step.node is node and step.is_stateful:
+            if step.node is node and step.needs_fit:
                 raise DataFlowError(
                     f"Node {id!r} is the same object as {step.id!r}, so fitting one would "
                     "overwrite the other. Build a second one."
@@ -231,7 +231,7 @@ class Graph:
 
     def stateful_steps(self) -> list[Step]:
         """Return the steps whose nodes must be fitted, each after its inputs."""
-        return [step for step in self.steps.values() if step.is_stateful]
+        return [step for step in self.steps.values() if step.needs_fit]
 
 
 def _require_an_input(step: Step, given: int) -> None:

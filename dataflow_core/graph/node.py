@@ -287,7 +287,7 @@ class Step:
         return self.node._is_builtin
 
     @property
-    def is_stateful(self) -> bool:
+    def needs_fit(self) -> bool:
         """Whether the node must be fitted before it can predict."""
         return self.node._stateful
 

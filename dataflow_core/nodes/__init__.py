@@ -10,7 +10,9 @@ To add a built-in node:
 
    - `Fieldwise` (`fieldwise.py`), if each field is a formula of its own recent values. Override
      `_formula`, and set `window`. Prefer this: the engine fuses formulas in a batch run, and runs
-     them tick by tick in a stream. Example: `Diff`.
+     them tick by tick in a stream. Example: `Diff`. For a rolling statistic, subclass
+     `_Rolling` in `rolling.py`, which checks `window` and `min_periods`, and build the formula
+     from `kernels/sliding.py`.
    - `Builtin` (`graph/node.py`), for other work on arrays. Override `_apply`, which gets inputs
      with their warm-up and returns the bars of `call.span`. Set `window`, `per_entity` and
      `per_field` where they apply, and `_inputs` for several inputs. `_trace` may give the same
@@ -27,7 +29,9 @@ To add a built-in node:
    with missing values.
 4. Import it below, and list it in `__all__`.
 5. Add it to `CASES` in `tests/nodes/test_library.py`, with an independent computation, usually in
-   plain pandas. The tests there then compare, check and tile it.
+   plain pandas. The tests there then compare, check and tile it, and
+   `tests/engine/batch/test_fast_paths.py` streams it: `pytest -k YourNode` runs them all. Add a
+   node of one input to `unary` in `tests/random_graphs.py` too.
 6. Run `make references`, which rewrites `docs/nodes.md` and `tests/public_names.txt`.
 """
 

@@ -12,7 +12,9 @@ from dataflow_core.errors import DataFlowError
 class ScheduledRun:
     """The scheduler's run that a job belongs to.
 
-    A job takes the bars with `previous < decision time <= moment`.
+    Its interval is `previous < decision time <= moment`. Predict also catches up on earlier bars
+    that are not published, except in a backfill. Without `previous`, predict takes the last bar,
+    and reconcile the last whole day.
 
     Attributes:
         id: The run's name in the ledger. For Airflow it is `dag_id/run_id`.

@@ -57,6 +57,7 @@ def _offset_bar(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int,
 
     A size that is a time names the bar itself. `what` names the option in an error.
     """
+    # Text that begins with a year is a time, not a duration.
     if isinstance(size, dt.date | np.datetime64) or re.match(r"\d{4}-", str(size)):
         return grid.first_from(moment_ns(size, grid.tz, what))  # type: ignore[arg-type]
     if isinstance(size, float):
@@ -175,6 +176,7 @@ class Rolling(Design):
         first = _offset_bar(grid, bars, bars.start, self.train, 1, "train")
         tested = Span(_offset_bar(grid, bars, first, self.gap, 1, "gap"), bars.stop)
         folds, train = [], None if self._expands else self.train
+        # `time_tiles` cuts named streams. Here there is one, which needs no name.
         for tile in time_tiles({"": tested}, {"": grid}, self.every):
             folds.append(_fold_before(grid, bars, tile[""], self.gap, train))
             if len(folds) > MOST_FOLDS:

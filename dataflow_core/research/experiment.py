@@ -107,7 +107,7 @@ class Experiment:
         """Digest every source row that the backtest can read."""
         plan = self.plan
         spans = plan.spans({name: self._span(name, self.bars) for name in plan.outputs})
-        if any(plan.graph.steps[id].is_stateful for id in self._user_nodes):
+        if any(plan.graph.steps[id].needs_fit for id in self._user_nodes):
             # Its fit may lengthen its window, to reach any earlier row.
             for id in spans.keys() & plan.readers.keys():
                 spans[id] |= Span(plan.extents[id].start, spans[id].stop)

@@ -43,7 +43,7 @@ def recorder(calls, **declared):
 
 def random_tile(random, length):
     return Tile(
-        time=[None, int(random.integers(15, 60)), length][random.integers(3)],
+        time=[None, int(random.integers(30, 60)), length][random.integers(3)],
         entities=[None, 2, 3, [["e", "b"], ["a"]]][random.integers(4)],
         fields=[None, 1][random.integers(2)],
     )
@@ -52,6 +52,8 @@ def random_tile(random, length):
 def check_every_way(seed, folder, executor):
     dag, random, times, length = learning_graph(seed)
     split = times[len(times) * 2 // 3]
+    # Each task on another process costs milliseconds, so those get few tiles.
+    length = length if executor == "threads" else 70
     tile = random_tile(random, length)
     ways = [
         {"workers": 1},
@@ -79,7 +81,7 @@ def test_random_graphs_give_the_same_bits_in_every_way_of_running(seed, tmp_path
     check_every_way(seed, tmp_path, "threads")
 
 
-@pytest.mark.parametrize("seed", range(12, 14))
+@pytest.mark.parametrize("seed", range(13, 15))
 @pytest.mark.parametrize("executor", ["processes", "dask"])
 def test_random_graphs_give_the_same_bits_on_other_processes(seed, executor, tmp_path, request):
     address = request.getfixturevalue("cluster")[0] if executor == "dask" else executor

@@ -31,7 +31,10 @@ class _FusedNode(Builtin):
 
 
 def fuse_steps(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:
-    """Return the steps with each run of formulas fused. The streams in `keep` keep their bits."""
+    """Return the steps with each run of formulas fused into one.
+
+    The streams in `keep` stay outputs. The others inside a fused run are no longer computed apart.
+    """
     rest, fused = list(steps), []
     while rest:
         count = _longest_run(rest, keep)
@@ -43,16 +46,16 @@ def fuse_steps(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:
 
 
 def _longest_run(steps: Sequence[Step], keep: Collection[str]) -> int:
-    """Count the leading steps that can be fused: no other step may read one but the last."""
+    """Count the leading steps that can be fused. Only the last may be read from outside the run."""
     last_reader = {name: index for index, step in enumerate(steps) for name in step.inputs}
-    known, longest, read_until = set(steps[0].inputs[:1]), 1, 0
+    available, longest, furthest_reader = set(steps[0].inputs[:1]), 1, 0
     for index, step in enumerate(steps):
-        if not is_formula_node(step.node) or not known.issuperset(step.inputs):
+        if not is_formula_node(step.node) or not available.issuperset(step.inputs):
             break
-        if read_until <= index:
+        if furthest_reader <= index:
             longest = index + 1
         if step.id in keep:
             break
-        known.add(step.id)
-        read_until = max(read_until, last_reader.get(step.id, 0))
+        available.add(step.id)
+        furthest_reader = max(furthest_reader, last_reader.get(step.id, 0))
     return longest

@@ -13,8 +13,10 @@ from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.graph import blame_node
-from dataflow_core.graph.source import Reader
+from dataflow_core.graph.graph import Graph, blame_node
+from dataflow_core.graph.source import Reader, Source, open_on_rows
+from dataflow_core.sources.feed import ReaderSource
+from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.span import Span
 
@@ -65,3 +67,15 @@ def stream_digests(streams: Mapping[str, Block], names: Sequence[str]) -> dict[s
             )
         digests[name] = digest.hexdigest()[:10]
     return digests
+
+
+def open_replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
+    """Return a plan whose sources hold just these captured rows.
+
+    A node with a carry whose output is in `rows` becomes a source too.
+    """
+    if carried := [id for id in rows if not graph.producers[id].is_source]:
+        graph = graph.cut_at({id: ReaderSource(VersionsReader(rows[id]), None) for id in carried})
+    sources = {s.id: s.node for s in graph.upstream(outputs) if isinstance(s.node, Source)}
+    readers = {id: open_on_rows(source, rows[id]) for id, source in sources.items()}
+    return Plan.open(graph, outputs, readers)

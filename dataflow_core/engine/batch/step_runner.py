@@ -27,7 +27,8 @@ def run_step(
     Bars that are not yet complete are missing, not computed.
     """
     stop = plan.stops[step.streams[0]]
-    complete = span & Span(span.start, stop) or Span.bar(stop - 1)
+    # If no wanted bar is complete, the last complete one is run, only to learn the columns.
+    complete = (span & Span(span.start, stop)) or Span.bar(stop - 1)
     try:
         if step.is_source:
             reader = plan.readers[step.id]

@@ -24,8 +24,8 @@ from dataflow_core.threads import run_in_threads
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EMPTY, Span
 
-CELLS_A_STRIP = 131_072
-_BARS_PER_WARM_UP = 8
+CELLS_PER_STRIP = 131_072
+_MIN_STRIP_TO_WARM_UP_RATIO = 8
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,21 @@ class Strips:
 def choose_strips(
     plan: Plan, steps: Sequence[Step], spans: Mapping[str, Span], streams: Mapping[str, Block]
 ) -> Strips | None:
-    """Return the leading steps that are worth running in strips, or None if there are none."""
+    """Return the leading steps that are worth running in strips, or None if there are none.
+
+    A plan with a node cache never runs in strips, since each node's whole tile is its entry.
+    """
     first = steps[0]
     entities = [block.entities for name, block in streams.items() if name in first.inputs]
     if first.is_source:
         entities = [plan.readers[first.id].entities]
-    bars = CELLS_A_STRIP // max(map(entity_count, entities)) + 1
+    bars = CELLS_PER_STRIP // max(map(entity_count, entities)) + 1
     if plan.cache or len(spans[first.id]) < 2 * bars:
         return None
     grid = plan.grids[first.streams[0]]
     chosen = list(itertools.takewhile(lambda step: _can_run_in_strips(plan, step, grid), steps))
     # Each strip computes its warm-up again, which must stay a small share of it.
-    bars = max(bars, _BARS_PER_WARM_UP * sum(step.node.window - 1 for step in chosen))
+    bars = max(bars, _MIN_STRIP_TO_WARM_UP_RATIO * sum(step.node.window - 1 for step in chosen))
     if all(step.is_source for step in chosen) or len(spans[first.id]) < 2 * bars:
         return None
     return Strips(chosen, bars)
@@ -62,7 +65,7 @@ def _can_run_in_strips(plan: Plan, step: Step, grid: Grid) -> bool:
     if step.is_source:
         return plan.readers[step.id].in_memory
     has_carry = isinstance(step.node, CarryNode)
-    return not (step.is_stateful or step.changes_grid or step.is_sink or has_carry)
+    return not (step.needs_fit or step.changes_grid or step.is_sink or has_carry)
 
 
 def run_strips(

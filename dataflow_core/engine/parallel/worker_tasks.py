@@ -100,7 +100,7 @@ def run_node(
     `parts` are its inputs, one after another, each in as many parts as `parts_per_input` says.
     """
     plan, step = context.open(payload)
-    if step.is_stateful and PlanningTraits.of(step.node) != context.traits:
+    if step.needs_fit and PlanningTraits.of(step.node) != context.traits:
         raise OutdatedPlanError(f"Node {step.id!r} changed after its tasks were planned.")
     inputs, input_entities, rest = {}, [], parts
     for name, count in zip(step.inputs, parts_per_input, strict=True):

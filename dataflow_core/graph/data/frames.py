@@ -17,6 +17,7 @@ from dataflow_core.graph.data.values import Array
 
 # A field with fewer cells is copied for a user's code, and not shared with it.
 _MIN_CELLS_SHARED = 50_000
+_FLOAT_BYTES = 8
 
 
 def to_frame(block: Block) -> pd.DataFrame:
@@ -51,7 +52,7 @@ def copy_on_write_frame(block: Block) -> pd.DataFrame:
     frame = original.copy(deep=False)
     # pandas copies before a write only while another frame has the same values. This finalizer
     # does nothing but keep `original` alive for as long as `frame` is.
-    weakref.finalize(frame, id, original)
+    weakref.finalize(frame, lambda _: None, original)
     return frame
 
 
@@ -69,7 +70,7 @@ def _as_one_array(block: Block) -> Array | None:
     """
     arrays = list(block.fields.values())
     first = arrays[0]
-    if first.size < _MIN_CELLS_SHARED or first.strides[1] != 8:
+    if first.size < _MIN_CELLS_SHARED or first.strides[1] != _FLOAT_BYTES:
         return None
     has_several_fields = len(arrays) > 1
     if has_several_fields:
@@ -83,13 +84,17 @@ def _as_one_array(block: Block) -> Array | None:
         )
         if not (follows and is_alike and array.dtype == np.float64 and array.base is first.base):
             return None
-    rows_overlap = (len(first) > 1 or has_several_fields) and row_stride < 8 * first.shape[1]
+    rows_overlap = (
+        len(first) > 1 or has_several_fields
+    ) and row_stride < _FLOAT_BYTES * first.shape[1]
     # Arrays that each own their memory are neighbours only by chance.
     separately_allocated = has_several_fields and first.base is None
     if rows_overlap or separately_allocated:
         return None
     shape = len(arrays) * len(first), first.shape[1]
-    return np.lib.stride_tricks.as_strided(first, shape, (row_stride, 8), writeable=False)
+    return np.lib.stride_tricks.as_strided(
+        first, shape, (row_stride, _FLOAT_BYTES), writeable=False
+    )
 
 
 @functools.lru_cache(maxsize=256)

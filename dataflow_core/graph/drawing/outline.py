@@ -100,9 +100,9 @@ class Outline:
             lines.append(
                 f'  {alias[box.id]}(["{label}"])' if box.is_end else f'  {alias[box.id]}["{label}"]'
             )
-        for start, end, port in self.edges:
+        for start, end, output_name in self.edges:
             arrow = "==>" if self.on_path(start, end) else "-->"
-            label = f'|"{quoted(port)}"|' if port else ""
+            label = f'|"{quoted(output_name)}"|' if output_name else ""
             lines.append(f"  {alias[start]} {arrow}{label} {alias[end]}")
         return "\n".join(lines)
 
@@ -121,9 +121,9 @@ class Outline:
             if box.id in self.path:
                 style += " penwidth=2"
             lines.append(f"  {quoted(box.id)} [label={quoted(*label_lines(box))}{style}]")
-        for start, end, port in self.edges:
+        for start, end, output_name in self.edges:
             style = " penwidth=2" if self.on_path(start, end) else ""
-            lines.append(f"  {quoted(start)} -> {quoted(end)} [label={quoted(port)}{style}]")
+            lines.append(f"  {quoted(start)} -> {quoted(end)} [label={quoted(output_name)}{style}]")
         return "\n".join([*lines, "}"])
 
 

@@ -35,12 +35,13 @@ def render_svg(outline: Outline) -> str:
             anchors[item] = left + widths[item] / 2, _MARGIN + level * _ROW_HEIGHT
             left += widths[item] + _GAP
     parts = [
-        _draw_edge([anchors[item] for item in route], port, outline.on_path(start, end))
-        for (start, end, port), route in zip(outline.edges, routes, strict=True)
+        _draw_edge([anchors[item] for item in route], output_name, outline.on_path(start, end))
+        for (start, end, output_name), route in zip(outline.edges, routes, strict=True)
     ]
     for box in outline.boxes:
         x, y = anchors[box.id]
         colour, thickness = (_BLUE, 2) if box.id in outline.path else (_GREY, 1)
+        # `is_end` marks sources and sinks, which are rounded and shaded.
         parts.append(
             f'<g><title>{escape(box.title)}</title><rect x="{x - widths[box.id] / 2:.0f}" y="{y}" '
             f'width="{widths[box.id]:.0f}" height="{_BOX_HEIGHT}" rx="{14 if box.is_end else 4}" '
@@ -92,16 +93,16 @@ def _arrange_rows(outline: Outline) -> tuple[list[list[Hashable]], list[list[Has
     return rows, routes
 
 
-def _draw_edge(points: list[tuple[float, float]], port: str, on_path: bool) -> str:
-    """Return the SVG of an arrow through these points, labelled with the output's name `port`."""
+def _draw_edge(points: list[tuple[float, float]], label: str, on_path: bool) -> str:
+    """Return the SVG of an arrow through these points, labelled with the output's name `label`."""
     colour, thickness = (_BLUE, 2) if on_path else (_GREY, 1)
     path = f"M{points[0][0]:.0f} {points[0][1] + _BOX_HEIGHT}"
     for (x0, y0), (x1, y1) in itertools.pairwise(points):
         middle = (y0 + _BOX_HEIGHT + y1) / 2
         path += f"V{y0 + _BOX_HEIGHT}C{x0:.0f} {middle} {x1:.0f} {middle - 6} {x1:.0f} {y1 - 6}"
     x, y = points[-1]
-    name = f'<text x="{x + 8:.0f}" y="{y - 8}" text-anchor="start">{escape(port)}</text>'
+    name = f'<text x="{x + 8:.0f}" y="{y - 8}" text-anchor="start">{escape(label)}</text>'
     return (
         f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{thickness}"/>'
-        f'<path d="M{x:.0f} {y}l-4 -7h8z" fill="{colour}"/>{name if port else ""}'
+        f'<path d="M{x:.0f} {y}l-4 -7h8z" fill="{colour}"/>{name if label else ""}'
     )

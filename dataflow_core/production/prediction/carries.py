@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
-from dataflow_core.engine.batch.single_bar import source_rows
+from dataflow_core.engine.batch.single_bar import open_replay_plan, source_rows
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.checkpoint import Checkpoint, dump_checkpoint
 from dataflow_core.errors import DataFlowError, ServiceError
@@ -28,7 +28,6 @@ from dataflow_core.production.registry.client import Version
 from dataflow_core.production.snapshots.captures import CARRY_PREFIX, write_artifact
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.carry import ConsumedBars
-from dataflow_core.verify.causes.replay import open_replay_plan
 
 _log = get_logger(__name__)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataflow_core.engine.batch import single_bar
+from dataflow_core.engine.batch.single_bar import open_replay_plan
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import listing, plural
 from dataflow_core.graph.data.block import Block, join_in_time
@@ -18,7 +19,6 @@ from dataflow_core.production.ledger.run_details import CarryRecord
 from dataflow_core.production.prediction.carries import advance_carries
 from dataflow_core.production.registry.client import Version
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.replay import open_replay_plan
 
 _log = get_logger(__name__)
 

@@ -34,7 +34,11 @@ from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Findings, has_differences
 from dataflow_core.verify.causes.source_views import ignore_absent_entities
-from dataflow_core.verify.causes.system import BatchRun, ConfigAndCodeExperiment, run_research
+from dataflow_core.verify.causes.system import (
+    BatchRun,
+    ConfigAndCodeExperiment,
+    run_definition_in_batch,
+)
 from dataflow_core.verify.compare import EQUAL, Comparison, compare_results
 
 _log = get_logger(__name__)
@@ -90,7 +94,7 @@ class Audit:
             plan=self.plan,
             findings=self._findings,
             comparisons=self._comparisons,
-            published=self._published,
+            published_bars=self._published,
             due=self._due,
             notes=self._notes,
             forecast_errors=pool_errors(self._forecast_errors),
@@ -159,7 +163,9 @@ class Audit:
     def _run_batch(self, definition: Definition, bundle: Bundle) -> BatchRun:
         """Run a definition over the interval on today's data, with the bundle's fitted state."""
         assert self.plan.as_of is not None
-        return run_research(definition, bundle.state, self.plan.as_of, self.interval.bars)
+        return run_definition_in_batch(
+            definition, bundle.state, self.plan.as_of, self.interval.bars
+        )
 
     def _production_plan(self, bundle: Bundle, identical: Plan | None) -> Plan:
         """Return the version's plan on today's data, with an `identical` plan's open sources."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
-from dataflow_core.engine.batch.single_bar import decide_bar
+from dataflow_core.engine.batch.single_bar import decide_bar, open_replay_plan
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.alignment import labels_of
@@ -19,8 +19,7 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.causes.replay import open_replay_plan
-from dataflow_core.verify.causes.system import run_research
+from dataflow_core.verify.causes.system import run_definition_in_batch
 from dataflow_core.verify.compare import CLOSE, compare
 
 # Research gets this many bars on either side, so that a node which reaches for them shows it.
@@ -91,7 +90,7 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
     def bars_around(grid: Grid) -> Span:
         return Span(grid.first_from(label) - _MARGIN_BARS, grid.first_from(label) + _MARGIN_BARS)
 
-    research = run_research(today, bundle.state, WallClock().now(), bars_around)
+    research = run_definition_in_batch(today, bundle.state, WallClock().now(), bars_around)
     against_published = compare(published, streams[bar.output], labels_of(published))
     return ReplayedBar(
         bar=format_moment(label, grid.tz),

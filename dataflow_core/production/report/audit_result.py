@@ -50,8 +50,10 @@ class AuditResult:
 
     Attributes:
         plan: Today's graph, not fitted, with its sources open as of the reconciliation.
-        comparisons: By output, one for each model version. Production is the left side.
-        published: The interval's bars in the ledger, once for each output.
+        comparisons: By output, one for each model version. Production is the left side. A version
+            has none if today's code raised, so these do not tell all that was published.
+        published_bars: The interval's bars in the ledger, once for each output: their times and
+            runs, without values. `Audit._read_published` reads those.
         due: How many bars should have been published.
     """
 
@@ -59,7 +61,7 @@ class AuditResult:
     plan: Plan
     findings: Findings
     comparisons: Mapping[str, Sequence[Comparison]]
-    published: Sequence[PublishedBar]
+    published_bars: Sequence[PublishedBar]
     due: int
     notes: Sequence[str]
     forecast_errors: Sequence[ForecastError]

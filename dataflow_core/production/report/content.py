@@ -38,7 +38,7 @@ def build_content(job: Job, audit: AuditResult) -> ReportContent:
     max_explained_share = job.spec.production.max_explained_share
     too_many = max_explained_share is not None and differing > max_explained_share * cells
     # A run publishes each bar once for each output.
-    bars = list({(bar.run_id, bar.time): bar for bar in audit.published}.values())
+    bars = list({(bar.run_id, bar.time): bar for bar in audit.published_bars}.values())
     modes = Counter(bar.mode for bar in bars)
 
     content = _base_content(

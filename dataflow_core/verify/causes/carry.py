@@ -12,6 +12,7 @@ import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.single_bar import open_replay_plan
 from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
@@ -29,7 +30,6 @@ from dataflow_core.verify.causes.findings import (
     RowKey,
     StaleRow,
 )
-from dataflow_core.verify.causes.replay import open_replay_plan
 from dataflow_core.verify.compare import Value, compare
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.violations import Violation

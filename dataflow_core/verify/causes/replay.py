@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dataflow_core.engine.batch.single_bar import decide_bar, stream_digests
+from dataflow_core.engine.batch.single_bar import decide_bar, open_replay_plan, stream_digests
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.graph import Graph
-from dataflow_core.graph.source import Source, is_event_source, open_on_rows
-from dataflow_core.sources.feed import ReaderSource
-from dataflow_core.sources.readers.memory import VersionsReader
+from dataflow_core.graph.source import is_event_source
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.batch import BatchExperiment, isolate_nodes
 from dataflow_core.verify.causes.data import DataExperiment, find_changed_rows
@@ -56,18 +53,6 @@ class _ReplayedBar(NamedTuple):
     decision: PastDecision
     position: int
     streams: dict[str, Block]
-
-
-def open_replay_plan(graph: Graph, outputs: Sequence[str], rows: Mapping[str, Rows]) -> Plan:
-    """Return a plan whose sources hold just these captured rows.
-
-    A node with a carry whose output is in `rows` becomes a source too.
-    """
-    if carried := [id for id in rows if not graph.producers[id].is_source]:
-        graph = graph.cut_at({id: ReaderSource(VersionsReader(rows[id]), None) for id in carried})
-    sources = {s.id: s.node for s in graph.upstream(outputs) if isinstance(s.node, Source)}
-    readers = {id: open_on_rows(source, rows[id]) for id, source in sources.items()}
-    return Plan.open(graph, outputs, readers)
 
 
 @dataclass(frozen=True)

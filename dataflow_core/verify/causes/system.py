@@ -39,7 +39,7 @@ class BatchRun:
         return {name: self.streams[name] for name in outputs if name in self.streams}
 
 
-def run_research(
+def run_definition_in_batch(
     definition: Definition, state: bytes, as_of: int, wanted: Callable[[Grid], Span]
 ) -> BatchRun:
     """Run a definition in batch on the data as of a moment. An error is returned, not raised.

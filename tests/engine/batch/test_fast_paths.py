@@ -25,8 +25,8 @@ from tests.random_graphs import random_graph
 def test_strips_and_lent_frames_give_the_bits_of_a_plain_run(seed, monkeypatch):
     dag = random_graph(seed)[0]
     plain = dag.predict()
-    monkeypatch.setattr(strips, "CELLS_A_STRIP", 28)
-    monkeypatch.setattr(strips, "_BARS_PER_WARM_UP", 0)
+    monkeypatch.setattr(strips, "CELLS_PER_STRIP", 28)
+    monkeypatch.setattr(strips, "_MIN_STRIP_TO_WARM_UP_RATIO", 0)
     monkeypatch.setattr(frames, "_MIN_CELLS_SHARED", 0)
     assert_same_bits(dag.predict(), plain)
 
@@ -136,13 +136,13 @@ def test_fused_formulas_give_the_bits_of_each_alone(outputs, monkeypatch):
     interval = {"start": "2023-12-31", "end": "2024-02-01", "outputs": outputs}
     plain, made, make = dag.predict(**interval), [], fusion._FusedNode
     monkeypatch.setattr(fusion, "_FusedNode", lambda steps: made.append(steps) or make(steps))
-    monkeypatch.setattr(strips, "CELLS_A_STRIP", 50)
+    monkeypatch.setattr(strips, "CELLS_PER_STRIP", 50)
     assert_same_bits(dag.predict(**interval), plain)
     assert made
 
 
 def test_a_fused_fault_names_the_node_that_met_it(monkeypatch):
-    monkeypatch.setattr(strips, "CELLS_A_STRIP", 10)
+    monkeypatch.setattr(strips, "CELLS_PER_STRIP", 10)
     with pytest.raises(DataFlowError, match="Node 'n0'.*text"):
         chain(panel().astype(str), nodes.Log(), nodes.Diff()).predict()
 
