@@ -94,7 +94,7 @@ def _arrange_rows(outline: Outline) -> tuple[list[list[Hashable]], list[list[Has
 
 
 def _draw_edge(points: list[tuple[float, float]], label: str, on_path: bool) -> str:
-    """Return the SVG of an arrow through these points, labelled with the output's name `label`."""
+    """Return the SVG of an arrow through these points, with an output's name as its label."""
     colour, thickness = (_BLUE, 2) if on_path else (_GREY, 1)
     path = f"M{points[0][0]:.0f} {points[0][1] + _BOX_HEIGHT}"
     for (x0, y0), (x1, y1) in itertools.pairwise(points):
