@@ -26,9 +26,9 @@ from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import source_delay
 from dataflow_core.research.designs import Fold, Validation, cut_folds
-from dataflow_core.research.restricted_readers import restrict_to_known, restrict_to_universe
 from dataflow_core.research.result import Backtest, FoldResult
 from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.research.universe import restrict_to_universe
 from dataflow_core.timeline.clocks import ReplayClock, WallClock
 from dataflow_core.timeline.span import Span
 
@@ -185,9 +185,8 @@ class Experiment:
         fitted = plan.with_nodes(fits.known)
         alone, together = (plan_warm_up(fitted, wanted) for wanted in (outputs, outputs | truths))
         widens = any(alone[id] != together.get(id) for id in self._user_nodes if id in alone)
-        moves_tiles = self.setup.tile.time is not None and not {*truths.values()} <= {
-            *outputs.values()
-        }
+        adds_bars = not set(truths.values()) <= set(outputs.values())
+        moves_tiles = adds_bars and self.setup.tile.time is not None
         if widens or moves_tiles:
             return builder.add_run(plan, outputs, fits), builder.add_run(plan, truths, fits)
         keys = builder.add_run(plan, outputs | truths, fits)
@@ -198,7 +197,8 @@ class Experiment:
 
         With horizon 0 they include the bar before, which the naive forecast repeats.
         """
-        bars = Span(fold.test.start - self._has_horizon_zero, fold.test.stop)
+        first = fold.test.start - 1 if self._has_horizon_zero else fold.test.start
+        bars = Span(first, fold.test.stop)
         return {name: self._span(name, bars) for name in self.truths}
 
     def _decision_time(self, bar: int) -> int:
@@ -215,8 +215,10 @@ class Experiment:
         """
         span = self.plan.wanted(name, self.grid.label(bars.start), self.grid.label(bars.stop))
         extent = self.plan.extents[name]
+        if not extent:
+            return span
         # For no bars, the one before is computed to tell the columns. That should be a real one.
-        return ((span & extent) or Span(extent.stop, extent.stop)) if extent else span
+        return (span & extent) or Span(extent.stop, extent.stop)
 
 
 @dataclass(frozen=True)
@@ -245,7 +247,7 @@ def _run_as_known(
     span = wanted[plan.outputs[0]]
     interval = plan.grid.label(span.start), plan.grid.label(span.stop)
     streamed: dict[str, list[Block]] = {}
-    for decision in Stream(restrict_to_known(plan), interval, run.embargo, ReplayClock()):
+    for decision in Stream(plan, interval, run.embargo, ReplayClock()):
         for name, block in blocks_of(decision).items():
             streamed.setdefault(name, []).append(block)
     never_due = {name: span for name, span in wanted.items() if name not in streamed}

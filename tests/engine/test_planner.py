@@ -299,6 +299,9 @@ def test_no_mode_of_a_backtest_reads_a_row_known_after_as_of(mode):
     dag = chain(rows, nodes.Lag(0), time="time", known_at="known")
     result = backtest(dag, TrainTest(3), embargo="2h", as_of="2024-01-01 10:10", mode=mode)
     assert only(result.predictions)["x"].tolist() == [8, -1, -1]
+    dag.add("total", nodes.CumSum("2024-01-01"), "n0")
+    result = backtest(dag, TrainTest(1), embargo="2h", as_of="2024-01-01 10:10", mode=mode)
+    assert only(result.predictions)["x"].tolist() == [sum(range(9)) - 2]
 
 
 @pytest.mark.parametrize("options", [{}, {"workers": 1}])

@@ -143,12 +143,14 @@ class StreamEngine:
     def _decide(self, runner: IncrementalRunner) -> dict[str, Block]:
         """Run a runner's next bar on what is known by its decision time, and return its streams."""
         moment = runner.decision_time
+        # As in `simulate`, the plan's own moment caps every decision time.
+        as_of = moment if self.plan.as_of is None else min(moment, self.plan.as_of)
 
         def read(id: str, span: Span) -> Block:
             if id in self.inboxes:
                 return self.inboxes[id].read(span, moment, self.oldest_needed_bar(id))
             with blame_node(id):
-                return (self.carries.nodes.get(id) or self.readers[id]).read_all(span, moment)
+                return (self.carries.nodes.get(id) or self.readers[id]).read_all(span, as_of)
 
         streams = runner.decide(read)
         if self.on_decide:
@@ -178,7 +180,9 @@ class StreamEngine:
         }
 
         def simulate_inputs(id: str, inputs_plan: Plan, span: Span) -> Mapping[str, Block]:
-            return simulate_tile(inputs_plan.at(None), inputs_plan.on(span), self.embargo)
+            return simulate_tile(
+                inputs_plan.at(self.plan.as_of), inputs_plan.on(span), self.embargo
+            )
 
         self.carries.consume_until_held(
             replace(self.plan, as_of=history_end), needed, simulate_inputs

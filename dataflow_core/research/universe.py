@@ -1,4 +1,4 @@
-"""Restrict what a backtest's sources show: to some entities, or to what was known at a moment."""
+"""Restrict a backtest to some of its sources' entities, as the option `universe` asks."""
 
 from __future__ import annotations
 
@@ -30,42 +30,6 @@ def restrict_to_universe(plan: Plan, universe: Sequence[str | int] | None) -> Pl
         if kept := tuple(entity for entity in reader.entities or () if str(entity) in wanted):
             readers[id] = _SubsetReader(reader, kept)
     return replace(plan, readers=readers)
-
-
-def restrict_to_known(plan: Plan) -> Plan:
-    """Return the plan with sources that hide all rows known after its `as_of`.
-
-    A stream needs this, since it reads each bar as of that bar's own decision time.
-    """
-    if plan.as_of is None:
-        return plan
-    readers = {id: _KnownByReader(reader, plan.as_of) for id, reader in plan.readers.items()}
-    return replace(plan, readers=readers)
-
-
-class _KnownByReader(Reader):
-    """A reader that shows only the rows that another knew by a moment."""
-
-    def __init__(self, reader: Reader, moment: int) -> None:
-        self._reader, self._moment = reader, moment
-        self.grid, self.entities, self.kinds = reader.grid, reader.entities, reader.kinds
-
-    @override
-    def extent(self, as_of: int | None) -> Span:
-        return self._reader.extent(self._capped(as_of))
-
-    @override
-    def read(
-        self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
-    ) -> Block:
-        return self._reader.read(span, self._capped(as_of), entities, fields)
-
-    @override
-    def rows(self, span: Span) -> Rows:
-        return self._reader.rows(span).known_by(self._moment)
-
-    def _capped(self, as_of: int | None) -> int:
-        return self._moment if as_of is None else min(as_of, self._moment)
 
 
 class _SubsetReader(Reader):
