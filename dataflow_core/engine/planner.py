@@ -157,6 +157,12 @@ class CarryStretch:
         return Span(min(self.keep_from, self.span.stop), self.span.stop)
 
 
+def carry_needs(below: Plan, tile: TimeTile) -> tuple[dict[str, Span], dict[str, Span]]:
+    """Return `needed` and `needed_later` for `plan_carries`. A run's last tile has no later."""
+    is_last = tile.bars == tile.remaining
+    return plan_warm_up(below, tile.bars), {} if is_last else plan_warm_up(below, tile.remaining)
+
+
 def plan_carries(
     plan: Plan,
     cut: Graph,

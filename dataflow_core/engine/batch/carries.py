@@ -13,7 +13,12 @@ from typing_extensions import override
 from dataflow_core.engine.batch.tile_runner import run_tile
 from dataflow_core.engine.cache.node_cache import AT_ORIGIN, NodeCache
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.planner import below_carries, plan_carries, plan_warm_up
+from dataflow_core.engine.planner import (
+    TimeTile,
+    below_carries,
+    carry_needs,
+    plan_carries,
+)
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.carry import CarryNode, consume, origin_bar
 from dataflow_core.graph.data.block import Block, Entities
@@ -133,11 +138,10 @@ class Carries:
         """
         if not self.nodes:
             return plan
-        remaining = remaining or wanted
-        below = self.plan_below(plan, [*plan.outputs, *remaining])
-        self.consume_until_held(
-            plan, plan_warm_up(below, wanted), supply, plan_warm_up(below, remaining)
-        )
+        tile = TimeTile(wanted, remaining or wanted)
+        below = self.plan_below(plan, [*plan.outputs, *tile.remaining])
+        needed, needed_later = carry_needs(below, tile)
+        self.consume_until_held(plan, needed, supply, needed_later)
         return below
 
     def consume_until_held(

@@ -18,7 +18,9 @@ from dataflow_core.engine.parallel.task_graph import TaskGraph
 from dataflow_core.engine.parallel.worker_tasks import NodePayload, TaskContext
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import (
+    CarryStretch,
     PlanningTraits,
+    carry_needs,
     fit_order,
     plan_carries,
     plan_column_groups,
@@ -101,24 +103,12 @@ class TaskGraphBuilder:
         held: dict[str, Span] = {}
         tiles: dict[str, list[str]] = {}
         for tile in plan_tiles(plan, wanted, self._tile):
-            stretches = []
             if carries.nodes:
-                needs_now, needs_later = (
-                    plan_warm_up(below, s) for s in (tile.bars, tile.remaining)
-                )
-                stretches = plan_carries(plan, carries.graph, held, needs_now, needs_later)
-            for stretch in stretches:
-                id, inputs = stretch.id, stretch.inputs
-                blocks = self._add_tile(inputs, inputs.on(stretch.span), payloads)
-                context = self._context(plan, plan.graph.steps[id], stretch.span)
-                payloads[id] = self.tasks.add(
-                    id,
-                    [self._identity(plan.graph.steps[id], context), stretch.keep_from],
-                    worker_tasks.feed_carry,
-                    (context, stretch.keep_from),
-                    [nodes[id], nodes[id] if stretch.restarts else payloads[id], *blocks.values()],
-                )
-                held[id] = stretch.held_afterwards
+                for stretch in plan_carries(plan, carries.graph, held, *carry_needs(below, tile)):
+                    payloads[stretch.id] = self._add_feed(
+                        plan, stretch, nodes[stretch.id], payloads
+                    )
+                    held[stretch.id] = stretch.held_afterwards
             for name, key in self._add_tile(below, tile.bars, payloads).items():
                 earlier = tiles.setdefault(name, [])
                 if plan.graph.producers[name].is_sink:
@@ -138,6 +128,22 @@ class TaskGraphBuilder:
         payload = NodePayload(Source() if reader else step.node, identity, reader)
         entities = reader and reader.entities
         return self.tasks.constant([step.id, identity, unshared, entities], payload)
+
+    def _add_feed(
+        self, plan: Plan, stretch: CarryStretch, node: str, payloads: Mapping[str, str]
+    ) -> str:
+        """Add the task that feeds a node with a carry one stretch. `node` is its payload's key."""
+        step, inputs = plan.graph.steps[stretch.id], stretch.inputs
+        blocks = self._add_tile(inputs, inputs.on(stretch.span), payloads)
+        context = self._context(plan, step, stretch.span)
+        before = node if stretch.restarts else payloads[step.id]
+        return self.tasks.add(
+            step.id,
+            [self._identity(step, context), stretch.keep_from],
+            worker_tasks.feed_carry,
+            (context, stretch.keep_from),
+            [node, before, *blocks.values()],
+        )
 
     def _add_join(self, name: str, tiles: list[str]) -> str:
         return tiles[0] if len(tiles) == 1 else self.tasks.add("", None, join_tiles, (name,), tiles)
