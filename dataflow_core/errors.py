@@ -122,3 +122,8 @@ def require_whole_number(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise DataFlowError(f"{what} is {value!r}, but must be a whole number, {least} or more.")
     return int(value)
+
+
+def describe_error(error: BaseException) -> str:
+    """Return an error's message, after its type unless it is one of DataFlow's own."""
+    return str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"

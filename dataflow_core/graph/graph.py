@@ -11,6 +11,7 @@ from dataflow_core.errors import (
     DataFlowError,
     NodeError,
     choices,
+    describe_error,
     listing,
     plural,
     require_whole_number,
@@ -33,10 +34,8 @@ def blame_node(node_id: str, doing: str = "") -> Iterator[None]:
     except NodeError:
         raise
     except Exception as error:
-        is_own_error = isinstance(error, DataFlowError)
-        reason = str(error) if is_own_error else f"{type(error).__name__}: {error}"
         failed = f" failed {doing}." if doing else ":"
-        raise NodeError(f"Node {node_id!r}{failed} {reason}", node_id) from error
+        raise NodeError(f"Node {node_id!r}{failed} {describe_error(error)}", node_id) from error
 
 
 class Graph:

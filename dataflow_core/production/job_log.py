@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import describe_error
 from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.production.workspace import Workspace, active_workspace
 from dataflow_core.redaction import redact
@@ -71,8 +71,3 @@ def logged_job(workspace: Workspace, kind: str, subject: str, origin: str = "") 
             _log.info("The job %s failed after %.2f s: %s", title, seconds, describe_error(error))
             raise
         _log.info("Finished %s in %.2f s.", title, time.monotonic() - started)
-
-
-def describe_error(error: BaseException) -> str:
-    """Return an error's message, after its type unless it is one of DataFlow's own."""
-    return str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"

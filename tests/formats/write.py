@@ -75,23 +75,33 @@ def write(sample):
     kept = {"capture": sample / "capture", "checkpoint": sample / "checkpoint.zip"}
     list(dag.stream(*DAY, embargo="10min", clock=ReplayClock(), **kept))
 
-    (sample / "run").write_text(fitted.run_id)
-    job = Job.open("sample", system)
+    copy_home(sample, fitted.run_id, "captures", "checkpoints")
+
+
+def copy_home(sample, run_id, *artifacts):
+    """Copy a fit's model, these folders of artifacts and the ledger into the sample."""
+    (sample / "run").write_text(run_id)
+    job = Job.open("sample", sample / "system")
     with job.registry.client() as client:
-        client.download_artifacts(fitted.run_id, "model", str(sample))
-    for part in ("captures", "checkpoints"):
+        client.download_artifacts(run_id, "model", str(sample))
+    for part in artifacts:
         shutil.copytree(job.settings.home / "artifacts" / part, sample / "artifacts" / part)
     with sqlite3.connect(job.settings.home / "ledger.db") as ledger:
         (sample / "ledger.sql").write_text("\n".join(ledger.iterdump()))
 
 
-if __name__ == "__main__":
+def add_sample(write, target):
+    """Call `write` in a scratch home, and keep its sample without pages, paths or user names."""
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["DATAFLOW_HOME"] = f"{scratch}/home"
         getpass.getuser, socket.gethostname = lambda: "sample", lambda: "localhost"
-        write(Path(scratch, "sample"))
-        for name in ("ledger.sql", "result/result.json"):
-            file = Path(scratch, "sample", name)
+        write(sample := Path(scratch, "sample"))
+        for file in (sample / "ledger.sql", *sample.rglob("result.json")):
             file.write_text(file.read_text().replace(scratch, "/moved"))
-        (Path(scratch, "sample/result/report.html")).unlink()
-        shutil.copytree(Path(scratch, "sample"), Path(__file__).parent / sys.argv[1])
+        for page in list(sample.rglob("report.html")):
+            page.unlink()
+        shutil.copytree(sample, target)
+
+
+if __name__ == "__main__":
+    add_sample(write, Path(__file__).parent / sys.argv[1])

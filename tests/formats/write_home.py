@@ -3,19 +3,14 @@
 Run `python -m tests.formats.write_home NAME`.
 """
 
-import getpass
 import os
-import shutil
-import socket
-import sqlite3
 import sys
-import tempfile
 from pathlib import Path
 
 from dataflow_core import production
-from dataflow_core.production.job import Job
 from dataflow_core.sources import Table
 from tests import servers
+from tests.formats.write import add_sample, copy_home
 from tests.site import command, rows
 
 HOURS = "2024-01-03", "2024-01-03 03:00", "2024-01-03 06:00"
@@ -57,7 +52,7 @@ def build(config):
 """
 
 
-def write(sample, home):
+def write(sample):
     system = sample / "system"
     system.mkdir(parents=True)
     (system / "system.yaml").write_text(CONFIG)
@@ -78,24 +73,8 @@ def write(sample, home):
     production.published(system).to_csv(sample / "published.csv", index=False)
     grid = "dag.smooth.window=[2, 4]"
     assert command("sweep", system, "--grid", grid, "--out", sample / "sweep").code == 0
-
-    (sample / "run").write_text(fitted.run_id)
-    with Job.open("sample", system).registry.client() as client:
-        client.download_artifacts(fitted.run_id, "model", str(sample))
-    for part in ("captures", "checkpoints", "reports"):
-        shutil.copytree(home / "artifacts" / part, sample / "artifacts" / part)
-    with sqlite3.connect(home / "ledger.db") as ledger:
-        (sample / "ledger.sql").write_text("\n".join(ledger.iterdump()))
+    copy_home(sample, fitted.run_id, "captures", "checkpoints", "reports")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        os.environ["DATAFLOW_HOME"] = f"{scratch}/home"
-        getpass.getuser, socket.gethostname = lambda: "sample", lambda: "localhost"
-        sample = Path(scratch, "sample")
-        write(sample, Path(scratch, "home"))
-        for file in (sample / "ledger.sql", *sample.glob("sweep/*/result.json")):
-            file.write_text(file.read_text().replace(scratch, "/moved"))
-        for page in list(sample.rglob("report.html")):
-            page.unlink()
-        shutil.copytree(sample, Path(__file__).parent / "homes" / sys.argv[1])
+    add_sample(write, Path(__file__).parent / "homes" / sys.argv[1])

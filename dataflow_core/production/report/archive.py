@@ -7,9 +7,9 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from dataflow_core.errors import DataFlowError, ServiceError, listing
+from dataflow_core.errors import DataFlowError, ServiceError, describe_error, listing
 from dataflow_core.production.job import Job
-from dataflow_core.production.job_log import describe_error, get_logger
+from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import reconciliations
 from dataflow_core.production.ledger.reconciliations import DeliveryStatus, NewReconciliation
 from dataflow_core.production.ledger.runs import Run, record_run
