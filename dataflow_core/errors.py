@@ -1,11 +1,14 @@
-"""The errors that a user can cause, and the functions that word their messages."""
+"""The errors and warnings that a user can cause, and the functions that word their messages."""
 
 from __future__ import annotations
 
 import difflib
+import inspect
+import itertools
 import numbers
 import re
 import traceback
+import warnings
 from collections.abc import Iterable
 
 # A system's modules are loaded under a package named like this, one each time it is built.
@@ -42,6 +45,18 @@ class ServiceError(DataFlowError):
 
 class SourceAbsentError(DataFlowError):
     """The source's data is not there, or not yet."""
+
+
+class DataFlowWarning(UserWarning):
+    """A warning that a result may not be what the user means, though the work goes on."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DataFlowWarning`, which points at the user's line that called DataFlow."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in frames)
+    inside = itertools.takewhile(lambda module: module.startswith("dataflow_core."), modules)
+    warnings.warn(message, DataFlowWarning, stacklevel=len(list(inside)) + 1)
 
 
 def is_retryable(error: BaseException | None) -> bool:
