@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
 import numpy as np
 import pyarrow as pa
 
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import DataFlowError, listing, warn
 from dataflow_core.graph.data import arrow
 from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.timeline.grid import Grid
@@ -31,6 +33,23 @@ def block_to_arrow(block: Block) -> pa.Table:
         is_float = flat.dtype == np.float64
         columns[name] = pa.array(flat, from_pandas=True) if is_float else arrow.to_arrow(flat)
     return pa.table(columns)
+
+
+def warn_of_lost_values(
+    place: object, block: Block, entities: Iterable[object], fields: Collection[str]
+) -> None:
+    """Warn if the stored bars that a block replaces have values of entities or fields it lacks.
+
+    That is what happens when two sinks write to one place.
+    """
+    lost_entities = sorted({*map(str, entities)} - {*map(str, block.entities or ())})
+    lost_fields = [name for name in fields if name not in (*KEY_COLUMNS, *block.fields)]
+    for what, lost in ("entities", lost_entities), ("fields", lost_fields):
+        if lost:
+            warn(
+                f"A sink replaces whole bars, so {place} loses the values that it held for the "
+                f"{what} {listing(lost)}. Give each sink its own place, or nodes.Join the streams."
+            )
 
 
 def first_and_last_time(grid: Grid, span: Span) -> pa.Array:

@@ -14,7 +14,12 @@ from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Sink, resolve_path
-from dataflow_core.sources.sinks.long_rows import KEY_COLUMNS, block_to_arrow, first_and_last_time
+from dataflow_core.sources.sinks.long_rows import (
+    KEY_COLUMNS,
+    block_to_arrow,
+    first_and_last_time,
+    warn_of_lost_values,
+)
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import MINUTE, local_days
@@ -48,9 +53,18 @@ class ParquetSink(Sink):
             table = block_to_arrow(block.over(span))
             digests.append(_digest_fields(table))
             if (old := _read_table(file)) is not None:
-                table = _splice(old, table, file)
+                new, table = table, _splice(old, table, file)
+                self._check_replaced(old, new, block)
             _write_table(table, file)
         return fingerprint(digests)
+
+    def _check_replaced(self, old: pa.Table, new: pa.Table, block: Block) -> None:
+        """Warn if the old rows in the new ones' range of times have columns that `block` lacks."""
+        time = pc.field("time")
+        replaced = old.filter((time >= new["time"][0]) & (time <= new["time"][-1]))
+        filled = [n for n in replaced.column_names if replaced[n].null_count < len(replaced)]
+        entities = replaced["entity"].drop_null().unique().to_pylist() if "entity" in filled else []
+        warn_of_lost_values(self._folder, block, entities, filled)
 
     def _stored_digest(self, grid: Grid, span: Span) -> str | None:
         digests = []

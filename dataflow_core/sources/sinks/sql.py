@@ -6,16 +6,24 @@ SQLAlchemy is slow to import, so it is imported only once such a sink is made.
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import DataFlowError, listing, warn
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Sink
-from dataflow_core.sources.sinks.long_rows import KEY_COLUMNS, block_to_arrow, first_and_last_time
+from dataflow_core.sources.sinks.long_rows import (
+    KEY_COLUMNS,
+    block_to_arrow,
+    first_and_last_time,
+    warn_of_lost_values,
+)
 from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.moments import DAY
 from dataflow_core.timeline.span import Span
 
 if TYPE_CHECKING:
@@ -43,9 +51,11 @@ class SqlSink(Sink):
             table = self._address.reflect(connection, self.table)
             if table is None:
                 table = _create_table(connection, self.table, rows.schema)
-            _check_columns(table, self.table, rows.column_names, block)
+            _check_columns(table, self.table, rows, block)
+            _check_replaced(connection, table, block)
             connection.execute(table.delete().where(_time_condition(table, block.grid, block.span)))
             _insert_rows(connection, table, rows)
+            _check_stored(connection, table, rows, block)
             return _digest_rows(connection, table, block.grid, block.span)
 
     def _stored_digest(self, grid: Grid, span: Span) -> str | None:
@@ -82,15 +92,71 @@ def _create_table(connection: sa.Connection, name: str, schema: pa.Schema) -> sa
     return table
 
 
-def _check_columns(table: sa.Table, name: str, columns: list[str], block: Block) -> None:
+def _check_columns(table: sa.Table, name: str, rows: pa.Table, block: Block) -> None:
     """Raise if the table lacks one of the columns, or would round one of the block's fields."""
     import sqlalchemy as sa
 
-    if absent := [column for column in columns if column not in table.c]:
+    if absent := [column for column in rows.column_names if column not in table.c]:
         raise DataFlowError(f"Table {name!r} has no column {listing(absent)}. Add it.")
     for field, kind in block.kinds.items():
         if kind == "float" and isinstance(table.c[field].type, sa.Integer):
             raise DataFlowError(f"Column {field!r} of {name!r} would round floats. Widen it.")
+    keeps_only_dates = isinstance(table.c.time.type, sa.Date) and rows["time"].type != pa.date32()
+    if keeps_only_dates and (block.grid.labels(block.span.positions()) % DAY).any():
+        raise DataFlowError(
+            f"Column 'time' of {name!r} holds dates, and would drop the bars' time of day. "
+            "Make it a timestamp."
+        )
+
+
+def _check_replaced(connection: sa.Connection, table: sa.Table, block: Block) -> None:
+    """Warn if the rows that the block will replace have entities or fields that it lacks."""
+    import sqlalchemy as sa
+
+    in_span = _time_condition(table, block.grid, block.span)
+    entities: Sequence[object] = ()
+    if "entity" in table.c:
+        entity = table.c.entity
+        query = sa.select(entity).distinct().where(in_span, entity.is_not(None))
+        entities = connection.scalars(query).all()
+    # The database itself fills a column with a default, or a serial key.
+    others = [
+        column
+        for column in table.c
+        if column.name not in (*KEY_COLUMNS, *block.fields)
+        and not (column.server_default or column.primary_key)
+    ]
+    filled = [
+        column.name
+        for column in others
+        if connection.scalar(sa.select(sa.func.count(column)).where(in_span))
+    ]
+    warn_of_lost_values(f"table {table.fullname!r}", block, entities, filled)
+
+
+def _check_stored(connection: sa.Connection, table: sa.Table, rows: pa.Table, block: Block) -> None:
+    """Read back each column that may not hold its field's numbers, and tell of one that changed.
+
+    A changed integer is an error. A changed float is a warning, since a column such as
+    NUMERIC(10, 2) may be meant to round.
+    """
+    import sqlalchemy as sa
+
+    safe_types = {"float": sa.Double, "integer": sa.Integer}
+    for field, kind in block.kinds.items():
+        column = table.c[field]
+        if kind not in safe_types or isinstance(column.type, safe_types[kind]):
+            continue
+        # Without its type, SQLAlchemy gives the values as the database holds them.
+        raw = sa.type_coerce(column, sa.types.NullType())
+        in_span = _time_condition(table, block.grid, block.span)
+        found = connection.scalars(sa.select(raw).where(in_span, column.is_not(None)))
+        stored = {float(x) if kind == "float" else Decimal(x) for x in found}
+        if changed := [x for x in rows[field].drop_null().to_pylist() if x not in stored]:
+            problem = f"Column {field!r} of {table.fullname!r}, a {column.type}, rounds"
+            if kind == "integer":
+                raise DataFlowError(f"{problem} the integer {changed[0]}. Make it a BIGINT.")
+            warn(f"{problem} the field's floats. Make it a DOUBLE PRECISION to keep them.")
 
 
 def _insert_rows(connection: sa.Connection, table: sa.Table, rows: pa.Table) -> None:
