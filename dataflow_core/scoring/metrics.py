@@ -21,13 +21,18 @@ HIGHER_IS_BETTER = ("skill", "hit_rate", "information_coefficient", "pnl", "shar
 
 @dataclass(frozen=True)
 class ForecastTarget:
-    """A forecast and its target: `output.field` is for `truth.truth_field`, `horizon` bars on."""
+    """A forecast and its target: `output.field` is for `truth.truth_field`, `horizon` bars on.
+
+    Attributes:
+        is_from_model: A model made the forecast, so that its integers are labels of classes.
+    """
 
     output: str
     field: str
     truth: str
     truth_field: str
     horizon: int
+    is_from_model: bool = True
 
     @property
     def name(self) -> str:
@@ -48,7 +53,10 @@ def forecast_targets(
             truth_field = (
                 field if field in fields else only_field(truths[option.truth], option.truth)
             )
-            yield ForecastTarget(option.output, field, option.truth, truth_field, option.horizon)
+            is_from_model = field in graph.producers[option.output].forecasts()
+            yield ForecastTarget(
+                option.output, field, option.truth, truth_field, option.horizon, is_from_model
+            )
     for name in (name for name in outputs if not option or name != option.output):
         step = graph.producers[name]
         for field, ahead in step.forecasts().items():
@@ -87,12 +95,15 @@ def error_sums(target: ForecastTarget, output: Block, truth: Block) -> pd.DataFr
     naive = shifted_truth(truth, target.truth_field, output, 0 if target.horizon else -1)
     arrays = forecast, actual, naive
     known = ~np.any([values.is_missing(array) for array in arrays], axis=0)
+    kind = values.kind_of(forecast)
+    are_labels = kind != "float" and (kind != "integer" or target.is_from_model)
     with np.errstate(all="ignore"), blame_node(target.output):
-        if forecast.dtype == actual.dtype and values.kind_of(forecast) != "float":
+        if are_labels and forecast.dtype == actual.dtype:
             error, naive_error = ((x != actual) * 1.0 for x in (forecast, naive))
             relative = error
         else:
-            forecast, actual, naive = (output.with_fields({"": a}).floats("") for a in arrays)
+            name = target.field
+            forecast, actual, naive = (output.with_fields({name: a}).floats(name) for a in arrays)
             known &= np.isfinite(actual) & np.isfinite(naive)
             error, naive_error = abs(forecast - actual), abs(naive - actual)
             relative = np.where(error == 0, 0.0, error / abs(actual))

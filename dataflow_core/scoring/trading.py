@@ -21,9 +21,8 @@ def score_signal(
     with blame_node(option.output):
         score = signal.floats(only_field(signal, option.output))
         field = only_field(returns, option.truth)
-        earned = signal.with_fields({"": shifted_truth(returns, field, signal, option.lag)}).floats(
-            ""
-        )
+        later = shifted_truth(returns, field, signal, option.lag)
+        earned = signal.with_fields({field: later}).floats(field)
     index = signal.grid.index(signal.span)
     scores, gains = (
         pd.DataFrame(np.where(np.isfinite(a), a, np.nan).T, index) for a in (score, earned)
