@@ -6,7 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dataflow_core.errors import DataFlowError, MissingKeyError, choices, closest_name, listing
+from dataflow_core.errors import (
+    DataFlowError,
+    MissingKeyError,
+    choices,
+    closest_name,
+    listing,
+    warn,
+)
 
 # A section with this key stands for an object: the class or function, and its arguments.
 USE = "use"
@@ -82,19 +89,31 @@ class Config(Mapping[str, Any]):
         """Raise if the config has a key that the builder never read, such as a misspelt one.
 
         A section that the builder took but never looked into passes, since it was handed on whole.
+        For a key inside a list it only warns, since configs with such keys are in use.
         """
-        asked = self._usage.asked.get(self._path)
-        if asked is None and "." in self._path:
-            return
-        for key, value in self._content.items():
-            if key not in (asked or ()):
-                read = sorted(map(str, asked or ()))
-                raise DataFlowError(
-                    f"The builder never reads '{self._path}.{key}', so it has no effect. Remove "
-                    f"it. Under {self._path!r} it reads: {choices(key, read)}"
+        for problem, is_in_list in _find_unread(self._content, self._path, self._usage):
+            if not is_in_list:
+                raise DataFlowError(problem)
+            warn(problem)
+
+
+def _find_unread(value: Any, path: str, usage: ConfigUsage) -> Iterator[tuple[str, bool]]:
+    """Yield a message for each unread key below `path`, and whether that key is inside a list."""
+    if isinstance(value, list):
+        for index, item in enumerate(value):
+            for problem, _ in _find_unread(item, f"{path}.{index}", usage):
+                yield problem, True
+    elif isinstance(value, Mapping) and (path in usage.asked or "." not in path):
+        asked = usage.asked.get(path, set())
+        for key, item in value.items():
+            if key in asked:
+                yield from _find_unread(item, f"{path}.{key}", usage)
+            else:
+                problem = (
+                    f"The builder never reads '{path}.{key}', so it has no effect. Remove it. "
+                    f"Under {path!r} it reads: {choices(key, sorted(map(str, asked)))}"
                 )
-            if isinstance(value, Mapping):
-                Config(value, f"{self._path}.{key}", self._usage).require_all_read()
+                yield problem, False
 
 
 def flatten(content: Mapping[str, Any], path: str = "") -> dict[str, Any]:
