@@ -139,6 +139,16 @@ def require_whole_number(value: object, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def require_flag(value: bool, what: str) -> bool:
+    """Return `value`, or raise if it is neither true nor false, as the text "no" is.
+
+    `what` names the value in the error.
+    """
+    if value not in (True, False, None):
+        raise DataFlowError(f"{what} is {value!r}, but must be True or False.")
+    return value
+
+
 def describe_error(error: BaseException) -> str:
     """Return an error's message, after its type unless it is one of DataFlow's own."""
     return str(error) if isinstance(error, DataFlowError) else f"{type(error).__name__}: {error}"

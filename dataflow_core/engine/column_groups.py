@@ -13,6 +13,7 @@ from typing import TypeAlias
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiles import ColumnCut, Names
 from dataflow_core.graph.data.block import Block, Entities, Entity, join_entities
+from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Step
 
 
@@ -69,7 +70,8 @@ class EntityGroups:
         """Return the entities that a step will give, or None if it must run on all at once."""
         if step.is_source:
             return plan.readers[step.id].entities
-        return step.entities(inputs) if step.node.per_entity else None
+        with blame_node(step.id):
+            return step.entities(inputs) if step.node.per_entity else None
 
     def select(self, selection: Selection, group: Names) -> Selection:
         """Narrow a selection to these entities."""

@@ -14,6 +14,7 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, Entity, all_entities
+from dataflow_core.graph.data.integers import protect_from_pandas
 
 Form: TypeAlias = Literal["wide", "entity", "long"]
 FrameFunction: TypeAlias = Callable[[Sequence[pd.DataFrame]], Any]
@@ -36,6 +37,8 @@ def _call_by_entity(function: FrameFunction, call: Call) -> Any:
 
     def side_by_side(parts: Sequence[Any]) -> pd.DataFrame:
         frames = [_as_frame(part, call) for part in parts]
+        if not all(frame.index.equals(frames[0].index) for frame in frames):
+            frames = [protect_from_pandas(frame) for frame in frames]
         return pd.concat(frames, axis=1, keys=entities, sort=False).swaplevel(axis=1)
 
     return _combine_each_output(list(results.values()), side_by_side)
@@ -59,7 +62,7 @@ def _call_long(function: FrameFunction, call: Call) -> Any:
                 "It returned a frame that is not indexed by (time, entity), once each. Keep the "
                 "input's index; after groupby, use transform or group_keys=False."
             )
-        return frame.unstack("entity")
+        return protect_from_pandas(frame).unstack("entity")
 
     return _combine_each_output([function(frames)], widen)
 

@@ -11,8 +11,9 @@ window. Most nodes compute in three stages:
    share its instructions, so they give the same bits, and a new formula compiles nothing.
 
 Start with `formula.py`. What no formula can express has a numba kernel of its own, declared with
-`jit.kernel`; `running_sum.py` is a short example.
+`jit.kernel`; `running_sum.py` is a short example. All of this works in floats. Where those would
+round a large integer, `exact.py` computes the formula again.
 
-`formula`, `sliding`, `programs`, `buffers` and `nans` are plain Python. The other modules load
-numba, which is slow, so import them inside the function that uses them.
+`formula`, `sliding`, `programs`, `exact`, `buffers` and `nans` are plain Python. The other modules
+load numba, which is slow, so import them inside the function that uses them.
 """

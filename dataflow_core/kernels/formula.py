@@ -11,12 +11,14 @@ across entities, with the same instructions, so the two cannot drift apart.
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import TypeAlias
 
-# The operations. `interpreter.py` computes them; those from MERGE_VARIANCE to MERGE_PRODUCTS are
-# the steps of `sliding.variance` and `sliding.covariance`.
+# The operations. `interpreter.py` and `exact.py` compute them; those from MERGE_VARIANCE to
+# MERGE_PRODUCTS are the steps of `sliding.variance` and `sliding.covariance`.
 (
     SOURCE,
     CONSTANT,
@@ -39,6 +41,9 @@ from typing import TypeAlias
 
 _serial = itertools.count()
 
+# A program rounds it to a float, while `exact.py` takes it as it is.
+Constant: TypeAlias = float | Fraction
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -52,7 +57,7 @@ class Term:
 
     operation: int
     operands: tuple[Series, ...]
-    constants: tuple[float, ...]
+    constants: tuple[Constant, ...]
     history: int
     serial: int = field(default_factory=lambda: next(_serial))
 
@@ -96,7 +101,7 @@ class Series:
 Operand: TypeAlias = Series | float
 
 
-def term(operation: int, *operands: Operand, constants: tuple[float, ...] = ()) -> Series:
+def term(operation: int, *operands: Operand, constants: tuple[Constant, ...] = ()) -> Series:
     """Return the first result of a new term. An operand that is a number becomes a constant."""
     series = tuple(x if isinstance(x, Series) else constant(x) for x in operands)
     return Series(Term(operation, series, constants, max((x.history for x in series), default=0)))
@@ -109,7 +114,8 @@ def source(number: int) -> Series:
 
 def constant(value: float) -> Series:
     """Return a series that has the same value at every bar."""
-    return term(CONSTANT, constants=(float(value),))
+    number = int(value) if isinstance(value, numbers.Integral) else float(value)
+    return term(CONSTANT, constants=(number,))
 
 
 def sqrt(x: Series) -> Series:

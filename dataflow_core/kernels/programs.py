@@ -26,6 +26,10 @@ class TileProgram:
     """A formula of `source(0)` and `source(1)`, laid out to run along the bars of a tile.
 
     Each term writes to a slot of memory, which is used again once its last reader has run.
+
+    Attributes:
+        formula: The formula that it computes.
+        rounds_a_constant: The formula has an integer that no float equals.
     """
 
     def __init__(self, result: Series) -> None:
@@ -46,7 +50,9 @@ class TileProgram:
             operand_keys = dict.fromkeys((x.term, x.result) for x in term.operands)
             free_slots += [slot_of[key] for key in operand_keys if last_reader[key] is term]
         self._code, self._constants = np.array(code, np.int64), _constants_table(terms)
-        self._history = result.history
+        self.formula, self._history = result, result.history
+        integers = [k for term in terms for k in term.constants if isinstance(k, int)]
+        self.rounds_a_constant = any(float(k) != k for k in integers)
 
     def __call__(self, x: Floats, y: Floats | None = None) -> Floats:
         """Compute the formula on arrays of (entities, bars). The result leaves out the warm-up."""

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import TypeAlias
 
 from dataflow_core.kernels import formula
@@ -47,7 +48,7 @@ def count(x: Series, window: int) -> Series:
 
 
 def where_enough(result: Series, counted: Series, min_periods: int) -> Series:
-    """Return `result` where `counted` is i least `min_periods`, and NaN elsewhere."""
+    """Return `result` where `counted` is at least `min_periods`, and NaN elsewhere."""
     return if_less(counted, min_periods, math.nan, result)
 
 
@@ -105,9 +106,8 @@ def variance(x: Series, window: int, min_periods: int) -> Series:
         return covariance(x, x, window, min_periods)
 
     def merge(older: Piece, newer: Piece, n: int, m: int) -> Piece:
-        merged = term(
-            formula.MERGE_VARIANCE, *older, *newer, constants=(m / (n + m), n * m / (n + m))
-        )
+        weights = Fraction(m, n + m), Fraction(n * m, n + m)
+        merged = term(formula.MERGE_VARIANCE, *older, *newer, constants=weights)
         return older[0], merged, Series(merged.term, 1)
 
     zero = constant(0)

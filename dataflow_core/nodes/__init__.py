@@ -24,14 +24,16 @@ To add a built-in node:
      `__init__`, and override `_learn` and `_apply`. Example: `Transform`.
 
 2. Keep each constructor argument in an attribute of the same name. The result must have the same
-   bits in every tiling, so take sums from `kernels`, not from pandas or BLAS.
+   bits in every tiling, so take sums from `kernels`, not from pandas or BLAS. Read numbers
+   with `Block.floats`, which refuses an integer that a float would round.
 3. Write its docstring, which is the user's reference: first what it computes, and then what it does
    with missing values.
 4. Import it below, and list it in `__all__`.
 5. Add it to `CASES` in `tests/nodes/test_library.py`, with an independent computation, usually in
    plain pandas. The tests there then compare, check and tile it, and
    `tests/engine/batch/test_fast_paths.py` streams it: `pytest -k YourNode` runs them all. Add a
-   node of one input to `unary` in `tests/random_graphs.py` too.
+   node of one input to `unary` in `tests/random_graphs.py` too, and any node to
+   `tests/nodes/test_large_integers.py`.
 6. Run `make references`, which rewrites `docs/nodes.md` and `tests/public_names.txt`.
 """
 

@@ -25,8 +25,11 @@ class _Arithmetic(Pairwise):
     def _ports(self) -> Ports:
         return self._inputs if self.value is None else Ports(("x",), 1)
 
+    def _gives_integers(self) -> bool:
+        return self.value is None or isinstance(self.value, numbers.Integral)
+
     def _formula(self, *series: Series) -> Series:
-        other = series[1] if self.value is None else float(self.value)
+        other = series[1] if self.value is None else self.value
         result: Series = self._operation(series[0], other)
         return result
 
@@ -69,3 +72,6 @@ class Divide(_Arithmetic):
     """
 
     _operation = operator.truediv
+
+    def _gives_integers(self) -> bool:
+        return False

@@ -84,6 +84,8 @@ class Rename(Builtin):
 
     def __init__(self, names: Mapping[str, str] | None = None, prefix: str = "") -> None:
         self.names, self.prefix = dict(names or {}), prefix
+        if None in (prefix, *self.names.values()):
+            raise DataFlowError("Rename takes text, not None. To drop fields, use nodes.Select.")
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs

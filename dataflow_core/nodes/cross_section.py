@@ -10,10 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, require_flag
 from dataflow_core.graph.call import Call, Ports
-from dataflow_core.graph.data.block import Block, Entity, sorted_entities
-from dataflow_core.graph.data.values import Floats
+from dataflow_core.graph.data import integers, values
+from dataflow_core.graph.data.block import Block, Entity, require_shared_entity, sorted_entities
+from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.graph.node import Builtin, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.buffers import allocate
@@ -49,9 +50,9 @@ class _Across(Builtin):
         (x,) = call.inputs
         order = entity_order(x)
         with np.errstate(all="ignore"):
-            return x.with_fields({f: self._compute_field(x.floats(f), order) for f in x.fields})
+            return x.with_fields({f: self._compute_field(x, f, order) for f in x.fields})
 
-    def _compute_field(self, x: Floats, order: Ints) -> Floats:
+    def _compute_field(self, block: Block, field: str, order: Ints) -> Floats:
         """Return one field's result. A sum across entities must add the rows in `order`."""
         raise NotImplementedError
 
@@ -65,6 +66,27 @@ def _demean(x: Floats, order: Ints) -> Floats:
     return out
 
 
+def _demean_decimals(x: Array) -> Array:
+    return np.asarray(x - x.sum() / len(x))
+
+
+def _standardize_decimals(x: Array) -> Array:
+    centred = _demean_decimals(x)
+    return np.asarray(centred / ((centred * centred).sum() / (len(x) - 1)).sqrt())
+
+
+def _rank(block: Block, field: str) -> Floats:
+    """Return each value's rank among the entities of its bar."""
+    from dataflow_core.kernels.order_statistics import rank
+
+    x, array = block.rounded_floats(field), block.fields[field]
+    if array.dtype == np.int64 and values.find_rounded_integer(array):
+        # Rounding would make ties, so each integer is replaced by its place among them all.
+        places = np.unique(array, return_inverse=True)[1].reshape(array.shape)
+        x = np.where(np.isnan(x), np.nan, places)
+    return rank(x)
+
+
 def _count_present(x: Floats) -> Ints:
     """Return how many entities have a value at each bar."""
     return np.asarray((x == x).sum(axis=0))
@@ -76,8 +98,10 @@ class Demean(_Across):
     A missing value stays NaN.
     """
 
-    def _compute_field(self, x: Floats, order: Ints) -> Floats:
-        return _demean(x, order)
+    def _compute_field(self, block: Block, field: str, order: Ints) -> Floats:
+        result = _demean(block.rounded_floats(field), order)
+        integers.correct_across(result, _demean_decimals, block.fields[field], field)
+        return result
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
         return {
@@ -93,13 +117,16 @@ class ZScore(_Across):
     unless two of its values differ.
     """
 
-    def _compute_field(self, x: Floats, order: Ints) -> Floats:
+    def _compute_field(self, block: Block, field: str, order: Ints) -> Floats:
         from dataflow_core.kernels import linear
 
+        x = block.rounded_floats(field)
         centred = _demean(x, order)
         squares, count = linear.sum_and_count(centred * centred, order)
         varies = np.fmax.reduce(x) > np.fmin.reduce(x)
-        return canonicalize_nans(np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan))
+        result = np.where(varies, centred / np.sqrt(squares / (count - 1)), np.nan)
+        integers.correct_across(result, _standardize_decimals, block.fields[field], field)
+        return canonicalize_nans(result)
 
 
 class Rank(_Across):
@@ -112,12 +139,11 @@ class Rank(_Across):
     """
 
     def __init__(self, share: bool = False) -> None:
-        self.share = share
+        self.share = require_flag(share, "Rank's share")
 
-    def _compute_field(self, x: Floats, order: Ints) -> Floats:
-        from dataflow_core.kernels.order_statistics import rank
-
-        return canonicalize_nans(rank(x) / _count_present(x)) if self.share else rank(x)
+    def _compute_field(self, block: Block, field: str, order: Ints) -> Floats:
+        ranks = _rank(block, field)
+        return canonicalize_nans(ranks / _count_present(ranks)) if self.share else ranks
 
 
 class GaussianRank(_Across):
@@ -126,12 +152,11 @@ class GaussianRank(_Across):
     The result is the normal quantile of `(rank - 0.5) / count`. A missing value stays NaN.
     """
 
-    def _compute_field(self, x: Floats, order: Ints) -> Floats:
+    def _compute_field(self, block: Block, field: str, order: Ints) -> Floats:
         from scipy.special import ndtri
 
-        from dataflow_core.kernels.order_statistics import rank
-
-        return canonicalize_nans(ndtri((rank(x) - 0.5) / _count_present(x)))
+        ranks = _rank(block, field)
+        return canonicalize_nans(ndtri((ranks - 0.5) / _count_present(ranks)))
 
 
 class FactorResiduals(Builtin):
@@ -146,11 +171,12 @@ class FactorResiduals(Builtin):
     _COLLINEAR_SHARE = 1e-22
 
     def __init__(self, intercept: bool = True) -> None:
-        self.intercept = intercept
+        self.intercept = require_flag(intercept, "FactorResiduals' intercept")
 
     def _apply(self, call: Call) -> Block:
         x = call.inputs[0]
         order = entity_order(x)
+        require_shared_entity(x.entities, call.inputs[1].entities)
         exposures = call.inputs[1].for_entities(x.entities)
         factors = [exposures.floats(name) for name in exposures.fields]
         if self.intercept:

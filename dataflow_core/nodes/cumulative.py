@@ -14,6 +14,7 @@ import numpy as np
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.carry import CarryNode
+from dataflow_core.graph.data import integers
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
 from dataflow_core.kernels.nans import canonicalize_nans
@@ -40,6 +41,8 @@ class _Running(CarryNode):
                 previous = carry.get((name, number), {})
                 initial = np.array([previous.get(entity, 0.0) for entity in entities])
                 running = running_sum(terms, decay, initial)
+                if decay == 1 and x.kinds[name] == "integer":
+                    integers.require_exact_sums(running, terms, name)
                 latest = dict(zip(entities, running[:, -1].tolist(), strict=True))
                 carry[name, number] = {**previous, **latest}
                 sums.append(running[:, 1:])

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.call import Call, Ports
-from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data import integers
+from dataflow_core.graph.data.block import Block, Entities, require_shared_entity
 from dataflow_core.graph.node import Builtin, Node, Traced
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TileProgram
@@ -19,10 +20,27 @@ class Fieldwise(Builtin):
 
     A subclass overrides `_formula`, and sets `window` to one more than the formula's `history`.
     With two inputs, each field of `x` goes with the same field of `y`, or with its only one.
+
+    The output is floats. Where those would round the inputs' integers, the formula is computed
+    again without them, for which a subclass may override `_addends` and `_gives_integers`.
     """
 
     per_entity = True
     per_field = True
+
+    def _addends(self) -> float:
+        """Return how many times its largest input value a sum within the formula can reach.
+
+        A formula of one operation leaves it at 1, since floats round that only once.
+        """
+        return 1
+
+    def _gives_integers(self) -> bool:
+        """Return whether the formula only adds, multiplies and compares, if it gets integers.
+
+        A result that a float would round is then an error.
+        """
+        return False
 
     def _formula(self, *series: Series) -> Series:
         """Return one output field as a formula of `series`, which has one field of each input."""
@@ -35,8 +53,15 @@ class Fieldwise(Builtin):
         program = _cached_program(_ProgramKey(self, (type(self), settings)), len(blocks))
         fields = {}
         for pair in _pair_fields([list(block.fields) for block in blocks]):
-            arrays = [block.floats(name) for block, name in zip(blocks, pair, strict=True)]
-            fields[pair[0]] = program(*arrays)
+            named = list(zip(blocks, pair, strict=True))
+            result = fields[pair[0]] = program(*(x.rounded_floats(name) for x, name in named))
+            arrays = [x.fields[name] for x, name in named]
+            are_whole = [array.dtype.kind == "i" for array in arrays]
+            if any(are_whole):
+                is_whole = all(are_whole) and self._gives_integers()
+                integers.correct_formula(
+                    result, program, arrays, pair[0], self._addends(), is_whole
+                )
         return Block(call.grid, call.span, entities, fields)
 
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
@@ -51,6 +76,10 @@ class Pairwise(Fieldwise):
     """A `Fieldwise` node with the two inputs `x` and `y`."""
 
     _inputs = Ports(("x", "y"), 2)
+
+    def _entities(self, inputs: Sequence[Entities]) -> Entities:
+        require_shared_entity(inputs[0], inputs[-1])
+        return super()._entities(inputs)
 
 
 def is_formula_node(node: Node) -> bool:

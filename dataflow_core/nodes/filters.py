@@ -39,9 +39,10 @@ class _Decaying(Fieldwise):
         decay, window = 1.0 - self.alpha, self._horizon
         weights = sliding.decayed_sum(formula.if_present(x, 1, 0), window, decay)
         average = sliding.decayed_sum(formula.if_present(x, x, 0), window, decay) / weights
-        if self.min_periods == 1:
+        needed = resolve_min_periods(window, self.min_periods, self._title)
+        if needed == 1:
             return average
-        return sliding.where_enough(average, sliding.count(x, window), self.min_periods)
+        return sliding.where_enough(average, sliding.count(x, window), needed)
 
 
 class Ewma(_Decaying):
@@ -98,6 +99,12 @@ class Fir(Fieldwise):
         if weights.ndim != 1 or not len(weights) or not np.isfinite(weights).all():
             raise DataFlowError(f"Fir's taps are {taps!r}, but must be a list of numbers.")
         self.taps, self.window = weights.tolist(), len(weights)
+
+    def _addends(self) -> float:
+        return max(sum(map(abs, self.taps)), 1)
+
+    def _gives_integers(self) -> bool:
+        return all(tap % 1 == 0 for tap in self.taps)
 
     def _formula(self, *series: Series) -> Series:
         total = formula.constant(0)

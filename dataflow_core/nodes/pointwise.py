@@ -37,6 +37,9 @@ class Clip(Fieldwise):
                 f"Clip's bounds are {lower!r} and {upper!r}: give numbers, in order."
             )
 
+    def _gives_integers(self) -> bool:
+        return True
+
     def _formula(self, *series: Series) -> Series:
         (x,) = series
         lower, upper = self._bounds

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dataflow_core.graph.data import integers
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
 from dataflow_core.kernels.nans import canonicalize_nans
@@ -56,9 +57,10 @@ class Ohlcv(_OfPrices):
         # A volume that the user named must exist.
         if self.volume in x.fields or self.volume != "volume":
             hows["volume"] = self.volume, "sum"
-        numeric = x.with_fields({field: x.floats(field) for field, _ in hows.values()})
+        # "first" and "last" would keep a price's kind, and the four prices must have the same.
+        prices = x.with_fields({hows[name][0]: x.floats(hows[name][0]) for name in _OHLC})
         return {
-            name: aggregate(numeric, field, edges, how, self.min_periods)
+            name: aggregate(prices if name in _OHLC else x, field, edges, how, self.min_periods)
             for name, (field, how) in hows.items()
         }
 
@@ -73,8 +75,9 @@ class Twap(_OfPrices):
     def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
         bars = x.span.positions()
         seconds = (x.grid.completions(bars) - x.grid.beginnings(bars)) / 1e9
-        price = x.floats(self._price_field(x))
-        return {"twap": _weighted_mean(x, price, seconds, edges, self.min_periods)}
+        price = self._price_field(x)
+        weights = x.with_fields({"": np.broadcast_to(seconds, x.field(price).shape)})
+        return {"twap": _weighted_mean(x.select([price]), weights, edges, self.min_periods)}
 
 
 class Vwap(_OfPrices):
@@ -85,14 +88,22 @@ class Vwap(_OfPrices):
     """
 
     def _aggregate_fields(self, x: Block, edges: Ints) -> dict[str, Array]:
-        price, volume = x.floats(self._price_field(x)), x.floats(self.volume)
-        return {"vwap": _weighted_mean(x, price, volume, edges, self.min_periods)}
+        prices, volumes = x.select([self._price_field(x)]), x.select([self.volume])
+        return {"vwap": _weighted_mean(prices, volumes, edges, self.min_periods)}
 
 
-def _weighted_mean(x: Block, price: Array, weight: Array, edges: Ints, min_periods: int) -> Array:
-    """Return each bin's weighted mean price, over the bars that have a price and a weight."""
-    terms = x.with_fields(
+def _weighted_mean(prices: Block, weights: Block, edges: Ints, min_periods: int) -> Array:
+    """Return each bin's weighted mean price, over the bars that have a price and a weight.
+
+    Both blocks have one field.
+    """
+    (field,), (weight_field,) = prices.fields, weights.fields
+    price, weight = prices.rounded_floats(field), weights.rounded_floats(weight_field)
+    terms = prices.with_fields(
         {"paid": price * weight, "weight": np.where(price == price, weight, np.nan)}
     )
     paid, total = (aggregate(terms, name, edges, "sum", min_periods) for name in terms.fields)
-    return canonicalize_nans(paid / total)
+    result = canonicalize_nans(paid / total)
+    inputs = prices.fields[field], weights.fields[weight_field]
+    integers.correct_bins(result, lambda p, w: (p * w).sum() / w.sum(), inputs, edges, field)
+    return result

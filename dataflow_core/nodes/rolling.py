@@ -48,6 +48,12 @@ class RollingSum(_Rolling):
     many are present.
     """
 
+    def _addends(self) -> float:
+        return self.window
+
+    def _gives_integers(self) -> bool:
+        return True
+
     def _formula(self, *series: Series) -> Series:
         return sliding.rolling_sum(series[0], self.window, self._needed)
 
@@ -58,6 +64,9 @@ class RollingMean(_Rolling):
     The result is NaN if a value in the window is missing or, with `min_periods`, if fewer than that
     many are present.
     """
+
+    def _addends(self) -> float:
+        return self.window
 
     def _formula(self, *series: Series) -> Series:
         return sliding.mean(series[0], self.window, self._needed)
@@ -83,6 +92,9 @@ class RollingMin(_Rolling):
     many are present.
     """
 
+    def _gives_integers(self) -> bool:
+        return True
+
     def _formula(self, *series: Series) -> Series:
         return sliding.extreme(series[0], self.window, self._needed, greatest=False)
 
@@ -93,6 +105,9 @@ class RollingMax(_Rolling):
     The result is NaN if a value in the window is missing or, with `min_periods`, if fewer than that
     many are present.
     """
+
+    def _gives_integers(self) -> bool:
+        return True
 
     def _formula(self, *series: Series) -> Series:
         return sliding.extreme(series[0], self.window, self._needed, greatest=True)
@@ -119,6 +134,9 @@ class RollingZScore(_Rolling):
     """
 
     _min_window = 2
+
+    def _addends(self) -> float:
+        return self.window
 
     def _formula(self, *series: Series) -> Series:
         deviation = formula.sqrt(sliding.variance(series[0], self.window, self._needed))

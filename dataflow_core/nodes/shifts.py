@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, require_whole_number
+from dataflow_core.errors import DataFlowError, require_flag, require_whole_number
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
@@ -48,6 +48,9 @@ class Diff(Fieldwise):
         self.n = require_whole_number(n, "Diff's n")
         self.window = self.n + 1
 
+    def _gives_integers(self) -> bool:
+        return True
+
     def _formula(self, *series: Series) -> Series:
         return series[0] - series[0].lag(self.n)
 
@@ -59,7 +62,8 @@ class Returns(Fieldwise):
     """
 
     def __init__(self, n: int = 1, log: bool = False) -> None:
-        self.n, self.log = require_whole_number(n, "Returns' n"), log
+        self.n = require_whole_number(n, "Returns' n")
+        self.log = require_flag(log, "Returns' log")
         self.window = self.n + 1
 
     def _formula(self, *series: Series) -> Series:

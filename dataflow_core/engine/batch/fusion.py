@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Builtin, Step
+from dataflow_core.graph.windows import needed_spans
 from dataflow_core.kernels.formula import source
 from dataflow_core.kernels.programs import TileProgram
 from dataflow_core.nodes.fieldwise import formula_of, is_formula_node
@@ -17,7 +21,7 @@ class _FusedNode(Builtin):
     """One node for steps that all stem from one stream, of which others read only the last."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
-        self._first = steps[0].id
+        self._steps = steps
         series = {steps[0].inputs[0]: source(0)}
         for step in steps:
             series[step.id] = formula_of(step.node, *(series[name] for name in step.inputs))
@@ -26,8 +30,26 @@ class _FusedNode(Builtin):
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
-        with blame_node(self._first):
-            return x.with_fields({f: self._program(x.floats(f)) for f in x.fields}, call.span)
+        fields = {
+            name: self._program(array) if array.dtype == np.float64 else self._run_apart(call, name)
+            for name, array in x.fields.items()
+        }
+        return x.with_fields(fields, call.span)
+
+    def _run_apart(self, call: Call, field: str) -> Array:
+        """Compute a field step by step, since only a node itself keeps large integers exact."""
+        first, last = self._steps[0], self._steps[-1]
+        streams = {first.inputs[0]: call.inputs[0].select([field])}
+        grids = dict.fromkeys([*streams, *(step.id for step in self._steps)], call.grid)
+        spans = needed_spans(self._steps, grids, {last.id: call.span})
+        for step in (step for step in self._steps if step.id in spans):
+            needs = zip(step.inputs, step.input_spans(spans[step.id], grids), strict=True)
+            inputs = tuple(streams[name].over(need) for name, need in needs)
+            with blame_node(step.id):
+                (streams[step.id],) = step.compute(
+                    Call(step.id, call.grid, spans[step.id], inputs, step.input_names)
+                )
+        return streams[last.id].fields[field]
 
 
 def fuse_steps(steps: Sequence[Step], keep: Collection[str]) -> list[Step]:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Array, Floats, Kind
 from dataflow_core.timeline.grid import Grid
@@ -61,7 +61,20 @@ class Block:
         return self.fields[name]
 
     def floats(self, name: str) -> Floats:
-        """Return one field as float64, with NaN where it is missing. Raise if it holds text."""
+        """Return one field as float64, with NaN where it is missing.
+
+        Raise if it holds text, or an integer that a float would round.
+        """
+        array = self.field(name)
+        if array.dtype == np.int64 and (integer := values.find_rounded_integer(array)):
+            raise DataFlowError(
+                f"It works in floats, which would round the integer {integer} of field {name!r}. "
+                f"{values.LARGE_INTEGER_REPAIR}"
+            )
+        return self.rounded_floats(name)
+
+    def rounded_floats(self, name: str) -> Floats:
+        """Return one field as `floats` does, but round a large integer. See `integers.py`."""
         array = self.field(name)
         if array.dtype == object and not values.is_missing(array).all():
             texts = array[~values.is_missing(array)]
@@ -124,6 +137,7 @@ class Block:
         rows = np.array([row_of.get(entity, -1) for entity in entities], np.intp)
         if (rows >= 0).all():
             return replace(self.map(lambda array: array[rows]), entities=entities)
+        require_one_spelling([*self.entities, *entities])
         padded = Block.blank(self.grid, self.span, entities, self.kinds)
         for name, array in padded.fields.items():
             array[rows >= 0] = self.fields[name][rows[rows >= 0]]
@@ -145,7 +159,31 @@ def all_entities(groups: Iterable[Entities]) -> Entities:
     distinct = list(dict.fromkeys(group for group in groups if group is not None))
     if len(distinct) <= 1:
         return distinct[0] if distinct else None
-    return sorted_entities({entity for group in distinct for entity in group})
+    union = sorted_entities({entity for group in distinct for entity in group})
+    require_one_spelling(union)
+    return union
+
+
+def require_one_spelling(entities: Sequence[Entity]) -> None:
+    """Raise if an entity is both an integer and its text, which would be two empty halves."""
+    texts = {entity for entity in entities if isinstance(entity, str)}
+    for entity in entities if texts else ():
+        if not isinstance(entity, str) and str(entity) in texts:
+            raise DataFlowError(
+                f"The entity {entity} is a number in one place, and the text '{entity}' in "
+                "another. Give it one type. Entities from CSV, Excel and JSON are always text."
+            )
+
+
+def require_shared_entity(left: Entities, right: Entities) -> None:
+    """Raise if two inputs that are matched by entity have none in common."""
+    if left and right and set(left).isdisjoint(right):
+        require_one_spelling([*left, *right])
+        raise DataFlowError(
+            f"Its inputs have no entity in common: one has {listing(map(repr, left))}, and the "
+            f"other {listing(map(repr, right))}. Spell them alike, or read a series that serves "
+            "all entities without entity=."
+        )
 
 
 def join_in_time(tiles: Sequence[Block]) -> Block:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import weakref
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +13,13 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count
+from dataflow_core.graph.data.block import (
+    Block,
+    Entities,
+    Entity,
+    entity_count,
+    require_one_spelling,
+)
 from dataflow_core.graph.data.values import Array
 
 # A field with fewer cells is copied for a user's code, and not shared with it.
@@ -114,27 +121,39 @@ def split_columns(frame: pd.DataFrame) -> tuple[Entities, dict[str, Array]]:
     """Return a wide frame's entities and fields. Float fields are views where pandas allows it."""
     columns = frame.columns
     if columns.has_duplicates:
-        repeated = listing(columns[columns.duplicated()].unique())
-        raise DataFlowError(f"These columns appear twice: {repeated}. Give each its own name.")
+        raise _repeat_error(columns[columns.duplicated()].unique())
     if columns.nlevels > 2:
         raise DataFlowError(
             f"The columns have {columns.nlevels} levels. Use one (field) or two (field, entity)."
         )
     if columns.nlevels == 1:
         return None, {
-            str(name): values.from_pandas(frame.iloc[:, position], str(name))[np.newaxis]
-            for position, name in enumerate(columns)
+            name: values.from_pandas(frame.iloc[:, position], name)[np.newaxis]
+            for position, name in enumerate(_field_names(columns))
         }
     field_codes, fields = _factorize_level(columns, 0)
     entity_codes, names = _factorize_level(columns, 1)
     entities = entity_names(names)
+    require_one_spelling(entities)
     all_float = all(dtype == np.float64 for dtype in frame.dtypes.unique())
     arrays = {}
-    for code, field in enumerate(map(str, fields)):
+    for code, field in enumerate(_field_names(fields)):
         positions = np.flatnonzero(field_codes == code)
         rows = entity_codes[positions]
         arrays[field] = _gather_field(frame, positions, rows, entities, field, all_float)
     return entities, arrays
+
+
+def _field_names(labels: Iterable[object]) -> list[str]:
+    """Return distinct labels as text, or raise if two become the same, as 1 and "1" do."""
+    names = [str(label) for label in labels]
+    if len(set(names)) < len(names):
+        raise _repeat_error(name for name, count in Counter(names).items() if count > 1)
+    return names
+
+
+def _repeat_error(names: Iterable[object]) -> DataFlowError:
+    return DataFlowError(f"These columns appear twice: {listing(names)}. Give each its own name.")
 
 
 def _factorize_level(columns: pd.MultiIndex, level: int) -> tuple[Array, list[object]]:

@@ -7,6 +7,7 @@ and not a promotion to float, keeps a field's type independent of its gaps.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -34,6 +35,12 @@ MISSING: dict[Kind, Any] = {
     "boolean": -1,
     "text": None,
 }
+# A float holds every integer up to this one, but only some of those beyond.
+MAX_EXACT_INTEGER = 2**53
+LARGE_INTEGER_REPAIR = (
+    "Make the values smaller first with nodes.Subtract(offset) or nodes.Diff(), or accept the "
+    "rounding with nodes.Divide(1), which gives floats."
+)
 _CELLS_PER_PIECE = 65_536
 _KIND_OF_DTYPE = {dtype: kind for kind, dtype in DTYPES.items()}
 # By the names that pandas' `infer_dtype` returns.
@@ -98,20 +105,47 @@ def keep_where(keep: Mask, values: Array) -> Array:
 
 
 def as_floats(values: Array) -> Floats:
-    """Return numbers or booleans as float64, with NaN for missing. Floats are not copied."""
+    """Return numbers or booleans as float64, with NaN for missing. Floats are not copied.
+
+    An integer beyond 2 ** 53 may be rounded. `Block.floats` and `as_kind` raise instead.
+    """
     if values.dtype == np.float64:
         return values
     return np.where(is_missing(values), np.nan, values).astype(np.float64, copy=False)
 
 
-def as_kind(values: Array, kind: Kind) -> Array:
-    """Widen values to the kind that `common_kind` chose."""
+def exceeds(values: Array, limit: int | Array) -> Mask:
+    """Return a mask of the integers whose size is above `limit`. Other kinds have none."""
+    if values.dtype != np.int64:
+        return np.zeros(values.shape, bool)
+    # The mark for a missing value overflows in `abs`, and so stays negative.
+    return np.asarray(abs(values) > limit)
+
+
+def find_rounded_integer(values: Array) -> int | None:
+    """Return the first integer that no float equals, or None if there is none."""
+    large = values[exceeds(values, MAX_EXACT_INTEGER)]
+    # Unsigned, since the largest ones round up to 2 ** 63.
+    sizes = abs(large).astype(np.uint64)
+    rounded = large[sizes.astype(np.float64).astype(np.uint64) != sizes]
+    return int(rounded[0]) if len(rounded) else None
+
+
+def as_kind(values: Array, kind: Kind, field: str | None = None) -> Array:
+    """Convert values to another kind, or raise if a large one would change. `field` is for errors.
+
+    The kind is the one that `common_kind` chose, or "integer" for floats that are whole numbers.
+    """
     if kind_of(values) == kind:
         return values
     present = ~is_missing(values)
-    widened = blank(values.shape, kind)
-    widened[present] = values[present]
-    return widened
+    if kind == "float" and (integer := find_rounded_integer(values)):
+        raise _rounding_error(integer, field)
+    if kind == "integer" and present.any():
+        _require_64_bits(values[present], field)
+    converted = blank(values.shape, kind)
+    converted[present] = values[present]
+    return converted
 
 
 def common_kind(arrays: Iterable[Array], field: str) -> Kind:
@@ -131,7 +165,7 @@ def common_kind(arrays: Iterable[Array], field: str) -> Kind:
 def concatenate(pieces: Sequence[Array], axis: int, field: str) -> Array:
     """Concatenate the pieces of a field, widened to their common kind. `field` is for errors."""
     kind = common_kind(pieces, field)
-    return np.concatenate([as_kind(piece, kind) for piece in pieces], axis=axis)
+    return np.concatenate([as_kind(piece, kind, field) for piece in pieces], axis=axis)
 
 
 def from_pandas(column: pd.Series, field: str) -> Array:
@@ -150,18 +184,50 @@ def from_pandas(column: pd.Series, field: str) -> Array:
     if column.dtype == np.float64:
         return np.asarray(column.to_numpy())
     present = column.notna().to_numpy()
-    values = blank(len(column), kind)
-    if kind == "integer" and present.any():
-        _require_64_bits(column[present], field)
-    values[present] = column[present].to_numpy(DTYPES[kind])
+    cells, values = column[present], blank(len(column), kind)
+    if kind == "integer" and len(cells):
+        _require_64_bits(cells, field)
+    if inferred in ("mixed-integer-float", "decimal"):
+        for cell in cells[(cells > MAX_EXACT_INTEGER) | (cells < -MAX_EXACT_INTEGER)].tolist():
+            if abs(cell) != np.inf and cell == int(cell) and loses_digits(int(cell)):
+                raise _rounding_error(int(cell), field)
+    values[present] = cells.to_numpy(DTYPES[kind])
     return values
 
 
-def _require_64_bits(integers: pd.Series, field: str) -> None:
-    if max(int(integers.max()), -int(integers.min())) >= 2**63:
-        raise DataFlowError(
-            f"Field {field!r} holds an integer beyond 64 bits. Convert it to float or text."
-        )
+def loses_digits(integer: int) -> bool:
+    """Return whether an integer that is given among floats would become another number.
+
+    One that is only the way in which a float is printed, such as 10 ** 23, does not.
+    """
+    nearest = float(Decimal(integer))
+    return integer not in (nearest, Decimal(repr(nearest)))
+
+
+def _require_64_bits(numbers: Array | pd.Series, field: str | None) -> None:
+    """Raise unless all these whole numbers fit an integer field."""
+    for number in int(numbers.max()), int(numbers.min()):
+        if number == MISSING["integer"]:
+            raise DataFlowError(
+                f"{_name_field(field)} holds {number}, which marks a gap among integers, as NaT "
+                "does among times. Make it a missing value, in a source with missing=."
+            )
+        if abs(number) >= 2**63:
+            raise DataFlowError(
+                f"{_name_field(field)} holds {number}, an integer beyond 64 bits with a sign. "
+                "Convert it to float or text."
+            )
+
+
+def _rounding_error(integer: int, field: str | None) -> DataFlowError:
+    return DataFlowError(
+        f"{_name_field(field)} is of floats, which would round the integer {integer}. Give all its "
+        "values a type of 64-bit integers or, to accept the rounding, convert them to floats."
+    )
+
+
+def _name_field(field: str | None) -> str:
+    return "A field" if field is None else f"Field {field!r}"
 
 
 def to_pandas(values: Array) -> Any:

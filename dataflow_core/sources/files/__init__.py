@@ -16,8 +16,9 @@ To add a file format:
    that returns a `Sheet` (`parsers/sheet.py`). Import a heavy library inside `read_x`.
    - `is_x` must be strict, since it is asked before CSV: a title line or Excel's `sep=;` must not
      pass for your format, and no file does if the user gave `separator=`.
-   - `read_x` must honour `Options.footer` and `Options.header` or refuse them, as `workbook.py`
-     honours them. Name the file and the line of a fault with `Origin` (`parsers/origin.py`).
+   - `read_x` lists the options that it follows in `Sheet.followed_options`, and
+     `unused_options.py` tells a user of any other. Name the file and the line of a fault with
+     `Origin` (`parsers/origin.py`).
 2. Add a branch for it to `_read_sheet` in `formats.py`, or for text to `_read_text_sheet`.
 3. Add it to `FORMS` in `tests/sources/files/test_file_forms.py`, which checks that it gives the
    same bits as every other format. In `test_file_faults.py`, add its errors and a CSV file that

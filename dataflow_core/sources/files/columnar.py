@@ -39,6 +39,7 @@ def read_columnar(name: str, content: bytes) -> Sheet:
     except (pa.ArrowException, OSError) as error:
         raise DataFlowError(f"Cannot read {name} as {format_name}: {error}") from error
     sheet = frame_to_sheet(frame, Origin.numbered(name))
+    sheet.followed_options = ("entity_from_name",)
     sheet.notes.append(format_name)
     return sheet
 

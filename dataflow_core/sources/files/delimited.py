@@ -24,6 +24,7 @@ from dataflow_core.sources.parsers.sheet import Sheet
 # Where two split the rows equally well the earlier wins, since a comma may be a decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _CHARACTERS_SEARCHED = 1_000_000
+_OPTIONS = ("header", "footer", "entity_from_name", "separator", "encoding", "decimal")
 
 # A row's cells, with the number of the line on which it begins.
 Record = tuple[int, list[str]]
@@ -70,7 +71,15 @@ def read_delimited(name: str, text: str, columns: Columns, options: Options) -> 
         cells = _read_row_by_row(name, list(records()), width, options.footer)
     origin = Origin.numbered(name, "line", find_line)
     notes = [f"parted by {_SEPARATORS.get(separator, repr(separator))}", *header.notes]
-    return Sheet(cells, header.names, origin, header.entities, separator, notes=notes)
+    return Sheet(
+        cells,
+        header.names,
+        origin,
+        header.entities,
+        separator,
+        followed_options=_OPTIONS,
+        notes=notes,
+    )
 
 
 def _is_filled(cells: list[str]) -> bool:

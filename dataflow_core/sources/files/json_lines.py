@@ -12,6 +12,8 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, clean_name
 
+_OPTIONS = ("entity_from_name", "encoding", "decimal")
+
 
 def is_json(text: str) -> bool:
     """Return whether a text begins like a JSON object, or like a list of them."""
@@ -33,7 +35,8 @@ def read_json(name: str, text: str) -> Sheet:
             raise origin.error('this is no object such as {"time": ..., "value": ...}.', row)
     cells = pd.DataFrame(objects, dtype=object)
     names = [clean_name(key) for key in cells.columns]
-    return Sheet(cells.set_axis(range(len(names)), axis=1), names, origin, notes=["JSON"])
+    cells = cells.set_axis(range(len(names)), axis=1)
+    return Sheet(cells, names, origin, followed_options=_OPTIONS, notes=["JSON"])
 
 
 def _parse_json(name: str, text: str, first_line: int) -> Any:
@@ -51,10 +54,12 @@ def _flatten(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Return an object with its inner objects' keys as 'quote.bid', and its lists as text."""
     flat: dict[str, Any] = {}
     for key, value in pairs:
-        if key in flat:
-            raise ValueError(f"the key {key!r} appears twice")
         if isinstance(value, dict) and value:
-            flat |= {f"{key}.{inner_key}": inner for inner_key, inner in value.items()}
+            cells = [(f"{key}.{inner_key}", inner) for inner_key, inner in value.items()]
         else:
-            flat[key] = json.dumps(value) if isinstance(value, list | dict) else value
+            cells = [(key, json.dumps(value) if isinstance(value, list | dict) else value)]
+        for name, cell in cells:
+            if name in flat:
+                raise ValueError(f"the key {name!r} appears twice")
+            flat[name] = cell
     return flat

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import SourceAbsentError, choices
+from dataflow_core.graph.data.integers import protect_from_pandas
 from dataflow_core.sources.files.encoding import GUESSED_ENCODING
 from dataflow_core.sources.files.header import ROWS_SEARCHED
+from dataflow_core.sources.files.unused_options import check_options_apply
 from dataflow_core.sources.parsers.columns import Columns
 from dataflow_core.sources.parsers.entities import join_entity_columns
 from dataflow_core.sources.parsers.numbers import (
@@ -35,6 +37,8 @@ def build_long_table(
     name: str, sheets: Sequence[Sheet], columns: Columns, options: Options
 ) -> LongTable:
     """Join the sheets into one table. Its fields are typed, and its times stay as written."""
+    if sheets:
+        check_options_apply(name, sheets, options)
     parts = [_sheet_to_long(sheet, columns, options) for sheet in sheets if len(sheet.cells)]
     if not parts:
         raise SourceAbsentError(f"There are no rows in {name}.")
@@ -65,11 +69,18 @@ def _concatenate(name: str, parts: Sequence[LongTable]) -> LongTable:
             )
     frame, origin = first.frame, first.origin
     if len(parts) > 1:
-        frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        frame = _put_end_to_end([part.frame for part in parts], keys)
         lengths = [len(part.frame) for part in parts]
         origin = Origin.concatenate(name, [part.origin for part in parts], lengths)
     fields = tuple(column for column in frame.columns if column not in keys)
     return LongTable(frame, replace(first.columns, fields=fields), origin)
+
+
+def _put_end_to_end(frames: Sequence[pd.DataFrame], keys: Collection[str]) -> pd.DataFrame:
+    """Concatenate frames without rounding the integers of a field whose type differs among them."""
+    if not all(frame.dtypes.equals(frames[0].dtypes) for frame in frames):
+        frames = [protect_from_pandas(frame, keys) for frame in frames]
+    return pd.concat(frames, ignore_index=True)
 
 
 def _type_columns(table: LongTable, sheets: Sequence[Sheet], options: Options) -> None:
@@ -103,6 +114,8 @@ def _sheet_to_long(sheet: Sheet, columns: Columns, options: Options) -> LongTabl
     # Each column's entity, in a wide sheet.
     owners = sheet.entities or [None] * len(sheet.names)
     if options.wide:
+        if sheet.entities:
+            raise origin.error("its header names both fields and entities. Remove wide=.")
         value_columns = [index for index, name in names.items() if name not in columns.keys]
         owners = [names[index] if index in value_columns else None for index in range(len(owners))]
         names |= dict.fromkeys(value_columns, options.wide)
@@ -169,7 +182,7 @@ def _stack_entities(
     if not parts:
         raise sheet.origin.error(f"no field has entities: {choices('', selected.values())}")
     rows = np.tile(np.arange(len(sheet.cells)), len(parts))
-    return pd.concat(parts, ignore_index=True), sheet.origin.take(rows)
+    return _put_end_to_end(parts, shared.values()), sheet.origin.take(rows)
 
 
 def _parse_entity_from_path(path: str, pattern: bool | str) -> str:

@@ -21,6 +21,7 @@ from dataflow_core.sources.parsers.sheet import Sheet, clean_name, fold_name
 
 # The rows of a worksheet that are not empty, by their numbers.
 Worksheet = dict[int, tuple[Any, ...]]
+_OPTIONS = ("header", "footer", "entity_from_name", "sheet", "decimal")
 _UNCOMPUTED_FORMULA = re.compile(rb'<c r="(\w+)"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
@@ -48,7 +49,8 @@ def read_workbook(name: str, content: bytes, columns: Columns, options: Options)
     for index in cells:
         cells[index] = _times_to_text(cells[index])
     origin = Origin.numbered(name, f"sheet {title!r}, row", lambda row: lines[header.size + row])
-    return Sheet(cells, names, origin, entities, notes=[f"sheet {title!r}", *header.notes])
+    notes = [f"sheet {title!r}", *header.notes]
+    return Sheet(cells, names, origin, entities, followed_options=_OPTIONS, notes=notes)
 
 
 def _read_worksheets(name: str, content: bytes) -> dict[str, Worksheet]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Entities, Entity, sorted_entities
+from dataflow_core.graph.data.block import Entities, Entity, require_one_spelling, sorted_entities
 from dataflow_core.graph.data.frames import entity_names
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.timeline.moments import Ints
@@ -29,6 +29,7 @@ def factorize_entities(column: pd.Series, origin: Origin) -> tuple[Ints, tuple[E
     nameless = (codes < 0) | np.array([name == "" for name in (*entities, "")])[codes]
     if nameless.any():
         raise origin.error(f"column {column.name!r} is empty. Fill it in.", int(nameless.argmax()))
+    require_one_spelling(entities)
     return codes, entities
 
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph.data.values import Mask
+from dataflow_core.graph.data.values import MAX_EXACT_INTEGER, Mask, loses_digits
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.timeline.moments import Ints
@@ -97,6 +99,9 @@ class FieldParser:
         parsed = None
         if self._can_assume_point and column.dtype == "str":
             parsed = _parse_plain_numbers(column)
+        elif pd.api.types.infer_dtype(column) == "floating":
+            # These need no parsing, which would take -0.0 and 0.0 for the same cell.
+            parsed = column.astype("Float64").astype("float64")
         if parsed is None:
             parsed = self._parse_each_cell(column)
         return mask_missing_markers(parsed, self.options)
@@ -136,6 +141,12 @@ class FieldParser:
         mark = self._choose_decimal_mark(parsed, codes, column)
         numbers = {code: readings[mark] for code, readings in parsed.items()}
         if not numbers or not all(isinstance(number, int) for number in numbers.values()):
+            if changed := [c for c in numbers if _changes_as_float(cells[c], numbers[c], mark)]:
+                problem = (
+                    "is too large for the floats that the column's other cells call for. Add the "
+                    "column to text= and convert it in a node, or write only whole numbers in it"
+                )
+                raise self._cell_error(column, codes == changed[0], problem)
             return _to_column(numbers, codes, "float64", column.name)
         # Identifiers such as 007, or of 25 digits, would not survive as integers.
         is_padded = any(re.fullmatch(r"0\d+", str(cell)) for cell in cells.values())
@@ -193,8 +204,29 @@ def _parse_plain_numbers(column: pd.Series) -> pd.Series | None:
             continue
         if numbers.null_count < len(numbers):
             array = numbers.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get).array
-            return pd.Series(array, dtype=dtype, name=column.name)
+            parsed = pd.Series(array, dtype=dtype, name=column.name)
+            return None if dtype == "float64" and _any_changed(column, parsed) else parsed
     return None
+
+
+def _any_changed(texts: pd.Series, floats: pd.Series) -> bool:
+    """Return whether a float is another number than the plain text that it was read from."""
+    is_large = abs(floats.to_numpy()) >= MAX_EXACT_INTEGER
+    pairs = zip(texts[is_large], floats[is_large], strict=True)
+    return any(_changes_as_float(text, number, ".") for text, number in pairs)
+
+
+def _changes_as_float(cell: object, number: float, mark: str) -> bool:
+    """Return whether a cell, read as `number`, is an integer that a float rounds, or overflows."""
+    if abs(number) < MAX_EXACT_INTEGER:
+        return False
+    if not isinstance(cell, str):
+        return isinstance(cell, int) and loses_digits(cell)
+    # 5.00 is an integer too.
+    whole = parse_number(re.sub(rf"[{mark}]0*(?!\d)", "", cell)).get(mark)
+    if isinstance(whole, int):
+        return loses_digits(whole)
+    return math.isinf(number) and not _INFINITE.fullmatch(cell)
 
 
 def _to_column(by_code: dict[int, Any], codes: Ints, dtype: str, name: object) -> pd.Series:
@@ -212,10 +244,28 @@ def as_text(column: pd.Series) -> pd.Series:
 def mask_missing_markers(column: pd.Series, options: Options) -> pd.Series:
     """Blank the cells that match the user's `missing=`: by text in text, by value in numbers."""
     markers = options.missing_markers
-    if not markers or pd.api.types.is_bool_dtype(column):
+    if not markers:
         return column
-    if not pd.api.types.is_numeric_dtype(column):
-        return column.mask(column.isin([str(marker) for marker in markers]))
-    parsed = [parse_number(str(marker)) for marker in markers]
-    marked = column.isin([readings.get(".", readings.get(",")) for readings in parsed if readings])
-    return (column.astype("Int64") if column.dtype.kind in "iu" else column).mask(marked)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if pd.api.types.infer_dtype(column) == "boolean":
+        return column
+    texts = [str(marker) for marker in markers]
+    parsed = [readings for text in texts if (readings := parse_number(text))]
+    numbers = [readings.get(".", readings.get(",", 0)) for readings in parsed]
+    if column.dtype.kind in "iu":
+        # One at a time, since `isin` would compare integers as floats if any marker were one.
+        column = column.convert_dtypes()
+        for number in numbers:
+            if number % 1 == 0:
+                column = column.mask((column == int(number)).fillna(False))
+        return column
+    if column.dtype.kind == "f":
+        # In a column of 32 bits, -999.9 was rounded when it was stored.
+        with np.errstate(over="ignore"):
+            stored = np.array(numbers, column.dtype.type)
+        return column.mask(column.isin(stored))
+    decimals = [Decimal(str(number)) for number in numbers]
+    return column.mask(
+        column.isin([*texts, *numbers, *decimals] if column.dtype == object else texts)
+    )

@@ -23,6 +23,7 @@ class Sheet:
         encoding_is_guessed: The file is not Unicode, and the user named no code page.
         is_typed: The format states its own types, so text that looks like a number is meant as
             text.
+        followed_options: The options that its reader follows, of those that depend on the format.
         notes: What was noticed while reading, for `dataflow inspect`.
     """
 
@@ -33,6 +34,7 @@ class Sheet:
     separator: str | None = None
     encoding_is_guessed: bool = False
     is_typed: bool = False
+    followed_options: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
 
 
