@@ -148,7 +148,7 @@ def _check_stored(connection: sa.Connection, table: sa.Table, rows: pa.Table, bl
         if kind not in safe_types or isinstance(column.type, safe_types[kind]):
             continue
         # Without its type, SQLAlchemy gives the values as the database holds them.
-        raw = sa.type_coerce(column, sa.types.NullType())
+        raw: sa.ColumnElement[Any] = sa.type_coerce(column, sa.types.NullType())
         in_span = _time_condition(table, block.grid, block.span)
         found = connection.scalars(sa.select(raw).where(in_span, column.is_not(None)))
         stored = {float(x) if kind == "float" else Decimal(x) for x in found}
