@@ -6,7 +6,8 @@ What is ambiguous is refused. A path goes through these steps:
 2. `formats.py` unpacks each (`compression.py`), chooses its format by its content, and has that
    format's module read it into a `Sheet`: `delimited.py`, `workbook.py`, `json_lines.py` or
    `columnar.py`. The first two find the columns' names with `header.py`.
-3. `long_table.py` joins the sheets into one table, and types its fields.
+3. `long_table.py` joins the sheets into one table, types its fields, and blanks what `missing=`
+   marks (`missing_markers.py`).
 
 Only `dataflow inspect` and `dataflow init` use `inference.py`, which guesses `Table`'s arguments.
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.sources.parsers.numbers import changes_as_float
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, clean_name
 
@@ -41,13 +42,19 @@ def read_json(name: str, text: str) -> Sheet:
 
 def _parse_json(name: str, text: str, first_line: int) -> Any:
     try:
-        return json.loads(text, object_pairs_hook=_flatten)
+        return json.loads(text, object_pairs_hook=_flatten, parse_float=_parse_float)
     except (ValueError, RecursionError) as error:
         line = first_line + getattr(error, "lineno", 1) - 1
         raise DataFlowError(
             f"In {name}, line {line}: {getattr(error, 'msg', error)}. JSON must have one object on "
             "each line, or be one list of objects."
         ) from None
+
+
+def _parse_float(text: str) -> float | str:
+    """Return a number as a float. One that this would change stays text, to be refused later."""
+    number = float(text)
+    return text if changes_as_float(text, number, ".") else number
 
 
 def _flatten(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

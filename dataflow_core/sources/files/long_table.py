@@ -13,15 +13,11 @@ from dataflow_core.errors import SourceAbsentError, choices
 from dataflow_core.graph.data.integers import protect_from_pandas
 from dataflow_core.sources.files.encoding import GUESSED_ENCODING
 from dataflow_core.sources.files.header import ROWS_SEARCHED
-from dataflow_core.sources.files.unused_options import check_options_apply
+from dataflow_core.sources.files.missing_markers import mask_missing_markers
+from dataflow_core.sources.files.unused_options import check_options_apply, check_time_options_apply
 from dataflow_core.sources.parsers.columns import Columns
 from dataflow_core.sources.parsers.entities import join_entity_columns
-from dataflow_core.sources.parsers.numbers import (
-    FieldParser,
-    as_text,
-    find_decimal_marks,
-    mask_missing_markers,
-)
+from dataflow_core.sources.parsers.numbers import FieldParser, as_text, find_decimal_marks
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, fold_name
@@ -43,6 +39,7 @@ def build_long_table(
     if not parts:
         raise SourceAbsentError(f"There are no rows in {name}.")
     table = _concatenate(name, parts)
+    check_time_options_apply(table, options)
     _type_columns(table, sheets, options)
     if any(sheet.encoding_is_guessed for sheet in sheets):
         _require_ascii(table, check_names=columns.fields is None)
@@ -96,12 +93,12 @@ def _type_columns(table: LongTable, sheets: Sequence[Sheet], options: Options) -
     )
     text_columns = {fold_name(name) for name in options.text_columns}
     for field in columns.fields or ():
+        column = frame[field]
         if fold_name(field) in text_columns:
-            frame[field] = mask_missing_markers(as_text(frame[field]), options)
-        elif untyped and frame[field].dtype in ("str", object):
-            frame[field] = parser.parse(frame[field])
-        else:
-            frame[field] = mask_missing_markers(frame[field], options)
+            column = as_text(column)
+        elif untyped and column.dtype in ("str", object):
+            column = parser.parse(column)
+        frame[field] = mask_missing_markers(column, options.missing_markers)
     if columns.entity and untyped:
         frame[columns.entity] = as_text(frame[columns.entity])
 

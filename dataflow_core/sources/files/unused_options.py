@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataflow_core.errors import DataFlowError, choices, warn
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.sheet import Sheet, fold_name
+from dataflow_core.sources.parsers.table_parser import LongTable
 
 # The options that only some formats follow, and those formats.
 _FORMATS_OF_OPTION = {
@@ -47,3 +48,15 @@ def check_options_apply(name: str, sheets: Sequence[Sheet], options: Options) ->
                 f"In {name}: text= has no effect for {column!r}, since no column has that name. "
                 f"There are: {choices(column, names)}"
             )
+
+
+def check_time_options_apply(table: LongTable, options: Options) -> None:
+    """Warn of an option that says how times are written, if all the table's times are typed."""
+    names = filter(None, [*table.columns.time, table.columns.known_at])
+    if all(table.frame[name].dtype.kind == "M" for name in names):
+        for option in "dayfirst", "time_format":
+            if getattr(options, option) is not None:
+                warn(
+                    f"In {table.origin.name}: {option}= has no effect, since its times are not "
+                    "text or numbers, but already times. Remove it."
+                )

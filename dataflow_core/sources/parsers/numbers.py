@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -102,9 +101,7 @@ class FieldParser:
         elif pd.api.types.infer_dtype(column) == "floating":
             # These need no parsing, which would take -0.0 and 0.0 for the same cell.
             parsed = column.astype("Float64").astype("float64")
-        if parsed is None:
-            parsed = self._parse_each_cell(column)
-        return mask_missing_markers(parsed, self.options)
+        return self._parse_each_cell(column) if parsed is None else parsed
 
     @property
     def _can_assume_point(self) -> bool:
@@ -141,10 +138,15 @@ class FieldParser:
         mark = self._choose_decimal_mark(parsed, codes, column)
         numbers = {code: readings[mark] for code, readings in parsed.items()}
         if not numbers or not all(isinstance(number, int) for number in numbers.values()):
-            if changed := [c for c in numbers if _changes_as_float(cells[c], numbers[c], mark)]:
+            changed = [
+                code
+                for code, cell in cells.items()
+                if changes_as_float(cell, numbers[code], mark) and str(cell) not in markers
+            ]
+            if changed:
                 problem = (
-                    "is too large for the floats that the column's other cells call for. Add the "
-                    "column to text= and convert it in a node, or write only whole numbers in it"
+                    "is too large for a column of floats, which would change it. Write the column "
+                    "as integers, or add it to text= and convert it in a node"
                 )
                 raise self._cell_error(column, codes == changed[0], problem)
             return _to_column(numbers, codes, "float64", column.name)
@@ -213,10 +215,10 @@ def _any_changed(texts: pd.Series, floats: pd.Series) -> bool:
     """Return whether a float is another number than the plain text that it was read from."""
     is_large = abs(floats.to_numpy()) >= MAX_EXACT_INTEGER
     pairs = zip(texts[is_large], floats[is_large], strict=True)
-    return any(_changes_as_float(text, number, ".") for text, number in pairs)
+    return any(changes_as_float(text, number, ".") for text, number in pairs)
 
 
-def _changes_as_float(cell: object, number: float, mark: str) -> bool:
+def changes_as_float(cell: object, number: float, mark: str) -> bool:
     """Return whether a cell, read as `number`, is an integer that a float rounds, or overflows."""
     if abs(number) < MAX_EXACT_INTEGER:
         return False
@@ -239,33 +241,3 @@ def _to_column(by_code: dict[int, Any], codes: Ints, dtype: str, name: object) -
 def as_text(column: pd.Series) -> pd.Series:
     """Return a column as text. Missing cells stay missing."""
     return column.astype("str")
-
-
-def mask_missing_markers(column: pd.Series, options: Options) -> pd.Series:
-    """Blank the cells that match the user's `missing=`: by text in text, by value in numbers."""
-    markers = options.missing_markers
-    if not markers:
-        return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    if pd.api.types.infer_dtype(column) == "boolean":
-        return column
-    texts = [str(marker) for marker in markers]
-    parsed = [readings for text in texts if (readings := parse_number(text))]
-    numbers = [readings.get(".", readings.get(",", 0)) for readings in parsed]
-    if column.dtype.kind in "iu":
-        # One at a time, since `isin` would compare integers as floats if any marker were one.
-        column = column.convert_dtypes()
-        for number in numbers:
-            if number % 1 == 0:
-                column = column.mask((column == int(number)).fillna(False))
-        return column
-    if column.dtype.kind == "f":
-        # In a column of 32 bits, -999.9 was rounded when it was stored.
-        with np.errstate(over="ignore"):
-            stored = np.array(numbers, column.dtype.type)
-        return column.mask(column.isin(stored))
-    decimals = [Decimal(str(number)) for number in numbers]
-    return column.mask(
-        column.isin([*texts, *numbers, *decimals] if column.dtype == object else texts)
-    )

@@ -75,6 +75,18 @@ def test_a_large_float_may_be_written_without_an_exponent(form, tmp_path):
     assert read(save(form, cells, tmp_path)) == [1e23, 1.2345678901234567e19, 2.0**60]
 
 
+@pytest.mark.parametrize("large", [f"{BIG + 1}.0", "1e400"])
+def test_json_does_not_change_a_large_number_with_a_point_or_an_exponent(large, tmp_path):
+    (tmp_path / "a.json").write_text(f'{{"time": "2024-01-01", "x": {large}}}')
+    with pytest.raises(DataFlowError, match=f"line 1: '{large}' in column 'x' is too large"):
+        read(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "frame"])
+def test_a_large_integer_may_mark_a_gap_among_floats(form, tmp_path):
+    assert read(save(form, [2**63 - 1, 1.5, 2], tmp_path), missing=2**63 - 1) == [None, 1.5, 2]
+
+
 def test_json_keeps_the_sign_of_zero(tmp_path):
     assert str(read(save("json", [0.0, -0.0, None], tmp_path))) == "[0.0, -0.0, None]"
 
@@ -113,6 +125,10 @@ def test_a_field_that_one_entity_lacks_keeps_its_integers():
         (pd.Series([-200, 1.5, 2], dtype=object), "-200", [1.5, 2]),
         ([BIG + 1, BIG, BIG + 2], [BIG + 1, 0.5], [BIG, BIG + 2]),
         (np.uint64([2**64 - 1, 1, BIG + 1]), 2**64 - 1, [1, BIG + 1]),
+        (pd.array([-200, 1, 2], "int64[pyarrow]"), -200, [1, 2]),
+        (pd.array([-999.9, 1, 2], "float[pyarrow]"), -999.9, [1, 2]),
+        (pd.array([Decimal(-9), 1, 2], pd.ArrowDtype(pa.decimal128(5, 2))), -9, [1, 2]),
+        (pd.arrays.SparseArray([-9, 1, 2]), -9, [1, 2]),
         (np.int8([-1, 1, 2]), [-1, 9999], [1, 2]),
         ([-(2**63), 1, 2], -(2**63), [1, 2]),
     ],
@@ -157,6 +173,12 @@ def test_an_option_that_some_files_of_a_folder_follow_is_accepted(tmp_path):
     save("json", [1, 2, 3], tmp_path)
     (tmp_path / "more.csv").write_text("time,x\n2024-01-01 03:00:00,4\nTotal,4\n")
     assert read(tmp_path, footer=1) == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("option", [{"dayfirst": False}, {"time_format": "ms"}])
+def test_a_form_of_time_is_warned_of_where_the_times_are_typed(option, tmp_path):
+    with pytest.warns(DataFlowWarning, match="has no effect, since its times are not text"):
+        assert read(save("parquet", [1, 2, 3], tmp_path), **option) == [1, 2, 3]
 
 
 def test_text_for_a_column_that_is_not_there_is_warned_of(tmp_path):
