@@ -13,10 +13,12 @@ import pandas as pd
 from dataflow_core.errors import DataFlowError, choices, listing, require_whole_number
 from dataflow_core.graph.call import Call, Ports
 from dataflow_core.graph.frame_forms import FORMS, Form
-from dataflow_core.graph.node import Node
+from dataflow_core.graph.node import Dependencies, Node
 
 # A window, or a function that computes it from the node's settings.
 Window: TypeAlias = int | Callable[..., int]
+# Files and versions, or a function that gives them from the node's settings at each run.
+DependsOn: TypeAlias = Dependencies | Callable[..., Dependencies] | None
 # What `@node` turns a function into. Called with settings, it builds the node.
 NodeFactory: TypeAlias = Callable[..., Node]
 
@@ -31,6 +33,7 @@ class _Declaration:
     per_field: bool
     outputs: tuple[str, ...]
     form: Form
+    depends_on: DependsOn = None
 
     @property
     def name(self) -> str:
@@ -63,7 +66,8 @@ class FunctionNode(Node):
         self._inputs = Ports(tuple(p.name for p in unbound), len(unbound), more)
         self._defaults = {p.name: p.default for p in named if p.default is not p.empty}
         self._positional = tuple(p.name for p in named if p.kind is not p.KEYWORD_ONLY)
-        self.window = self._compute_window(self._defaults | self._given)
+        what = f"The window of {self._title}()"
+        self.window = require_whole_number(self._apply_to_settings(declaration.window, what), what)
         self.per_entity = declaration.per_entity or declaration.form == "entity"
         self.per_field = declaration.per_field
         self.outputs = declaration.outputs
@@ -76,19 +80,22 @@ class FunctionNode(Node):
                     f"{self._title}() has no parameter {name!r}. It has: {choices(name, names)}"
                 )
 
-    def _compute_window(self, settings: Mapping[str, Any]) -> int:
-        """Return the declared window or, if that is a function, its result for these settings."""
-        window = self._declaration.window
-        what = f"The window of {self._title}()"
-        if callable(window):
-            wanted = inspect.signature(window).parameters.values()
-            if unset := [p.name for p in wanted if p.name not in settings and p.default is p.empty]:
-                raise DataFlowError(
-                    f"{what} depends on {listing(unset)}, which has no value. "
-                    f"Write {self._title}({unset[0]}=...)."
-                )
-            window = window(**{p.name: settings[p.name] for p in wanted if p.name in settings})
-        return require_whole_number(window, what)
+    def _apply_to_settings(self, declared: Any, what: str) -> Any:
+        """Return what `@node` was given or, if that is a function, its result for the settings."""
+        if not callable(declared):
+            return declared
+        settings, wanted = self._defaults | self._given, inspect.signature(declared).parameters
+        if unset := [n for n, p in wanted.items() if n not in settings and p.default is p.empty]:
+            raise DataFlowError(
+                f"{what} depends on {listing(unset)}, which has no value. "
+                f"Write {self._title}({unset[0]}=...)."
+            )
+        return declared(**{name: settings[name] for name in wanted if name in settings})
+
+    def _dependencies(self) -> Dependencies | None:
+        declared = self._declaration.depends_on if self.depends_on is None else self.depends_on
+        dependencies: Dependencies | None = self._apply_to_settings(declared, "Its depends_on")
+        return dependencies
 
     @property
     def _title(self) -> str:
@@ -124,6 +131,7 @@ def node(
     per_field: bool = False,
     outputs: Sequence[str] = (),
     form: Literal["wide", "entity", "long"] = "wide",
+    depends_on: DependsOn = None,
 ) -> Callable[[Callable[..., Any]], NodeFactory]: ...
 def node(
     function: Callable[..., Any] | None = None,
@@ -134,6 +142,7 @@ def node(
     per_field: bool = False,
     outputs: Sequence[str] = (),
     form: Form = "wide",
+    depends_on: DependsOn = None,
 ) -> Any:
     """Declare a pandas function of one or more frames as a node.
 
@@ -151,6 +160,9 @@ def node(
         outputs: Names for several outputs. The function then returns a dict or a tuple.
         form: What the function gets. "wide": columns (field, entity). "entity": one entity's
             fields, once per entity. "long": an index of (time, entity) and a column per field.
+        depends_on: All that the function reads besides its inputs, so that it can be cached: a
+            path, a dict of versions such as `{"prices": 3}`, or a list of these. A function that
+            returns them is called at each run, with the node's settings that it names.
     """
     if form not in FORMS:
         raise DataFlowError(f"form is {form!r}, but must be one of: {choices(form, FORMS)}")
@@ -159,7 +171,7 @@ def node(
         if not callable(function):
             raise DataFlowError(f"@node takes keywords only. Write @node(window={function!r}).")
         names = (outputs,) if isinstance(outputs, str) else tuple(outputs)
-        declaration = _Declaration(function, window, per_entity, per_field, names, form)
+        declaration = _Declaration(function, window, per_entity, per_field, names, form, depends_on)
 
         @functools.wraps(function)
         def build(*frames: object, **settings: Any) -> Node:

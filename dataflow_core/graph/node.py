@@ -10,6 +10,7 @@ of DataFlow never calls a hook itself, but goes through `Step`.
 from __future__ import annotations
 
 import inspect
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ from dataflow_core.timeline.span import Span
 
 # A stream's fields as formulas, by name. See `Node._trace`.
 Traced: TypeAlias = Mapping[str, Series]
+_Dependency: TypeAlias = str | os.PathLike[str] | Mapping[str, object]
+Dependencies: TypeAlias = _Dependency | Sequence[_Dependency]
 
 
 class Node:
@@ -51,12 +54,15 @@ class Node:
         per_entity: Each entity's output depends on that entity alone.
         per_field: Each field's output keeps its name and depends on that field alone.
         outputs: Names for several outputs. `predict` then returns a dict or a tuple.
+        depends_on: All that the node reads besides its inputs, so that it can be cached: a path, a
+            dict of versions such as `{"prices": 3}`, or a list of these.
     """
 
     window: int = 1
     per_entity: bool = False
     per_field: bool = False
     outputs: Sequence[str] = ()
+    depends_on: Dependencies | None = None
 
     # The names of the attributes that `fit` set; None until then.
     _learned: frozenset[str] | None = None
@@ -104,6 +110,10 @@ class Node:
     def _code_for_cache_key(self) -> object:
         """Return what holds the node's code: by default, its class."""
         return type(self)
+
+    def _dependencies(self) -> Dependencies | None:
+        """Return the files and versions that the node declares now, or None if it declares none."""
+        return self.depends_on
 
     @property
     def _stateful(self) -> bool:
@@ -322,6 +332,15 @@ class Step:
     def code(self) -> object:
         """Return the class or function whose code the node runs, for a digest of it."""
         return self.node._code_for_cache_key()
+
+    def methods(self, *names: str) -> list[object]:
+        """Return the methods with these names of the node's class, and those that they override."""
+        classes = type(self.node).__mro__
+        return [vars(cls)[name] for cls in classes for name in names if name in vars(cls)]
+
+    def dependencies(self) -> Dependencies | None:
+        """Return the files and versions that the node declares now, or None if it declares none."""
+        return self.node._dependencies()
 
     def attributes(self) -> dict[str, Any]:
         """Return all attributes that decide the node's output, except what it has learned."""

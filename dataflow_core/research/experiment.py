@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dataflow_core.engine.batch.run import compute_spans
+from dataflow_core.engine.batch.shared_state import require_no_hand_over
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.dag import graph_of
@@ -119,8 +120,13 @@ class Experiment:
         """Return the bars of each output that a fold tests."""
         return {name: self._span(name, fold.test) for name in self.outputs}
 
-    def job(self, tasks: TaskGraph, store: CacheStore | None) -> TaskJob:
-        """Return the job that fits and tests every fold. `result` takes what it gives."""
+    def job(self, tasks: TaskGraph, store: CacheStore | None, runs_in_order: bool) -> TaskJob:
+        """Return the job that fits and tests every fold. `result` takes what it gives.
+
+        `runs_in_order` says that each fold is tested before the next is fitted, in this process.
+        """
+        if not runs_in_order:
+            require_no_hand_over(self.plan.steps)
         plan = replace(self.plan, aligned=self.aligned)
         builder = TaskGraphBuilder(tasks, plan, self.setup.tile, store)
         run_key = None
@@ -130,7 +136,9 @@ class Experiment:
             run_key = tasks.constant(next(_unique), run)
 
         def add_tasks() -> list[str]:
-            self._fold_tasks = [self._add_fold(builder, plan, f, run_key) for f in self.folds]
+            self._fold_tasks = [
+                self._add_fold(builder, plan, fold, run_key, runs_in_order) for fold in self.folds
+            ]
             parts = (part for f in self._fold_tasks for part in (f.fits, f.outputs, f.truths))
             return [key for part in parts for key in part.values()]
 
@@ -151,10 +159,15 @@ class Experiment:
         return Backtest(self.setup, self.grid, self.mode, folds, cache)
 
     def _add_fold(
-        self, builder: TaskGraphBuilder, plan: Plan, fold: Fold, run_key: str | None
+        self,
+        builder: TaskGraphBuilder,
+        plan: Plan,
+        fold: Fold,
+        run_key: str | None,
+        runs_in_order: bool,
     ) -> _FoldTasks:
         train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
-        fits = builder.add_fits(plan.at(self._fit_time(fold)), *train)
+        fits = builder.add_fits(plan.at(self._fit_time(fold)), *train, runs_in_order)
         outputs, truths = self.test_spans(fold), self._truth_spans(fold)
         if run_key is None:
             return _FoldTasks(fits.keys, *self._add_batch(builder, plan, fits, outputs, truths))

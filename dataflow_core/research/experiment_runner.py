@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
+from dataflow_core.engine.batch.shared_state import SharedState
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.engine.parallel.run import run_jobs
 from dataflow_core.engine.parallel.task_graph import TaskGraph
 from dataflow_core.engine.planner import nodes_to_align
 from dataflow_core.engine.progress import progress_bar
-from dataflow_core.errors import DataFlowError, NodeError
+from dataflow_core.errors import DataFlowError, NodeError, listing
 from dataflow_core.research.experiment import Experiment
 from dataflow_core.research.result import Backtest
 from dataflow_core.research.result_folder import StoredResult, run_key, write_result
@@ -46,11 +47,17 @@ class SweepEntry:
 
 @dataclass(frozen=True)
 class _Pending:
-    """An entry that must run. `key` is stored with its result, for a later sweep to resume it."""
+    """An entry that must run.
+
+    Attributes:
+        key: It is stored with the result, for a later sweep to resume it.
+        states: In a sweep, what each node used just after this config was built.
+    """
 
     entry: SweepEntry
     experiment: Experiment
     key: str
+    states: Mapping[str, SharedState]
 
 
 @dataclass(frozen=True)
@@ -70,8 +77,9 @@ class ExperimentRunner:
         `validation` is the leaderboard from which a single entry's config was chosen.
         """
         is_sweep = len(entries) > 1
-        opened = [one for entry in entries if (one := self._open(entry))]
+        opened = [one for entry in entries if (one := self._open(entry, is_sweep))]
         if is_sweep:
+            opened = [one for one in opened if self._is_as_built(one)]
             # Resumed configs count too, so that a kill changes no other config's result.
             experiments = [one.experiment for one in opened]
             aligned = nodes_to_align((e.plan, e.test_spans(e.folds[0])) for e in experiments)
@@ -97,20 +105,35 @@ class ExperimentRunner:
         assert entry.result is not None
         return entry.result
 
-    def _open(self, entry: SweepEntry) -> _Pending | None:
+    def _open(self, entry: SweepEntry, is_sweep: bool) -> _Pending | None:
         try:
             experiment = Experiment(entry.setup)
-            return _Pending(entry, experiment, run_key(experiment) if entry.folder else "")
+            steps = [step for step in experiment.plan.steps if is_sweep and not step.is_source]
+            states = {step.id: SharedState(step, with_settings=True) for step in steps}
+            return _Pending(entry, experiment, run_key(experiment) if entry.folder else "", states)
         except DataFlowError as error:
             self._finish(entry, error)
             return None
+
+    def _is_as_built(self, pending: _Pending) -> bool:
+        """Return whether a config is as it was built. It fails if a later build has changed it."""
+        for id, state in pending.states.items():
+            if changed := state.changes():
+                error = DataFlowError(
+                    f"Node {id!r} uses {listing(changed)}, which changed when a later config was "
+                    "built. Let the builder make new objects and pass them as settings, instead of "
+                    "changing shared ones."
+                )
+                self._finish(pending.entry, error)
+                return False
+        return True
 
     def _resume(self, pending: _Pending) -> bool:
         """Take the entry's metrics from its folder, if the result there still holds."""
         entry = pending.entry
         with suppress(DataFlowError):
             stored = entry.folder and StoredResult.open(entry.folder)
-            if stored and stored.record["key"] == pending.key:
+            if stored and pending.key and stored.record["key"] == pending.key:
                 entry.metrics, entry.resumed = stored.metrics, True
         if entry.resumed:
             self._finish(entry)
@@ -127,7 +150,8 @@ class ExperimentRunner:
         tasks, jobs, again = TaskGraph(), {}, []
         for one in pending:
             try:
-                jobs[one.experiment.job(tasks, store)] = one
+                runs_in_order = not is_sweep and self._runs_in_order(one.experiment)
+                jobs[one.experiment.job(tasks, store, runs_in_order)] = one
             except DataFlowError as error:
                 self._finish(one.entry, error)
         with progress_bar("Backtesting", self.progress) as advance:
@@ -151,6 +175,13 @@ class ExperimentRunner:
                 else:
                     self._finish(entry)
         return again
+
+    def _runs_in_order(self, experiment: Experiment) -> bool:
+        """Return whether each fold is tested before the next is fitted, all in this process."""
+        return self.executor.kind == "threads" and 1 in (
+            self.executor.workers,
+            len(experiment.folds),
+        )
 
     def _finish(self, entry: SweepEntry, error: DataFlowError | None = None) -> None:
         entry.error = error

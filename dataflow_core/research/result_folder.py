@@ -8,6 +8,7 @@ stand `config.yaml`, `report.html`, `predictions/N.parquet` and each fold's stat
 from __future__ import annotations
 
 import json
+import logging
 import math
 import os
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from dataflow_core.definition import spec
 from dataflow_core.definition.code import Code, locate_builder
 from dataflow_core.definition.definition import Definition
 from dataflow_core.definition.yaml_text import dump_yaml
-from dataflow_core.engine.cache.identity import environment_digest
+from dataflow_core.engine.cache.identity import environment_digest, identify
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.data.alignment import labels_of
@@ -39,6 +40,7 @@ from dataflow_core.timeline.moments import timestamp
 
 FORMAT = 2
 RESULT_FILE = "result.json"
+_log = logging.getLogger(__name__)
 
 
 class _CodeRecord(TypedDict):
@@ -77,13 +79,24 @@ class ResultRecord(TypedDict):
 
 
 def run_key(experiment: Experiment) -> str:
-    """Digest all that decides a result, so that a stored one with this key still holds."""
+    """Digest all that decides a result, so that a stored one with this key still holds.
+
+    It is empty if a node cannot be cached: nobody can then tell whether a result still holds.
+    """
     definition = experiment.setup.definition
     assert definition is not None
+    steps = [step for step in experiment.plan.steps if not step.is_source]
+    identities = identify(steps)
+    for id, identity in identities.items():
+        if identity.unsound:
+            _log.info("This result cannot be resumed. Node %r: %s.", id, identity.unsound)
+            return ""
+    # The builder may have read a file or the environment, which shows only in the nodes.
+    graph = [(step.id, step.inputs, step.input_names, identities[step.id]) for step in steps]
     section = definition.spec.backtest.model_dump(exclude={"search"})
     content = {**definition.content, "backtest": section}
     given, data = experiment.setup.given, experiment.data_fingerprint()
-    parts = [content, definition.code_fingerprint, given, data]
+    parts = [content, definition.code_fingerprint, given, data, graph]
     return fingerprint([parts, experiment.folds, environment_digest()])
 
 

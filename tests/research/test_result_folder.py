@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from tests.site import MODEL, at, command
 
 LEARNED = """
@@ -43,3 +45,30 @@ def test_a_sweep_runs_again_after_an_edit_to_a_row_that_only_a_learned_window_re
     site.rows.loc[at(site.rows, "2024-01-03", "a"), "x"] = 1.0
     site.write_data()
     assert resumed() == {False}
+
+
+@pytest.mark.parametrize(
+    ("declared", "rest", "can_resume"),
+    [
+        ("", MODEL, False),
+        ("depends_on=SIDE, ", MODEL, True),
+        (None, MODEL.replace("Ridge()", "Ridge(np.loadtxt(SIDE).item())"), True),
+    ],
+    ids=["a node reads it", "a node declares it", "the builder reads it"],
+)
+def test_a_sweep_runs_again_after_an_edit_to_a_side_file(site, declared, rest, can_resume):
+    site.write_code("return x" if declared is None else "return x ** np.loadtxt(SIDE)", rest)
+    side, code = site.folder / "side.txt", site.folder / "pipeline.py"
+    text = code.read_text().replace("@node(", f"@node({declared or ''}")
+    code.write_text(f"SIDE = {str(side)!r}\n{text}")
+
+    def sweep(value, out="out"):
+        side.write_text(value)
+        options = "--grid", "dag.smooth.window=[2, 3]", "--out", site.folder / out, "--json"
+        best = site.command("sweep", *options).json["leaderboard"][0]
+        return best["resumed"], best["metrics"]["mae"]
+
+    _, first = sweep("1")
+    assert sweep("1") == (can_resume, first)
+    resumed, edited = sweep("2")
+    assert (resumed, edited != first) == (False, True)

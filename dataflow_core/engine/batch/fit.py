@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from dataflow_core.engine.batch.run import compute_spans
+from dataflow_core.engine.batch.shared_state import watch_fit
 from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import FitPlan, fit_order, plan_fit
-from dataflow_core.errors import DataFlowError, require_whole_number
+from dataflow_core.errors import DataFlowError, listing, require_whole_number, warn
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.hashing.fingerprint import fingerprint
@@ -33,7 +35,13 @@ def fit_steps(
     steps = [step for step in steps if refit or not step.is_fitted]
     before = [(step, dict(vars(step.node)), _attribute_digests(step)) for step in steps]
     try:
-        return {s.id: _run_fit(plan, plan_fit(plan, s.id, start, end), embargo) for s in steps}
+        spans, learned = {}, {}
+        for step in steps:
+            spans[step.id] = _run_fit(plan, plan_fit(plan, step.id, start, end), embargo)
+            learned[step.id] = _attribute_digests(step) if step is not steps[-1] else {}
+        for step in steps[:-1]:
+            _require_unchanged(step, learned[step.id], steps)
+        return spans
     except BaseException:
         for step, attributes, digests in before:
             vars(step.node).clear()
@@ -54,14 +62,37 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
         targets = call.inputs[1:] or ((latest,) if step.has_target else ())
         call = replace(call, inputs=(features.for_entities(latest.entities), *targets))
     with blame_node(step.id, f"to fit on {call.grid.name_bars(fit.span)}"):
-        fit_node(step, call)
+        variables = fit_node(step, call)
+    if variables:
+        warn(
+            f"The fit of node {step.id!r} changed {listing(variables)}, outside the node. Saved "
+            "state will not hold that, and another fit overwrites it. Keep what it learns on self."
+        )
     return fit.span
 
 
-def fit_node(step: Step, call: Call) -> None:
-    """Fit one node, and mark as its state what the fit changed and what is named like `coef_`."""
+def _require_unchanged(step: Step, learned: Mapping[str, str], steps: Sequence[Step]) -> None:
+    """Raise if a later fit wrote over what this node learned, in an object that they share."""
+    for name, value in step.state().items():
+        others = [
+            o.id for o in steps if o is not step and any(value is v for v in o.state().values())
+        ]
+        if others and name in learned and fingerprint(value) != learned[name]:
+            raise DataFlowError(
+                f"Nodes {step.id!r} and {others[0]!r} share one {type(value).__name__} as "
+                f"{name!r}, so one's fit overwrites the other's. Give each its own, as "
+                "sklearn.base.clone makes."
+            )
+
+
+def fit_node(step: Step, call: Call) -> list[str]:
+    """Fit one node, and mark as its state what the fit changed and what is named like `coef_`.
+
+    Returns the names of any variables outside the node in which the fit left what it learned.
+    """
     before, streams, learned_earlier = _attribute_digests(step), step.streams, set(step.state())
-    step.learn(call)
+    with watch_fit(step) as variables:
+        step.learn(call)
     require_whole_number(step.node.window, "The window that it set")
     if step.streams != streams:
         raise DataFlowError("It changed its outputs, which others read. Set them in __init__.")
@@ -69,6 +100,7 @@ def fit_node(step: Step, call: Call) -> None:
     changed = {name for name, now in _attribute_digests(step).items() if before.get(name) != now}
     named = {name for name in attributes if name.endswith("_") and not name.startswith("__")}
     step.mark_fitted((changed | named | learned_earlier) & attributes)
+    return variables
 
 
 def _attribute_digests(step: Step) -> dict[str, str]:

@@ -6,10 +6,11 @@ import json
 import uuid
 from collections.abc import Mapping
 
+from dataflow_core.engine.cache.identity import identify
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
+from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Sink, sink_digest
 from dataflow_core.home import home
 from dataflow_core.timeline.span import Span
@@ -27,13 +28,12 @@ class Journal:
     def __init__(self, plan: Plan, wanted: Mapping[str, Span], tile: Tile) -> None:
         self._plan = plan
         # A source counts by its rows, tile by tile.
-        steps = [
-            (s.id, s.inputs, s.input_names, None if s.is_source else s.node) for s in plan.steps
-        ]
-        digest = Digest()
-        key = digest.of([FORMAT, steps, wanted, tile.time, plan.as_of])
-        # Nobody can tell whether such a graph is the one that was killed.
-        key = uuid.uuid4().hex if digest.is_opaque else key
+        identities = identify(step for step in plan.steps if not step.is_source)
+        steps = [(s.id, s.inputs, s.input_names, identities.get(s.id)) for s in plan.steps]
+        key = fingerprint([FORMAT, steps, wanted, tile.time, plan.as_of])
+        if any(identity.unsound or identity.is_opaque for identity in identities.values()):
+            # Nobody can tell whether such a graph would still give what it gave before the kill.
+            key = uuid.uuid4().hex
         self._path = home() / "unfinished" / f"{key}.jsonl"
         self._done: dict[str, dict[str, str]] = {}
         self._tile_key = ""

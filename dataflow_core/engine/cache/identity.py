@@ -2,41 +2,130 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import decimal
 import functools
+import locale
 import sys
-from dataclasses import dataclass
+import time
+import weakref
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib import metadata, resources
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from dataflow_core.engine.cache.dependencies import digest_dependencies
+from dataflow_core.errors import describe_error
+from dataflow_core.graph.hashing import purity
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
+from dataflow_core.graph.hashing.reach import Reach
 from dataflow_core.graph.node import Step
 
-_LIBRARIES = ("numpy", "pandas", "scipy", "numba", "scikit-learn", "pyarrow")
+# The last four are optional. pandas uses them where they are installed.
+_LIBRARIES = "numpy pandas scipy numba scikit-learn pyarrow bottleneck numexpr pytz tzdata".split()
+# For each function that remembers its results, what it depended on when it was first seen.
+_first_seen: weakref.WeakKeyDictionary[Any, dict[str, str]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class NodeIdentity:
-    """The digests of a node's libraries, code, settings and fitted state.
+    """The digests of a node's libraries, code, settings, fitted state and declared dependencies.
 
     Attributes:
         unsound: Why these digests may miss a change, or None. Such a node is never cached.
         is_opaque: The node holds an object that hides its content, so two configs of one sweep
             cannot share it either.
+        chance: What in the node may draw from NumPy's global generator, or None.
     """
 
     libraries: str
     code: str
     settings: str
     state: str
-    unsound: str | None
-    is_opaque: bool
+    dependencies: str = ""
+    unsound: str | None = None
+    is_opaque: bool = False
+    chance: str | None = None
 
-    @classmethod
-    def of(cls, step: Step) -> NodeIdentity:
-        """Digest a step's node as it is now."""
-        digest = Digest()
-        code, settings, state = map(digest.of, (step.code(), step.attributes(), step.state()))
-        return cls(environment_digest(), code, settings, state, digest.unsound, digest.is_opaque)
+
+def identify(steps: Iterable[Step]) -> dict[str, NodeIdentity]:
+    """Digest these steps' nodes as they are now, and judge whether each may be cached."""
+    identities, reaches = {}, {}
+    for step in steps:
+        identities[step.id], reaches[step.id] = _identify_node(step)
+    writers = {id: reach for id, reach in reaches.items() if reach.has_user_code}
+    for writer, reach in writers.items():
+        for reader in [id for id in writers if id != writer]:
+            for name in purity.shared_variables(reach, reaches[reader]):
+                why = f"node {writer!r} changes the variable {name}, which node {reader!r} reads"
+                for id in (writer, reader):
+                    identities[id] = replace(identities[id], unsound=identities[id].unsound or why)
+    return identities
+
+
+def _identify_node(step: Step) -> tuple[NodeIdentity, Reach]:
+    # The constructor has run, and all that it left behind is among the attributes.
+    digest = Digest(leave_out=step.methods("__init__"))
+    code, settings, state = map(digest.of, (step.code(), step.attributes(), step.state()))
+    reach = digest.reach
+    if step.is_source or step.is_sink:
+        return NodeIdentity("", code, settings, state, is_opaque=reach.is_opaque), reach
+    code = fingerprint([code, purity.digest_patches(digest)])
+    try:
+        declared = step.dependencies()
+        dependencies = {} if declared is None else digest_dependencies(declared)
+    except Exception as error:
+        declared, dependencies = None, {}
+        reach.hide(describe_error(error))
+    unsound = reach.hidden or _outdated_memo(reach, dependencies)
+    if declared is None and not unsound and (why := purity.find_impurity(reach)):
+        unsound = f"{why}; see depends_on"
+    libraries = fingerprint([environment_digest(), _library_options(reach)])
+    parts = libraries, code, settings, state, fingerprint(dependencies)
+    return NodeIdentity(*parts, unsound, reach.is_opaque, purity.find_chance(reach)), reach
+
+
+def _outdated_memo(reach: Reach, dependencies: Mapping[str, str]) -> str | None:
+    """Say if a function may answer from its own memory, though what it depends on has changed.
+
+    `functools.lru_cache` keeps results, and numba keeps the globals that it compiled in. What they
+    give then must not be stored under the new key.
+    """
+    for function in reach.objects:
+        memory = getattr(type(function), "cache_info", None)
+        if not (memory or type(function).__module__.startswith("numba.")):
+            continue
+        wrapped: Any = getattr(function, "__wrapped__", None)
+        now = {"a variable that it uses": fingerprint(wrapped), **dependencies}
+        if not (memory(function).currsize if memory else getattr(function, "overloads", None)):
+            _first_seen.pop(function, None)
+        then = _first_seen.setdefault(function, now)
+        for name, digest in now.items():
+            if then.setdefault(name, digest) != digest:
+                return f"{wrapped.__name__} remembers results from before {name} changed"
+    return None
+
+
+def _library_options(reach: Reach) -> object:
+    """Return the process-wide options that can change what users' code and estimators compute."""
+    options: list[object] = []
+    if any(module.startswith("sklearn") for module, _ in reach.named):
+        options.append(sys.modules["sklearn"].get_config())
+    if reach.has_user_code:
+        # Read directly, since `get_option` warns of each option that is deprecated.
+        groups = vars(pd.options)["d"]
+        options += [groups.get(name) for name in ("compute", "future", "mode")]
+        options += [np.geterr(), time.tzname, time.timezone]
+        options += [decimal.getcontext().prec, decimal.getcontext().rounding]
+        options += map(locale.setlocale, (locale.LC_COLLATE, locale.LC_NUMERIC, locale.LC_TIME))
+    if purity.may_depend_on_date(reach):
+        options.append(dt.date.today().isoformat())
+    return options
 
 
 @functools.cache
@@ -48,5 +137,8 @@ def environment_digest() -> str:
     package = Path(str(resources.files("dataflow_core")))
     # An install without source has its compiled files in the source's place.
     files = sorted(package.rglob("*.py")) or sorted(package.rglob("*.pyc"))
-    versions = [metadata.version(name) for name in _LIBRARIES]
+    versions = {}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return fingerprint([sys.version, versions, [file.read_bytes() for file in files]])

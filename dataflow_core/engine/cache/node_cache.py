@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 import xxhash
 
 from dataflow_core.engine.cache.block_codec import dump_blocks, load_blocks
-from dataflow_core.engine.cache.identity import NodeIdentity
+from dataflow_core.engine.cache.identity import NodeIdentity, identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.errors import DataFlowError
@@ -28,6 +29,7 @@ HIT = "hit"
 # The key of a carry that has consumed nothing.
 AT_ORIGIN = "origin"
 _UNSAVABLE = "its state cannot be saved"
+_T = TypeVar("_T")
 
 
 class CacheLookup(NamedTuple):
@@ -53,7 +55,7 @@ class NodeCache:
     @classmethod
     def of(cls, store: CacheStore, steps: Iterable[Step]) -> NodeCache:
         """Digest these steps' nodes as they are now."""
-        return cls(store, {s.id: NodeIdentity.of(s) for s in steps if not s.is_source})
+        return cls(store, identify(step for step in steps if not step.is_source))
 
     def blocks(
         self, step: Step, call: Call, compute: Callable[[], tuple[Block, ...]]
@@ -64,13 +66,16 @@ class NodeCache:
         key, found = self._look_up(step.id, self.identities[step.id], call)
         if found is not None:
             return load_blocks(found, call.grid, call.span)
-        blocks = compute()
-        if key:
+        blocks, is_repeatable = self._run(self.identities[step.id], compute)
+        if key and is_repeatable:
             self.store.put(key, dump_blocks(blocks))
         return blocks
 
-    def fit(self, step: Step, call: Call, learn: Callable[[], None]) -> NodeIdentity:
-        """Give a node the state that the same fit gave, or fit it. Return its new identity."""
+    def fit(self, step: Step, call: Call, learn: Callable[[], list[str]]) -> NodeIdentity:
+        """Give a node the state that the same fit gave, or fit it. Return its new identity.
+
+        `learn` returns the names of the variables outside the node in which it left its state.
+        """
         name, before = f"{step.id} (fit)", self.identities[step.id]
         key, found = self._look_up(name, before, call)
         # An entry with a type that may not be loaded counts as absent.
@@ -78,13 +83,17 @@ class NodeCache:
             if found is not None:
                 step.restore(skops_codec.loads(bytes(found), step))
                 return replace(before, state=xxhash.xxh3_128_hexdigest(found))
-        learn()
+        variables, is_repeatable = self._run(before, learn)
         if key is None:
             return before
+        if variables:
+            self._note_uncached(why := f"its fit changes the variable {variables[0]}")
+            return replace(before, unsound=why)
         content = self._dump_state(step, step.state())
         if content is None:
             return replace(before, unsound=_UNSAVABLE)
-        self.store.put(key, content)
+        if is_repeatable:
+            self.store.put(key, content)
         return replace(before, state=xxhash.xxh3_128_hexdigest(content))
 
     def consume(
@@ -102,7 +111,8 @@ class NodeCache:
                 size = int.from_bytes(found[:8])
                 (block,) = load_blocks(found[8 : 8 + size], call.grid, call.span)
                 return block, skops_codec.loads(bytes(found[8 + size :]), step)["carry"], key
-        block, carry = compute()
+        (block, carry), is_repeatable = self._run(self.identities[step.id], compute)
+        key = key if is_repeatable else None
         if key and (state := self._dump_state(step, {"carry": carry})):
             output = dump_blocks([block])
             self.store.put(key, len(output).to_bytes(8) + output + state)
@@ -113,8 +123,23 @@ class NodeCache:
         try:
             return skops_codec.dumps(step, state, verify=False)
         except DataFlowError:
-            self.lookups[-1] = self.lookups[-1]._replace(outcome=f"not cached: {_UNSAVABLE}")
+            self._note_uncached(_UNSAVABLE)
             return None
+
+    def _run(self, identity: NodeIdentity, work: Callable[[], _T]) -> tuple[_T, bool]:
+        """Return the result of some work, and whether it was free of unseeded random numbers."""
+        if identity.unsound or not identity.chance:
+            return work(), True
+        before = fingerprint(np.random.get_state())
+        result = work()
+        if fingerprint(np.random.get_state()) == before:
+            return result, True
+        self._note_uncached(f"it drew random numbers; give {identity.chance} a random_state")
+        return result, False
+
+    def _note_uncached(self, why: str) -> None:
+        """Say in the last lookup why its result is not stored."""
+        self.lookups[-1] = self.lookups[-1]._replace(outcome=f"not cached: {why}")
 
     def _look_up(
         self, name: str, identity: NodeIdentity, call: Call
@@ -132,6 +157,7 @@ class NodeCache:
             "code": identity.code,
             "settings": identity.settings,
             "fitted state": identity.state,
+            "depends_on": identity.dependencies,
             "inputs": fingerprint([inputs, call.input_names]),
         }
         tile = fingerprint([name, _bar_times(call.grid, call.span), call.inputs[0].entities])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.run import join_tiles
-from dataflow_core.engine.cache.identity import NodeIdentity
+from dataflow_core.engine.cache.identity import NodeIdentity, identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel import worker_tasks
 from dataflow_core.engine.parallel.task_graph import TaskGraph
@@ -62,7 +62,8 @@ class TaskGraphBuilder:
         self.tasks, self._tile, self._store = tasks, tile, store
         self.assumed: dict[str, PlanningTraits] = {}
         self._grid_keys = {name: fingerprint(grid) for name, grid in plan.grids.items()}
-        self._nodes = {step.id: self._add_node(plan, step) for step in plan.steps}
+        identities = identify(plan.steps)
+        self._nodes = {s.id: self._add_node(plan, s, identities[s.id]) for s in plan.steps}
         self._groups = plan_column_groups(plan, tile)
         self._groups_key = tasks.constant(self._groups, self._groups)
         self._split_ids = _may_split_by_entity(plan) if self._groups.entities else set()
@@ -71,15 +72,18 @@ class TaskGraphBuilder:
         """Return the key of each node's payload: as these fits leave it, or else as given."""
         return self._nodes | (fits.keys if fits else {})
 
-    def add_fits(self, plan: Plan, start: int | None, end: int | None) -> Fits:
-        """Add the fit of each stateful node on an interval."""
+    def add_fits(
+        self, plan: Plan, start: int | None, end: int | None, runs_in_order: bool = False
+    ) -> Fits:
+        """Add the fit of each stateful node on an interval. `fit_copy` explains `runs_in_order`."""
         fits = Fits()
         for id in fit_order(plan):
             fit = plan_fit(plan, id, start, end)
             inputs = self.add_run(plan, fit.inputs, fits)
             context = replace(self._context(plan, fit.step, fit.span), as_of=None)
             needs = [self._nodes[id], *inputs.values()]
-            key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, (context,), needs)
+            arguments = context, runs_in_order
+            key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, arguments, needs)
             fits.keys[id] = key
             if key in self.tasks.finished:
                 fits.known[id] = self.tasks.finished[key].value.node
@@ -121,9 +125,9 @@ class TaskGraphBuilder:
                     earlier.append(key)
         return {name: self._add_join(name, tiles[name]) for name in wanted if name in tiles}
 
-    def _add_node(self, plan: Plan, step: Step) -> str:
+    def _add_node(self, plan: Plan, step: Step, identity: NodeIdentity) -> str:
         """Add a node as a constant, which graphs with an equal node share."""
-        identity, reader = NodeIdentity.of(step), plan.readers.get(step.id)
+        reader = plan.readers.get(step.id)
         unshared = next(_unique) if identity.is_opaque or step.is_sink else None
         payload = NodePayload(Source() if reader else step.node, identity, reader)
         entities = reader and reader.entities

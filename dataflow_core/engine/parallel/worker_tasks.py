@@ -18,7 +18,7 @@ from dataflow_core.engine.column_groups import ALL_COLUMNS, ColumnGroups, Select
 from dataflow_core.engine.parallel.task_graph import cache_lookups
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import PlanningTraits
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data.block import Block, Entities, join_entities
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
@@ -137,17 +137,34 @@ def write_tile(id: str, payload: NodePayload, block: Block, *earlier_write: None
     write_sink(Step(id, payload.node), block)
 
 
-def fit_copy(context: TaskContext, payload: NodePayload, *inputs: Block) -> NodePayload:
-    """Fit a copy of a node, so that other folds can start from the same one, and return it."""
+def fit_copy(
+    context: TaskContext, runs_in_order: bool, payload: NodePayload, *inputs: Block
+) -> NodePayload:
+    """Fit a copy of a node, so that other folds can start from the same one, and return it.
+
+    `runs_in_order` says that each fold is tested before the next is fitted, all in this process.
+    """
     with blame_node(context.id, "to be copied"):
         payload = replace(payload, node=copy.deepcopy(payload.node))
     plan, step = context.open(payload)
     call = build_call(plan, step, context.span, _by_name(step, inputs))
+
+    def learn() -> list[str]:
+        variables = fit_node(step, call)
+        # A change of plan would put off the test until all folds are fitted.
+        if variables and not (runs_in_order and PlanningTraits.of(step.node) == context.traits):
+            raise DataFlowError(
+                f"Its fit changed {listing(variables)}, which all folds and configs share, so they "
+                "would overwrite each other. Keep what it learns on self, and fit a copy of a "
+                "shared estimator: self.model_ = sklearn.base.clone(estimator).fit(...)."
+            )
+        return variables
+
     with blame_node(step.id, f"to fit on {call.grid.name_bars(context.span)}"):
         if plan.cache is None:
-            fit_node(step, call)
+            learn()
             return payload
-        return replace(payload, identity=plan.cache.fit(step, call, lambda: fit_node(step, call)))
+        return replace(payload, identity=plan.cache.fit(step, call, learn))
 
 
 def feed_carry(

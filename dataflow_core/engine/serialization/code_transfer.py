@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from types import ModuleType
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.hashing.bytecode import is_library
+from dataflow_core.graph.hashing.libraries import is_library
 
 
 @contextmanager

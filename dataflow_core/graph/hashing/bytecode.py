@@ -1,29 +1,46 @@
-"""Find what a function depends on by reading its bytecode, and tell libraries from users' code."""
+"""Find the variables, modules and attributes that a function uses, by reading its bytecode."""
 
 from __future__ import annotations
 
 import dis
 import functools
 import itertools
-import site
-import sys
-import sysconfig
+import re
 import types
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
-_LIBRARY_FOLDERS = (
-    sysconfig.get_path("stdlib"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-)
-# Names by which code reaches files, the network, the clock, chance, or variables by their text.
-_IMPURE_NAMES = frozenset(
-    """open load loadtxt genfromtxt fromfile memmap read_text read_bytes listdir glob iterdir exists
-    stat environ getenv urlopen requests httpx socket connect subprocess input now utcnow today
-    time_ns monotonic perf_counter random urandom uuid4 eval exec globals import_module __import__
-    modules get_option ParquetFile""".split()
-)
+Scope: TypeAlias = Literal["global", "closure", "import"]
+_Path: TypeAlias = tuple[str, ...]
+
+_LOADS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")
+_LOADS_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
+_LOADS_CELL = ("LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF")
+_ASSIGNS_GLOBAL = ("STORE_GLOBAL", "DELETE_GLOBAL")
+_ASSIGNS_CELL = ("STORE_DEREF", "DELETE_DEREF")
+_ASSIGNS_PART = ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR", "DELETE_SUBSCR", "DELETE_ATTR")
+# How the text of a pandas query names a variable, as in "v > @limits.upper".
+_QUERY_VARIABLE = re.compile(r"@([A-Za-z_][\w.]*)")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """One use of something outside a function, such as `np.linalg.norm` or `LIMIT`.
+
+    Attributes:
+        name: A variable's name or, for a module that the function imports, its package's.
+        attributes: The attributes that are taken from it, one after another.
+        is_assigned: The statement assigns to it, or to an item or attribute of it.
+        arguments: The names and constants from here to the next call: its arguments, if called.
+    """
+
+    scope: Scope
+    name: str
+    attributes: tuple[str, ...] = ()
+    is_assigned: bool = False
+    arguments: tuple[object, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -31,49 +48,39 @@ class CodeUsage:
     """What a function's code refers to, its nested functions included.
 
     Attributes:
-        names: The names of the globals and attributes that it uses.
-        imports: Each module that it imports as it runs, with the number of leading dots.
-        only_appended: The variables on which it calls nothing but `.append`, as on a log.
-        impure_name: A name by which it may reach files, the clock or the like, if it uses one.
+        attributes: The names of the attributes and methods that it takes from anything.
+        imports: The modules that it imports as it runs. A relative one begins with dots.
+        queries: The texts for pandas' `query` and `eval` whose `@` variables were all found.
     """
 
-    names: frozenset[str]
-    imports: tuple[tuple[str, int], ...]
-    only_appended: frozenset[str]
-    impure_name: str | None
+    references: tuple[Reference, ...]
+    attributes: frozenset[str]
+    imports: tuple[str, ...]
+    queries: frozenset[str]
 
 
 @functools.lru_cache(maxsize=4096)
 def analyze_code(code: types.CodeType) -> CodeUsage:
-    """Return the names and imports that a code object uses, without running it."""
-    names: set[str] = set()
-    appended: set[str] = set()
-    read: set[str] = set()
-    imports, impure = [], []
-    for nested in _walk_code(code):
-        names.update(nested.co_names)
-        instructions = [i for i in dis.get_instructions(nested) if i.opname != "EXTENDED_ARG"]
-        for index, (current, following) in enumerate(itertools.pairwise(instructions)):
-            if current.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME"):
-                if following.argval == "append":
-                    appended.add(current.argval)
-                else:
-                    read.add(current.argval)
-                if (current.argval, following.argval) == ("time", "time"):
-                    impure.append("time.time")
-            elif current.opname == "IMPORT_NAME":
-                # An import first loads its level, and then the names to import.
-                level = instructions[index - 2].argval
-                imports.append((current.argval, level))
-    impure += sorted(name for name in names if is_impure_name(name))
-    return CodeUsage(
-        frozenset(names), tuple(imports), frozenset(appended - read), next(iter(impure), None)
-    )
-
-
-def is_impure_name(name: str) -> bool:
-    """Return whether a function of this name may give another result for the same arguments."""
-    return name in _IMPURE_NAMES or name.startswith(("read_", "scan_"))
+    """Return what a code object refers to, without running it."""
+    nested = list(_walk_code(code))
+    bodies = [[i for i in dis.get_instructions(c) if i.opname != "EXTENDED_ARG"] for c in nested]
+    instructions = list(itertools.chain(*bodies))
+    imports, imported = _find_imports(instructions)
+    references = [r for body in bodies for r in _find_references(body, code.co_freevars, imported)]
+    takes_attribute = (*_LOADS_ATTRIBUTE, "IMPORT_FROM")
+    attributes = frozenset(i.argval for i in instructions if i.opname in takes_attribute)
+    queries = set()
+    if attributes & {"query", "eval"}:
+        for part in nested:
+            own = {*part.co_varnames, *part.co_cellvars, *part.co_freevars} - imported.keys()
+            for text in (c for c in part.co_consts if isinstance(c, str) and "@" in c):
+                paths = [found.split(".") for found in _QUERY_VARIABLE.findall(text)]
+                references += [
+                    Reference("global", p[0], (*p[1:],)) for p in paths if p[0] not in own
+                ]
+                if len(paths) == text.count("@") and not any(p[0] in imported for p in paths):
+                    queries.add(text)
+    return CodeUsage(tuple(references), attributes, tuple(imports), frozenset(queries))
 
 
 def _walk_code(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -84,21 +91,73 @@ def _walk_code(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _walk_code(constant)
 
 
-def is_library(module: str) -> bool:
-    """Return whether a module is Python's, an installed package's or DataFlow's, and not a user's.
+def _find_imports(
+    instructions: Sequence[dis.Instruction],
+) -> tuple[list[str], dict[str, list[_Path]]]:
+    """Return the imported modules, and what each name that an import binds may stand for."""
+    modules, imported = [], defaultdict(list)
+    module: _Path = ()
+    path: _Path = ()
+    for index, current in enumerate(instructions):
+        if current.opname == "IMPORT_NAME":
+            # An import first loads its level, and then the names after `from ... import`.
+            level, names = instructions[index - 2].argval, instructions[index - 1].argval
+            modules.append("." * level + current.argval)
+            parts = tuple(modules[-1].split("."))
+            module, path = (parts, ()) if names else ((), parts[:1])
+        elif current.opname == "IMPORT_FROM":
+            path = (*(module or path), current.argval)
+        elif path and current.opname.startswith("STORE_"):
+            imported[_names_in(current)[0]].append(path)
+            path = ()
+    return modules, dict(imported)
 
-    DataFlow's examples count as a user's code.
-    """
-    package = module.partition(".")[0]
-    if package in ("__main__", ""):
-        return False
-    if package == "dataflow_core":
-        return ".examples." not in module
-    loaded = sys.modules.get(package)
-    location: str | None = getattr(loaded, "__file__", None)
-    if not location:
-        # A namespace package has folders, but no file.
-        location = next(iter(getattr(loaded, "__path__", None) or ()), None)
-    if not location:
-        return package in sys.stdlib_module_names
-    return location.startswith(_LIBRARY_FOLDERS)
+
+def _find_references(
+    body: Sequence[dis.Instruction], closure: Sequence[str], imported: Mapping[str, list[_Path]]
+) -> Iterator[Reference]:
+    """Yield each use that one code object makes of a global, a closure's variable or an import."""
+    # In `counts[key] += 1`, the load of `counts` and the assignment begin at the same column.
+    assigning = (*_ASSIGNS_GLOBAL, *_ASSIGNS_CELL, *_ASSIGNS_PART)
+    targets = {_start_of(i) for i in body if i.opname in assigning} - {None}
+    for index, current in enumerate(body):
+        operation, roots = current.opname, list[tuple[Scope, _Path]]()
+        if operation in (*_LOADS_GLOBAL, *_ASSIGNS_GLOBAL):
+            roots.append(("global", (current.argval,)))
+        elif operation in (*_LOADS_CELL, *_ASSIGNS_CELL) and current.argval in closure:
+            roots.append(("closure", (current.argval,)))
+        if "LOAD_FAST" in operation or operation in (*_LOADS_GLOBAL, *_LOADS_CELL):
+            # From Python 3.13 on, one instruction may handle two variables.
+            *first, last = _names_in(current)
+            if first and operation.startswith("LOAD"):
+                yield from (Reference("import", p[0], p[1:]) for p in imported.get(first[0], ()))
+            roots += [("import", path) for path in imported.get(last, ())]
+        for scope, (name, *attributes) in roots:
+            if operation in assigning:
+                yield Reference(scope, name, is_assigned=True)
+                continue
+            chain = list(itertools.takewhile(_loads_attribute, body[index + 1 :]))
+            attributes += [i.argval for i in chain]
+            arguments = tuple(_arguments_in(body[index + 1 + len(chain) :]))
+            yield Reference(scope, name, (*attributes,), _start_of(current) in targets, arguments)
+
+
+def _loads_attribute(instruction: dis.Instruction) -> bool:
+    return instruction.opname in _LOADS_ATTRIBUTE
+
+
+def _arguments_in(following: Sequence[dis.Instruction]) -> Iterator[object]:
+    """Yield the names and constants that are loaded before the next call."""
+    for instruction in itertools.takewhile(lambda i: "CALL" not in i.opname, following):
+        if instruction.opname.startswith("LOAD_"):
+            yield from _names_in(instruction)
+
+
+def _names_in(instruction: dis.Instruction) -> tuple[str, ...]:
+    return instruction.argval if isinstance(instruction.argval, tuple) else (instruction.argval,)
+
+
+def _start_of(instruction: dis.Instruction) -> tuple[int | None, int] | None:
+    """Return the line and column at which an instruction's expression begins, if they are known."""
+    at = instruction.positions
+    return None if at is None or at.col_offset is None else (at.lineno, at.col_offset)

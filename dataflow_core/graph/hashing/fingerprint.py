@@ -2,22 +2,41 @@
 
 from __future__ import annotations
 
+import copyreg
 import functools
+import inspect
+import logging
 import os
-import sys
 import types
-from collections.abc import Iterator, Mapping
-from pathlib import PurePath
+import weakref
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xxhash
 
-from dataflow_core.graph.hashing.bytecode import analyze_code, is_impure_name, is_library
+from dataflow_core.graph.hashing.bytecode import analyze_code
+from dataflow_core.graph.hashing.libraries import (
+    defining_module,
+    is_library,
+    library_name,
+    package_version,
+)
+from dataflow_core.graph.hashing.pandas_parts import Cells, pandas_parts
+from dataflow_core.graph.hashing.reach import Reach, Variable, cell_content, resolve_references
 
-# Values that are hashed by their repr, and not taken apart.
-_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, PurePath, np.generic, np.dtype)
+# Values of exactly these types are hashed by their repr, and not taken apart.
+_ATOMS = frozenset(
+    {type(None), type(...), bool, int, float, complex, str, bytes, range, *np.sctypeDict.values()}
+) - {np.void}
+_PLAIN = frozenset(
+    {dict, list, tuple, set, frozenset, Cells, np.ndarray, pd.DataFrame, pd.Series, types.CodeType}
+)
+# What Python and libraries put in a class beside its code and constants.
+_CLASS_BOOKKEEPING = frozenset({"_abc_impl", "_value2member_map_"})
+_DUNDER_DATA = frozenset({"__pydantic_fields__", "__private_attributes__"})
+_GENERATORS = (np.random.RandomState, np.random.Generator)
 
 
 def fingerprint(value: object) -> str:
@@ -32,208 +51,216 @@ def fingerprint(value: object) -> str:
     return Digest().of(value)
 
 
-class _UnsoundPart(str):
-    """A part that stands in for something that cannot be hashed. Its text says what and why."""
-
-
-class _OpaquePart(_UnsoundPart):
-    """An unsound part that stands in for an object's own content."""
+def is_atom(value: object) -> bool:
+    """Return whether a value is a plain number, text or the like, which holds no other."""
+    return type(value) in _ATOMS or isinstance(value, np.dtype)
 
 
 class Digest:
-    """A maker of fingerprints, which notes whether they cover all that the values depend on.
+    """A maker of fingerprints, which records in `reach` all that the values hold or refer to.
 
-    Attributes:
-        unsound: Why a value hashed so far could behave differently and keep its digest, or None.
-        is_opaque: A value hid its content, so even two values that exist at one moment in one
-            process may differ and have the same digest.
+    Args:
+        leave_out: Functions that count for nothing, because they will not be called.
     """
 
-    def __init__(self) -> None:
-        self.unsound: str | None = None
-        self.is_opaque = False
-        self._in_progress: set[int] = set()
+    def __init__(self, leave_out: Collection[object] = ()) -> None:
+        self.reach = Reach()
+        self._in_progress: dict[int, int] = {}
         # Holds each object too, so that its id is not used again.
-        self._digests: dict[int, tuple[object, str]] = {}
+        self._digests = {id(function): (function, "") for function in leave_out}
 
     def of(self, value: Any) -> str:
         """Return a value's fingerprint. An object that is met again is not hashed again."""
-        if isinstance(value, _ATOMS):
+        if is_atom(value):
             return xxhash.xxh3_128_hexdigest(_atom_text(value).encode())
         if id(value) in self._in_progress:
-            return f"cycle {getattr(value, '__qualname__', '')}"
+            return f"cycle {len(self._in_progress) - self._in_progress[id(value)]}"
         if id(value) not in self._digests:
-            self._in_progress.add(id(value))
+            self._in_progress[id(value)] = len(self._in_progress)
             digest = xxhash.xxh3_128(type(value).__qualname__.encode())
-            if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmM":
+            if type(value) is np.ndarray and value.dtype.kind in "biufcmM":
                 digest.update(repr((value.dtype, value.shape)).encode())
                 digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             else:
                 for part in self._parts(value):
-                    if isinstance(part, _UnsoundPart):
-                        self.unsound = self.unsound or str(part)
-                        self.is_opaque |= isinstance(part, _OpaquePart)
-                    text = _atom_text(part) if isinstance(part, _ATOMS) else self.of(part)
-                    digest.update(text.encode())
-            self._in_progress.discard(id(value))
+                    if type(part) is str and type(value) is not Cells:
+                        self.reach.texts.add(part)
+                    digest.update((_atom_text(part) if is_atom(part) else self.of(part)).encode())
+            del self._in_progress[id(value)]
             self._digests[id(value)] = value, digest.hexdigest()
         return self._digests[id(value)][1]
 
     def _parts(self, value: Any) -> Iterator[object]:
         """Yield the smaller values that together make up a value's content."""
-        if isinstance(value, np.ndarray):
-            yield from (value.shape, value.ravel().tolist())
-        elif value is os.environ:
-            yield _UnsoundPart("it reads the environment")
-        elif isinstance(value, Mapping):
-            yield from (*value.items(), getattr(value, "default_factory", None))
-        elif isinstance(value, set | frozenset):
-            yield from sorted(self.of(item) for item in value)
-        elif isinstance(value, tuple | list):
-            yield from (*value, getattr(value, "_fields", None))
-        elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
-            yield from _pandas_parts(value)
-        elif isinstance(value, types.CodeType):
-            yield from (value.co_code, value.co_consts, value.co_names, value.co_varnames)
-            yield from (value.co_exceptiontable, value.co_argcount, value.co_flags)
-        elif isinstance(value, types.FunctionType | types.ModuleType | type):
-            yield from _code_parts(value)
+        if type(value) in _PLAIN or type(value) is types.MappingProxyType:
+            yield from self._plain_parts(value)
+        elif isinstance(value, pd.Index):
+            yield from pandas_parts(value)
+        elif named := library_name(value):
+            yield self._note_named(*named, value)
+        elif isinstance(value, types.ModuleType) and is_library(value.__name__):
+            yield self._note_named(value.__name__, "", value)
+        elif isinstance(value, types.ModuleType | type):
+            yield from self._namespace_parts(value)
+        elif isinstance(value, types.FunctionType):
+            yield from self._function_parts(value)
         else:
-            yield from _object_parts(value)
+            yield from self._object_parts(value)
+
+    def _note_named(self, module: str, name: str, value: object) -> Cells:
+        """Record a library's module, function or class, and return what it counts by."""
+        self.reach.named[module, name] = value
+        return Cells([module, name, package_version(module)])
+
+    def _plain_parts(self, value: Any) -> Iterator[object]:
+        if isinstance(value, np.ndarray):
+            yield from (value.dtype, value.shape, Cells(value.ravel().tolist()))
+        elif isinstance(value, Mapping):
+            items = list(value.items())
+            self.reach.unset.update(key for key, item in items if item is None and type(key) is str)
+            yield from items
+        elif isinstance(value, set | frozenset):
+            self.reach.texts.update(item for item in value if type(item) is str)
+            yield Cells(sorted(self.of(item) for item in value))
+        elif isinstance(value, tuple | list):
+            yield from (*value, None)
+        elif isinstance(value, types.CodeType):
+            yield from (value.co_code, value.co_consts, value.co_exceptiontable, value.co_flags)
+            yield from (value.co_argcount, value.co_posonlyargcount, value.co_kwonlyargcount)
+            yield Cells([*value.co_names, None, *value.co_varnames, None, *value.co_freevars])
+        else:
+            yield from pandas_parts(value)
+
+    def _namespace_parts(self, value: Any) -> Iterator[object]:
+        """Yield the parts of a user's class, or of a whole module of theirs."""
+        name = value.__name__.rpartition(".")[2]
+        yield from (Cells([name]), getattr(value, "__bases__", None), type(value))
+        members = {
+            key: member
+            for key, member in list(vars(value).items())
+            if key not in _CLASS_BOOKKEEPING
+            and (not key.startswith("__") or _is_method(member) or key in _DUNDER_DATA)
+        }
+        for key, member in members.items():
+            self.reach.variables.append(Variable(f"{name}.{key}", (id(value), key), member))
+            self.reach.unset.update([key] if member is None else [])
+            yield Cells([key])
+            yield member
+
+    def _function_parts(self, function: types.FunctionType) -> Iterator[object]:
+        """Yield a function's bytecode and defaults, and the variables and imports that it uses."""
+        reach, code = self.reach, function.__code__
+        if is_library(module := defining_module(function)):
+            # A library made it, as a decorator makes a wrapper.
+            yield self._note_named(module, code.co_qualname, function)
+            yield [cell_content(cell) for cell in function.__closure__ or ()]
+            yield from (function.__defaults__, function.__kwdefaults__, vars(function))
+            return
+        usage, defaults = analyze_code(code), _defaults_of(function)
+        reach.has_user_code = True
+        reach.attributes |= usage.attributes
+        reach.queries |= usage.queries
+        reach.variables += [Variable(n, (id(function), n), v) for n, v in defaults.items()]
+        yield from (Cells([function.__qualname__]), code, defaults)
+        yield {name: item for name, item in vars(function).items() if name != "__signature__"}
+        for module in usage.imports:
+            if not is_library(module):
+                reach.hide(
+                    f"{function.__name__} imports {module!r} as it runs; import it at the top"
+                )
+        for resolved in resolve_references(function):
+            variable, value = resolved.variable, resolved.variable.value
+            reach.calls.append(resolved)
+            if resolved.library is None:
+                reach.variables.append(variable)
+                reach.unset.update([variable.place[1]] if value is None else [])
+            if variable.is_read:
+                yield value
+
+    def _object_parts(self, value: Any) -> Iterator[object]:
+        """Yield the parts of any other object. For most, that is what pickle would store."""
+        if isinstance(value, logging.Logger):
+            return
+        if isinstance(value, types.MethodType | types.BuiltinMethodType | types.MethodWrapperType):
+            self.reach.attributes.add(name := getattr(value, "__name__", ""))
+            function = getattr(value, "__func__", None)
+            yield from (Cells([name]), value.__self__)
+            yield function if isinstance(function, types.FunctionType) else None
+        elif hasattr(value, "__objclass__") and hasattr(type(value), "__get__"):
+            # A method or attribute of a compiled class, such as `str.upper`, or a slot.
+            self.reach.attributes.add(value.__name__)
+            yield from (Cells([value.__name__]), value.__objclass__)
+        elif isinstance(value, weakref.ref):
+            yield value()
+        elif isinstance(value, property):
+            yield from (value.fget, value.fset)
+        elif isinstance(value, functools.cached_property):
+            yield value.func
+        else:
+            self.reach.objects.append(value)
+            yield type(value)
+            yield from self._instance_parts(value)
+
+    def _instance_parts(self, value: Any) -> Iterator[object]:
+        attributes = getattr(value, "__dict__", {})
+        if value is os.environ:
+            # Hashing all of it would make every key depend on the shell.
+            return
+        if not is_library(type(value).__module__):
+            # A user's `__getstate__` may leave something out.
+            yield dict(attributes)
+        elif hasattr(value, "__wrapped__"):
+            # Such as a compiled function, whose other attributes fill as it is called.
+            yield from (value.__wrapped__, {k: v for k, v in attributes.items() if is_atom(v)})
+            yield getattr(value, "targetoptions", None)
+            return
+        try:
+            reduce = copyreg.dispatch_table.get(type(value))
+            reduced = reduce(value) if reduce else value.__reduce_ex__(4)
+        except Exception:
+            reduced = None
+        # A ufunc of `np.frompyfunc` is pickled by a name that says nothing of its function.
+        if reduced is None or (isinstance(value, np.ufunc) and "(vectorized)" in value.__name__):
+            why = f"it holds a {type(value).__name__}, which hides its content"
+            self.reach.hide(why, is_opaque=True)
+        elif isinstance(reduced, str):
+            yield Cells([reduced])
+        else:
+            # The function that would rebuild it comes first. The node never calls that.
+            yield Cells([getattr(reduced[0], "__qualname__", None)])
+            for part in reduced[1:]:
+                yield list(part) if isinstance(part, Iterator) else _without_generators(value, part)
 
 
 def _atom_text(atom: object) -> str:
     return repr((type(atom).__name__, atom))
 
 
-def _pandas_parts(value: Any) -> Iterator[object]:
-    if isinstance(value, pd.DataFrame):
-        yield from (value.columns, value.index)
-        if (value.dtypes == np.float64).all():
-            yield value.to_numpy().T
-        else:
-            yield from (_column_content(column) for _, column in value.items())
-        yield list(map(str, value.dtypes))
-    else:
-        yield from (str(value.dtype), _column_content(value))
-        yield (value.name, value.index) if isinstance(value, pd.Series) else list(value.names)
+def _is_method(member: object) -> bool:
+    return callable(member) or isinstance(member, classmethod | property)
 
 
-def _column_content(values: Any) -> object:
-    """Return a Series' or an Index's values as lists or arrays, whichever is cheap to hash."""
-    if isinstance(values, pd.MultiIndex):
-        levels = [(str(level.dtype), _column_content(level)) for level in values.levels]
-        return levels, list(values.codes)
-    if values.dtype == object or (values.dtype == "str" and len(values) < 1000):
-        return values.tolist()
-    if isinstance(values, pd.DatetimeIndex):
-        return values.asi8
-    return pd.util.hash_pandas_object(values, index=False).to_numpy()
-
-
-def _code_parts(value: Any) -> Iterator[object]:
-    """Yield the parts of a function, class or module: a library's version, or a user's code."""
-    is_module = isinstance(value, types.ModuleType)
-    module = value.__name__ if is_module else value.__module__ or ""
-    name = getattr(value, "__qualname__", module.rpartition(".")[2])
-    yield name
-    if is_library(module):
-        yield module, _package_version(module.partition(".")[0])
-        if not is_module and is_impure_name(value.__name__):
-            yield _UnsoundPart(f"it uses {name}, whose result can change by itself")
-        if "<locals>" in name and isinstance(value, types.FunctionType):
-            yield [_cell_content(cell) for cell in value.__closure__ or ()]
-    elif isinstance(value, types.FunctionType):
-        yield from _function_parts(value)
-    else:
-        yield getattr(value, "__bases__", None)
-        yield {
-            key: member
-            for key, member in vars(value).items()
-            if key != "_abc_impl" and (not key.startswith("__") or callable(member))
-        }
-
-
-def _function_parts(function: types.FunctionType) -> Iterator[object]:
-    """Yield a user's function's bytecode and defaults, and the variables and imports it uses."""
+def _defaults_of(function: types.FunctionType) -> dict[str, object]:
+    """Return a function's default arguments by name."""
     code = function.__code__
-    usage = analyze_code(code)
-    yield from (code, function.__defaults__, function.__kwdefaults__, vars(function))
-    if usage.impure_name:
-        yield _UnsoundPart(
-            f"{function.__name__} uses {usage.impure_name}, whose result can change by itself"
-        )
-    variables = {
-        name: function.__globals__[name]
-        for name in sorted(usage.names & function.__globals__.keys())
+    names, values = code.co_varnames[: code.co_argcount], function.__defaults__ or ()
+    return dict(zip(names[::-1], values[::-1], strict=False)) | (function.__kwdefaults__ or {})
+
+
+def _without_generators(owner: object, state: Any) -> object:
+    """Return a library object's state, with each random generator in it reduced to plain data.
+
+    Fitted estimators and SciPy's distributions keep one, but do not draw from it to predict.
+    NumPy's global generator counts for nothing, since its state differs in every process.
+    """
+    if type(state) is not dict or not any(isinstance(v, _GENERATORS) for v in state.values()):
+        return state
+    if not any(is_library(c.__module__) for c in inspect.getmro(type(owner))[:-1]):
+        return state
+    everyones = np.random.random.__self__  # type: ignore[attr-defined]
+    return {
+        name: (None if item is everyones else fingerprint(item))
+        if isinstance(item, _GENERATORS)
+        else item
+        for name, item in state.items()
     }
-    variables |= zip(code.co_freevars, map(_cell_content, function.__closure__ or ()), strict=True)
-    # A list that it only appends to, such as a log, cannot change its result.
-    yield {
-        name: value
-        for name, value in variables.items()
-        if name not in usage.only_appended or type(value) is not list
-    }
-    for module, level in usage.imports:
-        if not level and _is_installed(module):
-            yield _package_version(module.partition(".")[0])
-        else:
-            yield _UnsoundPart(
-                f"{function.__name__} imports {module!r} as it runs; import it at the top"
-            )
-
-
-def _object_parts(value: Any) -> Iterator[object]:
-    """Yield the parts of any other object. For most, that is what pickle would store."""
-    yield type(value)
-    if isinstance(value, property | functools.cached_property):
-        yield value.fget if isinstance(value, property) else value.func
-    elif isinstance(value, types.MethodType):
-        yield from (value.__func__, value.__self__)
-    elif isinstance(value, types.BuiltinFunctionType):
-        yield from (value.__name__, value.__self__)
-        if is_impure_name(value.__name__) or getattr(value, "__module__", "") == "time":
-            yield _UnsoundPart(f"it uses {value.__name__}, whose result can change by itself")
-    elif hasattr(value, "__wrapped__") and is_library(type(value).__module__):
-        # Such as a compiled function, whose other attributes fill as it is called.
-        yield value.__wrapped__
-        yield {k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, _ATOMS)}
-    elif isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
-        yield value.__name__
-    else:
-        try:
-            reduced = value.__reduce_ex__(4)
-        except Exception:
-            yield _OpaquePart(f"it holds a {type(value).__name__}, which hides its content")
-        else:
-            yield [list(part) if isinstance(part, Iterator) else part for part in reduced]
-
-
-def _cell_content(cell: types.CellType) -> object:
-    """Return the value of a closure's variable, or None if it has none yet."""
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return None
-
-
-def _is_installed(module: str) -> bool:
-    """Return whether a module is in the standard library, or in a library already imported."""
-    package = module.partition(".")[0]
-    return package in sys.stdlib_module_names or (package in sys.modules and is_library(package))
-
-
-def _package_version(package: str) -> str:
-    """Return a library's version. It is empty for the standard library and for DataFlow."""
-    if package in sys.stdlib_module_names or package == "dataflow_core":
-        return ""
-    return str(
-        getattr(sys.modules.get(package), "__version__", "") or _distribution_version(package)
-    )
-
-
-@functools.cache
-def _distribution_version(package: str) -> str:
-    from importlib import metadata
-
-    return " ".join(map(metadata.version, metadata.packages_distributions().get(package, ())))

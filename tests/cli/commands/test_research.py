@@ -64,7 +64,8 @@ def test_a_sweep_is_nested_in_mlflow_and_its_winner_goes_to_production(site, mlf
 def test_a_killed_sweep_goes_on_and_changed_data_is_not_taken_for_done(site):
     site.write_code('if os.path.exists("/".join([FOLDER, "slow"])):\n    time.sleep(0.5)\nreturn x')
     code = site.folder / "pipeline.py"
-    code.write_text(f"import time\nFOLDER = {str(site.folder)!r}\n{code.read_text()}")
+    declared = code.read_text().replace("@node(", "@node(depends_on=[], ")
+    code.write_text(f"import time\nFOLDER = {str(site.folder)!r}\n{declared}")
     (site.folder / "slow").touch()
     out = site.folder / "out"
     arguments = "--grid", "dag.smooth.window=[1, 2, 3, 4, 5, 6]", "--out", out, "--workers", "1"

@@ -1,5 +1,6 @@
 """Parquet and SQL are written and read a tile at a time, and a killed run resumes."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -122,10 +123,10 @@ import os, signal, sys
 from dataflow_core import Dag, node
 from dataflow_core.sources import ParquetSink, Synthetic
 
-@node
+@node(depends_on=[])
 def work(x):
     print(x.index[0].day, flush=True)
-    if x.index[0].day == 4 and sys.argv[2] == "die":
+    if x.index[0].day == 4 and os.environ["FATE"] == "die":
         os.kill(os.getpid(), signal.SIGKILL)
     return x
 
@@ -140,9 +141,8 @@ dag.predict(tile="1D")
 @pytest.mark.slow
 def test_a_killed_run_resumes_at_its_unfinished_tiles(tmp_path):
     def run(fate):
-        process = subprocess.run(
-            [sys.executable, "-c", KILLED, tmp_path, fate], capture_output=True
-        )
+        line = [sys.executable, "-c", KILLED, tmp_path]
+        process = subprocess.run(line, capture_output=True, env=os.environ | {"FATE": fate})
         assert process.returncode == (-signal.SIGKILL if fate == "die" else 0), process.stderr
         return process.stdout.decode().split()
 
@@ -153,12 +153,10 @@ def test_a_killed_run_resumes_at_its_unfinished_tiles(tmp_path):
     pd.testing.assert_frame_equal(resumed, pd.read_parquet(tmp_path), check_exact=True)
 
 
-@pytest.mark.parametrize("change", ["source", "sink", "node"])
+@pytest.mark.parametrize("change", ["source", "sink", "node", "unknown"])
 def test_a_resumed_run_redoes_what_has_changed_since(change, tmp_path, monkeypatch, capsys):
-    @node
+    @node(depends_on=None if change == "unknown" else [])
     def work(x):
-        import os
-
         print(x.index[0].day, end="")
         return 1 / 0 if x.index[0].day == 3 and "FAIL" in os.environ else x
 
@@ -172,4 +170,4 @@ def test_a_resumed_run_redoes_what_has_changed_since(change, tmp_path, monkeypat
         (tmp_path / "time_day=2024-01-02" / "data.parquet").unlink()
     more = nodes.Add(int(change == "node"))
     chain(data, work(), more, ParquetSink(tmp_path, "day")).predict(tile="1D")
-    assert capsys.readouterr().out == "123" + ("1234" if change == "node" else "234")
+    assert capsys.readouterr().out == "123" + ("1234" if change in ("node", "unknown") else "234")

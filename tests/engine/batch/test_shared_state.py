@@ -1,0 +1,258 @@
+"""Fits that share an object outside their node give the numbers of separate ones, or an error."""
+
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from dataflow_core import Dag, DataFlowError, Node, node, nodes, research
+from dataflow_core.errors import DataFlowWarning
+from dataflow_core.sources import Table
+from tests.frames import chain, only, series
+
+FRAME = series(np.random.default_rng(0).normal(size=200).cumsum())
+DESIGN = research.Expanding(40, every=20)
+
+
+def lightgbm():
+    from lightgbm import LGBMRegressor
+
+    return LGBMRegressor(n_estimators=5, min_child_samples=2, verbose=-1, n_jobs=1)
+
+
+ESTIMATORS = {"pipeline": lambda: make_pipeline(StandardScaler(), Ridge()), "lightgbm": lightgbm}
+
+
+def train(estimator, x):
+    estimator.fit(x.to_numpy()[:-1], x["x"].to_numpy()[1:])
+    # Lets another fold's fit begin.
+    time.sleep(0.002)
+    return estimator
+
+
+def forecast(estimator, x):
+    return pd.DataFrame({"x": estimator.predict(x.to_numpy())}, x.index)
+
+
+def cloning(shared):
+    class Learner(Node):
+        def fit(self, x):
+            self.model = train(clone(shared), x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    return Learner()
+
+
+def keeping(shared):
+    class Learner(Node):
+        def fit(self, x):
+            self.model = train(shared, x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    return Learner()
+
+
+def in_a_variable(shared):
+    class Learner(Node):
+        def fit(self, x):
+            train(shared, x)
+
+        def predict(self, x):
+            return forecast(shared, x)
+
+    return Learner()
+
+
+def in_its_class(estimator):
+    class Learner(Node):
+        shared = estimator
+
+        def fit(self, x):
+            train(self.shared, x)
+
+        def predict(self, x):
+            return forecast(self.shared, x)
+
+    return Learner()
+
+
+def in_a_dict(estimator):
+    shared = {}
+
+    class Learner(Node):
+        def fit(self, x):
+            shared["model"] = train(clone(estimator), x)
+
+        def predict(self, x):
+            return forecast(shared["model"], x)
+
+    return Learner()
+
+
+def rebinding(estimator):
+    shared = None
+
+    class Learner(Node):
+        def fit(self, x):
+            nonlocal shared
+            shared = train(clone(estimator), x)
+
+        def predict(self, x):
+            return forecast(shared, x)
+
+    return Learner()
+
+
+def predictions(learner, design=DESIGN, **options):
+    return research.backtest(chain(FRAME, learner), design, **options).predictions["n0"]
+
+
+@pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
+def test_a_node_that_keeps_a_shared_estimator_gets_its_own_in_each_fold(make, tmp_path):
+    expected, learner = predictions(cloning(make()), workers=1), keeping(make())
+    for cache in (None, None, tmp_path, tmp_path):
+        assert predictions(learner, workers=4, cache=cache).equals(expected)
+
+
+@pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
+@pytest.mark.parametrize("style", [in_a_variable, in_its_class, in_a_dict, rebinding])
+def test_state_outside_the_node_gives_the_serial_result_or_names_the_object(style, make, tmp_path):
+    expected = predictions(cloning(make()), workers=1)
+    for cache in (None, tmp_path, tmp_path):
+        assert predictions(style(make()), workers=1, cache=cache).equals(expected)
+    with pytest.raises(DataFlowError, match=r"Node 'n0' .* changed (Learner.)?shared"):
+        predictions(style(make()), workers=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("style", [keeping, in_a_variable, in_its_class, in_a_dict])
+def test_processes_give_the_serial_result_or_the_error_too(style):
+    design = research.Expanding(100, every=50)
+    expected = predictions(cloning(Ridge()), design, workers=1)
+    try:
+        assert predictions(style(Ridge()), design, executor="processes", workers=2).equals(expected)
+    except DataFlowError as error:
+        assert style is not keeping
+        assert "shared" in str(error)  # noqa: PT017
+
+
+def test_one_fold_may_keep_its_state_outside():
+    design = research.TrainTest()
+    assert predictions(in_a_variable(Ridge()), design).equals(predictions(cloning(Ridge()), design))
+
+
+def test_a_fit_says_that_state_outside_the_node_will_not_be_saved():
+    with pytest.warns(DataFlowWarning, match="node 'n0' changed shared, outside the node"):
+        chain(FRAME, in_a_variable(Ridge())).fit()
+
+
+def test_a_later_fit_of_a_shared_estimator_leaves_a_fitted_graph_as_it_was():
+    shared = Ridge()
+    expected = only(chain(FRAME, cloning(shared)).fit().predict())
+    # The second fit gives the estimator the values that it has already.
+    graphs = [chain(FRAME, keeping(shared)).fit() for _ in range(2)]
+    chain(FRAME[::-1].set_axis(FRAME.index) * 9, keeping(shared)).fit()
+    assert all(only(graph.predict()).equals(expected) for graph in graphs)
+
+
+def test_two_nodes_that_were_given_one_estimator_are_refused():
+    class Learner(Node):
+        def __init__(self, model):
+            self.model = model
+
+        def fit(self, x):
+            train(self.model, x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    dag = chain(FRAME, Learner(shared := Ridge()), Learner(shared))
+    with pytest.raises(DataFlowError, match="'n0' and 'n1' share one Ridge as 'model'"):
+        dag.fit()
+
+
+def test_a_fit_that_hands_a_variable_to_another_node_is_refused_on_threads():
+    means = {}
+
+    class Note(Node):
+        def fit(self, x):
+            means["x"] = x.mean()
+
+        def predict(self, x):
+            return x
+
+    dag = chain(FRAME, Note(), node(lambda x: x - means["x"])())
+    with pytest.raises(DataFlowError, match="'n0' changes means, which node 'n1' reads"):
+        research.backtest(dag, DESIGN, workers=2)
+
+
+def test_logs_counters_and_tables_that_load_on_first_use_are_no_fault():
+    log, counts, tables = [], {"fit": 0, "predict": 0}, {}
+
+    def table():
+        if "k" not in tables:
+            tables["k"] = 2.0
+        return tables["k"]
+
+    class Centre(Node):
+        def fit(self, x):
+            log.append(len(x))
+            counts["fit"] += 1
+            self.mean_ = x.mean() * table()
+
+        def predict(self, x):
+            counts["predict"] += 1
+            return x - self.mean_ / table()
+
+    result = predictions(Centre(), workers=4)
+    assert result["x"].iloc[-1] == FRAME["x"].iloc[-1] - FRAME["x"].iloc[:180].mean()
+    assert set(log) >= set(range(40, 200, 20))
+
+
+def test_fits_that_clone_a_shared_estimator_still_run_side_by_side():
+    shared, met = Ridge(), threading.Event()
+    running = threading.BoundedSemaphore(1)
+
+    class Learner(Node):
+        def fit(self, x):
+            if running.acquire(blocking=False):
+                met.wait(0.05)
+                running.release()
+            else:
+                met.set()
+            self.model = train(clone(shared), x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    predictions(Learner(), workers=4)
+    assert met.is_set()
+
+
+def test_a_builder_that_changes_what_its_configs_share_fails_those_configs():
+    shared, factor = Ridge(), None
+
+    def build(alpha=1.0, k=1.0):
+        nonlocal factor
+        factor = k
+        dag = Dag()
+        dag.add("data", Table(FRAME, freq="1h"))
+        dag.add("scaled", node(lambda x: x * factor)(), "data")
+        dag.add("model", nodes.Model(shared.set_params(alpha=alpha), 1), "scaled", "data")
+        return dag
+
+    errors = research.sweep(build, {"k": [1.0, 0.001]}).leaderboard["error"]
+    assert "Node 'scaled' uses factor, which changed when a later config was built" in errors[0]
+    assert pd.isna(errors[1])
+    errors = research.sweep(build, {"alpha": [1.0, 1e6]}).leaderboard["error"]
+    assert "Node 'model' uses its estimator" in errors[0]
