@@ -12,6 +12,7 @@ from __future__ import annotations
 import inspect
 import os
 import re
+import types
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
@@ -98,11 +99,11 @@ class Node:
 
         It finds those that are kept in attributes of the same names. Override it if yours are not.
         """
-        settings = {}
+        settings, attributes = {}, _attributes_of(self)
         for name, parameter in inspect.signature(type(self).__init__).parameters.items():
-            if name not in vars(self) or name in (self._learned or ()):
+            if name not in attributes or name in (self._learned or ()):
                 continue
-            value = vars(self)[name]
+            value = attributes[name]
             if not (type(value) is type(parameter.default) and value == parameter.default):
                 settings[name] = value
         return settings
@@ -122,11 +123,19 @@ class Node:
 
     def _state(self) -> dict[str, Any]:
         """Return what the node learned, by attribute name. It is empty before a fit."""
-        return {name: vars(self)[name] for name in sorted(self._learned or ())}
+        attributes = _attributes_of(self)
+        return {
+            name: attributes[name] for name in sorted(attributes.keys() & (self._learned or ()))
+        }
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         """Set the attributes that `_state` returned, so that the node counts as fitted."""
-        vars(self).update(state)
+        slots = _slots_of(type(self))
+        for name, value in state.items():
+            if name in slots:
+                slots[name].__set__(self, value)
+            else:
+                vars(self)[name] = value
         self._learned = frozenset(state)
 
     def _method(self, name: str) -> Callable[..., Any]:
@@ -345,7 +354,7 @@ class Step:
     def attributes(self) -> dict[str, Any]:
         """Return all attributes that decide the node's output, except what it has learned."""
         left_out = {"_learned", *self.node._not_in_cache_key, *self.state()}
-        return {name: value for name, value in vars(self.node).items() if name not in left_out}
+        return {n: value for n, value in _attributes_of(self.node).items() if n not in left_out}
 
     def forecasts(self) -> Mapping[str, ForecastField]:
         """Return the target and horizon of each output field that is a forecast."""
@@ -390,6 +399,18 @@ class Step:
     def restore(self, state: Mapping[str, Any]) -> None:
         """Give the node a state that `state` returned, so that it counts as fitted."""
         self.node._restore(state)
+
+
+def _slots_of(cls: type) -> dict[str, types.MemberDescriptorType]:
+    """Return a class's `__slots__`, such as `dataclass(slots=True)` makes, by name."""
+    members = (m for base in cls.__mro__ if "__slots__" in vars(base) for m in vars(base).items())
+    return {name: m for name, m in members if isinstance(m, types.MemberDescriptorType)}
+
+
+def _attributes_of(node: Node) -> dict[str, Any]:
+    """Return a node's attributes, with those in slots."""
+    filled = {name: getattr(node, name) for name in _slots_of(type(node)) if hasattr(node, name)}
+    return vars(node) | filled
 
 
 def _in_output_order(result: object, ports: Sequence[str]) -> list[object]:

@@ -96,7 +96,7 @@ def fit_node(step: Step, call: Call) -> list[str]:
     require_whole_number(step.node.window, "The window that it set")
     if step.streams != streams:
         raise DataFlowError("It changed its outputs, which others read. Set them in __init__.")
-    attributes = vars(step.node).keys()
+    attributes = (step.attributes() | step.state()).keys()
     changed = {name for name, now in _attribute_digests(step).items() if before.get(name) != now}
     named = {name for name in attributes if name.endswith("_") and not name.startswith("__")}
     step.mark_fitted((changed | named | learned_earlier) & attributes)
@@ -107,5 +107,4 @@ def _attribute_digests(step: Step) -> dict[str, str]:
     """Digest each attribute of a user's node. A built-in names its state with an underscore."""
     if step.is_builtin:
         return {}
-    attributes = vars(step.node).items()
-    return {name: fingerprint(value) for name, value in attributes if name != "_learned"}
+    return {name: fingerprint(value) for name, value in (step.attributes() | step.state()).items()}

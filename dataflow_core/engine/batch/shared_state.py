@@ -112,9 +112,9 @@ class SharedState:
         )
 
     def _changed_contents(self) -> list[_Content]:
-        if not self._contents and not self._reach.has_user_code:
-            return []
-        before, now = self._contents, self._read(_reach_of(self._step))
+        is_outside_used = any(v.is_read for v in self._reach.variables)
+        reach = _reach_of(self._step) if is_outside_used else self._reach
+        before, now = self._contents, self._read(reach)
         changed = [k for k in now if k not in before or not before[k].is_unchanged_in(now[k])]
         if not changed:
             return []
@@ -167,7 +167,8 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
 
 def require_no_hand_over(steps: Iterable[Step]) -> None:
     """Raise if a node that learns writes a variable for another node to read."""
-    reaches = {step: _reach_of(step) for step in steps if not step.is_builtin}
+    own = [step for step in steps if not step.is_builtin]
+    reaches = {step: _reach_of(step) for step in own} if any(s.needs_fit for s in own) else {}
     for (writer, written), (reader, read) in itertools.permutations(reaches.items(), 2):
         # What the writer reads too is a memo, or is noticed while it is fitted.
         names = {*shared_variables(written, read)} - {*shared_variables(written, written)}

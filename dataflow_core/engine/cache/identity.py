@@ -23,6 +23,7 @@ from dataflow_core.engine.cache.dependencies import digest_dependencies
 from dataflow_core.errors import describe_error
 from dataflow_core.graph.hashing import purity
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
+from dataflow_core.graph.hashing.libraries import library_name
 from dataflow_core.graph.hashing.reach import Reach
 from dataflow_core.graph.node import Step
 
@@ -69,9 +70,13 @@ def identify(steps: Iterable[Step]) -> dict[str, NodeIdentity]:
 
 
 def _identify_node(step: Step) -> tuple[NodeIdentity, Reach]:
+    values = step.code(), step.attributes(), step.state()
     # The constructor has run, and all that it left behind is among the attributes.
-    digest = Digest(leave_out=step.methods("__init__"))
-    code, settings, state = map(digest.of, (step.code(), step.attributes(), step.state()))
+    digest = Digest(leave_out=(constructors := step.methods("__init__")))
+    code, settings, state = map(digest.of, values)
+    if _may_call(constructors, digest.reach):
+        digest = Digest()
+        code, settings, state = map(digest.of, values)
     reach = digest.reach
     if step.is_source or step.is_sink:
         return NodeIdentity("", code, settings, state, is_opaque=reach.is_opaque), reach
@@ -88,6 +93,13 @@ def _identify_node(step: Step) -> tuple[NodeIdentity, Reach]:
     libraries = fingerprint([environment_digest(), _library_options(reach)])
     parts = libraries, code, settings, state, fingerprint(dependencies)
     return NodeIdentity(*parts, unsound, reach.is_opaque, purity.find_chance(reach)), reach
+
+
+def _may_call(constructors: list[object], reach: Reach) -> bool:
+    """Return whether the code names a class that has one of these constructors of a user's."""
+    own = [constructor for constructor in constructors if not library_name(constructor)]
+    classes = [variable.value for variable in reach.variables if isinstance(variable.value, type)]
+    return any(vars(base).get("__init__") in own for cls in classes for base in cls.__mro__[:-1])
 
 
 def _outdated_memo(reach: Reach, dependencies: Mapping[str, str]) -> str | None:

@@ -45,7 +45,7 @@ _IMPLICIT_METHODS = frozenset(
 _BY_NAME = {("builtins", "getattr"), ("operator", "attrgetter"), ("operator", "methodcaller")}
 _PARSES_TIMES = {"Timestamp", "to_datetime", "date_range", "DatetimeIndex", "Period"}
 # pandas and NumPy read these words as the present, also in quotes inside a query.
-_THE_PRESENT = re.compile(r"""^(now|today)$|['"](now|today)['"]\s*\)""", re.IGNORECASE)
+_THE_PRESENT = re.compile(r"""^\s*(now|today)\s*$|['"](now|today)['"]\s*\)""", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\s*\d{1,2}(:\d\d[\d:.]*\s*([ap]m)?|\s*[ap]m)\s*", re.IGNORECASE)
 # Estimators that take a seed from NumPy at every fit, but use it only with the settings below.
 _IGNORE_SEED = re.compile(r"((MultiTask)?(Lasso|ElasticNet)(CV)?|Ridge|(Nu)?SV[CR]|OneClassSVM)$")

@@ -271,6 +271,18 @@ class Scale(Node):
     def __init__(self, path): self.path, self.k = path, int(path.read_text())
     def predict(self, x): return x * self.k
 made = Scale(pathlib.Path("k.txt"))
+## a node's slot
+@dataclasses.dataclass(slots=True)
+class Scale(Node):
+    k: int
+    def predict(self, x): return x * self.k
+made = Scale(VALUE)
+## a constructor that the node shares with a helper
+class Base:
+    def __init__(self, k=None): self.k = k and k * VALUE
+class Scale(Base, Node):
+    def predict(self, x): return x * Base(1).k
+made = Scale()
 ## a declared file
 write("k.txt", "VALUE")
 made = node(depends_on="k.txt")(lambda x: x * int(open("k.txt").read()))()

@@ -21,7 +21,7 @@ import sklearn
 from dataflow_core import research
 from dataflow_core.graph.hashing import allow_list
 from dataflow_core.graph.hashing.libraries import library_name
-from tests.engine.cache.cells import KEYED_EDITS, ORDINARY, UNKEYED_EDITS, run_cell
+from tests.engine.cache.cells import FRAME, KEYED_EDITS, ORDINARY, UNKEYED_EDITS, run_cell
 from tests.frames import assert_same_bits, only
 
 
@@ -106,6 +106,21 @@ def test_another_process_hits_too(pytestconfig):
         environment = os.environ | {"PYTHONHASHSEED": seed, "PYTHONPATH": path}
         printed = subprocess.check_output([sys.executable, "-c", HITS], env=environment)
     assert {name: why for name, why in json.loads(printed).items() if why} == {}
+
+
+def test_what_a_fit_keeps_in_a_slot_comes_back_from_the_cache():
+    cell = """
+        @dataclasses.dataclass(slots=True)
+        class Centre(Node):
+            mean: float = 0.0
+            def fit(self, x): self.mean = x["x"].mean()
+            def predict(self, x): return x - self.mean
+        made = Centre()
+        """
+    for _ in range(2):
+        result = research.backtest(run_cell(cell), research.TrainTest(0.5), cache="cache")
+        assert result.predictions["n0"]["x"].equals(FRAME["x"][20:] - FRAME["x"][:20].mean())
+    assert result.cache.loc["n0 (fit)", "hits"] == 1
 
 
 def test_a_fit_without_a_seed_runs_every_time():
