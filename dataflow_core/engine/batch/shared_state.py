@@ -27,6 +27,8 @@ _CODE = (types.FunctionType, types.ModuleType, type, property, classmethod, stat
 # Dicts and users' objects are compared item by item, down to this depth and up to this size.
 _MAX_DEPTH, _MAX_ITEMS = 3, 1000
 
+_REFITS = frozenset({"fit", "fit_predict", "fit_transform", "partial_fit", "set_params"})
+
 _lock = threading.Lock()
 # Set while the lock is held, so that a fit may run a backtest of its own without a deadlock.
 _holds_lock = ContextVar("holds_lock", default=False)
@@ -83,8 +85,8 @@ class SharedState:
 
     @property
     def is_written(self) -> bool:
-        """Whether the node's code plainly assigns to a variable that it also reads."""
-        return bool(shared_variables(self._reach, self._reach))
+        """Whether the node's code plainly sets something shared that it also uses."""
+        return _sets_what_it_uses(self._reach)
 
     @property
     def may_change(self) -> bool:
@@ -148,13 +150,13 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
     """
     variables: list[str] = []
     with ExitStack() as turn:
-        turn.enter_context(_turn())
+        turn.enter_context(take_turn())
         before = SharedState(step)
         is_alone = before.may_change and type(step.node) not in _tidy_classes
         if not is_alone:
             turn.close()
         yield variables
-        turn.enter_context(_turn())
+        turn.enter_context(take_turn())
         changes = before.changes()
         if changes and is_alone and before.can_be_made_private():
             vars(step.node).update(copy.deepcopy(vars(step.node)))
@@ -163,6 +165,18 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
             variables += changes
         elif not step.is_builtin and not before.is_written:
             _tidy_classes.add(type(step.node))
+
+
+def calls_must_take_turns(step: Step) -> bool:
+    """Return whether two calls of a node on threads could overwrite each other's work.
+
+    One that refits an estimator for each tile does, unless it makes that estimator in the call.
+    """
+    if step.is_builtin or step.is_source or step.is_sink:
+        return False
+    reach = _reach_of(step, "fit")
+    holds_estimator = step.needs_fit or any(map(_is_estimator, reach.objects))
+    return _sets_what_it_uses(reach) or (holds_estimator and bool(reach.attributes & _REFITS))
 
 
 def require_no_hand_over(steps: Iterable[Step]) -> None:
@@ -181,8 +195,8 @@ def require_no_hand_over(steps: Iterable[Step]) -> None:
 
 
 @contextmanager
-def _turn() -> Iterator[None]:
-    """Hold the lock, unless this thread or the fit that started it already does."""
+def take_turn() -> Iterator[None]:
+    """Run the block while no other thread runs one. A thread started within it need not wait."""
     if _holds_lock.get():
         yield
         return
@@ -199,6 +213,12 @@ def _reach_of(step: Step, *without: str, with_attributes: bool = True) -> Reach:
     digest = Digest(leave_out=step.methods("__init__", *without))
     digest.of([step.code(), step.attributes() if with_attributes else None])
     return digest.reach
+
+
+def _sets_what_it_uses(reach: Reach) -> bool:
+    """Return whether code assigns to a variable that it also reads, or seeds a global generator."""
+    functions = (call.label for call in reach.calls if callable(call.variable.value))
+    return any(name.endswith("seed") for name in functions) or bool(shared_variables(reach, reach))
 
 
 def _items_of(value: object, path: tuple[object, ...] = ()) -> Iterator[tuple[object, object]]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.run import join_tiles
+from dataflow_core.engine.batch.shared_state import calls_must_take_turns
 from dataflow_core.engine.cache.identity import NodeIdentity, identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel import worker_tasks
@@ -129,7 +130,8 @@ class TaskGraphBuilder:
         """Add a node as a constant, which graphs with an equal node share."""
         reader = plan.readers.get(step.id)
         unshared = next(_unique) if identity.is_opaque or step.is_sink else None
-        payload = NodePayload(Source() if reader else step.node, identity, reader)
+        node = Source() if reader else step.node
+        payload = NodePayload(node, identity, reader, calls_must_take_turns(step))
         entities = reader and reader.entities
         return self.tasks.constant([step.id, identity, unshared, entities], payload)
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 from dataflow_core.engine.batch.carries import CarryState
 from dataflow_core.engine.batch.fit import fit_node
+from dataflow_core.engine.batch.shared_state import take_turn
 from dataflow_core.engine.batch.sinks import write_sink
 from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.batch.tile_runner import columns_to_run, run_step_in_groups
@@ -36,11 +38,16 @@ class OutdatedPlanError(DataFlowError):
 
 @dataclass(frozen=True)
 class NodePayload:
-    """The node and cache identity sent to a worker. For a source, its open reader."""
+    """The node and cache identity sent to a worker. For a source, its open reader.
+
+    Attributes:
+        takes_turns: The node changes something shared as it runs, so threads call it one by one.
+    """
 
     node: Node
     identity: NodeIdentity
     reader: Reader | None = None
+    takes_turns: bool = False
 
 
 @dataclass(frozen=True)
@@ -109,13 +116,15 @@ def run_node(
         input_entities.append(own[0].all_entities or inputs[name].entities)
     axis = groups.entities
     entities = axis.output_columns(plan, step, input_entities) if axis else None
+
+    def run(selection: Selection) -> Mapping[str, Block]:
+        with take_turn() if payload.takes_turns else nullcontext():
+            return run_step_in_groups(plan, step, context.span, inputs, groups, selection)
+
     if not (axis and entities) or group is None:
-        return GroupOutput(
-            run_step_in_groups(plan, step, context.span, inputs, groups, ALL_COLUMNS)
-        )
+        return GroupOutput(run(ALL_COLUMNS))
     members = axis.split(entities)[group]
-    selection = Selection(columns_to_run(members, entities))
-    blocks = run_step_in_groups(plan, step, context.span, inputs, groups, selection)
+    blocks = run(Selection(columns_to_run(members, entities)))
     return GroupOutput({name: b.for_entities(members) for name, b in blocks.items()}, entities)
 
 

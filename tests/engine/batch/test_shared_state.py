@@ -256,3 +256,34 @@ def test_a_builder_that_changes_what_its_configs_share_fails_those_configs():
     assert pd.isna(errors[1])
     errors = research.sweep(build, {"alpha": [1.0, 1e6]}).leaderboard["error"]
     assert "Node 'model' uses its estimator" in errors[0]
+
+
+def refitting(shared):
+    @node(window=10)
+    def refit(x):
+        return forecast(train(shared, x.fillna(0)), x.fillna(0))
+
+    return refit()
+
+
+def seeding(shared):
+    class Noisy(Node):
+        def fit(self, x):
+            self.offset_ = self.draw()
+
+        def predict(self, x):
+            return x + self.offset_ + self.draw()
+
+        def draw(self):
+            np.random.seed(0)
+            time.sleep(0.002)
+            return np.random.normal()
+
+    return Noisy()
+
+
+@pytest.mark.parametrize("mode", ["batch"])
+@pytest.mark.parametrize("style", [refitting, seeding])
+def test_calls_that_refit_a_shared_estimator_or_set_the_global_seed_take_turns(style, mode):
+    serial = predictions(style(Ridge()), workers=1, mode=mode)
+    assert predictions(style(Ridge()), workers=4, mode=mode).equals(serial)
