@@ -19,8 +19,8 @@ from dataflow_core.definition.code import Code
 from dataflow_core.definition.factories import make_object, modules_used
 from dataflow_core.definition.importer import SystemPackage
 from dataflow_core.definition.overrides import apply_overrides
-from dataflow_core.engine.dag import Dag, graph_of
-from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.dag import Dag, dag_of, graph_of
+from dataflow_core.engine.plan import Plan, with_fixed_edges
 from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, user_code_location
 from dataflow_core.graph.config import Config, ConfigUsage, flatten
 from dataflow_core.graph.graph import Graph
@@ -37,12 +37,14 @@ class Definition:
         content: The config as parsed, with any overrides applied. `spec` is its validated form.
         code: The source text of the builder and of the local modules that the system uses.
         label: For a registered version or a stored result, its name in errors and tracebacks.
+        fixed_edges: Build the graph with the edges of release 0.1. See timeline/edges.py.
     """
 
     path: Path
     content: Mapping[str, Any]
     code: Code
     label: str = ""
+    fixed_edges: bool = False
 
     @classmethod
     def load(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> Definition:
@@ -124,6 +126,8 @@ class Definition:
             raise DataFlowError(
                 f"The builder {self.spec.builder} returned {type(dag).__name__}. Return the Dag."
             )
+        if self.fixed_edges:
+            dag = dag_of(with_fixed_edges(graph_of(dag)))
         # Keep the modules in sys.modules while the graph lives, to save and load its state.
         weakref.finalize(graph_of(dag), package.unload)
         return dag

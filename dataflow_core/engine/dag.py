@@ -10,6 +10,7 @@ from typing import NoReturn, Self
 
 import pandas as pd
 
+from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.batch.fit import fit_steps
 from dataflow_core.engine.batch.run import run_batch
 from dataflow_core.engine.batch.simulation import with_delays
@@ -39,10 +40,12 @@ class Result(dict[str, pd.DataFrame]):
     Attributes:
         known_at: After `simulate`, each row's knowledge time, as a Series by node id.
         cache: After a run with a cache, each node's hits and misses, and the reason for these.
+        notes: Sentences that count the source rows which are in no bar, and say why.
     """
 
     cache: pd.DataFrame | None = None
     known_at: Mapping[str, pd.Series] = MappingProxyType({})
+    notes: Sequence[str] = ()
 
     def __missing__(self, key: str) -> NoReturn:
         raise MissingKeyError(
@@ -144,7 +147,9 @@ class Dag:
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])
             plan = plan.at(plan.moment(as_of, "as_of"))
             embargo_ns = None if embargo is None else plan.embargo(embargo)
-            fit_steps(plan, *plan.interval(start, end), embargo_ns)
+            interval = plan.interval(start, end)
+            fit_steps(plan, *interval, embargo_ns)
+            left_out.warn_of_losses(plan, *interval)
         return self
 
     def predict(
@@ -185,6 +190,7 @@ class Dag:
             chosen = Executor.named(executor, workers)
             blocks, lookups = run_parallel(plan, interval, as_tile(tile), chosen, store, progress)
         result = Result({name: result_frame(blocks.pop(name)) for name in list(blocks)})
+        result.notes = left_out.report(plan, *interval, tile=as_tile(tile))
         if store:
             store.trim()
             result.cache = cache_table(lookups)
@@ -212,8 +218,10 @@ class Dag:
         """
         plan = with_delays(self._plan(outputs), delays)
         embargo_ns = plan.embargo(embargo)
-        blocks = run_batch(plan, *plan.interval(start, end), as_tile(tile), progress, embargo_ns)
+        interval = plan.interval(start, end)
+        blocks = run_batch(plan, *interval, as_tile(tile), progress, embargo_ns)
         result = Result({name: result_frame(block) for name, block in blocks.items()})
+        result.notes = left_out.report(plan, *interval, embargo_ns, as_tile(tile))
         known_at = {}
         for name, block in blocks.items():
             times = time_index(

@@ -12,9 +12,11 @@ from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Reader, open_source, source_delay
 from dataflow_core.graph.windows import needed_spans
+from dataflow_core.timeline.edges import node_with_fixed_edges
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
+from dataflow_core.timeline.wall_clock import WallClockGrid
 
 # An aligned node's warm-up begins at a multiple of so many bars. Calendar bars are long.
 _ALIGNMENT, _CALENDAR_ALIGNMENT = 256, 16
@@ -125,8 +127,8 @@ class Plan:
         for id, delay in delays.items():
             if delay is None:
                 raise DataFlowError(
-                    f"Source {id!r} has a known_at column, so say how long each bar waits for "
-                    "its rows: set the embargo, such as '1h'."
+                    f"Source {id!r} has a known_at column or a delay of months, so say how long "
+                    "each bar waits for its rows: set the embargo, such as '1h'."
                 )
         return max(delay or 0 for delay in delays.values())
 
@@ -140,7 +142,7 @@ class Plan:
     def _align(self, step: Step, span: Span) -> Span:
         if step.id not in self.aligned:
             return span
-        is_fine = isinstance(self.grids[step.streams[0]], FixedGrid | OwnGrid)
+        is_fine = isinstance(self.grids[step.streams[0]], FixedGrid | WallClockGrid | OwnGrid)
         size = _ALIGNMENT if is_fine else _CALENDAR_ALIGNMENT
         return Span(span.start // size * size, span.stop)
 
@@ -193,6 +195,11 @@ class Plan:
                 stop = min((stops[name] for name in inputs), default=grid.stop)
             stops.update(dict.fromkeys(step.streams, min(stop, grid.stop)))
         return stops
+
+
+def with_fixed_edges(graph: Graph) -> Graph:
+    """Return a copy of a graph in which no bars follow the wall clock. See timeline/edges.py."""
+    return graph.copy({id: node_with_fixed_edges(step.node) for id, step in graph.steps.items()})
 
 
 def _inputs_on_output_grid(step: Step) -> Sequence[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -82,13 +83,13 @@ class Recording(Mapping[str, pd.DataFrame]):
         graph = graph.cut_at(
             {name: ReaderSource(VersionsReader(self._read_rows(name)), None) for name in ports}
         )
-        plan = Plan.open(graph, list(dict.fromkeys(outputs)))
+        saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)
+        plan = saved.with_its_edges(Plan.open(graph, list(dict.fromkeys(outputs))))
         state = self._folder / "state.zip"
         load_state(graph.subgraph(plan.unfitted), self._read("state.zip"), state.uri, exact=False)
         embargo, first, last = (self._manifest[key] for key in ("embargo", "first", "last"))
         stream = Stream(plan, (None, None), embargo, ReplayClock(speed=speed))
-        saved = Checkpoint.load(self._read("checkpoint.zip"), self._folder.uri)
-        start_replay(stream, Checkpoint(saved.name, first - 1, saved.nodes), last)
+        start_replay(stream, replace(saved, decided=first - 1), last)
         return stream
 
     def _topmost_streams(self, graph: Graph) -> list[str]:

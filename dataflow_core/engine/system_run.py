@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from dataflow_core.engine.batch.left_out import warn_of_losses
 from dataflow_core.engine.dag import Dag, Result, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.decision import bar_table
@@ -76,6 +77,8 @@ class SystemRun:
         self._history: dict[str, dict[int, Any]] = {}
         for graph in graphs:
             graph.start(self._bars, self._has_end, self._embargo, clock)
+            if not isinstance(clock, WallClock):
+                warn_of_losses(graph.plan, *first.interval(start, end))
 
     def _wanted_bars(self, plan: Plan, start: int | None, end: int | None) -> Span:
         if not isinstance(self._clock, WallClock):

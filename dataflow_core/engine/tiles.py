@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
-
-import numpy as np
 
 from dataflow_core.errors import DataFlowError, require_whole_number
 from dataflow_core.timeline.frequency import Frequency
@@ -99,7 +96,7 @@ def _edge_finder(
     """
     if size is None:
         return lambda rest: None
-    if isinstance(size, str | dt.timedelta | np.timedelta64):
+    if isinstance(size, Duration):
         edges = Frequency.parse(size, what="tile").bin_grid(tz)
 
         def next_edge(rest: Mapping[str, Span]) -> int:

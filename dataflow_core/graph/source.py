@@ -85,6 +85,13 @@ class Reader(ABC):
     def rows(self, span: Span) -> Rows:
         """Return every version of the rows behind these bars, each with its knowledge time."""
 
+    def count_left_out(self, after: int | None, until: int | None, pieces: int) -> dict[str, int]:
+        """Count, by reason, the table's rows with `after < time <= until` that are in no bar.
+
+        None leaves a side open. A reader that has to fetch them does so in this many pieces.
+        """
+        return {}
+
     def read_all(self, span: Span, as_of: int | None) -> Block:
         """Return these bars with all the source's entities and fields, as known at `as_of`."""
         return self.read(span, as_of, self.entities, list(self.kinds))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.aggregates import aggregate, require_known_aggregate
+from dataflow_core.timeline.edges import HasEdges
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Ints, zone_name
 from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.wall_clock import WallClockGrid
 
 
-class Binning(Builtin):
+class Binning(Builtin, HasEdges):
     """The base of nodes whose output bars, the bins, each aggregate several input bars.
 
     A subclass calls `_set_bins` in `__init__`, and overrides `_aggregate_fields`.
@@ -42,6 +45,9 @@ class Binning(Builtin):
         self._frequency = Frequency.parse(freq, calendar, offset)
         self._zone = zone_name(tz) if tz else None
 
+    def _fix_edges(self) -> None:
+        self._frequency = replace(self._frequency, on_wall_clock=False)
+
     def _grid(self, grids: Sequence[Grid]) -> Grid:
         (fine,) = grids
         coarse = self._frequency.bin_grid(self._zone or self._frequency.zone or fine.tz)
@@ -54,16 +60,16 @@ class Binning(Builtin):
 
     def _needs(self, span: Span, grid: Grid, input_grids: Sequence[Grid]) -> list[Span]:
         first, last = np.array([span.start]), np.array([span.stop - 1])
-        moments = np.concatenate([grid.beginnings(first), grid.completions(last)])
+        moments = np.concatenate([grid.bin_starts(first), grid.completions(last)])
         start, stop = input_grids[0].completed_by(moments) + 1
         return [Span(int(start), int(stop))]
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
         bars = call.span.positions()
-        # A bin has two edges of its own, since a night or a weekend may lie between two bins.
+        # A bin has two edges of its own, since an exchange's night may lie between two bins.
         # Every second result is then such a gap, and is dropped.
-        moments = np.column_stack([call.grid.beginnings(bars), call.grid.completions(bars)])
+        moments = np.column_stack([call.grid.bin_starts(bars), call.grid.completions(bars)])
         edges = x.grid.completed_by(moments.ravel()) + 1 - x.span.start
         with np.errstate(all="ignore"):
             aggregated = self._aggregate_fields(x, edges)
@@ -77,7 +83,7 @@ class Binning(Builtin):
 
 def _typical_length(grid: Grid) -> float:
     """Return a bar's usual length in nanoseconds, or 0 on a grid whose bars have no length."""
-    if isinstance(grid, FixedGrid):
+    if isinstance(grid, FixedGrid | WallClockGrid):
         return grid.step
     if isinstance(grid, OwnGrid):
         return 0
@@ -92,12 +98,14 @@ class Resample(Binning):
     Missing values are skipped; a bin with fewer than `min_periods` values, or none, is NaN.
 
     Args:
-        freq: The new bars: "15min", "1D", "W-FRI", "MS"...
+        freq: The new bars: "15min", "6h", "1D", "W-FRI", "MS", "QS-DEC"... Those that divide a
+            day follow the local clock. With "B", the weekend goes to Monday's bar.
         how: "sum", "mean", "median", "min", "max", "std", "var", "count", "first" or "last";
             or a mapping from field to one of these, which leaves other fields out.
         tz: The zone whose days count. By default the input's.
-        calendar: An exchange's code, such as "XNYS". Bars outside its sessions are left out.
-        offset: Shifts bars shorter than a day, as "30min" does to hours.
+        calendar: An exchange's code, such as "XNYS". Bars outside its sessions are left out, and
+            counted in the result's notes.
+        offset: Shifts the bars, as "30min" does to hours, "6h" to days, and "1W" to fortnights.
     """
 
     def __init__(

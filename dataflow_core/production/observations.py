@@ -25,8 +25,9 @@ from dataflow_core.production.workspace import Workspace, current_settings
 from dataflow_core.sources import Table
 from dataflow_core.sources.readers.memory import VersionedSource, VersionsReader
 from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.edges import with_other_edges
 from dataflow_core.timeline.grid import Grid
-from dataflow_core.timeline.moments import format_moment
+from dataflow_core.timeline.moments import Ints, format_moment
 from dataflow_core.timeline.span import Span
 
 _log = get_logger(__name__)
@@ -79,6 +80,10 @@ def _ingest_table(dataset: str, table: Table, settings: Settings) -> Ingested:
         # Rounded up to whole microseconds, as the ledger keeps them.
         rows = replace(rows, known_at=-(-known_at // 1000) * 1000)
         shape = observations.read_shape(connection, dataset)
+        if shape and with_other_edges(shape.grid) == rows.grid:
+            shape, rows = _agree_on_edges(
+                shape, observations.read_extent(connection, shape, None), rows
+            )
         if shape:
             rows = _conform_to_shape(shape, rows, dataset)
         stored = observations.read_rows(connection, shape, span) if shape else rows.take(slice(0))
@@ -96,6 +101,22 @@ def _ingest_table(dataset: str, table: Table, settings: Settings) -> Ingested:
         counts.unchanged,
     )
     return counts
+
+
+def _agree_on_edges(
+    shape: observations.Shape, stored: Span, rows: Rows
+) -> tuple[observations.Shape, Rows]:
+    """Put a dataset and new rows on one of two twin grids, if the bars of either fit both.
+
+    Rows of the winter do not show whether their bars follow the clock, so a later batch may.
+    """
+
+    def fit_both(positions: Ints) -> bool:
+        return np.array_equal(shape.grid.labels(positions), rows.grid.labels(positions))
+
+    if fit_both(rows.position):
+        return shape, replace(rows, grid=shape.grid)
+    return (replace(shape, grid=rows.grid) if fit_both(stored.positions()) else shape), rows
 
 
 def _conform_to_shape(shape: observations.Shape, rows: Rows, dataset: str) -> Rows:

@@ -1,8 +1,9 @@
 """The designs of a backtest: which bars it trains on, and which it is tested on.
 
-A size is a number of bars, a share such as 0.3, or a duration such as "90D". A test or validation
-part may also be given by the time at which it starts. `gap` is left out before each test part,
-beyond the labels that a model's horizon purges.
+A size is a number of bars, a share such as 0.3, or a duration such as "90D" or "3 months", whose
+days and months are those of the calendar. A test or validation part may also be given by the time
+at which it starts. `gap` is left out before each test part, beyond the labels that a model's
+horizon purges.
 """
 
 from __future__ import annotations
@@ -17,9 +18,11 @@ import numpy as np
 
 from dataflow_core.engine.tiles import time_tiles
 from dataflow_core.errors import DataFlowError, require_whole_number
+from dataflow_core.timeline.durations import parse_length
 from dataflow_core.timeline.grid import Grid
-from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
+from dataflow_core.timeline.moments import Duration, Moment, moment_ns
 from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.wall_clock import add_length
 
 Size: TypeAlias = int | float | Duration
 Choices: TypeAlias = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
@@ -64,9 +67,11 @@ def _offset_bar(grid: Grid, bars: Span, at: int, size: Size | Moment, sign: int,
         if not 0 < size < 1:
             raise DataFlowError(f"{what} is {size}, but a share lies between 0 and 1.")
         return at + sign * round(size * len(bars))
-    if isinstance(size, int | np.integer):
+    # To numpy, a timedelta is an integer too.
+    if isinstance(size, int | np.integer) and not isinstance(size, np.timedelta64):
         return at + sign * require_whole_number(size, what, 0)
-    return grid.first_from(grid.label(at) + sign * duration_ns(size, what))
+    label = np.array([grid.label(at)])
+    return grid.first_from(int(add_length(label, parse_length(size, what), grid.tz, sign)[0]))
 
 
 def _fold_before(grid: Grid, bars: Span, test: Span, gap: Size, train: Size | None = None) -> Fold:

@@ -17,8 +17,8 @@ from dataflow_core.sources.inspection import Inspection, format_call, inspect_fi
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import DAY, HOUR, MINUTE, format_duration
 
-# Season lengths in bars for calendar frequencies, by the frequency or its first letter.
-_SEASONS = {"1D": [7], "B": [5], "W": [52], "M": [12], "Q": [4]}
+# A week and a year, in the units of calendar bars. The first that is several whole bars is used.
+_SEASONS = {"day": [7, 364], "business day": [5, 260], "month": [12], "half month": [24]}
 # A season becomes a lag only if the data holds it this often, and it is at most this long.
 _MIN_SEASON_REPEATS = 4
 _MAX_SEASON_BARS = 2_100
@@ -146,10 +146,8 @@ def propose_lags(source: SourceProposal, horizon: int) -> list[int]:
     bar that lies whole seasons before the target. A season is left out if it often reaches into a
     gap, as the day before Monday's trading does.
     """
-    freq, span = source.arguments["freq"], source.reader.extent(None)
-    seasons = _SEASONS.get(freq) or _SEASONS.get(str(freq)[0], [])
-    if step := Frequency.parse(freq).step:
-        seasons = [length // step for length in (DAY, 7 * DAY) if length % step == 0]
+    seasons = _find_seasons(Frequency.parse(source.arguments["freq"]))
+    span = source.reader.extent(None)
     rows, num_entities = source.reader.rows(span), entity_count(source.reader.entities)
     # One number for each bar and entity that has a row.
     cells = np.unique((rows.position - span.start) * num_entities + rows.entity)
@@ -163,6 +161,16 @@ def propose_lags(source: SourceProposal, horizon: int) -> list[int]:
     min_coverage = _MIN_LAG_COVERAGE * coverage(1)
     usable = [s for s in seasons if s <= longest and coverage(s) >= min_coverage]
     return sorted({0, 1, 2, *usable, *(-horizon % season for season in usable)})
+
+
+def _find_seasons(frequency: Frequency) -> list[int]:
+    """Return the lengths in bars of the seasons that such bars usually have."""
+    if step := frequency.step:
+        return [length // step for length in (DAY, 7 * DAY) if length % step == 0]
+    assert frequency.period is not None
+    unit, every = frequency.period.period, frequency.period.every
+    lengths = _SEASONS.get(unit.removesuffix(" start").removesuffix(" end"), _SEASONS["month"])
+    return [length // every for length in lengths if length > every and length % every == 0][:1]
 
 
 def propose_embargo(reader: Reader) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from typing_extensions import override
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, entity_count
-from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.data.rows import LeftOut, Rows
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.aggregates import aggregate, aggregated_kind, require_known_aggregate
@@ -37,6 +37,8 @@ class Events(Tabular):
 
     An event belongs to the bar that is completed at its time or next after it. A read as of a
     moment aggregates the events known by then. A bar without any is missing, its count too.
+    With "B", the weekend goes to Monday's bar. With a `calendar`, events outside the sessions are
+    left out, and counted in the result's notes.
 
     Args:
         how: For each field, an aggregate of the column with its name, or `(column, aggregate)`:
@@ -89,7 +91,7 @@ class Events(Tabular):
             options=self._options,
             frequency=self._frequency,
             zone=self._zone,
-            delay=self._delay,
+            delay=self._delay_in_months or self._delay,
             entities=self._chosen,
             aggregations=self._hows,
         )
@@ -107,20 +109,31 @@ class _EventParser(TableParser):
 
     @override
     def find_positions(self, times: list[pd.Series], layout: TimeLayout, origin: Origin) -> Ints:
-        return _assign_bars(layout.grid, _read_moments(times, layout, origin))
+        return layout.grid.bins_of(_read_moments(times, layout, origin))
 
     @override
     def parse_rows(self, table: LongTable, layout: TimeLayout, entities: Entities) -> Rows:
         grid = layout.grid
         moments = _read_moments(table.time_columns, layout, table.origin)
-        positions = _assign_bars(grid, moments)
+        positions = grid.bins_of(moments)
         codes, entities = self._encode_entities(table, entities)
         known_at = self._read_known_at(table, layout, moments)
         fields = table.field_arrays()
         # A calendar has no bar for the night, and an opening trade is at the session's start.
-        kept = np.flatnonzero((codes >= 0) & (moments >= grid.beginnings(positions)))
+        has_bar = (moments >= grid.bin_starts(positions)) & grid.contains(positions)
+        kept = np.flatnonzero((codes >= 0) & has_bar)
         order = kept[np.lexsort((moments[kept], codes[kept], positions[kept]))]
-        return Rows(grid, entities, positions, codes, known_at, fields).take(order)
+        rows = Rows(grid, entities, positions, codes, known_at, fields).take(order)
+        return replace(rows, left_out=LeftOut("outside sessions", moments[(codes >= 0) & ~has_bar]))
+
+    @override
+    def needs_all_times(self, layout: TimeLayout) -> bool:
+        # The first and the last event may fall on midnight by chance.
+        return layout.times_are_dates
+
+    @override
+    def can_leave_out_rows(self) -> bool:
+        return self.frequency.calendar is not None
 
     @override
     def columns_for(self, fields: Sequence[str]) -> list[str]:
@@ -130,7 +143,7 @@ class _EventParser(TableParser):
     def field_kinds(self, column_kinds: Mapping[str, Kind]) -> dict[str, Kind]:
         return _field_kinds(self.aggregations, column_kinds)
 
-    def _make_grid(self, times: Times, tz: str) -> Grid:
+    def _make_grid(self, times: Times, tz: str, in_utc: bool) -> Grid:
         return self.frequency.bin_grid(tz)
 
 
@@ -164,11 +177,6 @@ def _read_moments(times: list[pd.Series], layout: TimeLayout, origin: Origin) ->
     """Return when each event happened. One that has only a date counts as at that day's end."""
     tz = layout.grid.tz
     return read_times(times, tz, origin).move_dates_to_day_end(tz, layout.times_are_dates)
-
-
-def _assign_bars(grid: Grid, moments: Ints) -> Ints:
-    """Return the position of the bar that is completed at each moment, or next after it."""
-    return grid.completed_by(moments - 1) + 1
 
 
 def _columns_for(aggregations: Aggregations, fields: Sequence[str]) -> list[str]:

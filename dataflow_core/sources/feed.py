@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data import values
@@ -12,19 +13,23 @@ from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.sources.parsers.entities import parse_entity_list
 from dataflow_core.sources.readers.memory import VersionedSource, block_reader
+from dataflow_core.timeline.edges import HasEdges, with_equal_bars
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.moments import Duration, zone_name
 from dataflow_core.timeline.span import EMPTY
 
 
-class Feed(VersionedSource):
+class Feed(VersionedSource, HasEdges):
     """A source without history, for `Stream.push` or a `System` to fill.
 
     Args:
         fields: The names of float fields, or each field's type: "float", "integer", "boolean"
             or "text".
         entities: Their order is that of a pushed array. None for a single series.
+        offset: Shifts the bars, as "30min" does to hours, and "6h" to days.
     """
+
+    offset: Duration | None = None
 
     def __init__(
         self,
@@ -34,9 +39,10 @@ class Feed(VersionedSource):
         *,
         tz: str | None = None,
         calendar: str | None = None,
+        offset: Duration | None = None,
     ) -> None:
         self.freq, self.fields, self.entities = freq, fields, entities
-        self.tz, self.calendar = tz, calendar
+        self.tz, self.calendar, self.offset = tz, calendar, offset
         names = parse_field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
         kinds: Mapping[str, Kind] = (
             fields if isinstance(fields, Mapping) else dict.fromkeys(names, "float")
@@ -44,13 +50,16 @@ class Feed(VersionedSource):
         for kind in kinds.values():
             if kind not in values.DTYPES:
                 raise DataFlowError(f"There is no type {kind!r}: {choices(kind, values.DTYPES)}")
-        frequency = Frequency.parse(freq, calendar)
+        frequency = Frequency.parse(freq, calendar, offset)
         grid = frequency.instant_grid(zone_name(tz or frequency.zone or "UTC"))
         listed = None if entities is None else parse_entity_list(entities)
         self._empty = Block.blank(grid, EMPTY, listed, kinds)
 
     def _open(self) -> Reader:
         return block_reader(self._empty)
+
+    def _fix_edges(self) -> None:
+        self._empty = replace(self._empty, grid=with_equal_bars(self._empty.grid))
 
 
 class ReaderSource(VersionedSource):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import re
 import unicodedata
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
@@ -15,20 +16,23 @@ from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, list
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
-from dataflow_core.sources.files.inference import guess_bars, guess_columns
+from dataflow_core.sources.files.inference import guess_columns
 from dataflow_core.sources.files.long_table import build_long_table
 from dataflow_core.sources.parsers.sheet import fold_name
 from dataflow_core.sources.parsers.table_parser import LongTable
-from dataflow_core.sources.parsers.times import get_zone, read_times
+from dataflow_core.sources.parsers.times import Times, get_zone, read_times
 from dataflow_core.sources.table import Table
 from dataflow_core.sources.tabular import open_on_sheets, read_source_sheets, table_parser
 from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.frequency import Frequency
+from dataflow_core.timeline.inference import infer_frequency
 from dataflow_core.timeline.moments import DAY, format_moment
 
 # All that `Table` takes after the path, in order.
 _TABLE_ARGUMENTS = list(inspect.signature(Table).parameters)[1:]
 # `Table` refuses these without `freq=`, which is guessed last.
 _ARGUMENTS_NEEDING_FREQ = ("label", "offset", "calendar")
+_OPENING_NAME = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von)(?:$|[ _])")
 _LOCAL_MIDNIGHT = r"[T ]00:00(?::00)?[+-](?!00:?00)\d\d:?\d\d$"
 
 
@@ -125,7 +129,7 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     tz = parser.choose_zone(frame[time])
     times = read_times([frame[time]], tz, table.origin)
     if "freq" not in given:
-        guessed |= guess_bars(times.ns, times.all_dates, tz, time)
+        guessed |= _guess_bars(times, tz, time)
     arguments = guessed | given
 
     repeats = frame.assign(**{time: times.ns}).duplicated(columns.keys).to_numpy()
@@ -156,6 +160,16 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     except DataFlowError as error:
         result.problem = str(error)
     return result
+
+
+def _guess_bars(times: Times, tz: str, time_name: str) -> dict[str, str]:
+    """Guess `freq=`, and `offset=` and `label=` if needed. Irregular times give none of them."""
+    guessed = infer_frequency(times.ns, tz)
+    # A date names its period already.
+    are_instants = guessed and ("offset" in guessed or Frequency.parse(guessed["freq"]).step)
+    if are_instants and not times.all_dates and _OPENING_NAME.search(fold_name(time_name)):
+        guessed["label"] = "start"
+    return guessed
 
 
 def _describe_similar_entities(entities: list[str]) -> str | None:

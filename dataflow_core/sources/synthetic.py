@@ -18,6 +18,7 @@ from dataflow_core.graph.source import Reader
 from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.sources.parsers.entities import parse_entity_list
 from dataflow_core.sources.readers.memory import VersionedSource, block_reader
+from dataflow_core.timeline.edges import HasEdges, with_equal_bars
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Ints, Moment, duration_ns, moment_ns, zone_name
@@ -28,7 +29,7 @@ _OHLCV = ("open", "high", "low", "close", "volume")
 _LEVELS = 40
 
 
-class Synthetic(VersionedSource):
+class Synthetic(VersionedSource, HasEdges):
     """Seeded random walks that start at 100. A value depends only on seed, bar, entity and field.
 
     Args:
@@ -64,15 +65,20 @@ class Synthetic(VersionedSource):
         self.fields, self.delay = parse_field_names(fields, "fields"), delay
         self.tz, self.calendar = tz, calendar
         frequency = Frequency.parse(freq, calendar)
-        self._bars_grid = frequency.instant_grid(zone_name(tz or frequency.zone or "UTC"))
-        zone = self._bars_grid.tz
-        last = None if end is None else moment_ns(end, zone, "end")
-        self._bars = self._bars_grid.span(moment_ns(start, zone, "start"), last)
+        self._set_grid(frequency.instant_grid(zone_name(tz or frequency.zone or "UTC")))
         self._delay: int = duration_ns(delay or 0, "delay")
         if isinstance(entities, int):
             count = require_whole_number(entities, "entities")
             entities = [f"e{number:0{len(str(count - 1))}}" for number in range(count)]
         self._names = None if entities is None else parse_entity_list(entities)
+
+    def _set_grid(self, grid: Grid) -> None:
+        last = None if self.end is None else moment_ns(self.end, grid.tz, "end")
+        self._bars_grid = grid
+        self._bars = grid.span(moment_ns(self.start, grid.tz, "start"), last)
+
+    def _fix_edges(self) -> None:
+        self._set_grid(with_equal_bars(self._bars_grid))
 
     def _open(self) -> Reader:
         settings = _WalkSettings(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,12 +22,13 @@ from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
 from dataflow_core.sources.parsers.times import Times, holds_times, read_times
-from dataflow_core.sources.readers.memory import PanelReader
+from dataflow_core.sources.readers.memory import PanelReader, VersionsReader
 from dataflow_core.sources.tabular import FRAME_ORIGIN, PathOrFrame, Tabular
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid
 from dataflow_core.timeline.moments import Duration, Ints
-from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.span import EVERYTHING, Span
+from dataflow_core.timeline.wall_clock import WallClockGrid, add_length
 
 
 class Table(Tabular):
@@ -45,14 +46,15 @@ class Table(Tabular):
         entity: The column that tells series apart, in long data. Several give names like `a|x`.
         fields: The columns to read. By default all the others.
         known_at: The column that says when each row became known. A revision is one more row.
-        freq: The bars' length, such as "5min", "1D", "B", "W-MON" or "MS". Without it, the
-            grid is the data's own timestamps.
+        freq: The bars' length, such as "5min", "1D", "B", "2W-MON", "MS", "BME" or "QS-DEC".
+            Without it, the grid is the data's own timestamps.
         tz: The zone of naive times, and of the result. By default the data's own, else UTC.
         delay: How long after its bar is complete a row is known, if there is no `known_at`.
+            It may be months, such as "1 month". The embargo must then be stated.
         label: "start" if times are bars' opening times; they move to the bars' ends. A date
             names the period that begins on it or, with "end", the one that ends with it.
         calendar: An exchange's code, such as "XNYS": bars exist only in its sessions.
-        offset: Shifts bars shorter than a day, as "30min" does to hours.
+        offset: Shifts the bars, as "30min" does to hours, and "6h" to days.
         entities: Read only these. One that the data lacks is missing throughout.
         wide: The name of the one field, where each column is an entity.
         entity_from_name: Each file is an entity: True for its whole name, or a regular
@@ -136,7 +138,10 @@ class Table(Tabular):
             raise DataFlowError("calendar= and offset= need freq=.")
         self.freq, self.label, self.calendar, self.offset = freq, label, calendar, offset
         self._frequency = None if freq is None else Frequency.parse(freq, calendar, offset)
-        self._bars = Bars(self._frequency, label)
+        if label not in (None, "start", "end"):
+            raise DataFlowError(f"label is {label!r}, but must be 'start' or 'end'.")
+        if label == "start" and freq is None:
+            raise DataFlowError("label='start' needs freq=, to tell where each bar ends.")
 
     def _make_parser(self) -> TableParser:
         return _BarParser(
@@ -145,20 +150,21 @@ class Table(Tabular):
             frequency=self._frequency,
             label=self.label,
             zone=self._zone,
-            delay=self._delay,
+            delay=self._delay_in_months or self._delay,
             entities=self._chosen,
-            bars=self._bars,
+            bars=Bars(self._frequency, self.label),
         )
 
     def _declared_grid(self) -> Grid | None:
         """Return the grid without opening the data, if a fixed `freq=` and `tz=` define it."""
         frequency = self._frequency
-        if frequency and frequency.step and self._zone:
-            return frequency.instant_grid(self._zone)
-        grid = super()._declared_grid()
-        if grid is None and frequency and frequency.step:
-            return frequency.instant_grid(frequency.zone or "UTC")
-        return grid
+        if not (frequency and frequency.step):
+            return super()._declared_grid()
+        grid = frequency.instant_grid(self._zone or frequency.zone or "UTC")
+        if isinstance(grid, WallClockGrid):
+            # Only the rows tell whether they follow the clock.
+            return super()._declared_grid()
+        return grid if self._zone else super()._declared_grid() or grid
 
     def _open_on_frame(self, table: pd.DataFrame) -> Reader:
         if self._is_panel(table):
@@ -191,7 +197,12 @@ class Table(Tabular):
             positions = positions[order]
             fields = {name: array[:, order] for name, array in fields.items()}
         check_grid_size(grid, positions, entity_count(entities), origin)
-        return PanelReader(grid, positions, entities, fields, self._delay or 0)
+        panel = PanelReader(grid, positions, entities, fields, self._delay or 0)
+        if self._delay_in_months is None:
+            return panel
+        rows = panel.rows(EVERYTHING)
+        known_at = add_length(rows.known_at, self._delay_in_months, grid.tz)
+        return VersionsReader(replace(rows, known_at=known_at))
 
     def _place_index(self, index: pd.Index, origin: Origin) -> tuple[Grid, Ints]:
         """Return the grid for an index of times, and each time's position on it."""
@@ -207,7 +218,7 @@ class Table(Tabular):
             if not remainder and (np.diff(index.asi8) == step).all():
                 # With no bar missing, the first time's position gives all the others.
                 grid, first = place(index[:1])
-                if isinstance(grid, FixedGrid):
+                if isinstance(grid, FixedGrid) and grid == self._frequency.instant_grid(grid.tz):
                     return grid, np.arange(first[0], first[0] + len(index))
         return place(index)
 
@@ -243,5 +254,11 @@ class _BarParser(TableParser):
         has_known_at = bool(table.columns.known_at)
         return sort_and_deduplicate(rows, has_known_at, self.options.duplicates, table.origin)
 
-    def _make_grid(self, times: Times, tz: str) -> Grid:
-        return self.bars.make_grid(times.ns, times.all_dates, tz)
+    @override
+    def needs_all_times(self, layout: TimeLayout) -> bool:
+        # Rows that follow the clock and rows that ignore it agree all winter.
+        grid = self.frequency.instant_grid(layout.grid.tz) if self.frequency else None
+        return isinstance(grid, WallClockGrid)
+
+    def _make_grid(self, times: Times, tz: str, in_utc: bool) -> Grid:
+        return self.bars.make_grid(times.ns, times.all_dates, tz, in_utc)

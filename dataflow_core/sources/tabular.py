@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
@@ -34,8 +35,10 @@ from dataflow_core.sources.parsers.times import holds_times
 from dataflow_core.sources.readers.memory import VersionedSource
 from dataflow_core.sources.readers.scan import Scan, ScannedSource, ScanReader
 from dataflow_core.storage import Location
+from dataflow_core.timeline.durations import Length, parse_wait
+from dataflow_core.timeline.edges import HasEdges
 from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.moments import Duration, Ints, duration_ns, zone_name
+from dataflow_core.timeline.moments import Duration, Ints, zone_name
 
 if TYPE_CHECKING:
     from pyarrow.fs import FileInfo
@@ -46,11 +49,14 @@ FRAME_ORIGIN = Origin.numbered("the frame")
 _open_readers: weakref.WeakValueDictionary[object, Reader] = weakref.WeakValueDictionary()
 
 
-class Tabular(VersionedSource):
+class Tabular(VersionedSource, HasEdges):
     """A source that reads a long table. A subclass says, in `_make_parser`, what its rows mean."""
 
     _frequency: Frequency | None
+    _opened: Reader | None
     _options = Options()
+    # A delay of months differs from row to row, so it is kept here, and `_delay` is None.
+    _delay_in_months: Length | None = None
     _not_in_cache_key = frozenset({"_opened"})
     label: str | None = None
 
@@ -78,11 +84,19 @@ class Tabular(VersionedSource):
         self._columns = Columns.from_arguments(time, entity, known_at, fields)
         self._chosen = None if entities is None else sorted_entities(parse_entity_list(entities))
         self._zone = zone_name(tz) if tz else None
-        self._delay = None if known_at else duration_ns(delay or 0, "delay")
+        if (wait := parse_wait(delay or 0, "delay")).months:
+            self._delay, self._delay_in_months = None, wait
+        else:
+            self._delay = None if known_at else wait.nanoseconds
+
+    def _fix_edges(self) -> None:
+        self._frequency = self._frequency and replace(self._frequency, on_wall_clock=False)
+        if isinstance(data := getattr(self, "path_or_frame", None), pd.DataFrame):
+            self._opened = self._open_on_frame(data)
 
     def _set_data(self, data: PathOrFrame) -> None:
         """Keep a path for later, or parse a frame now. Call it last: it needs the rest."""
-        self._opened: Reader | None = None
+        self._opened = None
         self._location: Location | None = None
         if isinstance(data, pd.DataFrame | pd.Series):
             frame = data if isinstance(data, pd.DataFrame) else data.to_frame(data.name or "value")

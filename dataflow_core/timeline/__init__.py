@@ -4,7 +4,10 @@ Inside DataFlow a moment is an int64 of nanoseconds since the Unix epoch, and a 
 position on a grid. Read grid.py first, and then span.py.
 
 - moments.py converts between what users write and nanoseconds.
-- frequency.py turns a user's `freq=` into a grid: one of grid.py, periods.py or exchange.py.
+- durations.py is the one parser of lengths of time, such as "5min" and "1 month".
+- frequency.py turns a user's `freq=` into a grid: one of grid.py, wall_clock.py, periods.py or
+  exchange.py.
+- inference.py guesses `freq=` from times, and edges.py keeps the bars of release 0.1 readable.
 - clocks.py tells a stream the time, real or simulated.
 
 To add a kind of grid, subclass `Grid` as a frozen dataclass, build it in frequency.py, and name

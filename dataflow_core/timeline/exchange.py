@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError, choices
@@ -69,11 +70,19 @@ class ExchangeGrid(Grid):
         return opens[stretch] + (positions - first_bars[stretch]) * step
 
     @override
+    def bin_starts(self, positions: Ints) -> Ints:
+        return self.beginnings(positions)
+
+    @override
     def completions(self, positions: Ints) -> Ints:
         _, closes, _, step = self._stretches
         ends = self.beginnings(positions) + step
-        inside = (positions >= 0) & (positions < self.stop)
-        return np.where(inside, np.minimum(ends, closes[self._stretch_of(positions)]), ends)
+        cut_short = np.minimum(ends, closes[self._stretch_of(positions)])
+        return np.where(self.contains(positions), cut_short, ends)
+
+    @override
+    def contains(self, positions: Ints) -> NDArray[np.bool_]:
+        return (positions >= 0) & (positions < self.stop)
 
     @override
     def completed_by(self, moments: Ints) -> Ints:

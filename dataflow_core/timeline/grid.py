@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from typing_extensions import override
 
 from dataflow_core.errors import DataFlowError
@@ -64,6 +65,21 @@ class Grid(ABC):
     def beginnings(self, positions: Ints) -> Ints:
         """Return when each bar begins: as the one before completes, unless a gap lies between."""
         return self.completions(positions - 1)
+
+    def bin_starts(self, positions: Ints) -> Ints:
+        """Return the moment after which rows are aggregated into each bar.
+
+        A bar takes all since the one before, even across a weekend. Only an exchange leaves gaps.
+        """
+        return self.completions(positions - 1)
+
+    def bins_of(self, moments: Ints) -> Ints:
+        """Return the position of the bar that is completed at each moment, or next after it."""
+        return self.completed_by(moments - 1) + 1
+
+    def contains(self, positions: Ints) -> NDArray[np.bool_]:
+        """Return a mask of the positions that are real bars, and do not only pad a warm-up."""
+        return np.ones(len(positions), bool)
 
     @property
     def stop(self) -> int:
@@ -193,6 +209,10 @@ class OwnGrid(Grid):
     @override
     def completed_by(self, moments: Ints) -> Ints:
         return _floor_positions(self._completions, moments)
+
+    @override
+    def contains(self, positions: Ints) -> NDArray[np.bool_]:
+        return (positions >= 0) & (positions < self.stop)
 
     @override
     def span(self, start: int | None, end: int | None) -> Span:

@@ -10,16 +10,26 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.timeline.exchange import ExchangeGrid
 from dataflow_core.timeline.grid import FixedGrid, Grid
 from dataflow_core.timeline.periods import PeriodGrid
+from dataflow_core.timeline.wall_clock import WallClockGrid
 
-_GRID_CLASSES: dict[str, Any] = {"fixed": FixedGrid, "period": PeriodGrid, "exchange": ExchangeGrid}
+_GRID_CLASSES: dict[str, Any] = {
+    "fixed": FixedGrid,
+    "wall clock": WallClockGrid,
+    "period": PeriodGrid,
+    "exchange": ExchangeGrid,
+}
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
     """Return a grid's kind and fields as a dict for JSON. An `OwnGrid` has none, and raises."""
-    if not isinstance(grid, FixedGrid | PeriodGrid | ExchangeGrid):
+    if not isinstance(grid, FixedGrid | WallClockGrid | PeriodGrid | ExchangeGrid):
         raise DataFlowError("Its grid is its own timestamps. Give the source a freq=.")
     kind = next(name for name, cls in _GRID_CLASSES.items() if type(grid) is cls)
-    return {"kind": kind, **asdict(grid)}
+    fields = asdict(grid)
+    # A grid that the first release had is described as it was then.
+    if not fields.get("day_start"):
+        fields.pop("day_start", None)
+    return {"kind": kind, **fields}
 
 
 def grid_from_description(description: Mapping[str, Any]) -> Grid:

@@ -12,11 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.timeline.durations import parse_length
 
 Ints: TypeAlias = NDArray[np.int64]
 # A moment and a duration as users give them.
 Moment: TypeAlias = str | dt.date | np.datetime64
-Duration: TypeAlias = str | dt.timedelta | np.timedelta64
+Duration: TypeAlias = str | dt.timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
 # In nanoseconds.
 SECOND = 10**9
@@ -76,26 +77,18 @@ def moment_ns(moment: Moment, tz: str, what: str) -> int:
 
 
 def duration_ns(duration: Duration | int, what: str) -> int:
-    """Return a user's duration as nanoseconds, or raise if it is negative or unreadable.
+    """Return a duration that must be the same at all times, such as a wait, as nanoseconds.
 
-    A bare number has no unit, so only 0 passes. `what` names the duration in errors.
+    A day is then 24 hours, and months are refused. `what` names the duration in errors.
     """
-    if duration in (0, "0"):
-        return 0
-    has_unit = isinstance(duration, dt.timedelta | np.timedelta64) or (
-        isinstance(duration, str) and re.search(r"[A-Za-z:]", duration)
-    )
-    text = re.sub(r"(?<=\d)d\b", "D", duration) if isinstance(duration, str) else duration
-    try:
-        length = int(pd.Timedelta(text).as_unit("ns").value) if has_unit else -1
-    except (ValueError, OverflowError, AttributeError):
-        length = -1
-    if length < 0:
+    length = parse_length(duration, what)
+    if length.months:
+        days = length.elapsed(days_in_month=31) // DAY
         raise DataFlowError(
-            f"{what} is {duration!r}, which is no length of time. "
-            "Write it as '30s', '5min', '1h' or '2D'."
+            f"{what} is {duration!r}, but must be a fixed length of time, and months differ. "
+            f"Write days, such as '{days}D'. A minute is 'min', and a millisecond 'ms'."
         )
-    return length
+    return length.elapsed(days_in_month=0)
 
 
 def timestamp(ns: int, tz: str = "UTC") -> pd.Timestamp:

@@ -42,6 +42,11 @@ class Span:
         """
         return self or Span.bar(self.start - 1)
 
+    def cut(self, pieces: int) -> list[Span]:
+        """Return the span cut into at most so many pieces of about equal length, none empty."""
+        size = max(-(-len(self) // pieces), 1)
+        return [self & Span(first, first + size) for first in range(self.start, self.stop, size)]
+
     def positions(self) -> Ints:
         """Return the position of each bar, as an array."""
         return np.arange(self.start, self.stop, dtype=np.int64)

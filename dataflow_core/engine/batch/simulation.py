@@ -20,9 +20,12 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block, Entities, join_in_time
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Node
 from dataflow_core.graph.source import Reader, open_on_rows, source_delay
-from dataflow_core.timeline.moments import Duration, Ints, duration_ns
+from dataflow_core.timeline.durations import Length, parse_wait
+from dataflow_core.timeline.moments import Duration, Ints
 from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.wall_clock import add_length
 
 
 def simulate_tile(
@@ -114,27 +117,36 @@ def _cut_at_arrivals(
 
 
 class DelayedReader(Reader):
-    """A reader whose every row is known `delay` nanoseconds later than in the one that it wraps."""
+    """A reader whose every row is known `delay` later than in the source's reader that it wraps."""
 
-    def __init__(self, reader: Reader, delay: int) -> None:
-        self._reader, self._delay = reader, delay
+    def __init__(self, source: Node, reader: Reader, delay: Length) -> None:
+        self._source, self._reader, self._delay = source, reader, delay
         self.grid, self.entities, self.kinds = reader.grid, reader.entities, reader.kinds
 
     @override
     def extent(self, as_of: int | None) -> Span:
-        return self._reader.extent(None if as_of is None else as_of - self._delay)
+        extent = self._reader.extent(as_of)
+        return extent if as_of is None else self._load(extent).extent(as_of)
 
     @override
     def read(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Block:
-        earlier = None if as_of is None else as_of - self._delay
-        return self._reader.read(span, earlier, entities, fields)
+        reader = self._reader if as_of is None else self._load(span)
+        return reader.read(span, as_of, entities, fields)
 
     @override
     def rows(self, span: Span) -> Rows:
         rows = self._reader.rows(span)
-        return replace(rows, known_at=rows.known_at + self._delay)
+        return replace(rows, known_at=add_length(rows.known_at, self._delay, self.grid.tz))
+
+    @override
+    def count_left_out(self, after: int | None, until: int | None, pieces: int) -> dict[str, int]:
+        return self._reader.count_left_out(after, until, pieces)
+
+    def _load(self, span: Span) -> Reader:
+        """Return a reader that holds the delayed rows of these bars."""
+        return open_on_rows(self._source, self.rows(span))
 
 
 def with_delays(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
@@ -145,5 +157,6 @@ def with_delays(plan: Plan, delays: Mapping[str, Duration] | None) -> Plan:
             raise DataFlowError(
                 f"delays names {id!r}, which is no source of these outputs: {choices(id, readers)}"
             )
-        readers[id] = DelayedReader(readers[id], duration_ns(delay, f"The delay of {id!r}"))
+        wait = parse_wait(delay, f"The delay of {id!r}")
+        readers[id] = DelayedReader(plan.graph.steps[id].node, readers[id], wait)
     return replace(plan, readers=readers)

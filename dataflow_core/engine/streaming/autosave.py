@@ -14,6 +14,17 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.storage import Location
 
 
+def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint | None:
+    """Return the checkpoint that an earlier run left, or None if there is none."""
+    file = Location(os.fspath(path))
+    try:
+        return Checkpoint.load(file.read(), file.uri)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise DataFlowError(f"Cannot read {file}: {error.strerror or error}.") from error
+
+
 class Autosave:
     """The writer of a stream's checkpoint and capture. The arguments are those of `Dag.stream`.
 
@@ -34,15 +45,6 @@ class Autosave:
         self._engine: StreamEngine | None = None
         self._saved_at = time.monotonic()
         self._last_saved_decision = 0
-
-    def load_checkpoint(self) -> Checkpoint | None:
-        """Return the checkpoint that an earlier run left, or None if there is none."""
-        try:
-            return Checkpoint.load(self._file.read(), self._file.uri) if self._file else None
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise DataFlowError(f"Cannot read {self._file}: {error.strerror or error}.") from error
 
     def attach(self, engine: StreamEngine) -> None:
         """Follow an engine that has just started, and begin the capture."""

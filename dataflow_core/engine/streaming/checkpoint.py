@@ -4,6 +4,9 @@ It is a zip of `manifest.json` (see `CheckpointManifest`) and a skops file for e
 
 - For a node with a carry: `position`, its next bar; its `carry`; and `block`, its last outputs.
 - For a source that was pushed to: `block`, its recent bars; and `waiting`, the rows not yet read.
+
+Format 2 has the same layout, and says that some bars follow the wall clock. All other plans are
+still written as format 1, in which bars have fixed edges (see timeline/edges.py).
 """
 
 from __future__ import annotations
@@ -19,17 +22,19 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
-from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.plan import Plan, with_fixed_edges
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.engine.serialization.state_file import plain_settings
 from dataflow_core.engine.streaming.inbox import Inbox
-from dataflow_core.errors import DataFlowError, require_known_format
+from dataflow_core.errors import DataFlowError, require_known_format, warn
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blame_node
+from dataflow_core.timeline.edges import find_wall_clock_grid, with_equal_bars
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
-FORMAT = 1
+FORMAT = 2
+_FORMAT_WITH_FIXED_EDGES = 1
 
 
 class NodeEntry(TypedDict):
@@ -78,7 +83,8 @@ def dump_checkpoint(
     for id, inbox in (inboxes or {}).items():
         recent = inbox.tail.block.for_entities(inbox.entities)
         states[id] = {"block": _pack_block(recent), "waiting": sorted(inbox.waiting)}
-    manifest = CheckpointManifest(format=FORMAT, decided=decided, nodes={})
+    format = FORMAT if find_wall_clock_grid(plan.grids.values()) else _FORMAT_WITH_FIXED_EDGES
+    manifest = CheckpointManifest(format=format, decided=decided, nodes={})
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for number, (id, state) in enumerate(states.items()):
@@ -103,6 +109,7 @@ class Checkpoint:
     name: str
     decided: int
     nodes: Mapping[str, SavedNode]
+    format: int
 
     @classmethod
     def load(cls, content: bytes, name: str) -> Checkpoint:
@@ -115,9 +122,21 @@ class Checkpoint:
                     id: SavedNode(entry["above"], archive.read(entry["file"]))
                     for id, entry in manifest["nodes"].items()
                 }
-                return cls(name, manifest["decided"], nodes)
+                return cls(name, manifest["decided"], nodes, manifest["format"])
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
             raise DataFlowError(f"{name} is damaged or is no checkpoint ({error}).") from error
+
+    def with_its_edges(self, plan: Plan) -> Plan:
+        """Return the plan with the edges that this checkpoint has, and warn if they are others."""
+        grid = find_wall_clock_grid(plan.grids.values())
+        if grid is None or self.format != _FORMAT_WITH_FIXED_EDGES:
+            return plan
+        warn(
+            f"{self.name} was written with {grid.fixed}, so those are kept. A stream without it "
+            f"has {grid}."
+        )
+        unchanged = {id: r for id, r in plan.readers.items() if not find_wall_clock_grid([r.grid])}
+        return Plan.open(with_fixed_edges(plan.graph), plan.outputs, unchanged).at(plan.as_of)
 
     def restore(self, plan: Plan, carries: Carries, exact: bool = True) -> dict[str, Inbox]:
         """Put the saved carries into `carries`, and return an inbox for each saved source.
@@ -153,7 +172,8 @@ def _describe_upstream(plan: Plan, id: str) -> list[Any]:
         for step in plan.graph.upstream([id])
         if not step.is_source
     ]
-    return [str(plan.grids[id]), *nodes]
+    # A table may show only in summer whether it follows the clock, which renumbers no bar.
+    return [str(with_equal_bars(plan.grids[id])), *nodes]
 
 
 def _pack_block(block: Block) -> list[Any]:

@@ -39,13 +39,14 @@ class Inbox:
         self.entities, self.kinds = history.entities, history.kinds
         self._arrivals = itertools.count()
 
-    def put(self, bar: int, row: Any, known_at: int) -> None:
-        """Check and queue a row, given in any form that `Stream.push` takes."""
+    def put(self, bar: int, row: Any, known_at: int) -> Cells:
+        """Check, queue and return a row, given in any form that `Stream.push` takes."""
         cells = _parse_row(row, self.entities, self.kinds)
         named = (name for entities, _ in cells.values() for name in entities or ())
         if self.entities is not None:
             self.entities = tuple(dict.fromkeys([*self.entities, *named]))
         self.enqueue(bar, cells, known_at)
+        return cells
 
     def enqueue(self, bar: int, cells: Cells, known_at: int) -> None:
         """Queue values that are already checked. Of two known at once, the last queued wins."""

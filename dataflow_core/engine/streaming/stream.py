@@ -12,20 +12,22 @@ from typing import Any, Self
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.left_out import describe, describe_losses, has_sessions
 from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.streaming.autosave import Autosave
+from dataflow_core.engine.streaming.autosave import Autosave, load_checkpoint
 from dataflow_core.engine.streaming.bar_range import bars_to_decide
 from dataflow_core.engine.streaming.checkpoint import Checkpoint
 from dataflow_core.engine.streaming.decision import Decision, blocks_of, decision_time
 from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.stream_engine import NEVER, StreamEngine
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, choices, warn
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.timeline.clocks import Clock, WallClock, advance_clock, is_moving, start_clock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
+from dataflow_core.timeline.wall_clock import WallClockGrid
 
 _SECONDS_BETWEEN_SAVES = 1.0
 # `stop` cannot wake an asyncio sleep, so `async for` looks at least this often.
@@ -59,11 +61,13 @@ class Stream:
             raise DataFlowError("record= needs capture=, the folder to record in.")
         plan.require_fitted()
         require_regular_grids(plan.readers)
+        self._resume_from = None if checkpoint is None else load_checkpoint(checkpoint)
+        if self._resume_from:
+            plan = self._resume_from.with_its_edges(plan)
         self.overruns = 0
         self._plan, self._interval, self._embargo, self._clock = plan, interval, embargo, clock
         self._sinks = {name for name in plan.outputs if plan.graph.producers[name].is_sink}
         self._autosave = Autosave(plan, checkpoint, capture, record)
-        self._resume_from = self._autosave.load_checkpoint()
         self._replay_until: int | None = None
         # The engine starts at first use, since the first pushed bar may say where to begin.
         self._engine: StreamEngine | None = None
@@ -72,6 +76,12 @@ class Stream:
         self._steps_in_order = 0
         self._polled_at = 0
         self._lock, self._stopping = threading.RLock(), threading.Event()
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences that count the rows so far which are in no bar, and say why."""
+        with self._lock:
+            return describe(self._general_path().count_left_out()) if self._engine else []
 
     def push(
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None
@@ -118,6 +128,9 @@ class Stream:
         """Write the checkpoint and the rest of the capture. An iteration does so when it ends."""
         with self._lock:
             self._autosave.save()
+            if self._engine and has_sessions(self._plan):
+                for note in describe_losses(self._general_path().count_left_out()):
+                    warn(note)
 
     def __enter__(self) -> Self:
         return self
@@ -267,5 +280,8 @@ def _bar_with_label(grid: Grid, label: int) -> int:
     """Return the number of the bar with exactly this label, or raise if there is none."""
     bar = int(grid.floor(np.array([label]))[0])
     if grid.label(bar) != label:
-        raise DataFlowError(f"{format_moment(label, grid.tz)} is not on its grid of {grid}.")
+        hint = ""
+        if isinstance(grid, WallClockGrid):
+            hint = " For bars that ignore changes of the clocks, give the source tz='UTC'."
+        raise DataFlowError(f"{format_moment(label, grid.tz)} is not on its grid of {grid}.{hint}")
     return bar

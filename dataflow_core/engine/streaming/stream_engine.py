@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
+from dataflow_core.engine.batch.left_out import Omissions
 from dataflow_core.engine.batch.simulation import simulate_tile
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
@@ -16,6 +17,7 @@ from dataflow_core.engine.streaming.decision import Decision
 from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.inbox import Inbox
 from dataflow_core.engine.streaming.incremental import IncrementalRunner
+from dataflow_core.engine.streaming.tally import Tally
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.graph import blame_node
@@ -42,6 +44,7 @@ class StreamEngine:
         on_decide: Called with a runner's streams and the decision time, whenever it decides.
         runners: One for each output group.
         last_decision_time: Before the first step, that of the bar before the first.
+        tally: The count of the rows that are in no bar.
     """
 
     def __init__(
@@ -57,6 +60,7 @@ class StreamEngine:
         ]
         last_completion = max(runner.grid.completion(runner.bar - 1) for runner in self.runners)
         self.last_decision_time = last_completion + embargo
+        self.tally = Tally(plan, embargo, last_completion)
         self._carry_runners: dict[str, IncrementalRunner] = {}
         self._warm_up_carries()
         # The fast path is compiled again only when the sources' entities change.
@@ -82,8 +86,15 @@ class StreamEngine:
     def push(self, id: str, bar: int, row: Any, known_at: int) -> None:
         """Queue a row of a source. It counts as known no earlier than after the last decision."""
         inbox = self.inboxes.get(id) or self._open_inbox(id)
-        inbox.put(bar, row, max(known_at, self.last_decision_time + 1))
+        known_at = max(known_at, self.last_decision_time + 1)
+        cells = inbox.put(bar, row, known_at)
         self.inboxes[id] = inbox
+        self.tally.add_pushed(id, bar, known_at, cells)
+
+    def count_left_out(self) -> Omissions:
+        """Count the rows, pushed or polled, that the decisions so far have put in no bar."""
+        until = self.last_decision_time - self.embargo
+        return self.tally.total(self.readers, self.inboxes, until)
 
     def step(self) -> Decision:
         """Decide the next bar of each output group that is due at the next decision time."""

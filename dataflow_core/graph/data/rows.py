@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
+
+
+class LeftOut(NamedTuple):
+    """The times of some rows of a user's table that are in no bar, and the reason."""
+
+    reason: Literal["outside sessions", "duplicate"]
+    moments: Ints
+
+    def count_between(self, after: int | None, until: int | None) -> dict[str, int]:
+        """Return the reason with the number of times with `after < time <= until`."""
+        moments = self.moments if after is None else self.moments[self.moments > after]
+        return {self.reason: len(moments) if until is None else int((moments <= until).sum())}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +40,7 @@ class Rows:
         entity: Each row's index in `entities`, or 0 throughout if there are none.
         known_at: When each row became known, in nanoseconds since the epoch.
         fields: Each field's 1-D array, with a value for each row.
+        left_out: The rows that parsing the table left out. A selection of the rows has none.
     """
 
     grid: Grid
@@ -35,6 +49,7 @@ class Rows:
     entity: Ints
     known_at: Ints
     fields: Mapping[str, Array]
+    left_out: LeftOut | None = None
 
     def __len__(self) -> int:
         return len(self.position)

@@ -188,6 +188,17 @@ def last_publishing_run_before(
     return fetch_first(connection, PublishingRun, query)
 
 
+def last_publishing_run_of(
+    connection: sa.Connection, system: str, mlflow_run: str | None = None
+) -> PublishingRun | None:
+    """Return the newest run that published bars, with one model version or with any."""
+    query = select_fields(PublishingRun, runs).order_by(runs.c.id.desc())
+    query = query.where(runs.c.system == system, runs.c.details["bars"].as_integer() > 0)
+    if mlflow_run is not None:
+        query = query.where(runs.c.mlflow_run == mlflow_run)
+    return fetch_first(connection, PublishingRun, query)
+
+
 def live_publication_times(connection: sa.Connection, system: str, max_bars: int) -> list[int]:
     """Return the distinct moments at which the last live bars were published, in order."""
     query = sa.select(bars.c.known_at).filter_by(system=system, mode="live").limit(max_bars)

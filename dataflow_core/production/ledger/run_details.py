@@ -47,6 +47,7 @@ class PredictDetails(TypedDict):
         libraries: The version of each library that the run computed with.
         carry: Only if a node has a carry.
         bars: How many bars it published.
+        wall_clock: Bars that divide a day followed the local clock. Release 0.1 did not write it.
     """
 
     libraries: dict[str, str]
@@ -54,6 +55,7 @@ class PredictDetails(TypedDict):
     tz: str
     carry: NotRequired[CarryRecord]
     bars: NotRequired[int]
+    wall_clock: NotRequired[bool]
 
 
 class PromotionDetails(TypedDict):

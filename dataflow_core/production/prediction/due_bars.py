@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
@@ -12,6 +14,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Connection
 from dataflow_core.production.ledger.predictions import Mode, first_or_last_bar, published_times
 from dataflow_core.production.registry.bundle import Training
+from dataflow_core.timeline.edges import twin_labels
 from dataflow_core.timeline.moments import DAY, Moment, format_moment, moment_ns
 from dataflow_core.timeline.span import Span
 
@@ -138,15 +141,21 @@ def _require_recent_data(job: Job, output_group: Plan, bars: Span, now: int) -> 
 def find_unpublished(
     connection: Connection, system: str, output_group: Plan, bars: Span
 ) -> list[int]:
-    """Return those of the bars that the ledger does not have yet, in order."""
+    """Return those of the bars that the ledger does not have yet, in order.
+
+    A bar that a version with other edges published, as 07:00 for 06:00, is not published again.
+    """
     if not bars:
         return []
     grid = output_group.grid
     if grid.unit != "us":
         raise DataFlowError(f"The ledger keeps whole microseconds, so it cannot hold {grid}.")
-    labels = grid.labels(bars.positions()).tolist()
-    published = published_times(connection, system, output_group.outputs, labels[0], labels[-1])
-    return [bar for bar, label in enumerate(labels, bars.start) if label not in published]
+    labels = np.stack([grid.labels(bars.positions()), twin_labels(grid, bars.positions())])
+    first, last = int(labels.min()), int(labels.max())
+    published = published_times(connection, system, output_group.outputs, first, last)
+    return [
+        bar for bar, both in enumerate(labels.T.tolist(), bars.start) if published.isdisjoint(both)
+    ]
 
 
 def next_decision_time(plan: Plan, now: int, embargo: int) -> int:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.plan import Plan
@@ -23,6 +24,7 @@ from dataflow_core.production.ledger.captures import record_captures
 from dataflow_core.production.ledger.database import Connection
 from dataflow_core.production.ledger.run_details import PredictDetails
 from dataflow_core.production.ledger.runs import record_run
+from dataflow_core.production.prediction import edges
 from dataflow_core.production.prediction.decisions import DecidedBars, decide_bars, sink_inputs
 from dataflow_core.production.prediction.due_bars import (
     DueBars,
@@ -56,7 +58,7 @@ class Published:
         skipped: How many due bars had been published before.
         first: The time of the first bar that it published, if any. `last` is that of the last.
         runs: The ids of the ledger runs that it wrote.
-        notes: Sentences about empty values, and about sources that lagged behind.
+        notes: Sentences about empty values, lagging sources, and rows that are in no bar.
         next_due: The next decision time, in nanoseconds.
     """
 
@@ -81,7 +83,7 @@ class Publisher:
 
     def __init__(self, job: Job, version: Version, log_level: int = logging.INFO) -> None:
         self.job, self.version, self._log_level = job, version, log_level
-        self.bundle: Bundle = job.registry.load_bundle(version, job.path)
+        self.bundle: Bundle = edges.load_as_published(job, version)
         self._dag = self.bundle.build_fitted_dag()
         self._run = job.start_run()
         self._libraries = library_versions(self.bundle.definition.code.imported_packages())
@@ -108,6 +110,7 @@ class Publisher:
         # What the notes are made of, by output. `_commit` fills them in.
         self._missing_values: dict[str, MissingValueCounts] = defaultdict(MissingValueCounts)
         self._lag_notes: dict[str, list[str]] = {}
+        self._left_out: left_out.Omissions = Counter()
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
         plan = self.bundle.definition.plan(self._dag)
@@ -144,6 +147,9 @@ class Publisher:
                 result.notes.append(f"{note} {WHY_EMPTY}")
         for notes in self._lag_notes.values():
             result.notes += notes
+        result.notes += left_out.describe_losses(self._left_out)
+        if result.bars:
+            result.notes += edges.describe_kept_edges(self.bundle, self.version, plan)
         if result.bars and not request.replay:
             result.notes += _describe_idle_sinks(plan)
         return result
@@ -205,6 +211,7 @@ class Publisher:
         """Write the run, its captures and its bars in one transaction, and add them to `result`."""
         job, grid = self.job, group.grid
         details = PredictDetails(libraries=self._libraries, outputs=list(group.outputs), tz=grid.tz)
+        details["wall_clock"] = not self.bundle.definition.fixed_edges
         if decided.carry:
             details["carry"] = decided.carry
         run = replace(self._run, as_of=decided.decision_times[-1], details=details)
@@ -216,6 +223,7 @@ class Publisher:
             if not bars:
                 return
             details["bars"] = len(bars)
+            result.notes += edges.describe_change(connection, job.name, group, bars[0])
             run_id = record_run(connection, run)
             record_captures(connection, run_id, decided.captures)
             self._write_bars(connection, run_id, group, due, decided, bars)
@@ -224,6 +232,9 @@ class Publisher:
             for chunk in _split_into_chunks(group, bars):
                 self._missing_values[output].add(decided.join_blocks(output, chunk))
         self._lag_notes[group.outputs[0]] = decided.lag_notes
+        if left_out.has_sessions(group):
+            after, until = grid.completion(bars[0] - 1), grid.completion(bars[-1])
+            self._left_out += left_out.RowCounter(group).count(after, until)
         result.runs.append(run_id)
         result.bars.update(map(due.mode, bars))
         result.first = result.first or grid.name_bar(bars[0])

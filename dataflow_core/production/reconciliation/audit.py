@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from dataflow_core.definition.changes import code_changes, config_changes
 from dataflow_core.definition.definition import Definition
+from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
@@ -20,6 +21,7 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.predictions import PublishedBar
+from dataflow_core.production.prediction.edges import load_as_published
 from dataflow_core.production.reconciliation.replays import explain_by_replay
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
@@ -30,6 +32,7 @@ from dataflow_core.scoring.forecast_errors import (
     pool_errors,
 )
 from dataflow_core.scoring.missing_values import MissingValueCounts
+from dataflow_core.timeline.edges import twin_labels, with_other_edges
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Findings, has_differences
@@ -89,6 +92,8 @@ class Audit:
         for output, counts in self._missing_values.items():
             if note := counts.describe(f"published for {output!r}"):
                 self._notes.append(note)
+        if left_out.has_sessions(self.plan):
+            self._notes += self._describe_lost_rows()
         return AuditResult(
             interval=self.interval,
             plan=self.plan,
@@ -104,16 +109,27 @@ class Audit:
     def _tolerance(self) -> float:
         return self.job.spec.production.tolerance
 
+    def _describe_lost_rows(self) -> list[str]:
+        """Return the notes on rows outside an exchange's sessions, up to the last due bar."""
+        grid, bars = self.plan.grid, self.interval.bars(self.plan.grid)
+        after, until = grid.completion(bars.start - 1), grid.completion(bars.stop - 1)
+        return left_out.describe_losses(left_out.RowCounter(self.plan).count(after, until))
+
     def _is_in_interval(self, bar: PublishedBar) -> bool:
         """Return whether the interval covers a bar. One of a stream that is gone today counts."""
         grid = self.plan.grids.get(bar.output)
-        return grid is None or bool(self.interval.bars(grid) & Span.bar(grid.first_from(bar.time)))
+        if grid is None:
+            return True
+        if grid.label(grid.first_from(bar.time)) != bar.time:
+            # Its version may have had other edges.
+            grid = with_other_edges(grid) or grid
+        return bool(self.interval.bars(grid) & Span.bar(grid.first_from(bar.time)))
 
     def _audit_version(
         self, version: Version, bars: Sequence[PublishedBar]
     ) -> tuple[Plan, BatchRun]:
         """Compare and explain one version's bars. Return its plan, and research with its state."""
-        bundle = self.job.registry.load_bundle(version, self.job.path)
+        bundle = load_as_published(self.job, version)
         _log.info(
             "Read %s that version %s published.",
             plural(len({bar.time for bar in bars}), "bar"),
@@ -163,6 +179,7 @@ class Audit:
     def _run_batch(self, definition: Definition, bundle: Bundle) -> BatchRun:
         """Run a definition over the interval on today's data, with the bundle's fitted state."""
         assert self.plan.as_of is not None
+        definition = replace(definition, fixed_edges=bundle.definition.fixed_edges)
         return run_definition_in_batch(
             definition, bundle.state, self.plan.as_of, self.interval.bars
         )
@@ -244,11 +261,14 @@ class Audit:
     def _find_missing_bars(self, production: Plan, research: BatchRun | None) -> None:
         """Count the due bars, and add a finding for each output group that lacks some."""
         for group in output_groups(production):
-            due: Ints = group.grid.labels(self.interval.bars(group.grid).positions())
+            bars = self.interval.bars(group.grid).positions()
+            due: Ints = group.grid.labels(bars)
             self._due += len(due)
             other_outputs = set(production.outputs) - set(group.outputs)
             published = [bar.time for bar in self._published if bar.output not in other_outputs]
             missing = np.setdiff1d(due, published)
+            if len(missing) and with_other_edges(group.grid):
+                missing = np.setdiff1d(missing, self._published_as_twins(group, bars))
             if not len(missing):
                 continue
             finding = self._findings.get_or_add("missing_output", group.outputs[0])
@@ -259,6 +279,15 @@ class Audit:
             finding.add_effect(comparisons)
             for name, comparison in comparisons.items():
                 self._comparisons[name].append(comparison)
+
+    def _published_as_twins(self, group: Plan, bars: Ints) -> Ints:
+        """Return the labels of those bars that a version with other edges published."""
+        labels, twins = group.grid.labels(bars), twin_labels(group.grid, bars)
+        with self.job.database.connect() as connection:
+            times = predictions.published_times(
+                connection, self.job.name, group.outputs, int(twins[0]), int(twins[-1])
+            )
+        return np.extract((twins != labels) & np.isin(twins, list(times)), labels)
 
     def _flag_empty_interval(self, production: Plan) -> None:
         """Add a finding if there is none and no value was compared, since that proves nothing."""

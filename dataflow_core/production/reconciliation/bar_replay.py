@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
@@ -13,6 +13,7 @@ from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
+from dataflow_core.production.prediction.edges import load_as_published
 from dataflow_core.production.reconciliation.replays import load_past_runs
 from dataflow_core.production.registry.client import Version
 from dataflow_core.timeline.clocks import WallClock
@@ -80,7 +81,8 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
             raise DataFlowError(f"{job.name!r} has published no bar {time}.")
         bar = bars[0]
         published = predictions.read_block(connection, [bar], "UTC")
-    bundle = job.registry.load_bundle(Version(bar.model_version, bar.mlflow_run), job.path)
+    bundle = load_as_published(job, Version(bar.model_version, bar.mlflow_run))
+    today = replace(today, fixed_edges=bundle.definition.fixed_edges)
     graph = graph_of(bundle.build_fitted_dag())
     (run,) = load_past_runs(job, bundle, [bar])
     plan = open_replay_plan(graph, [bar.output], run.rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from dataflow_core.definition.definition import Definition
@@ -13,6 +14,7 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.predictions import first_or_last_bar
+from dataflow_core.production.prediction.edges import has_fixed_edges
 from dataflow_core.production.reconciliation.audit import Audit
 from dataflow_core.production.reconciliation.interval import choose_interval
 from dataflow_core.production.report.archive import Reconciliation, report_failure, store_report
@@ -63,7 +65,8 @@ def _audit_and_store(
     interval = None
     try:
         with job.recording_failure() as run:
-            definition = Definition.load(job.path)
+            # Which bars are due depends on the edges that production has now.
+            definition = replace(Definition.load(job.path), fixed_edges=has_fixed_edges(job))
             set_run_model(run, definition)
             plan = definition.plan()
             require_regular_grids(plan.readers)

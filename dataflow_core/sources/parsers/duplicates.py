@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import entity_count
-from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.data.rows import LeftOut, Rows
 from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.timeline.moments import Ints, format_moment, timestamp
@@ -45,7 +46,8 @@ def sort_and_deduplicate(rows: Rows, has_known_at: bool, keep: str | None, origi
             int(order[row]),
         )
     dropped = repeats - 1 if keep == "last" else repeats
-    return rows.take(np.delete(np.arange(len(rows)), dropped))
+    left_out = LeftOut("duplicate", rows.grid.completions(rows.position[dropped]))
+    return replace(rows.take(np.delete(np.arange(len(rows)), dropped)), left_out=left_out)
 
 
 def _values_differ(fields: Mapping[str, Array], first: Ints, second: Ints) -> Mask:

@@ -20,9 +20,11 @@ from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.time_columns import normalize_time_columns
 from dataflow_core.sources.parsers.times import Times, get_zone, read_times
+from dataflow_core.timeline.durations import Length
 from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
+from dataflow_core.timeline.wall_clock import add_length
 
 # The time column's new name, where the same column is also the knowledge time.
 _TIME_COLUMN = "(time)"
@@ -73,7 +75,8 @@ class TableParser(ABC):
         columns: The columns as the user named them.
         label: The user's `label=`: whether a time is its bar's "start" or its "end".
         zone: The user's `tz=`.
-        delay: Nanoseconds until a row is known. None if `columns.known_at` says when.
+        delay: How long until a row is known: nanoseconds, or a length in months. None if
+            `columns.known_at` says when.
         entities: The user's `entities=`, sorted. None stands for all that the table has.
     """
 
@@ -82,7 +85,7 @@ class TableParser(ABC):
     frequency: Frequency | None
     label: str | None = None
     zone: str | None
-    delay: int | None
+    delay: int | Length | None
     entities: Entities
 
     @abstractmethod
@@ -94,8 +97,16 @@ class TableParser(ABC):
         """Return the rows of these entities, or with None of all, sorted by bar and entity."""
 
     @abstractmethod
-    def _make_grid(self, times: Times, tz: str) -> Grid:
-        """Return the grid for a table with these times."""
+    def _make_grid(self, times: Times, tz: str, in_utc: bool) -> Grid:
+        """Return the grid for a table with these times, which were written `in_utc` or not."""
+
+    @abstractmethod
+    def needs_all_times(self, layout: TimeLayout) -> bool:
+        """Return whether other rows could overturn a layout that the first and last time gave."""
+
+    def can_leave_out_rows(self) -> bool:
+        """Return whether some rows may have no bar, so that a scan must look for them."""
+        return False
 
     def columns_for(self, fields: Sequence[str]) -> list[str]:
         """Return the table's columns that these fields of the source are made from."""
@@ -123,6 +134,9 @@ class TableParser(ABC):
         normalized = {
             name: normalize_time_columns(times, entity_codes, tz, self.label, self.options, origin)
         }
+        if _is_written_in_utc(times[0]) and get_zone(normalized[name]):
+            # `find_layout` asks this again, of the normalized times.
+            normalized[name] = normalized[name].dt.tz_convert("UTC")
         if columns.known_at:
             normalized[columns.known_at] = normalize_time_columns(
                 [frame[columns.known_at]], None, tz, None, self.options, origin
@@ -138,7 +152,8 @@ class TableParser(ABC):
         tz = self.choose_zone(times[0])
         parsed = read_times(times, tz, origin)
         known_at_are_dates = known_at is not None and read_times([known_at], tz, origin).all_dates
-        return TimeLayout(self._make_grid(parsed, tz), parsed.all_dates, known_at_are_dates)
+        grid = self._make_grid(parsed, tz, _is_written_in_utc(times[0]))
+        return TimeLayout(grid, parsed.all_dates, known_at_are_dates)
 
     def _encode_entities(self, table: LongTable, entities: Entities) -> tuple[Ints, Entities]:
         """Return each row's index into the entities, or -1 for any other, and the entities."""
@@ -148,8 +163,17 @@ class TableParser(ABC):
 
     def _read_known_at(self, table: LongTable, layout: TimeLayout, earliest: Ints) -> Ints:
         """Return when each row is known: as its column says, or else `delay` after `earliest`."""
+        tz = layout.grid.tz
+        if isinstance(self.delay, Length):
+            return add_length(earliest, self.delay, tz)
         if self.columns.known_at is None:
             return earliest + (self.delay or 0)
-        tz = layout.grid.tz
         known_at = read_times([table.frame[self.columns.known_at]], tz, table.origin)
         return known_at.move_dates_to_day_end(tz, layout.known_at_are_dates)
+
+
+def _is_written_in_utc(times: pd.Series) -> bool:
+    """Return whether a column is typed as UTC, or its first time is text that says so."""
+    if zone := get_zone(times):
+        return zone == "UTC"
+    return not times.empty and str(times.iloc[0]).endswith(("Z", "UTC", "+00:00"))

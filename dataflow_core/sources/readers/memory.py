@@ -60,6 +60,11 @@ class VersionsReader(Reader):
     def rows(self, span: Span) -> Rows:
         return self._rows.over(span)
 
+    @override
+    def count_left_out(self, after: int | None, until: int | None, pieces: int) -> dict[str, int]:
+        left_out = self._rows.left_out
+        return left_out.count_between(after, until) if left_out else {}
+
 
 class VersionedSource(Source):
     """The base of sources in which a later row for a bar and entity revises an earlier one.

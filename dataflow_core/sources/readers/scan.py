@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +22,8 @@ from dataflow_core.sources.parsers.entities import factorize_entities
 from dataflow_core.sources.parsers.limits import check_grid_size
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.table_parser import LongTable, TableParser
-from dataflow_core.timeline.moments import HOUR, timestamp
+from dataflow_core.sources.parsers.times import read_times
+from dataflow_core.timeline.moments import DAY, HOUR, timestamp
 from dataflow_core.timeline.span import EMPTY, Span
 
 
@@ -111,7 +113,14 @@ class ScanReader(Reader):
             raise SourceAbsentError(f"There are no rows in {scan.origin.name}.")
         known_at = scan.distinct(columns.known_at, 1000) if columns.known_at else None
         self._layout = parser.find_layout([times], known_at, scan.origin)
+        if parser.needs_all_times(self._layout):
+            times = scan.distinct(columns.time[0])
+            self._layout = parser.find_layout([times], known_at, scan.origin)
         self.grid = self._layout.grid
+        # An event's date is stored as the start of its day, but counts as the end.
+        self._date_margin = DAY + HOUR if self._layout.times_are_dates else 0
+        moments = read_times([times], self.grid.tz, scan.origin).ns
+        self._time_bounds = int(moments.min()) - 1, int(moments.max()) + self._date_margin
         positions = parser.find_positions([times], self._layout, scan.origin)
         check_grid_size(self.grid, np.sort(positions), 0, scan.origin)
         self._extent = (
@@ -131,10 +140,11 @@ class ScanReader(Reader):
     @override
     def extent(self, as_of: int | None) -> Span:
         span = self._extent
-        if as_of is None:
+        if as_of is not None:
+            # A row may be known before its bar is complete, but no such bar is ever wanted.
+            span &= Span(span.start, self.grid.first_incomplete(as_of) + 1)
+        elif not self._source.parser.can_leave_out_rows():
             return span
-        # A row may be known before its bar is complete, but no such bar is ever wanted.
-        span &= Span(span.start, self.grid.first_incomplete(as_of) + 1)
         last = self._find_known_bars(span, as_of, from_start=False)
         if not last:
             return last
@@ -152,13 +162,27 @@ class ScanReader(Reader):
         return self._fetch_rows(span, self.entities, list(self._stored))
 
     @override
+    def count_left_out(self, after: int | None, until: int | None, pieces: int) -> dict[str, int]:
+        if not self._source.parser.can_leave_out_rows():
+            return {}
+        after = self._time_bounds[0] if after is None else after
+        until = self._time_bounds[1] if until is None else until
+        counts: Counter[str] = Counter()
+        # Here a span holds moments, and not bars.
+        for piece in Span(after, until).cut(pieces):
+            times = TimeRange(piece.start - self._date_margin, piece.stop, self.grid.tz)
+            if left_out := self._parse(times, self.entities, list(self._stored)[:1]).left_out:
+                counts.update(left_out.count_between(piece.start, piece.stop))
+        return counts
+
+    @override
     def stamp(self, span: Span, as_of: int | None) -> object:
         stamp = self._scan.stamp(self._time_range(span))
         if stamp is None:
             return super().stamp(span, as_of)
         return stamp, self._source.settings, self.entities
 
-    def _find_known_bars(self, span: Span, as_of: int, from_start: bool) -> Span:
+    def _find_known_bars(self, span: Span, as_of: int | None, from_start: bool) -> Span:
         """Read growing pieces from one end, and return the known bars of the first that has any."""
         size = 16
         while span:
@@ -177,20 +201,24 @@ class ScanReader(Reader):
 
     def _time_range(self, span: Span) -> TimeRange:
         """Return the times that a row of these bars can have, however it is labelled."""
-        first = np.array([span.start])
-        earliest = min(int(self.grid.beginnings(first)[0]), self.grid.label(span.start))
-        return TimeRange(earliest, self.grid.completion(span.stop - 1), self.grid.tz)
+        earliest = min(self.grid.completion(span.start - 1), self.grid.label(span.start))
+        latest = self.grid.completion(span.stop - 1)
+        return TimeRange(earliest - self._date_margin, latest, self.grid.tz)
 
     def _fetch_rows(self, span: Span, entities: Entities, fields: Sequence[str]) -> Rows:
+        rows = self._parse(self._time_range(span), entities, fields)
+        arrays = {name: self._cast_to_declared(name, rows.fields[name]) for name in fields}
+        return replace(rows, fields=arrays).over(span)
+
+    def _parse(self, times: TimeRange, entities: Entities, fields: Sequence[str]) -> Rows:
+        """Fetch and parse the rows of these times, and perhaps of a few more."""
         parser = self._source.parser
         columns = replace(self._columns, fields=tuple(fields))
         is_subset = entities != self.entities or parser.entities
         names = list(dict.fromkeys(columns.all_named))
-        frame = self._scan.select(names, self._time_range(span), entities if is_subset else None)
+        frame = self._scan.select(names, times, entities if is_subset else None)
         table = LongTable(frame, columns, self._scan.origin)
-        rows = parser.parse_rows(table, self._layout, entities)
-        arrays = {name: self._cast_to_declared(name, rows.fields[name]) for name in fields}
-        return replace(rows, fields=arrays).over(span)
+        return parser.parse_rows(table, self._layout, entities)
 
     def _cast_to_declared(self, field: str, array: Array) -> Array:
         """Give values their column's declared kind, so that it does not depend on the tile."""

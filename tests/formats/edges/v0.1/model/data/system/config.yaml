@@ -1,0 +1,6 @@
+name: sample
+builder: pipeline.py:build
+production:
+  outputs:
+  - bins
+  - total

@@ -1,0 +1,3 @@
+name: sample
+builder: pipeline.py:build
+production: {outputs: [bins, total]}
