@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, choices, plural
 from dataflow_core.graph.data.block import entity_count
 from dataflow_core.graph.source import Reader, open_source
 from dataflow_core.sources import Events
@@ -102,6 +102,9 @@ def _aggregation_notes(reader: Reader, how: str) -> Iterator[str]:
     span, grid = reader.extent(None), reader.grid
     rows, last_bar = reader.rows(span), grid.name_bar(span.stop - 1)
     yield f"Each bar is labelled with its end: the last rows make the bar {last_bar}."
+    for reason, count in reader.count_left_out(None, None, pieces=1).items():
+        if count:
+            yield f"It leaves out {plural(count, 'row')} {reason}."
     empty_share = 1 - rows.begins_cell().sum() / (len(span) * entity_count(reader.entities))
     if empty_share >= 0.01:
         fate = "count as 0" if how in TOTALS else "are missing; longer bars would have fewer such"

@@ -74,10 +74,7 @@ class Events(Tabular):
         if not isinstance(how, Mapping) or not how:
             raise DataFlowError("how must name each field's aggregate, like {'price': 'last'}.")
         self.freq, self.how, self.calendar, self.offset = freq, dict(how), calendar, offset
-        self._hows = {
-            field: (field, rule) if isinstance(rule, str) else (rule[0], rule[-1])
-            for field, rule in how.items()
-        }
+        self._hows = {field: _parse_rule(field, rule) for field, rule in how.items()}
         for _, aggregate_name in self._hows.values():
             require_known_aggregate(aggregate_name)
         self._frequency: Frequency = Frequency.parse(freq, calendar, offset)
@@ -171,6 +168,18 @@ class _EventsReader(VersionsReader):
             bars[name] = values.blank((entity_count(entities), len(span)), self.kinds[name])
             bars[name].reshape(-1)[cells[edges[:-1]]] = aggregate(events, column, edges, how, 1)[0]
         return Block(self.grid, span, entities, bars)
+
+
+def _parse_rule(field: str, rule: object) -> tuple[str, str]:
+    """Return the column and the aggregate that an entry of `how` names."""
+    if isinstance(rule, str):
+        return field, rule
+    if not isinstance(rule, list | tuple) or len(rule) != 2:
+        raise DataFlowError(
+            f"how has {rule!r} for {field!r}. Write an aggregate such as 'sum', or a column with "
+            "one, such as ('price', 'count')."
+        )
+    return rule[0], rule[1]
 
 
 def _read_moments(times: list[pd.Series], layout: TimeLayout, origin: Origin) -> Ints:

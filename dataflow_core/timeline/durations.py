@@ -46,6 +46,8 @@ _NANOSECONDS_IN = {
 }
 _DAY = _NANOSECONDS_IN["days"]
 _LONGEST = int(pd.Timedelta.max.value)
+# A wait is added to times, which must not overflow.
+_LONGEST_WAIT = 36_525 * _DAY
 
 _NUMBER = r"\d+(?:\.\d*)?|\.\d+"
 _TERM = re.compile(rf"({_NUMBER}) *([^\W\d_]+)(?:, +| *)")
@@ -99,6 +101,8 @@ def parse_wait(duration: object, what: str) -> Length:
     So a row with a delay of "1D" is in time for an embargo of "1D" on every day of the year.
     """
     length = parse_length(duration, what)
+    if length.elapsed(days_in_month=30) > _LONGEST_WAIT:
+        raise DataFlowError(f"{what} is {duration!r}, which is over 100 years. Check its unit.")
     return length if length.months else Length(nanoseconds=length.elapsed(days_in_month=0))
 
 

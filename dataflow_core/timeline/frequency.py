@@ -37,6 +37,8 @@ _NAMED_PERIODS: dict[str, tuple[PeriodUnit, int]] = {
     "BQE": ("business month end", 3),
     "BYE": ("business month end", 12),
 }
+# A century of months. Much longer bars would leave pandas' range of times.
+_MOST_UNITS = 1200
 _NAMED_PERIOD = re.compile(rf"([1-9]\d{{0,3}})? ?({'|'.join(_NAMED_PERIODS)})(?:-(\w+))?")
 
 
@@ -160,9 +162,9 @@ def _read_named_period(freq: object) -> Frequency | None:
     count, name, anchor = int(match[1] or 1), match[2], (match[3] or "").upper()
     unit, size = _NAMED_PERIODS[name]
     anchors = WEEKDAYS if name == "W" else MONTHS if size > 1 else ()
-    if anchor and anchor not in anchors:
-        return None
     every = count * size
+    if (anchor and anchor not in anchors) or (name != "W" and every > _MOST_UNITS):
+        return None
     if name == "W":
         phase = WEEKDAYS.index(anchor or "SUN")
     elif name.endswith("E"):

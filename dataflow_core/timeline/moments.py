@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.timeline.durations import parse_length
+from dataflow_core.timeline.durations import parse_wait
 
 Ints: TypeAlias = NDArray[np.int64]
 # A moment and a duration as users give them.
@@ -81,14 +81,14 @@ def duration_ns(duration: Duration | int, what: str) -> int:
 
     A day is then 24 hours, and months are refused. `what` names the duration in errors.
     """
-    length = parse_length(duration, what)
+    length = parse_wait(duration, what)
     if length.months:
         days = length.elapsed(days_in_month=31) // DAY
         raise DataFlowError(
             f"{what} is {duration!r}, but must be a fixed length of time, and months differ. "
             f"Write days, such as '{days}D'. A minute is 'min', and a millisecond 'ms'."
         )
-    return length.elapsed(days_in_month=0)
+    return length.nanoseconds
 
 
 def timestamp(ns: int, tz: str = "UTC") -> pd.Timestamp:

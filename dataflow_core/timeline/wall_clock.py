@@ -83,8 +83,11 @@ def when_it_happens(wall_times: Ints, tz: str) -> Ints:
 def add_length(moments: Ints, length: Length, tz: str, sign: int = 1) -> Ints:
     """Return the moments that lie `length` later or, with a `sign` of -1, earlier.
 
-    Months and days keep the time of day in `tz`. A day that a month lacks becomes its last.
+    Months and days keep the time of day in `tz`. A day that a month lacks becomes its last. A
+    result that would overflow stops near the end of pandas' range of times.
     """
+    room = _LAST_SAMPLE - length.elapsed(days_in_month=31)
+    moments = np.minimum(moments, room) if sign > 0 else np.maximum(moments, -room)
     if length.months or length.days:
         wall_times = time_index(moments, tz).tz_localize(None)
         if length.months:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dataflow_core import Tile
+from dataflow_core import DataFlowError, Tile
 from dataflow_core.sources import Events
 from tests.frames import assert_close, assert_same_bits, chain, only
 
@@ -34,3 +34,9 @@ def test_events_make_the_bars_that_pandas_does(trades, as_of, stored, tmp_path):
     assert_close(bars, expected.reindex(bars.index))
     assert bars["trades"].sum(axis=None) == len(known)
     assert_same_bits(only(dag.predict(as_of=as_of, tile=Tile(7, 1, 1))), bars)
+
+
+@pytest.mark.parametrize("rule", [(), ("price", "size", "sum"), 3])
+def test_a_rule_that_is_no_aggregate_of_one_column_is_refused(trades, rule):
+    with pytest.raises(DataFlowError, match="Write an aggregate"):
+        Events(trades, "time", freq="1h", how={"paid": rule})

@@ -171,3 +171,10 @@ def test_a_tolerance_of_a_month_is_the_same_in_any_tile_and_in_a_stream():
     stream = dag.stream(hours.index[135])
     streamed = [stream.step()["join"]["r_x"].item() for _ in range(20)]
     np.testing.assert_array_equal(streamed, expected[135:155])
+
+
+def test_a_length_of_centuries_does_not_overflow():
+    with pytest.raises(DataFlowError, match="over 100 years"):
+        Table(ONE_ROW, "time", freq="1h", delay="100000D")
+    result = joined("280Y", probes(START + TICK), Table(ONE_ROW, "time", freq="1D")).predict()
+    assert (only(result)["r_x"].tolist(), result.notes) == ([1], [])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dataflow_core import DataFlowError, nodes
+from dataflow_core import DataFlowError, nodes, production
 from dataflow_core.engine.tiles import time_tiles
 from dataflow_core.sources import Events, Feed, Sql, Table
 from dataflow_core.timeline.frequency import Frequency
@@ -122,3 +122,11 @@ def test_a_row_on_neither_clock_is_refused():
     assert len(through(Table(rows, freq="6h", tz=BERLIN, offset="3h"))) == 4
     with pytest.raises(DataFlowError, match="not on its grid .* tz='UTC'"):
         chain(Feed("6h", "x", tz=BERLIN)).stream().push("data", "2024-07-01 07:00", 1.0)
+
+
+def test_a_dataset_that_began_in_winter_takes_the_clock_that_summer_shows(tmp_path, monkeypatch):
+    monkeypatch.setenv("DATAFLOW_HOME", str(tmp_path))
+    rows = series(np.ones(12), "2024-03-30", "6h", BERLIN)
+    for batch in (rows[:4], rows[4:]):
+        production.ingest("seen", Table(batch, freq="6h"))
+    assert list(through(production.Observations("seen")).index) == list(rows.index)

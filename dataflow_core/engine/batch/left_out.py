@@ -124,15 +124,13 @@ class RowCounter:
         None leaves a side open.
         """
         omissions: Omissions = Counter()
-        ends_with_data = until is None
-        until = self._plan.as_of if until is None else until
         for id in (id for id in self._plan.readers if id not in skip):
             with blame_node(id):
                 omissions += self._count_unparsed(id, after, until)
                 for route in self._routes:
                     if route.source == id:
                         # Routes that begin alike find the same rows, which count once.
-                        omissions |= self._count_on_route(route, after, until, ends_with_data)
+                        omissions |= self._count_on_route(route, after, until)
         return omissions
 
     def count_pushed(self, source: str, bar: int, known_at: int, rows: int) -> Omissions:
@@ -147,7 +145,8 @@ class RowCounter:
     def _count_unparsed(self, id: str, after: int | None, until: int | None) -> Omissions:
         """Count the rows that the source itself left out, as it parsed its table."""
         reader = self._plan.readers[id]
-        calendar = getattr(reader.grid, "calendar", "")
+        calendar = reader.grid.calendar if isinstance(reader.grid, ExchangeGrid) else ""
+        until = self._plan.as_of if until is None else until
         return Counter(
             {
                 Omission(id, id, reason, calendar): count
@@ -155,9 +154,7 @@ class RowCounter:
             }
         )
 
-    def _count_on_route(
-        self, route: Route, after: int | None, until: int | None, ends_with_data: bool
-    ) -> Omissions:
+    def _count_on_route(self, route: Route, after: int | None, until: int | None) -> Omissions:
         """Count the rows that one route leaves out. Only bars that can hold any are read."""
         plan, reader = self._plan, self._plan.readers[route.source]
         source = plan.graph.steps[route.source].node
@@ -167,13 +164,10 @@ class RowCounter:
         )
         if not (route.bins or route.join or can_be_late):
             return Counter()
-        if route.join and (after is None or until is None):
-            # Rows beyond the bars of the join's left input lie outside the run.
-            grid, bars = plan.grids[route.join], plan.extents[route.join]
-            after = grid.completion(bars.start - 1) if after is None else after
-            until = grid.completion(bars.stop - 1) if until is None else until
+        bars = _find_bars(plan, route, after, until)
         omissions: Omissions = Counter()
-        for piece in self._find_bars(route.source, after, until).cut(self._pieces):
+        ends_with_data = until is None
+        for piece in bars.cut(self._pieces):
             if can_be_late and not route.join:
                 suspects = piece
             else:
@@ -186,15 +180,6 @@ class RowCounter:
             if route.join:
                 omissions += _count_unjoined(plan, route, rows, suspects)
         return omissions
-
-    def _find_bars(self, id: str, after: int | None, until: int | None) -> Span:
-        """Return a source's bars with `after < completion <= until`."""
-        grid = self._plan.grids[id]
-        extent = EMPTY if after is not None and until is not None else self._plan.extents[id]
-        return Span(
-            extent.start if after is None else grid.first_incomplete(after),
-            extent.stop if until is None else grid.first_incomplete(until),
-        )
 
     def _find_suspects(self, route: Route, bars: Span, ends_with_data: bool) -> Span:
         """Return those of a source's bars whose punctual rows the grids alone may leave out."""
@@ -228,6 +213,19 @@ class RowCounter:
         if self._embargo is not None and not route.join:
             is_late = known_at > moments + self._embargo
             yield Omission(source, (source, *route.bins)[-1], "late"), is_kept & is_late
+
+
+def _find_bars(plan: Plan, route: Route, after: int | None, until: int | None) -> Span:
+    """Return the source's bars with `after < completion <= until`.
+
+    An open side ends with the source or, before a join, with the join's own bars.
+    """
+    grid, limit = plan.grids[route.source], route.join or route.source
+    if after is None:
+        after = plan.grids[limit].completion(plan.extents[limit].start - 1)
+    if until is None:
+        until = plan.grids[limit].completion(plan.extents[limit].stop - 1)
+    return Span(grid.first_incomplete(after), grid.first_incomplete(until))
 
 
 def _distinct_rows(rows: Rows, source: Node) -> Rows:

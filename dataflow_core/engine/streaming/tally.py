@@ -28,8 +28,10 @@ class Tally:
 
     def add_pushed(self, source: str, bar: int, known_at: int, cells: Cells) -> None:
         """Count a pushed bar's rows if they are left out, and warn at the first that is lost."""
-        is_punctual = known_at <= self._plan.grids[source].completion(bar) + self._embargo
-        if is_punctual and not self._has_sessions:
+        completion = self._plan.grids[source].completion(bar)
+        is_punctual = known_at <= completion + self._embargo
+        # A bar from before the stream's first only warms it up.
+        if completion <= self._after or (is_punctual and not self._has_sessions):
             return
         counts = (int((~values.is_missing(array)).sum()) for _, array in cells.values())
         found = self._counter.count_pushed(source, bar, known_at, max(counts, default=0))

@@ -12,6 +12,7 @@ from dataflow_core.timeline.frequency import Frequency
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.inference import find_offset, infer_period, most_common
 from dataflow_core.timeline.moments import (
+    DAY,
     Ints,
     format_duration,
     format_moment,
@@ -119,6 +120,8 @@ class Bars:
             offset, share = find_offset(times, grid.step, grid.tz)
             if share == 1:
                 return f"All rows are shifted alike: set offset='{format_duration(offset)}'."
+            if grid.step % DAY == 0 and infer_period(np.unique(times), grid.tz):
+                return f"The rows follow the local clock: set freq='{grid.step // DAY}D'."
         elif isinstance(grid, PeriodGrid):
             if inferred := infer_period(np.unique(times), grid.tz):
                 settings = ", ".join(f"{name}={value!r}" for name, value in inferred.items())
