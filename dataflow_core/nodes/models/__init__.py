@@ -2,7 +2,8 @@
 
 Start with `model.py`, which holds `Model`, the forecaster. `transform.py` holds `Transform`, and
 `base.py` what those two share. `online_model.py` holds `OnlineModel`, which learns bar by bar and
-needs no fit. `estimators.py` evaluates fitted estimators, bit-exactly where they are linear.
+needs no fit. `fitting.py` prepares an estimator's fit, and `estimators.py` evaluates fitted
+estimators, bit-exactly where they are linear.
 
 These modules may import the other nodes, which never import them. `nodes/__init__.py` exports
 them, and says how to add one.

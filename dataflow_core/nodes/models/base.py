@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, choices, listing
+from dataflow_core.errors import DataFlowError, choices, listing, plural, warn
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, entity_count
-from dataflow_core.graph.data.values import Mask
+from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import parse_field_names
 from dataflow_core.nodes.cross_section import entity_order
+from dataflow_core.nodes.models import fitting
 from dataflow_core.timeline.moments import Ints
+
+_log = logging.getLogger(__name__)
 
 Missing = Literal["drop", "keep"]
 # A cell is one entity at one bar, and gives one sample. These index a block's arrays: (rows, bars).
@@ -49,11 +53,8 @@ class Learning(Builtin):
             raise DataFlowError(
                 f"{self._title} takes an estimator like Ridge(), not {estimator!r}."
             )
-        if not hasattr(estimator, method):
-            raise DataFlowError(
-                f"{type(estimator).__name__} has no {method} method. nodes.Model takes regressors "
-                "and classifiers, and nodes.Transform takes transformers."
-            )
+        if not fitting.chooses_its_final_step(estimator):
+            require_method(estimator, method)
         if missing not in ("drop", "keep"):
             raise DataFlowError(f"{self._title}'s missing is {missing!r}; it is 'drop' or 'keep'.")
         self.estimator, self.pooled, self.missing = estimator, pooled, missing
@@ -84,6 +85,49 @@ class Learning(Builtin):
                 "features with features=."
             )
 
+    def _require_fitted_entities(self, x: Block, fitted: Collection[Entity | None]) -> None:
+        """Raise if the input's entities are not of the kind that it has estimators for.
+
+        Every output would be missing, as if each entity were new.
+        """
+        found = [entity for entity, _ in self._groups(x)]
+        if found and not set(map(_describe_entity, found)) & set(map(_describe_entity, fitted)):
+            raise DataFlowError(
+                f"It was fitted with pooled=False on {_describe_entity(next(iter(fitted)))}, but "
+                f"its input now has {_describe_entity(found[0])}. Restore them or fit again."
+            )
+
+    def _report_unused_samples(
+        self, node_id: str, x: Block, usable: Mask, target: Mapping[str, Array]
+    ) -> None:
+        """Warn of infinite values, and log how many samples a fit left out for their features.
+
+        That is logged as a warning if they are the majority. A cell without any feature is no
+        sample, so it does not count.
+        """
+        features = {name: x.fields[name] for name in self.features_}
+        gaps = {name: values.is_missing(array) for name, array in features.items()}
+        offered = ~np.logical_and.reduce(list(gaps.values()))
+        total, left_out = int(offered.sum()), int((offered & ~usable).sum())
+        infinite = [
+            f"{name!r} has {count:,}"
+            for name, array in (features | dict(target)).items()
+            if array.dtype == np.float64 and (count := int(np.isinf(array).sum()))
+        ]
+        if infinite:
+            warn(
+                f"Node {node_id!r} is fitted without the samples that hold an infinite value: "
+                f"{listing(infinite)}. Replace or clip them above it."
+            )
+        if left_out:
+            costs = {name: int((offered & gap).sum()) for name, gap in gaps.items()}
+            worst = max(costs, key=costs.__getitem__)
+            _log.log(
+                logging.WARNING if 2 * left_out > total else logging.INFO,
+                "Node %r is fitted without %s of %s, which lack a finite feature. %r lacks %s.",
+                *(node_id, f"{left_out:,}", plural(total, "sample"), worst, f"{costs[worst]:,}"),
+            )
+
     def _usable_cells(self, x: Block, allow_empty: bool = False) -> Mask:
         """Return a mask of the cells that make a sample.
 
@@ -110,6 +154,21 @@ class Learning(Builtin):
             is_text = column.dtype == object
             columns[name] = values.to_pandas(column) if is_text else values.as_floats(column)
         return pd.DataFrame(columns, copy=False)
+
+
+def require_method(estimator: Any, method: str) -> None:
+    """Raise unless the estimator has the method that its node calls."""
+    if not hasattr(estimator, method):
+        raise DataFlowError(
+            f"{type(estimator).__name__} has no {method} method. nodes.Model takes regressors "
+            "and classifiers, and nodes.Transform takes transformers."
+        )
+
+
+def _describe_entity(entity: Entity | None) -> str:
+    if entity is None:
+        return "a stream without entities"
+    return f"entities that are {'text' if isinstance(entity, str) else 'numbers'}"
 
 
 def select_cells(usable: Mask, rows: Ints) -> Cells:

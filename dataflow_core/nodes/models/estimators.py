@@ -7,13 +7,15 @@ coefficients. Any other estimator is called as it is.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.graph.data.values import Array, Floats
+from dataflow_core.errors import DataFlowError, plural
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.values import Array, Floats, Kind
 
 # These are matched by exact class, since a subclass may predict in its own way.
 _LINEAR_REGRESSORS = frozenset(
@@ -31,15 +33,46 @@ _LINEAR_CLASSIFIERS = _LOGISTIC | frozenset(
 
 
 def predict(estimator: Any, samples: pd.DataFrame | Floats) -> Array:
-    """Return a regressor's prediction, or a classifier's label, for each sample."""
+    """Return a regressor's prediction, or a classifier's label, for each sample.
+
+    A linear classifier's labels are masked where a missing value leaves it without a score.
+    """
     final_step, features = _apply_leading_steps(estimator, samples)
     if _is_one_of(final_step, _LINEAR_REGRESSORS):
         return np.asarray(_linear_scores(final_step, features)[0])
     if _is_one_of(final_step, _LINEAR_CLASSIFIERS):
         scores = _linear_scores(final_step, features)
         winner = (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
-        return np.asarray(final_step.classes_[winner])
-    return np.asarray(final_step.predict(features)).reshape(len(samples))
+        return np.ma.MaskedArray(final_step.classes_[winner], np.isnan(scores).any(axis=0))
+    predictions = np.asarray(final_step.predict(features))
+    if predictions.size != len(samples):
+        raise DataFlowError(
+            f"{type(final_step).__name__} gave an array of shape {predictions.shape} for "
+            f"{plural(len(samples), 'sample')}, but a forecast is one value. For several, such as "
+            "quantiles, add a node for each."
+        )
+    return predictions.reshape(len(samples))
+
+
+def as_field(predictions: Array, kind: Kind) -> Array:
+    """Return predictions as a field of this kind, or raise if that would change a label."""
+    present = ~np.ma.getmaskarray(predictions)
+    labels = np.ma.getdata(predictions)[present]
+    field = values.blank(len(predictions), kind)
+    field[present] = labels
+    if kind in ("integer", "boolean") and (changed := field[present] != labels).any():
+        raise DataFlowError(
+            f"Its classifier predicted {labels[changed][0]}, which is no {kind} label. Make it a "
+            "regressor, or have it predict one of its classes."
+        )
+    return field
+
+
+def classes_of(classifier: Any) -> Array:
+    """Return a fitted classifier's labels, also if it is made for several targets."""
+    classes = classifier.classes_
+    is_nested = isinstance(classes, list) and isinstance(classes[0], np.ndarray)
+    return np.asarray(classes[0] if is_nested else classes)
 
 
 def is_linear(estimator: Any) -> bool:
@@ -51,7 +84,12 @@ def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
     """Return a classifier's probabilities, as (classes, samples)."""
     final_step, features = _apply_leading_steps(estimator, samples)
     if not _is_one_of(final_step, _LOGISTIC):
-        return np.asarray(final_step.predict_proba(features), np.float64).T
+        # A classifier for several targets gives a list, of which there is one item here.
+        table = np.asarray(final_step.predict_proba(features), np.float64).reshape(len(samples), -1)
+        if type(final_step).__name__ == "ClassifierChain":
+            # It gives only the probability of the second class.
+            table = np.hstack([1 - table, table])
+        return table.T
     from dataflow_core.kernels import linear, pointwise
 
     scores = _linear_scores(final_step, features)
@@ -61,10 +99,17 @@ def predict_proba(estimator: Any, samples: pd.DataFrame) -> Floats:
     return np.asarray(odds / linear.sum_and_count(odds, np.arange(len(odds)))[0])
 
 
-def transform(estimator: Any, samples: pd.DataFrame) -> Floats:
-    """Return a transformer's output as a dense array of (samples, features)."""
+def transform(estimator: Any, samples: pd.DataFrame) -> Array:
+    """Return a transformer's output as a dense array of (samples, features), of any dtype."""
     final_step, features = _apply_leading_steps(estimator, samples)
-    return _dense(_apply_steps([("", final_step)], features)).reshape(len(samples), -1)
+    output = _apply_step(final_step, features)
+    table = np.asarray(output.toarray() if hasattr(output, "toarray") else output)
+    if table.shape[:1] != (len(samples),):
+        raise DataFlowError(
+            f"{type(final_step).__name__} gave an array of shape {table.shape} for "
+            f"{plural(len(samples), 'sample')}. It must give one row for each."
+        )
+    return table.reshape(len(samples), -1)
 
 
 def output_names(transformer: Any, samples: pd.DataFrame) -> list[str]:
@@ -80,36 +125,6 @@ def output_names(transformer: Any, samples: pd.DataFrame) -> list[str]:
         return list(samples) if count == samples.shape[1] else [f"x{i}" for i in range(count)]
 
 
-def takes_nan(estimator: Any) -> bool:
-    """Return whether the estimator accepts missing values.
-
-    A Pipeline does if all its steps do, up to its first imputer.
-    """
-    from sklearn.pipeline import Pipeline
-
-    is_pipeline = isinstance(estimator, Pipeline)
-    steps = [step for _, step in estimator.steps] if is_pipeline else [estimator]
-    for step in steps:
-        if type(step).__module__.startswith("sklearn.impute"):
-            return True
-        tags = None if isinstance(step, type) else getattr(step, "__sklearn_tags__", None)
-        if not (tags and tags().input_tags.allow_nan):
-            return False
-    return True
-
-
-def weight_argument(estimator: Any) -> str | None:
-    """Return the keyword under which `fit` takes sample weights, or None if it takes none."""
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
-
-    if isinstance(estimator, Pipeline):
-        name, final_step = estimator.steps[-1]
-        keyword = weight_argument(final_step)
-        return None if keyword is None else f"{name}__{keyword}"
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
-
-
 def _apply_leading_steps(estimator: Any, samples: Any) -> tuple[Any, Any]:
     """Return a Pipeline's final step, and the samples as its earlier steps transform them.
 
@@ -118,19 +133,23 @@ def _apply_leading_steps(estimator: Any, samples: Any) -> tuple[Any, Any]:
     from sklearn.pipeline import Pipeline
 
     while type(estimator) is Pipeline:
-        if len(estimator) > 1:
-            samples = _apply_steps(estimator.steps[:-1], samples)
-        estimator = estimator[-1]
+        steps = [step for _, step in estimator.steps]
+        for step, following in itertools.pairwise(steps):
+            samples = _apply_step(step, samples)
+            names = getattr(following, "feature_names_in_", None)
+            if names is not None and isinstance(samples, np.ndarray):
+                # After `set_output` it was fitted on a frame, but `_project` gives an array.
+                samples = pd.DataFrame(samples, columns=names)
+        estimator = steps[-1]
     return estimator, samples
 
 
-def _apply_steps(steps: Sequence[tuple[str, Any]], samples: Any) -> Any:
-    """Pass the samples through a Pipeline's (name, transformer) steps."""
-    for _, step in steps:
-        if step not in (None, "passthrough"):
-            is_projection = _is_one_of(step, _PROJECTIONS) and not getattr(step, "whiten", False)
-            samples = _project(step, samples) if is_projection else step.transform(samples)
-    return samples
+def _apply_step(step: Any, samples: Any) -> Any:
+    """Pass the samples through one transformer of a Pipeline."""
+    if step in (None, "passthrough"):
+        return samples
+    is_projection = _is_one_of(step, _PROJECTIONS) and not getattr(step, "whiten", False)
+    return _project(step, samples) if is_projection else step.transform(samples)
 
 
 def _project(step: Any, features: Any) -> Floats:
@@ -138,7 +157,8 @@ def _project(step: Any, features: Any) -> Floats:
     from dataflow_core.kernels import linear
 
     centred = _dense(features) - getattr(step, "mean_", 0.0)
-    return np.column_stack([linear.dot(centred, axis, 0.0) for axis in step.components_])
+    axes = np.asarray(step.components_, np.float64)
+    return np.column_stack([linear.dot(centred, axis, 0.0) for axis in axes])
 
 
 def _dense(features: Any) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from dataflow_core.graph.data.block import Block, Entity, entity_count
 from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
-from dataflow_core.nodes.models import estimators
-from dataflow_core.nodes.models.base import Cells, Learning, Missing, select_cells
+from dataflow_core.nodes.models import estimators, fitting
+from dataflow_core.nodes.models.base import Cells, Learning, Missing, require_method, select_cells
 
 
 class Model(Learning):
@@ -33,7 +34,8 @@ class Model(Learning):
     models are bit-exact across tilings, and other estimators agree within tolerance.
 
     Args:
-        estimator: A regressor, a classifier or a Pipeline. It is cloned, not changed.
+        estimator: A regressor, a classifier or a Pipeline. It is cloned, not changed. A
+            `random_state` of None becomes a fixed seed, so that a fit can be repeated.
         horizon: Bars ahead; a list fits one estimator for each.
         target: The field to forecast. Needless if the target input has only one.
         features: The fields to use. By default all, and predict refuses any other set.
@@ -57,6 +59,8 @@ class Model(Learning):
     target_: str
     kind_: Kind
     classes_: list[Any]
+    # For each estimator that was fitted on the codes 0, 1, 2..., the labels that they stand for.
+    labels_: Mapping[tuple[int, Entity | None], Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -84,7 +88,7 @@ class Model(Learning):
         if half_life is not None:
             if not isinstance(half_life, numbers.Real) or not half_life > 0:
                 raise DataFlowError(f"Model's half_life is {half_life!r}; give a number of bars.")
-            if estimators.weight_argument(estimator) is None:
+            if fitting.weight_argument(estimator) is None:
                 raise DataFlowError(f"half_life needs sample weights, which {estimator!r} lacks.")
 
     def _learn(self, call: Call) -> None:
@@ -100,11 +104,13 @@ class Model(Learning):
                 "Name the others with features=."
             )
         is_classification = is_classifier(self.estimator)
+        if self.probabilities and not is_classification:
+            raise DataFlowError(f"probabilities=True needs a classifier, not {self.estimator!r}.")
         target = y.field(self.target_) if is_classification else y.floats(self.target_)
         self.kind_ = values.kind_of(target)
         has_target = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
         usable = self._usable_cells(x)
-        self.estimators_ = {}
+        self.estimators_, self.labels_ = {}, (coded := {})
         for horizon in self._horizons:
             labelled = usable[:, : max(len(x.span) - horizon, 0)] & has_target[:, horizon:]
             if not labelled.any():
@@ -113,9 +119,18 @@ class Model(Learning):
                 cells = select_cells(labelled, rows)
                 if len(cells[0]):
                     labels = target[cells[0], cells[1] + horizon]
+                    labels = labels.astype(bool) if self.kind_ == "boolean" else labels
+                    if is_classification and fitting.needs_class_codes(self.estimator, labels):
+                        coded[horizon, entity], labels = np.unique(labels, return_inverse=True)
                     self.estimators_[horizon, entity] = self._fit_estimator(x, cells, labels)
-        fitted = self.estimators_.values() if is_classification else ()
-        self.classes_ = sorted({label for model in fitted for label in model.classes_.tolist()})
+        self._report_unused_samples(call.node_id, x, usable, {self.target_: target})
+        fitted = self.estimators_ if is_classification else ()
+        self.classes_ = sorted({label for key in fitted for label in self._classes_of(key)})
+
+    def _classes_of(self, key: tuple[int, Entity | None]) -> list[Any]:
+        """Return the labels of one classifier, in the order of its probabilities."""
+        classes = estimators.classes_of(self.estimators_[key])
+        return list(self.labels_.get(key, classes).tolist())
 
     def _target_field(self, y: Block) -> str:
         """Return the name of the field to forecast: `target`, or else the input's only field."""
@@ -136,21 +151,21 @@ class Model(Learning):
 
     def _fit_estimator(self, x: Block, cells: Cells, labels: Array) -> Any:
         """Return a clone of the estimator, fitted on these cells and weighted by `half_life`."""
-        from sklearn.base import clone
-
         weights = {}
         if self.half_life is not None:
             age = cells[1].max() - cells[1]
-            weights[str(estimators.weight_argument(self.estimator))] = 0.5 ** (age / self.half_life)
-        estimator = clone(self.estimator)
-        labels = labels.astype(bool) if self.kind_ == "boolean" else labels
-        estimator.fit(self._samples(x, cells), labels, **weights)
+            weights[str(fitting.weight_argument(self.estimator))] = 0.5 ** (age / self.half_life)
+        estimator = fitting.seeded_clone(self.estimator)
+        target = labels[:, np.newaxis] if fitting.needs_target_column(estimator) else labels
+        estimator.fit(self._samples(x, cells), target, **weights)
+        require_method(estimator, "predict_proba" if self.probabilities else "predict")
         return estimator
 
     def _apply(self, call: Call) -> Block:
         entities = self._entities([block.entities for block in call.inputs])
         x = call.inputs[0].for_entities(entities)
         self._require_fitted_features(x)
+        self._require_fitted_entities(x, [entity for _, entity in self.estimators_])
         usable = self._usable_cells(x)
         shape = (entity_count(entities), len(call.span))
         kind: Kind = "float" if self.probabilities else self.kind_
@@ -186,11 +201,14 @@ class Model(Learning):
 
         A class that this estimator never saw has the probability 0.
         """
-        estimator = self.estimators_[horizon, entity]
+        key = horizon, entity
         if not self.probabilities:
-            return [estimators.predict(estimator, samples)]
-        probabilities = estimators.predict_proba(estimator, samples)
-        by_class = dict(zip(estimator.classes_.tolist(), probabilities, strict=True))
+            predictions = estimators.predict(self.estimators_[key], samples)
+            if key in self.labels_:
+                predictions = self.labels_[key][predictions.astype(np.intp)]
+            return [estimators.as_field(predictions, self.kind_)]
+        probabilities = estimators.predict_proba(self.estimators_[key], samples)
+        by_class = dict(zip(self._classes_of(key), probabilities, strict=True))
         return [by_class.get(label, 0.0) for label in self.classes_]
 
     def _fitted_horizons(self) -> list[int]:
