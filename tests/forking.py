@@ -36,6 +36,15 @@ class Forked:
         return SimpleNamespace(code=self._process.exitcode, out=out, err=err)
 
 
+def run_forked(function, *arguments):
+    """Call a function in another process, which has a hash seed of its own."""
+    process = _forks.Process(target=function, args=arguments, daemon=True)
+    with contextlib.chdir(Path(__file__).parents[1]):
+        process.start()
+    process.join(120)
+    assert process.exitcode == 0
+
+
 def _run(arguments, environment, folder, killed_at):
     from dataflow_core import cli
 

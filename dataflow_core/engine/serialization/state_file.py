@@ -13,23 +13,28 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from pickle import loads as unpickle
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from dataflow_core.engine.serialization import skops_codec
 from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
-from dataflow_core.errors import DataFlowError, listing, require_known_format
+from dataflow_core.engine.serialization.provenance.changes import find_changes
+from dataflow_core.engine.serialization.provenance.descriptions import may_hold_secret
+from dataflow_core.engine.serialization.provenance.record import GraphRecord, record_graph
+from dataflow_core.errors import DataFlowError, listing, require_known_format, warn
 from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Step
 
-FORMAT = 1
+# Version 2 added the manifest's `graph`, and the tree of JSON that `packing.py` describes.
+FORMAT = 2
+_MAX_CHANGES_SHOWN = 12
 
 # A node's entry in the manifest. It is declared by a call because `class` is a keyword.
 NodeEntry = TypedDict(
     "NodeEntry",
     {
         "class": str,  # The name of the node's class or function.
-        "settings": dict[str, str],  # As `plain_settings` gives them.
+        "settings": dict[str, str],  # As `plain_settings` gives them, without secrets.
         "file": str,  # The name of its file in the zip, which ends in .skops or .pickle.
         "sha256": str,  # The checksum of that file.
     },
@@ -42,10 +47,12 @@ class StateManifest(TypedDict):
     Attributes:
         format: The version of the file format.
         nodes: The stateful nodes, by id.
+        graph: Those nodes and all that feed them, as they were. Version 1 lacks it.
     """
 
     format: int
     nodes: dict[str, NodeEntry]
+    graph: NotRequired[GraphRecord]
 
 
 class _SavedNode(NamedTuple):
@@ -71,13 +78,15 @@ def dump_state(graph: Graph, pickle: bool = False) -> bytes:
                 state = step.state()
                 member = _pickle_state(state) if pickle else skops_codec.dumps(step, state)
             file = f"{number}.{'pickle' if pickle else 'skops'}"
+            settings = plain_settings(step).items()
             manifest["nodes"][step.id] = {
                 "class": step.title,
-                "settings": plain_settings(step),
+                "settings": {key: text for key, text in settings if not may_hold_secret(key, text)},
                 "file": file,
                 "sha256": hashlib.sha256(member).hexdigest(),
             }
             archive.writestr(file, member)
+        manifest["graph"] = record_graph(graph, dict.fromkeys(manifest["nodes"], ()))
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
     return content.getvalue()
 
@@ -87,14 +96,16 @@ def load_state(
 ) -> None:
     """Give every stateful node its state, or none if anything is wrong.
 
+    It warns if anything that decides what those nodes learn has changed since they were saved.
+
     Args:
         content: The bytes of a state file.
         name: What error messages call the file.
-        exact: If False, a node may have other settings than when it was saved, and the file may
+        exact: If False, the graph may have changed without a warning or an error, and the file may
             hold nodes that the graph no longer has.
         pickle: Accept pickled nodes, although loading them can run any code.
     """
-    saved = _read_archive(content, name)
+    saved, saved_graph = _read_archive(content, name)
     if not pickle and any(node.is_pickled for node in saved.values()):
         raise DataFlowError(
             f"{name} is pickled, so loading it can run any code. If you trust it, pass pickle=True."
@@ -111,6 +122,8 @@ def load_state(
             "fit. Load it into the graph that saved it."
         )
     states = {id: _decode_state(step, saved[id], name, exact) for id, step in stateful.items()}
+    if exact and saved_graph:
+        _warn_of_changes(find_changes(saved_graph, record_graph(graph, states), states), name)
     for id, state in states.items():
         stateful[id].restore(state)
 
@@ -136,13 +149,23 @@ def plain_settings(step: Step, learned: Collection[str] = ()) -> dict[str, str]:
     return settings
 
 
+def _warn_of_changes(changes: list[str], name: str) -> None:
+    if changes:
+        left_out = len(changes) - _MAX_CHANGES_SHOWN
+        more = f" There are {left_out} more changes." if left_out > 0 else ""
+        warn(
+            f"The graph has changed since {name} was fitted, so its predictions may be wrong. "
+            f"{' '.join(changes[:_MAX_CHANGES_SHOWN])}{more} Restore the graph or fit again."
+        )
+
+
 def _pickle_state(state: dict[str, Any]) -> bytes:
     with user_code_by_value():
         return pickle_value(state)
 
 
-def _read_archive(content: bytes, name: str) -> dict[str, _SavedNode]:
-    """Return a state file's nodes by id, having checked its format and their checksums."""
+def _read_archive(content: bytes, name: str) -> tuple[dict[str, _SavedNode], GraphRecord | None]:
+    """Return a state file's nodes by id and its graph, having checked its format and checksums."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             manifest: StateManifest = json.loads(archive.read("manifest.json"))
@@ -158,7 +181,7 @@ def _read_archive(content: bytes, name: str) -> dict[str, _SavedNode]:
         raise DataFlowError(
             f"{name} is damaged or is no DataFlow state ({error}). Restore it or fit again."
         ) from error
-    return saved
+    return saved, manifest.get("graph")
 
 
 def _decode_state(step: Step, saved: _SavedNode, name: str, exact: bool) -> dict[str, Any]:

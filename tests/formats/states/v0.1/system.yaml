@@ -1,0 +1,3 @@
+name: sample
+builder: pipeline.py:build
+dag: {window: 2}

@@ -1,0 +1,42 @@
+import numpy as np
+from scipy import stats
+from sklearn import ensemble, model_selection, neighbors, pipeline, preprocessing
+from sklearn.linear_model import Ridge
+
+from dataflow_core import Dag, Node, node, nodes, sources
+
+SHARE = 0.5
+
+
+@node(window=2)
+def damped(x, lag=1):
+    return x - SHARE * x.shift(lag)
+
+
+class Bell(Node):
+    def fit(self, x):
+        self.mean_, self.last_, self.day_ = x.mean(), x.tail(2), x.index[-1].date()
+        self.cdf_ = stats.norm(0, 10)
+
+    def predict(self, x):
+        x = x - self.mean_ + self.last_.std() + self.day_.day
+        return x.apply(self.cdf_.cdf)
+
+
+def build(config):
+    search = model_selection.RandomizedSearchCV(
+        Ridge(), {"alpha": stats.loguniform(0.1, 9)}, n_iter=2, cv=2, random_state=0
+    )
+    estimators = {
+        "search": pipeline.make_pipeline(preprocessing.FunctionTransformer(np.log1p), search),
+        "neighbours": neighbors.KNeighborsRegressor(algorithm="kd_tree"),
+        "trees": ensemble.GradientBoostingRegressor(n_estimators=2, random_state=0),
+    }
+    dag = Dag()
+    dag.add("data", sources.Synthetic("2024-01-01", "2024-01-02", entities=2))
+    dag.add("smooth", nodes.RollingMean(config["window"]), "data")
+    dag.add("damped", damped(), "smooth")
+    dag.add("bell", Bell(), "damped")
+    for name, estimator in estimators.items():
+        dag.add(name, nodes.Model(estimator, 1), "bell", "data")
+    return dag
