@@ -120,6 +120,7 @@ class _Packer:
         reduced = (cls, (value.value,)) if isinstance(value, enum.Enum) else value.__reduce_ex__(4)
         padded: list[Any] = [*reduced, None, None, None]
         make, arguments, state, items, pairs = padded[:5]
+        creation: list[Any]
         if make is cls:
             creation = ["call", cls, arguments, {}]
         elif make is _NEW:

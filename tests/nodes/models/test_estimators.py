@@ -176,8 +176,9 @@ def test_another_process_loads_the_same_bits_without_a_warning(tmp_path):
 def test_the_cache_gives_each_fit_back(tmp_path):
     design, cache = research.TrainTest(8), tmp_path / "cache"
     first, second = (research.backtest(typical_graph(), design, cache=cache) for _ in range(2))
-    fits = [f"{name} (fit)" for name in TYPICAL if name not in ("functions", "random search")]
-    assert second.cache.loc[fits, "hits"].tolist() == [1] * len(fits)
+    fits = second.cache.loc[[f"{name} (fit)" for name in TYPICAL]]
+    assert fits["why"].tolist() == [""] * len(TYPICAL)
+    assert fits["hits"].tolist() == [1] * len(TYPICAL)
     assert_same_bits(dict(second.predictions), dict(first.predictions))
 
 

@@ -34,7 +34,7 @@ from dataflow_core.engine.serialization.provenance.user_code import (
     own_members,
 )
 from dataflow_core.graph.config import Config
-from dataflow_core.graph.hashing.bytecode import is_library
+from dataflow_core.graph.hashing.libraries import is_library
 from dataflow_core.redaction import is_secret_name, redact
 
 # Settings that decide how fast or how loudly something runs, and not what it gives.

@@ -13,7 +13,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from dataflow_core.engine.serialization.provenance.code_summary import summarize_code
-from dataflow_core.graph.hashing.bytecode import is_library
+from dataflow_core.graph.hashing.libraries import is_library
 
 
 def is_users_function(value: object) -> bool:
