@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -134,8 +134,10 @@ def compare(
     all_left, all_right = align_columns(left, right)
     left, right = reindex(all_left, labels), reindex(all_right, labels)
     states = {
-        name: _cell_states(left.fields[name], right.fields[name], reference, tolerance)
-        for name, reference in all_right.fields.items()
+        name: cell_states(
+            left.fields[name], right.fields[name], partial(typical_magnitudes, whole), tolerance
+        )
+        for name, whole in all_right.fields.items()
     }
     return Comparison(labels, left, right, states)
 
@@ -157,8 +159,10 @@ def compare_results(
     return comparisons
 
 
-def _cell_states(left: Array, right: Array, reference: Array, tolerance: float) -> Array:
-    """Return the state of each cell of one field. `reference` sets each entity's magnitude."""
+def cell_states(
+    left: Array, right: Array, magnitudes: Callable[[Ints], Array], tolerance: float
+) -> Array:
+    """Return the state of each cell of one field. `magnitudes` gives those of some entities."""
     has_left, has_right = ~values.is_missing(left), ~values.is_missing(right)
     both = has_left & has_right
     states = np.full(left.shape, BLANK, np.int8)
@@ -171,15 +175,14 @@ def _cell_states(left: Array, right: Array, reference: Array, tolerance: float) 
     dtypes = (left.dtype, right.dtype)
     if len(rows) and object not in dtypes and np.float64 in dtypes:
         x, y = values.as_floats(left[rows]), values.as_floats(right[rows])
-        typical = _typical_magnitudes(values.as_floats(reference[rows]))
-        scale = np.maximum(typical, np.minimum(abs(x), abs(y)))
+        scale = np.maximum(magnitudes(rows), np.minimum(abs(x), abs(y)))
         with np.errstate(all="ignore"):
             close = (abs(x - y) <= tolerance * scale) & np.isfinite(x) & np.isfinite(y)
         states[rows] = np.where(close & (states[rows] == MISMATCHED), CLOSE, states[rows])
     return states
 
 
-def _typical_magnitudes(array: Array) -> Array:
-    """Return each entity's median size, leaving out zeros. One spike cannot inflate a median."""
-    sizes = [abs(series[np.isfinite(series) & (series != 0)]) for series in array]
+def typical_magnitudes(array: Array, rows: Ints | slice = slice(None)) -> Array:
+    """Return these entities' median sizes, leaving out zeros. One spike cannot inflate a median."""
+    sizes = [abs(row[np.isfinite(row) & (row != 0)]) for row in values.as_floats(array[rows])]
     return np.array([[np.median(size) if len(size) else 0.0] for size in sizes])

@@ -63,6 +63,7 @@ def check(
     from dataflow_core.timeline.clocks import WallClock
     from dataflow_core.timeline.moments import timestamp
     from dataflow_core.verify.contract.check import check as check_graph
+    from dataflow_core.verify.contract.report import report_to_json
 
     with stdout_to_stderr():
         definition = Definition.load(system, parse_overrides(assignments or []))
@@ -76,5 +77,5 @@ def check(
             effort=effort,
             tolerance=tolerance,
         )
-    print_result(json, {"ok": report.ok, **asdict(report)}, str(report))
+    print_result(json, report_to_json(report), str(report))
     raise typer.Exit(0 if report.ok else 1)

@@ -7,9 +7,12 @@ Read the files in this order:
 
 1. `violations.py`: the ways to break the contract, and how each is reported.
 2. `isolated_node.py`: re-runs one node on part of a batch run's inputs, and diagnoses a difference.
-3. `probes.py`: chooses the bars, columns and altered inputs on which to re-run it.
-4. `check.py`: runs the graph once, probes each node, and writes the report.
+   `baseline.py` finds the differences, and `rounding.py` sets aside those that are only rounding.
+3. `probes.py`: the re-runs, on bars from `bar_choice.py` and inputs from `altered_inputs.py`.
+4. `examination.py`: takes one node through the probes.
+5. `check.py`: runs the graph once, examines each node, and writes the report of `report.py`.
 
 To catch a new kind of fault, name it in `violations.py`, add a method to `Probes`, call that from
-`_find_violations` in `check.py`, and add a broken node to `tests/verify/contract/test_check.py`.
+`Examination`, and add a broken node to `tests/verify/contract/test_check.py`. After any change,
+`benchmarks/check.py` says how many faults of `tests/zoo` are named, and who is wrongly accused.
 """

@@ -1,9 +1,9 @@
-"""`check`, which tests that every node of a graph keeps its contract, and its report."""
+"""`check`, which tests that every node of a graph keeps its contract."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+import numbers
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +12,21 @@ from dataflow_core.engine.batch import fit
 from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError, NodeError, listing, plural, require_whole_number
+from dataflow_core.errors import DataFlowError, NodeError, plural, require_whole_number
 from dataflow_core.graph.carry import CarryNode
-from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.source import Source, source_delay
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
+from dataflow_core.verify.contract.examination import (
+    MIN_EFFORT,
+    Examination,
+    is_empty,
+    runs_own_code,
+)
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
-from dataflow_core.verify.contract.probes import Probes
-from dataflow_core.verify.contract.violations import Violation
+from dataflow_core.verify.contract.report import CheckReport
 
 # Without a start, the check takes the last bars that make about this many source cells,
 _MAX_CELLS = 400_000
@@ -30,46 +34,6 @@ _MAX_CELLS = 400_000
 _MIN_BARS = 2_000
 # The number of past moments as of which a graph with late rows is also run.
 _EARLIER_MOMENTS = 6
-_MIN_EFFORT = 16
-
-
-@dataclass(frozen=True)
-class CheckReport:
-    """What `check` found. It is true if the graph passed, and prints as a summary.
-
-    Attributes:
-        findings: Each has `.node`, `.kind`, `.example` and, for a short window, `.window`.
-        unchecked: Nodes whose output was all missing, which proves nothing.
-        rounding: Nodes whose bits depend on the tile, but only within tolerance.
-        covered: How many nodes were checked and on which bars, in words.
-    """
-
-    findings: list[Violation] = field(default_factory=list)
-    unchecked: list[str] = field(default_factory=list)
-    rounding: list[str] = field(default_factory=list)
-    covered: str = ""
-
-    @property
-    def ok(self) -> bool:
-        """Whether no node broke its contract, and none was left unchecked."""
-        return not self.findings and not self.unchecked
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __str__(self) -> str:
-        lines = [f"{'Passed' if self.ok else 'FAILED'}: {self.covered}."]
-        lines += [f"{finding.kind}: {finding}" for finding in self.findings]
-        lines += [
-            f"unchecked: Node {node!r} gave only missing values, which proves nothing. "
-            "Check it on more data than its window, or mend it."
-            for node in self.unchecked
-        ]
-        if self.rounding:
-            lines.append(f"Within tolerance, but not bit for bit: {listing(self.rounding)}.")
-        return "\n".join(lines)
-
-    __repr__ = __str__
 
 
 class _EarlierRun(NamedTuple):
@@ -104,6 +68,10 @@ def check(
     """
     if not isinstance(dag, Dag):
         raise DataFlowError("check takes a Dag. For one node, see dataflow_core.testing.")
+    effort = require_whole_number(effort, "effort", MIN_EFFORT)
+    seed = require_whole_number(seed, "seed", 0)
+    if not isinstance(tolerance, numbers.Real) or not 0 <= tolerance < 1:
+        raise DataFlowError(f"tolerance is {tolerance!r}, but must be at least 0 and below 1.")
     graph = graph_of(dag).copy_for_fitting()
     plan = Plan.open(graph, graph.final_streams())
     plan = plan.at(plan.moment(as_of, "as_of"))
@@ -113,69 +81,35 @@ def check(
     streams = run_with_warm_up(plan, wanted, keep=plan.grids)
     random = np.random.default_rng(seed)
     earlier_runs = list(_run_as_known_earlier(plan, wanted, random))
-    steps = [step for step in plan.steps if not step.is_source]
-    name, span = next(iter(wanted.items()))
-    report = CheckReport(
-        covered=f"{plural(len(steps), 'node')} on {plan.grids[name].name_bars(span)}"
-    )
+    findings, unchecked, rounding, notes = [], [], [], []
     for step in plan.steps:
         # An empty output is held against the first node that gives one, not against those below.
-        has_empty_input = _is_any_empty(streams[name] for name in step.inputs)
+        has_empty_input = any(is_empty(streams[name]) for name in step.inputs)
         outputs = (streams[name].over(spans[step.id]) for name in step.streams)
-        if _is_any_empty(outputs) and not has_empty_input:
-            report.unchecked.append(step.id)
+        if any(map(is_empty, outputs)) and not has_empty_input:
+            unchecked.append(step.id)
         if step.is_source or isinstance(step.node, CarryNode):
             continue
         isolated = IsolatedNode.from_streams(plan, step, spans[step.id], streams, tolerance)
-        node_effort = require_whole_number(effort, "effort", _MIN_EFFORT) // (
-            4 if step.is_builtin else 1
-        )
-        probes = Probes(isolated, random, max(node_effort, _MIN_EFFORT))
-        report.findings.extend(_find_violations(probes, earlier_runs))
+        name = step.streams[0]
+        earlier = [
+            IsolatedNode.from_streams(
+                run.plan, step, run.streams[name].span, run.streams, tolerance
+            )
+            for run in earlier_runs
+            if name in run.streams
+        ]
+        node_effort = effort if runs_own_code(step) else effort // 4
+        examination = Examination(isolated, random, node_effort)
+        examination.probe_thoroughly(earlier)
+        findings += examination.findings
+        notes += examination.notes
         if isolated.saw_rounding:
-            report.rounding.append(step.id)
-    return report
-
-
-def _find_violations(probes: Probes, earlier_runs: list[_EarlierRun]) -> list[Violation]:
-    """Return what each probe finds of one node."""
-    mutation = probes.find_input_mutation()
-    nondeterminism = probes.isolated.find_nondeterminism()
-    found = [mutation, nondeterminism]
-    # The other probes compare two runs, which proves nothing if the node never repeats itself.
-    if not nondeterminism:
-        found.append(_find_window_violation(probes, earlier_runs))
-        found.append(probes.find_column_mixing())
-    return [violation for violation in found if violation]
-
-
-def _find_window_violation(probes: Probes, earlier_runs: list[_EarlierRun]) -> Violation | None:
-    """Probe a node's window on its real inputs, on inputs with gaps, and on earlier ones."""
-    step, tolerance = probes.isolated.step, probes.isolated.tolerance
-
-    def probe_on(variant: IsolatedNode, effort: int, scramble: bool) -> Violation | None:
-        if not _accepts_inputs(variant):
-            return None
-        variant_probes = Probes(variant, probes.random, max(effort, _MIN_EFFORT))
-        return variant_probes.find_window_violation(scramble)
-
-    violation = probes.find_window_violation()
-    with_gaps = probes.isolate_with_gaps()
-    violation = violation or probe_on(with_gaps, probes.effort // 2, scramble=True)
-    for plan, streams in earlier_runs:
-        if not violation and step.streams[0] in streams:
-            span = streams[step.streams[0]].span
-            earlier = IsolatedNode.from_streams(plan, step, span, streams, tolerance)
-            violation = probe_on(earlier, probes.effort // 12, scramble=False)
-    return violation
-
-
-def _accepts_inputs(isolated: IsolatedNode) -> bool:
-    """Return whether the node runs at all. It may refuse inputs that were made up."""
-    try:
-        return bool(isolated.batch_outputs)
-    except NodeError:
-        return False
+            rounding.append(step.id)
+    count = plural(sum(not step.is_source for step in plan.steps), "node")
+    name, span = next(iter(wanted.items()))
+    covered = f"{count} on {plan.grids[name].name_bars(span)}"
+    return CheckReport(findings, unchecked, rounding, covered, notes)
 
 
 def _choose_bars(plan: Plan, start: int | None, end: int | None) -> dict[str, Span]:
@@ -184,16 +118,21 @@ def _choose_bars(plan: Plan, start: int | None, end: int | None) -> dict[str, Sp
     for name, span in wanted.items():
         if not span:
             raise DataFlowError(f"There is nothing to check: {name!r} has no bar in the interval.")
-        needed = plan.spans({name: span})
-        cells = sum(
-            len(needed[id]) * entity_count(reader.entities) * len(reader.kinds)
-            for id, reader in plan.readers.items()
-            if id in needed
-        )
         if start is None:
-            bars = max(len(span) * _MAX_CELLS // cells, _MIN_BARS)
-            wanted[name] = span & Span(span.stop - bars, span.stop)
+            wanted[name] = last_bars(plan, name, span)
     return wanted
+
+
+def last_bars(plan: Plan, stream: str, span: Span) -> Span:
+    """Return as many of a stream's bars, from the last, as a check takes by default."""
+    needed = plan.spans({stream: span})
+    cells = sum(
+        len(needed[id]) * entity_count(reader.entities) * len(reader.kinds)
+        for id, reader in plan.readers.items()
+        if id in needed
+    )
+    count = max(len(span) * _MAX_CELLS // cells, _MIN_BARS)
+    return span & Span(span.stop - count, span.stop)
 
 
 def _fit_where_needed(plan: Plan, wanted: Mapping[str, Span]) -> None:
@@ -224,10 +163,3 @@ def _run_as_known_earlier(
             except NodeError:
                 continue
             yield _EarlierRun(earlier, streams)
-
-
-def _is_any_empty(blocks: Iterable[Block]) -> bool:
-    """Return whether any of the blocks holds only missing values."""
-    return any(
-        all(values.is_missing(array).all() for array in block.fields.values()) for block in blocks
-    )

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from dataflow_core.engine.batch.step_runner import compute_checked
 from dataflow_core.engine.column_groups import Selection
 from dataflow_core.engine.tiles import Names
 from dataflow_core.errors import NodeError
-from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block
-from dataflow_core.graph.data.values import Array, Mask
-from dataflow_core.graph.graph import blame_node
-from dataflow_core.timeline.moments import Ints, local_days
+from dataflow_core.graph.call import Call
+from dataflow_core.graph.data.values import Mask
 from dataflow_core.timeline.span import Span
-from dataflow_core.verify.compare import Cell, Value, compare
+from dataflow_core.verify.compare import Cell, Value
+from dataflow_core.verify.contract.altered_inputs import Filling, replacing_bars
+from dataflow_core.verify.contract.bar_choice import ordinary_bars, unusual_bars
+from dataflow_core.verify.contract.baseline import Rerun, select_columns
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.violations import Violation
-
-# The most runs on scrambled inputs that one node gets.
-_MAX_SCRAMBLE_PATTERNS = 96
 
 
 @dataclass(frozen=True)
@@ -39,67 +36,79 @@ class Probes:
     random: np.random.Generator
     effort: int
 
-    def find_input_mutation(self) -> Violation | None:
-        """Run the node, and return a violation if it changed a frame that it was given."""
-        isolated = self.isolated
+    def find_side_effects(self) -> tuple[Violation | None, Violation | None]:
+        """Run the node again, and return whether it changed its input, and whether its result."""
         watched: list[tuple[pd.DataFrame, pd.DataFrame]] = []
-        call = replace(isolated.call, watch=lambda frame: watched.append((frame, frame.copy())))
-        isolated.run(call)
+
+        def watch(frame: pd.DataFrame) -> None:
+            watched.append((frame, frame.copy()))
+
+        nondeterminism = self.isolated.find_nondeterminism(partial(replace, watch=watch))
         for after, before in watched:
             if not (after.equals(before) and after.index.names == before.index.names):
-                advice = "Work on x.copy(), or return a new frame."
-                return isolated.violation("mutates_input", _changed_cell(before, after), advice)
-        return None
+                cell, advice = (
+                    _changed_cell(before, after),
+                    "Work on x.copy(), or return a new frame.",
+                )
+                return self.isolated.violation("mutates_input", cell, advice), nondeterminism
+        return None, nondeterminism
 
-    def find_window_violation(self, scramble: bool = True) -> Violation | None:
-        """Return a violation if the node reads later bars, or bars before its window.
+    def find_by_cutting(self) -> Violation | None:
+        """Run single bars and tiles alone, and return a violation if that changes them.
 
-        It runs single bars and tiles alone. With `scramble`, it then changes the inputs outside
-        the bars' windows. If the node reads both ways, future peeking is what is reported.
+        If the node reads both ways, future peeking is what is reported.
         """
         for span in self._sample_spans():
             if violation := self.isolated.diagnose(span):
                 return self._prefer_peeking(violation)
-        if not scramble:
-            return None
-        for bar, scrambled in self._bars_moved_by_scrambling():
+        return None
+
+    def find_by_replacing(self) -> Violation | None:
+        """Replace the inputs outside many bars' windows, and return a violation if one changes."""
+        for bar, replaced, filling in self._bars_moved_by_replacing():
             violation = self.isolated.diagnose(Span.bar(bar))
-            if violation := violation or self._find_peeking_by_scrambling(bar, scrambled):
+            if violation := violation or self._find_peeking_at(bar, replaced, filling):
                 return self._prefer_peeking(violation)
+        return None
+
+    def find_peeking_at_unusual_bars(self) -> Violation | None:
+        """Return a violation if an unusual bar reads later ones. A short window is let pass."""
+        isolated = self.isolated
+        for bar in map(Span.bar, unusual_bars(isolated, self.random, self.effort).tolist()):
+            # A bar alone is the cheaper run, and is right if nothing outside its window is read.
+            if isolated.may_differ_alone(bar) and (cell := isolated.difference_without_future(bar)):
+                return isolated.peeking_violation(cell)
+        return None
+
+    def find_peeking_at_another_future(self) -> Violation | None:
+        """Enlarge all later values, and return a violation if an earlier bar changes.
+
+        That moves any statistic of the whole input, even where the real future hardly does.
+        """
+        isolated, span = self.isolated, self.isolated.span
+        if isolated.step.changes_grid:
+            return None
+        for stop in (span.start + len(span) // 5 + 1, span.start + len(span) * 4 // 5 + 1):
+            later = isolated.call.inputs[0].span.positions() >= stop
+            change = replacing_bars(later, "enlarged", self.random)
+            with suppress(NodeError):
+                if cell := isolated.real_difference(Rerun(change, np.arange(span.start, stop))):
+                    return isolated.peeking_violation(cell)
         return None
 
     def find_column_mixing(self) -> Violation | None:
         """Return a violation if a per-entity or per-field node differs on part of its columns."""
         isolated = self.isolated
         for columns in self._sample_selections():
-            advice = f"Remove per_{'entity' if columns.entities else 'field'}=True."
-            inputs = tuple(_select_columns(block, columns) for block in isolated.call.inputs)
-            call = replace(isolated.call, inputs=inputs)
+            rerun = Rerun(partial(_select_inputs, columns), isolated.span.positions(), columns)
             try:
-                with blame_node(isolated.step.id):
-                    outputs = compute_checked(isolated.step, call, columns)
+                cell = isolated.real_difference(rerun)
             except NodeError as error:
-                example = isolated.error_cell(isolated.span, error)
-                return isolated.violation("not_separable", example, advice)
-            for actual, whole in zip(outputs, isolated.batch_outputs, strict=True):
-                expected = _select_columns(whole, columns)
-                comparison = compare(actual, expected, None, isolated.tolerance)
-                if cell := isolated.first_difference(comparison):
-                    return isolated.violation("not_separable", cell, advice)
+                cell = isolated.error_cell(isolated.span, error)
+            if cell:
+                advice = f"Remove per_{'entity' if columns.entities else 'field'}=True."
+                return isolated.violation("not_separable", cell, advice)
         return None
-
-    def isolate_with_gaps(self) -> IsolatedNode:
-        """Return the same node on inputs from which cells, bars and runs of bars are taken out."""
-        inputs = []
-        for block in self.isolated.call.inputs:
-            shape = next(iter(block.fields.values())).shape
-            # A long window gets fewer gaps, so that many windows stay whole.
-            rate = min(0.03, 0.3 / self.isolated.step.node.window)
-            absent = (self.random.random(shape) < rate) | (self.random.random(shape[1]) < rate / 2)
-            # Some gaps go on into the next bar.
-            absent[:, 1:] |= absent[:, :-1] & (self.random.random(shape)[:, 1:] < 0.3)
-            inputs.append(block.map(partial(values.keep_where, ~absent)))
-        return self.isolated.with_inputs(inputs)
 
     def _sample_selections(self) -> list[Selection]:
         """Return parts of the columns that the node declares it can compute without the rest."""
@@ -128,83 +137,53 @@ class Probes:
 
     def _sample_spans(self) -> Iterator[Span]:
         """Yield single bars, and then tiles whose lengths are spread over every magnitude."""
-        span = self.isolated.span
-        for bar in self._sample_bars():
-            yield Span.bar(int(bar))
+        isolated, span = self.isolated, self.isolated.span
+        bars = [
+            choose(isolated, self.random, self.effort) for choose in (unusual_bars, ordinary_bars)
+        ]
+        yield from map(Span.bar, pd.unique(np.concatenate(bars)).tolist())
         for _ in range(self.effort // 16):
             start = int(self.random.integers(span.start, span.stop))
             length = int(len(span) ** self.random.random()) + 1
             yield Span(start, start + length) & span
 
-    def _sample_bars(self) -> Ints:
-        """Return bars at random, and those where leaks hide: by gaps, and where a period ends."""
-        span, call = self.isolated.span, self.isolated.call
-        bars = span.positions()
-        days = local_days(call.grid.labels(bars), call.grid.tz)
-        months = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
-        edges = [_next_to_changes(periods) for periods in (days, months, months // 12)]
-        for block in call.inputs:
-            if block.grid.has_bars_of(call.grid):
-                gaps = [values.is_missing(array) for array in block.over(span).fields.values()]
-                edges.append(_next_to_changes(np.concatenate(gaps)))
-        at_edges = [self._sample(bars[edge], self.effort // 8) for edge in edges]
-        anywhere = self._sample(bars, self.effort // 2)
-        return np.asarray(pd.unique(np.concatenate([anywhere, *at_edges])))
+    def _bars_moved_by_replacing(self) -> Iterator[tuple[int, Mask, Filling]]:
+        """Yield bars that changed though their windows did not, each with its pattern.
 
-    def _sample(self, bars: Ints, count: int) -> Ints:
-        return self.random.permutation(bars)[:count]
-
-    def _bars_moved_by_scrambling(self) -> Iterator[tuple[int, Mask]]:
-        """Yield bars that changed though their windows did not, each with the scrambled bars.
-
-        Each pattern keeps one window of input bars, scrambles the next few, and so on. One run
+        Each pattern keeps one window of input bars, replaces the next few, and so on. One run
         tests every bar whose window was kept, so a few dozen cover every bar of a long history.
         """
         isolated, window = self.isolated, self.isolated.step.node.window
         if isolated.step.changes_grid or isolated.step.is_builtin:
             return
         offsets = np.arange(len(isolated.call.inputs[0].span))
-        patterns = [(gap, shift) for gap in (1, window + 6) for shift in range(window + gap)]
-        for index in self.random.permutation(len(patterns))[:_MAX_SCRAMBLE_PATTERNS]:
-            gap, shift = patterns[index]
-            phase = (offsets + shift) % (window + gap)
-            scrambled, ends_kept_window = phase >= window, phase == window - 1
-            # The input begins with `window - 1` bars of warm-up, which the output lacks.
-            intact_bars = isolated.span.positions()[ends_kept_window[window - 1 :]]
-            for cell in self._differences_when_scrambled(scrambled, intact_bars):
-                yield isolated.call.grid.first_from(cell.label), scrambled
+        most_runs = self.effort // 4
+        # As long a stretch as still lets the runs cover every bar, to catch a far reach too.
+        stretch = min(window + 6, max(most_runs - window, 6))
+        fillings: dict[Filling, int] = {"missing": stretch, "shuffled": min(stretch, 3)}
+        for filling, length in fillings.items():
+            for shift in self.random.permutation(window + length)[:most_runs]:
+                phase = (offsets + shift) % (window + length)
+                replaced, ends_kept_window = phase >= window, phase == window - 1
+                # The input begins with `window - 1` bars of warm-up, which the output lacks.
+                intact_bars = isolated.span.positions()[ends_kept_window[window - 1 :]]
+                rerun = Rerun(replacing_bars(replaced, filling, self.random), intact_bars)
+                moved = []
+                with suppress(NodeError):
+                    moved = isolated.differences(rerun)[:1] if len(intact_bars) else []
+                yield from ((difference.bar, replaced, filling) for difference in moved)
 
-    def _differences_when_scrambled(self, scrambled: Mask, bars: Ints) -> list[Cell]:
-        """Scramble the marked input bars, and return each output's first change among `bars`."""
-        isolated = self.isolated
-        inputs = []
-        for block in isolated.call.inputs:
-            # Values from other bars are of the right type and size, and bring gaps with them.
-            count = len(scrambled)
-            order = np.where(scrambled, self.random.permutation(count), np.arange(count))
-            inputs.append(block.with_fields({f: a[:, order] for f, a in block.fields.items()}))
-        if not len(bars):
-            return []
-        try:
-            outputs = isolated.run(replace(isolated.call, inputs=tuple(inputs)))
-        except NodeError:
-            return []
-        labels = isolated.call.grid.labels(bars)
-        cells = []
-        for actual, expected in zip(outputs, isolated.batch_outputs, strict=False):
-            if cell := next(compare(actual, expected, labels, isolated.tolerance).cells(), None):
-                cells.append(cell)
-        return cells
-
-    def _find_peeking_by_scrambling(self, bar: int, scrambled: Mask) -> Violation | None:
-        """Return a violation if a bar changes when only later bars are scrambled.
+    def _find_peeking_at(self, bar: int, replaced: Mask, filling: Filling) -> Violation | None:
+        """Return a violation if a bar changes when only later bars are replaced.
 
         Cutting the future off left this bar alone, but another future might not.
         """
-        is_later = self.isolated.call.inputs[0].span.positions() > bar
-        for _ in range(4):
-            if cells := self._differences_when_scrambled(scrambled & is_later, np.array([bar])):
-                return self.isolated.peeking_violation(cells[0])
+        later = replaced & (self.isolated.call.inputs[0].span.positions() > bar)
+        for _ in range(3 if filling == "shuffled" else 1):
+            rerun = Rerun(replacing_bars(later, filling, self.random), np.array([bar]))
+            with suppress(NodeError):
+                if cell := self.isolated.real_difference(rerun):
+                    return self.isolated.peeking_violation(cell)
         return None
 
     def _prefer_peeking(self, violation: Violation) -> Violation:
@@ -212,22 +191,17 @@ class Probes:
 
         A node that looks both ways may first be caught looking back.
         """
+        isolated = self.isolated
         if violation.kind == "short_window":
-            for bar in self._sample_bars()[:: max(self.effort // 24, 1)]:
-                if cell := self.isolated.difference_without_future(Span.bar(int(bar))):
-                    return self.isolated.peeking_violation(cell)
+            anywhere = ordinary_bars(isolated, self.random, self.effort)[: self.effort // 16]
+            for bar in [*anywhere, *unusual_bars(isolated, self.random, self.effort // 2)]:
+                if cell := isolated.difference_without_future(Span(isolated.span.start, bar + 1)):
+                    return isolated.peeking_violation(cell)
         return violation
 
 
-def _next_to_changes(series: Array) -> Mask:
-    """Return a mask of the bars on both sides of each change, in one series or any of several."""
-    changes = np.atleast_2d(series[..., 1:] != series[..., :-1]).any(axis=0)
-    return np.asarray(np.append(changes, False) | np.append(False, changes))
-
-
-def _select_columns(block: Block, columns: Selection) -> Block:
-    block = block if block.entities is None else block.for_entities(columns.entities)
-    return block.select(columns.fields) if columns.fields else block
+def _select_inputs(columns: Selection, call: Call) -> Call:
+    return replace(call, inputs=tuple(select_columns(block, columns) for block in call.inputs))
 
 
 def _changed_cell(before: pd.DataFrame, after: pd.DataFrame) -> Cell:

@@ -56,12 +56,13 @@ class Violation:
     def __str__(self) -> str:
         fault, when_expected, when_actual = _WORDING[self.kind]
         example = self.example
-        expected, actual = _format_value(example.expected), _format_value(example.actual)
+        expected, actual = format_value(example.expected), format_value(example.actual)
         return (
             f"Node {self.node!r} {fault}. At {example.time}, column {example.column!r} is "
             f"{expected} {when_expected} and {actual} {when_actual}. {self.advice}"
         ).strip()
 
 
-def _format_value(value: Value) -> str:
+def format_value(value: Value) -> str:
+    """Return a value as a report shows it."""
     return "missing" if value is None else repr(value)

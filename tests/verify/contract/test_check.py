@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 from dataflow_core import DataFlowError, Node, check, node, nodes
 from dataflow_core.testing import assert_keeps_contract
-from tests.frames import chain, long, panel, public_data
+from tests.frames import chain, long, panel, public_data, series
 
 DATA = panel(24 * 100, "abc", ("x", "y"))
 _calls = itertools.count()
@@ -215,3 +215,44 @@ def test_stateful_nodes_are_fitted_on_copies():
 def test_the_helper_fails_a_test_with_the_finding():
     with pytest.raises(AssertionError, match="Declare window=3"):
         assert_keeps_contract(node(window=2)(lambda x: x.diff(2))())
+
+
+def test_a_leak_at_one_spike_is_found_there():
+    values = np.random.default_rng(0).normal(size=3000)
+    values[1234] = 80
+    despike = node(window=2)(lambda x: x.mask((x.diff() > 30) & (x.diff(-1) > 30)))
+    (finding,) = check(chain(data := series(values), despike())).findings
+    assert finding.kind == "future_peeking"
+    assert (pd.Timestamp(finding.example.time), finding.example.actual) == (data.index[1234], 80)
+
+
+def test_a_leak_that_waits_for_a_spike_is_found_on_a_made_up_one():
+    report = check_function(lambda x: x.mask((x.diff() > 90) & (x.diff(-1) > 90)), 2, panel(200))
+    assert violations(report) == [("n1", "future_peeking")]
+    assert "made-up outliers" in str(report)
+
+
+def test_the_report_says_what_it_could_not_try():
+    def picky(x):
+        assert x.notna().all().all()
+        return x.assign(nothing=np.nan)
+
+    notes = check(chain(series(np.arange(5.0)), node(picky)())).notes
+    assert [note.partition(",")[0] for note in notes] == [
+        "Node 'n0' was tried on only 5 bars.",
+        "Node 'n0' gave only missing values in nothing",
+        "Node 'n0' raised on made-up gaps",
+    ]
+
+
+@pytest.mark.parametrize("option", [{"tolerance": 1}, {"tolerance": np.nan}, {"seed": -1}])
+def test_an_option_that_would_blind_it_is_refused(option):
+    with pytest.raises(DataFlowError, match=next(iter(option))):
+        check(chain(DATA, nodes.Lag(1)), **option)
+
+
+def test_a_node_that_rounds_beyond_the_tolerance_is_promoted_and_reconciles(site):
+    site.write_code("return x.round(1).rolling(2).mean().round(1)", "")
+    site.fit()
+    site.predict()
+    assert site.reconcile().verdict in ("match", "explained")
