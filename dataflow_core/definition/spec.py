@@ -127,6 +127,7 @@ class Backtest(Section):
         as_of: Use only the data that was known at this moment.
         design: How bars are split into folds. `test` to `gap` are the design's arguments.
         universe: The entities to read.
+        check: Whether to run `check` on the system's own nodes.
         metric: What a sweep ranks by.
         search: A sweep's grid of values by dotted key, or a list of overrides.
     """
@@ -147,6 +148,7 @@ class Backtest(Section):
     tile: int | str | dict[str, Any] | None = None
     forecast: Forecast | None = None
     signal: Signal | None = None
+    check: bool = True
     metric: str | None = None
     search: dict[str, Any] | list[dict[str, Any]] | None = None
 

@@ -2,8 +2,8 @@
 
 Start at `sweeps.py`, which has `backtest` and `sweep`. A backtest goes through these files:
 `setup.py` reads its options, `designs.py` cuts its folds, `experiment.py` turns the folds into
-tasks, and `result.py` scores them. `pages.py` and `templates/` make the HTML reports, and
-`result_folder.py` stores a result. `profiler.py` times a graph's nodes.
+tasks, `result.py` scores them, and `node_checks.py` looks for leaks. `pages.py` and `templates/`
+make the HTML reports, and `result_folder.py` stores a result. `profiler.py` times a graph's nodes.
 
 To add a design, subclass `Design` in `designs.py`, and name it in `setup.py` and below.
 """

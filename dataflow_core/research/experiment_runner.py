@@ -20,9 +20,11 @@ from dataflow_core.engine.planner import nodes_to_align
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.errors import DataFlowError, NodeError, listing
 from dataflow_core.research.experiment import Experiment
-from dataflow_core.research.result import Backtest
+from dataflow_core.research.node_checks import NodeChecks
+from dataflow_core.research.result import Backtest, fold_results
 from dataflow_core.research.result_folder import StoredResult, run_key, write_result
 from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.verify.contract.report import CheckReport
 
 _log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class SweepEntry:
     Attributes:
         folder: Where its result is stored, if anywhere.
         result: None if it failed or if, as one of many, it went to its folder instead.
+        check: What `check` found in its nodes, if it ran.
         resumed: Its folder already held the result.
     """
 
@@ -43,6 +46,7 @@ class SweepEntry:
     result: Backtest | None = None
     error: DataFlowError | None = None
     resumed: bool = False
+    check: CheckReport | None = None
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ class ExperimentRunner:
         with suppress(DataFlowError):
             stored = entry.folder and StoredResult.open(entry.folder)
             if stored and pending.key and stored.record["key"] == pending.key:
-                entry.metrics, entry.resumed = stored.metrics, True
+                entry.metrics, entry.check, entry.resumed = stored.metrics, stored.check, True
         if entry.resumed:
             self._finish(entry)
         return entry.resumed
@@ -147,7 +151,7 @@ class ExperimentRunner:
         is_sweep: bool,
     ) -> list[_Pending]:
         """Run these entries, and return those that must run again with their exact warm-up."""
-        tasks, jobs, again = TaskGraph(), {}, []
+        tasks, jobs, again, checks = TaskGraph(), {}, [], NodeChecks(store)
         for one in pending:
             try:
                 runs_in_order = not is_sweep and self._runs_in_order(one.experiment)
@@ -167,6 +171,8 @@ class ExperimentRunner:
                 try:
                     result = experiment.result(job_result)
                     entry.metrics, result.validation = result.metrics, validation
+                    result.check = checks.run(experiment, fold_results(result)[-1].graph)
+                    entry.check = result.check
                     if entry.folder:
                         write_result(entry.folder, experiment, result, one.key)
                     entry.result = None if entry.folder and is_sweep else result

@@ -44,6 +44,7 @@ class BacktestPage:
     """What a backtest's page shows. Most fields are those of `Backtest`.
 
     Attributes:
+        findings: What `check` found, which `notes` does not repeat.
         coefficients: By node, each fold's coefficients.
         settings: The config's keys that decide what is computed.
     """
@@ -53,6 +54,7 @@ class BacktestPage:
     mode: str
     folds: pd.DataFrame
     metrics: Mapping[str, float]
+    findings: Sequence[str]
     notes: Sequence[str]
     forecasts: Sequence[ForecastSection]
     trading: pd.DataFrame | None
@@ -102,10 +104,14 @@ def render_backtest(page: BacktestPage) -> str:
     )
 
 
-def render_sweep(name: str, metric: str, best: Mapping[str, Any], board: pd.DataFrame) -> str:
+def render_sweep(
+    name: str, metric: str, best: Mapping[str, Any], board: pd.DataFrame, finding: str
+) -> str:
     """Return a sweep's page: its leaderboard, with a link to each config's own report."""
     links = {number: f"{number:03}/report.html" for number in board.index[board["error"].isna()]}
-    return _render("sweep.html", name=name, metric=metric, best=best, board=board, links=links)
+    return _render(
+        "sweep.html", name=name, metric=metric, best=best, board=board, links=links, finding=finding
+    )
 
 
 def render_profile(figures: Mapping[str, Any], events: Sequence[TaskEvent]) -> str:

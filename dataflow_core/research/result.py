@@ -27,6 +27,7 @@ from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.contract.report import CheckReport, name_findings, sees_future
 
 _SUSPECT_SKILL = 0.95
 
@@ -51,7 +52,10 @@ class Backtest:
         trading: A signal's pnl, turnover and drawdown by bar.
         validation: The leaderboard from which a `TrainValidateTest` chose.
         cache: For each node, its hits and misses and their reasons.
+        check: What `check` found in your own nodes. None if there are none, or it was turned off.
     """
+
+    check: CheckReport | None = None
 
     def __init__(
         self,
@@ -96,7 +100,12 @@ class Backtest:
 
     def __repr__(self) -> str:
         figures = "".join(f", {name} {value:.4g}" for name, value in list(self.metrics.items())[:3])
-        return f"<Backtest of {plural(len(self._folds), 'fold')}{figures}>"
+        failure = f"FAILS check ({name_findings(self.check)}): " if self._findings else ""
+        return f"<{failure}Backtest of {plural(len(self._folds), 'fold')}{figures}>"
+
+    @property
+    def _findings(self) -> list[str]:
+        return describe_findings(self.check)
 
     @property
     def predictions(self) -> dict[str, pd.DataFrame]:
@@ -105,8 +114,8 @@ class Backtest:
 
     @property
     def notes(self) -> list[str]:
-        """What the metrics do not show: forecasts that are empty, or too good to be true."""
-        notes = []
+        """What the metrics do not show: any finding of `check`, then empty or suspect forecasts."""
+        notes = [*self._findings, *(() if self.check is None else self.check.notes)]
         for target in self._aims:
             missing = MissingValueCounts()
             for fold in self._folds:
@@ -117,7 +126,7 @@ class Backtest:
                 missing.add(output, among=~is_missing(now))
             if note := missing.describe(f"of {target.name} on bars with data"):
                 notes.append(f"{note} Only a forecast whose truth is known is scored.")
-        if self.metrics.get("skill", 0) > _SUSPECT_SKILL:
+        if self.metrics.get("skill", 0) > _SUSPECT_SKILL and not sees_future(self.check):
             notes.append(
                 "So small an error often means that a node sees the future, which `check` "
                 "looks for, or that the target is among the features."
@@ -191,7 +200,8 @@ class Backtest:
             mode=self._mode,
             folds=self.folds,
             metrics=self.metrics,
-            notes=self.notes,
+            findings=self._findings,
+            notes=self.notes[len(self._findings) :],
             forecasts=forecasts,
             trading=self.trading,
             coefficients=coefficients,
@@ -199,6 +209,17 @@ class Backtest:
             settings=definition.settings if definition else self.config,
         )
         return pages.render_backtest(page).encode()
+
+
+def describe_findings(report: CheckReport | None) -> list[str]:
+    """Return what each finding means for a backtest's scores, with any peeking first."""
+    findings = [] if report is None else report.findings
+    return [
+        f"Do not trust the scores: check found {finding.kind}. {finding}"
+        if finding.kind == "future_peeking"
+        else f"Not fit for production: check found {finding.kind}. {finding}"
+        for finding in sorted(findings, key=lambda one: one.kind != "future_peeking")
+    ]
 
 
 def render_report(result: Backtest) -> bytes:

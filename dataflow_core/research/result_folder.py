@@ -37,6 +37,7 @@ from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.sources.sinks.long_rows import block_to_arrow
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
+from dataflow_core.verify.contract.report import CheckReport, report_from_json, report_to_json
 
 FORMAT = 2
 RESULT_FILE = "result.json"
@@ -59,6 +60,8 @@ class ResultRecord(TypedDict):
         aligned: The nodes whose warm-up a sweep rounded up. In format 1, which lacks the key,
             that was so for all of the user's nodes, and it is read as None.
         validating: It was tested on the validation part of a `TrainValidateTest`.
+        check: What `check` found, as `dataflow check --json` prints it. It is None if that did not
+            run, and where the key is absent, as in format 1.
         outputs: The stream in each file under `predictions/`.
         files: The system's code, by path.
     """
@@ -72,6 +75,7 @@ class ResultRecord(TypedDict):
     aligned: list[str] | None
     validating: bool
     metrics: dict[str, float | None]
+    check: dict[str, Any] | None
     outputs: list[str]
     digest: str
     code: _CodeRecord
@@ -163,6 +167,7 @@ def _make_record(
         "aligned": sorted(experiment.aligned),
         "validating": isinstance(experiment.setup.design, Validation),
         "metrics": metrics_for_json(result.metrics),
+        "check": None if result.check is None else report_to_json(result.check),
         "outputs": list(output_blocks(result)),
         "digest": digest_predictions(result),
         "code": {"module": definition.code.module, "function": definition.code.function},
@@ -198,6 +203,12 @@ class StoredResult:
     def metrics(self) -> dict[str, float]:
         """The stored metrics, with NaN for each that could not be computed."""
         return {name: math.nan if v is None else v for name, v in self.record["metrics"].items()}
+
+    @property
+    def check(self) -> CheckReport | None:
+        """What `check` found in the backtest's nodes, or None if it did not run."""
+        content = self.record.get("check")
+        return None if content is None else report_from_json(content)
 
     def definition(self) -> Definition:
         """Return the system with the stored config and code.

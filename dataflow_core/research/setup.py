@@ -100,6 +100,8 @@ class BacktestSetup:
                 given[key] = spec.validate_section(model, dict(given[key]), f"the option {key}")
         if given.get("mode") not in (None, "batch", "simulate", "streaming"):
             raise DataFlowError(f"mode is {given['mode']!r}. Use batch, simulate or streaming.")
+        if not isinstance(given.get("check", True), bool):
+            raise DataFlowError(f"check is {given['check']!r}. Use True or False.")
         return section.model_copy(update=given)
 
     def build(self) -> Dag:

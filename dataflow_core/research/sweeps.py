@@ -11,18 +11,21 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.parallel.executors import Executor
-from dataflow_core.errors import DataFlowError, plural
+from dataflow_core.errors import DataFlowError, plural, warn
 from dataflow_core.research.designs import Choices, Design, TrainValidateTest
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
-from dataflow_core.research.result import Backtest
+from dataflow_core.research.result import Backtest, describe_findings
 from dataflow_core.research.setup import BacktestSetup, Subject, expand_search
 from dataflow_core.scoring.metrics import ranking_key
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
+from dataflow_core.verify.contract.report import name_findings, sees_future
 
 
 class Sweep:
     """The result of `sweep`: every config's backtest, ranked.
+
+    A config in which `check` found a node that sees the future ranks below all that have a score.
 
     Attributes:
         results: Each config's `Backtest` by its place in the sweep; None where it failed.
@@ -46,10 +49,16 @@ class Sweep:
                 f"No config has a value for {self.metric}: nothing could be scored."
             )
         failed = [index for index in range(len(entries)) if index not in succeeded]
-        self._order = [*sorted(keys, key=keys.__getitem__), *failed]
+
+        def rank(index: int) -> tuple[bool, bool, float]:
+            return keys[index] == math.inf, sees_future(entries[index].check), keys[index]
+
+        self._order = [*sorted(keys, key=rank), *failed]
 
     def __repr__(self) -> str:
-        return f"<Sweep of {plural(len(self._entries), 'config')}, best {self.best}>"
+        count = sum(bool(name_findings(entry.check)) for entry in self._entries)
+        failures = f" ({count} FAILED check)" if count else ""
+        return f"<Sweep of {plural(len(self._entries), 'config')}{failures}, best {self.best}>"
 
     @property
     def best(self) -> dict[str, Any]:
@@ -58,11 +67,16 @@ class Sweep:
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """A row for each config, the best first, indexed by its place in the sweep."""
+        """A row for each config, the best first, indexed by its place in the sweep.
+
+        If `check` found a fault in any, the column "check" names it.
+        """
         entries = ranked_entries(self)
+        findings = [name_findings(entry.check) or None for entry in entries]
         parts = [
             pd.DataFrame([dict(entry.setup.changes) for entry in entries], dtype=object),
             pd.DataFrame([{self.metric: math.nan} | entry.metrics for entry in entries]),
+            pd.DataFrame({"check": findings} if any(findings) else {}),
             pd.DataFrame({"error": [entry.error and str(entry.error) for entry in entries]}),
         ]
         return pd.concat(parts, axis=1).set_axis(pd.Index(self._order, name="config"))
@@ -71,6 +85,23 @@ class Sweep:
 def ranked_entries(sweep: Sweep) -> list[SweepEntry]:
     """Return a sweep's entries, the best first and those that failed last."""
     return [sweep._entries[index] for index in sweep._order]  # noqa: SLF001
+
+
+def describe_failed_checks(sweep: Sweep) -> str:
+    """Return how many configs fail `check`, and the finding of the best of them. Empty if none."""
+    entries = ranked_entries(sweep)
+    failing = [entry for entry in entries if name_findings(entry.check)]
+    if not failing:
+        return ""
+    demoted = (
+        " Those that see the future are ranked last."
+        if any(sees_future(e.check) for e in failing)
+        else ""
+    )
+    return (
+        f"check failed for {len(failing)} of {plural(len(entries), 'config')}.{demoted} "
+        f"With {dict(failing[0].setup.changes)}: {describe_findings(failing[0].check)[0]}"
+    )
 
 
 def run_setup(
@@ -115,6 +146,7 @@ def backtest(
     end: Moment | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
+    check: bool | None = None,
     cache: str | os.PathLike[str] | None = None,
     executor: str | None = None,
     workers: int | None = None,
@@ -123,17 +155,25 @@ def backtest(
 ) -> Backtest:
     """Fit and test a graph fold by fold. Each fit sees the data as known at its own time.
 
+    It then runs `check` on your own nodes. A finding leads the result's notes and its report, and
+    is issued as a warning.
+
     Args:
         subject: A `Dag`, which is not changed, a system's path, or a function that returns a Dag.
         design: By default the system's, else `TrainTest()`.
         overrides: Keys of the system's config, or the function's arguments.
+        check: False skips the check. By default the system's config says, else it runs.
         cache: A folder that keeps each node's tiles and fits.
         executor: "threads", "processes", or the address of a Dask scheduler.
         options: Any other key of a system's `backtest` section, such as embargo, mode or tile.
     """
-    setup = BacktestSetup.of(subject, {"design": design, "start": start, "end": end, **options})
+    options |= {"design": design, "start": start, "end": end, "check": check}
+    setup = BacktestSetup.of(subject, options)
     runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
-    return run_setup(setup.with_overrides(overrides or {}), runner)
+    result = run_setup(setup.with_overrides(overrides or {}), runner)
+    for finding in describe_findings(result.check):
+        warn(finding)
+    return result
 
 
 def sweep(
@@ -153,9 +193,11 @@ def sweep(
         search: A grid such as `{"dag.smooth.window": [6, 12]}`, or a list of overrides.
         design: With `TrainValidateTest`, configs are ranked on the validation part, and the test
             part is not run.
-        options: As for `backtest`, with `start` and `end` among them.
+        options: As for `backtest`, with `start`, `end` and `check` among them.
     """
     runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
-    return run_search(
-        BacktestSetup.of(subject, {"design": design, **options}), search, runner, None
-    )
+    setup = BacktestSetup.of(subject, {"design": design, **options})
+    result = run_search(setup, search, runner, None)
+    if failures := describe_failed_checks(result):
+        warn(failures)
+    return result

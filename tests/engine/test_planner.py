@@ -212,7 +212,9 @@ def test_every_executor_hands_each_node_the_same_tiles(tile):
     assert tiles_of(dag.predict, executor="threads") == expected
     assert tiles_of(dag.simulate) == expected
     for mode in ("batch", "simulate"):
-        assert tiles_of(lambda **o: backtest(dag, InSample(), **o), mode=mode) == expected
+        assert (
+            tiles_of(lambda **o: backtest(dag, InSample(), check=False, **o), mode=mode) == expected
+        )
     for name, _, _, columns in expected:
         fields, entities = map(set, zip(*columns, strict=True)) if name != "single" else ("x", "")
         assert len(fields) <= (tile.fields if isinstance(tile.fields, int) else 2)

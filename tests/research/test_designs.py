@@ -223,7 +223,7 @@ def test_a_sweep_computes_shared_work_once_and_goes_on_past_a_failure():
         dag.add("model", nodes.Model(Ridge(alpha), 1), "n2", "n0")
         return dag
 
-    done = sweep(build, {"window": [2, 3, 4, 0], "alpha": [1.0, 1e4]})
+    done = sweep(build, {"window": [2, 3, 4, 0], "alpha": [1.0, 1e4]}, check=False)
     assert len(calls) == 2
     board = done.leaderboard
     assert board["mae"][:4].is_monotonic_increasing

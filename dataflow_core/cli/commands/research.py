@@ -21,6 +21,7 @@ from dataflow_core.errors import DataFlowError, plural
 if TYPE_CHECKING:
     from dataflow_core.research.experiment_runner import ExperimentRunner
     from dataflow_core.research.result import Backtest
+    from dataflow_core.verify.contract.report import CheckReport
 
 ExecutorName = Annotated[
     str | None, typer.Option(metavar="KIND", help="threads, processes, or a Dask address.")
@@ -29,6 +30,10 @@ Workers = Annotated[int | None, typer.Option(min=1, help="By default one for eac
 Caching = Annotated[bool, typer.Option(help="Keep each node's tiles under DATAFLOW_HOME.")]
 Out = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where the result goes.")]
 Streaming = Annotated[bool, typer.Option("--streaming", help="Stream the test bars one by one.")]
+Checking = Annotated[
+    bool | None,
+    typer.Option("--check/--no-check", help="Test your own nodes for leaks. By default it does."),
+]
 _MOST_CONFIGS_SHOWN = 20
 
 
@@ -43,13 +48,21 @@ def _make_runner(executor: str | None, workers: int | None, cache: bool) -> Expe
 
 
 def _collect_overrides(
-    assignments: list[str] | None, start: str | None, end: str | None, streaming: bool
+    assignments: list[str] | None,
+    start: str | None,
+    end: str | None,
+    streaming: bool,
+    check: bool | None = None,
 ) -> dict[str, Any]:
-    """Return the config keys that `--set`, `--start`, `--end` and `--streaming` change."""
+    """Return the config keys that `--set`, `--start`, `--end` and the other options change."""
     from dataflow_core.definition.overrides import parse_overrides
 
     options = {"start": start, "end": end, "mode": "streaming" if streaming else None}
-    backtest_keys = {f"backtest.{key}": value for key, value in options.items() if value}
+    backtest_keys: dict[str, Any] = {
+        f"backtest.{key}": value for key, value in options.items() if value
+    }
+    if check is not None:
+        backtest_keys["backtest.check"] = check
     return parse_overrides(assignments or []) | backtest_keys
 
 
@@ -72,12 +85,15 @@ def backtest(
     executor: ExecutorName = None,
     workers: Workers = None,
     cache: Caching = True,
+    check: Checking = None,
     explain_cache: Annotated[
         bool, typer.Option("--explain-cache", help="Say why each node hit or missed.")
     ] = False,
     json: Json = False,
 ) -> None:
     """Fit and test a system as its backtest section says.
+
+    It checks the system's own nodes too, and prints any finding first.
 
     Given a result's folder, it runs that again, and exits with 1 unless the bits are the same.
 
@@ -86,15 +102,15 @@ def backtest(
     from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import RESULT_FILE, metrics_for_json
 
-    overrides = _collect_overrides(assignments, start, end, streaming)
+    overrides = _collect_overrides(assignments, start, end, streaming, check)
     is_rerun = (system / RESULT_FILE).is_file()
-    if is_rerun and (overrides or out):
+    if is_rerun and (overrides.keys() - {"backtest.check"} or out):
         raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
     content: dict[str, Any]
     with stdout_to_stderr():
         runner = _make_runner(executor, workers, cache=cache and not is_rerun)
         if is_rerun:
-            result, same_bits = backtests.rerun_stored_result(system, runner)
+            result, same_bits = backtests.rerun_stored_result(system, runner, check)
             content = {"same_bits": same_bits}
             last_line = "The bits are the same." if same_bits else "The bits DIFFER."
         else:
@@ -103,6 +119,7 @@ def backtest(
             content = {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "report": report}
             last_line = f"Report: {report}"
     if json:
+        content = {"check": _check_for_json(result.check)} | content
         content |= {"config": result.config, "cache": result.cache.to_dict("index")}
         print_json(content | {"metrics": metrics_for_json(result.metrics), "notes": result.notes})
     else:
@@ -111,15 +128,25 @@ def backtest(
     raise typer.Exit(1 if is_rerun and not same_bits else 0)
 
 
-def _print_backtest(result: Backtest, explain_cache: bool) -> None:
-    """Print the metrics, the notes, and the uncached nodes (all nodes with `explain_cache`)."""
-    from dataflow_core.research.pages import format_figure
+def _check_for_json(report: CheckReport | None) -> dict[str, Any] | None:
+    from dataflow_core.verify.contract.report import report_to_json
 
+    return None if report is None else report_to_json(report)
+
+
+def _print_backtest(result: Backtest, explain_cache: bool) -> None:
+    """Print the findings, metrics, notes and uncached nodes (all nodes with `explain_cache`)."""
+    from dataflow_core.research.pages import format_figure
+    from dataflow_core.research.result import describe_findings
+
+    findings = describe_findings(result.check)
+    for finding in findings:
+        print_text(f"{finding}\n")
     folds = plural(len(result.folds), "fold")
     print_text(f"{folds}, with {result.config}" if result.config else folds)
     rows = [(name, format_figure(value, name) or "n/a") for name, value in result.metrics.items()]
     print_table(["metric", "value"], rows)
-    for note in result.notes:
+    for note in result.notes[len(findings) :]:
         print_text(f"\nNote: {note}")
     cache_rows = result.cache
     if not explain_cache:
@@ -145,6 +172,7 @@ def sweep(
     executor: ExecutorName = None,
     workers: Workers = None,
     cache: Caching = True,
+    check: Checking = None,
     json: Json = False,
 ) -> None:
     """Backtest many configs, and rank them.
@@ -158,12 +186,12 @@ def sweep(
     from dataflow_core.definition.yaml_text import read_yaml
     from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import metrics_for_json
-    from dataflow_core.research.sweeps import ranked_entries
+    from dataflow_core.research.sweeps import describe_failed_checks, ranked_entries
 
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
     search = read_yaml(configs) if configs else parse_overrides(grid or [], "--grid") or None
-    overrides = _collect_overrides(assignments, start, end, streaming)
+    overrides = _collect_overrides(assignments, start, end, streaming, check)
     with stdout_to_stderr():
         logged = backtests.run_sweep(
             system, search, overrides, _make_runner(executor, workers, cache), out
@@ -174,6 +202,7 @@ def sweep(
             {
                 "config": entry.setup.changes,
                 "metrics": metrics_for_json(entry.metrics),
+                "check": _check_for_json(entry.check),
                 "folder": entry.folder,
                 "error": entry.error and str(entry.error),
                 "resumed": entry.resumed,
@@ -184,6 +213,8 @@ def sweep(
             {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "leaderboard": leaderboard}
         )
         return
+    if failures := describe_failed_checks(logged.result):
+        print_text(f"{failures}\n")
     board = logged.result.leaderboard
     _print_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_CONFIGS_SHOWN))
     for entry in entries:

@@ -25,16 +25,26 @@ from dataflow_core.production.training.fit_job import require_no_secrets
 from dataflow_core.research.designs import Choices
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
 from dataflow_core.research.pages import render_sweep
-from dataflow_core.research.result import Backtest
+from dataflow_core.research.result import Backtest, describe_findings
 from dataflow_core.research.result_folder import RESULT_FILE, StoredResult, digest_predictions
 from dataflow_core.research.setup import BacktestSetup
-from dataflow_core.research.sweeps import Sweep, ranked_entries, run_search, run_setup
+from dataflow_core.research.sweeps import (
+    Sweep,
+    describe_failed_checks,
+    ranked_entries,
+    run_search,
+    run_setup,
+)
 from dataflow_core.storage import Location
+from dataflow_core.verify.contract.report import CheckReport, name_findings
 
 _log = get_logger(__name__)
 # The file in a sweep's folder that names the folder of the best config, and that file's version.
 SWEEP_FILE = "sweep.json"
 FORMAT = 1
+# The tag of a backtest's MLflow run that says how its check went.
+CHECK_TAG = "dataflow.check"
+_LONGEST_TAG = 4000
 Result = TypeVar("Result", Backtest, Sweep)
 
 
@@ -70,6 +80,8 @@ def run_backtest(
         setup, folder = _prepare_setup(job, overrides, None, folder)
         with job.registry.run("backtest") as run.mlflow_run:
             result = run_setup(setup, runner, folder)
+            if findings := name_findings(result.check):
+                _log.warning("The backtest fails check: %s.", findings)
             _log_folds(result)
             _show_in_mlflow(job, run.mlflow_run, folder)
         _log.info("Wrote MLflow run %s, and the result in %s.", run.mlflow_run, folder)
@@ -178,32 +190,41 @@ def _show_in_mlflow(job: Job, run_id: str, folder: Path) -> None:
     tags = {
         "dataflow.config_fingerprint": definition.config_fingerprint,
         "dataflow.code_fingerprint": definition.code_fingerprint,
+        CHECK_TAG: _check_outcome(stored.check),
     }
     files = {
         name: (folder / name).read_bytes() for name in ("report.html", "config.yaml", RESULT_FILE)
     }
     params = definition.settings | stored.record["changes"]
-    job.registry.log_content(
-        run_id, RunContent(f"Predictions and states: {folder}", params, metrics, tags, files)
-    )
+    lines = [*describe_findings(stored.check), f"Predictions and states: {folder}"]
+    description = job.workspace.redact("\n\n".join(lines))
+    job.registry.log_content(run_id, RunContent(description, params, metrics, tags, files))
+
+
+def _check_outcome(report: CheckReport | None) -> str:
+    if report is None:
+        return "not run"
+    is_complete = report.ok and not report.notes
+    return name_findings(report)[:_LONGEST_TAG] or ("passed" if is_complete else "incomplete")
 
 
 def _store_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
     """Write a sweep's report and the name of its best config to its folder and its MLflow run."""
     best = ranked_entries(result)[0]
     assert best.folder is not None
+    failures = job.workspace.redact(describe_failed_checks(result))
     files = {
         "report.html": job.workspace.redact(
-            render_sweep(job.name, result.metric, result.best, result.leaderboard)
+            render_sweep(job.name, result.metric, result.best, result.leaderboard, failures)
         ).encode(),
         SWEEP_FILE: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }
     for name, content in files.items():
         Location(str(folder / name)).write(content)
     metrics = {result.metric: best.metrics[result.metric]}
-    job.registry.log_content(
-        run_id, RunContent(f"The best config. All: {folder}", result.best, metrics, {}, files)
-    )
+    description = f"{failures}\n\nThe best config. All: {folder}".lstrip()
+    tags = {CHECK_TAG: _check_outcome(best.check)}
+    job.registry.log_content(run_id, RunContent(description, result.best, metrics, tags, files))
 
 
 def open_stored_result(folder: Path) -> StoredResult:
@@ -217,14 +238,17 @@ def open_stored_result(folder: Path) -> StoredResult:
     return StoredResult.open(folder / best)
 
 
-def rerun_stored_result(folder: Path, runner: ExperimentRunner) -> tuple[Backtest, bool]:
-    """Rerun a stored result from its own config and code.
+def rerun_stored_result(
+    folder: Path, runner: ExperimentRunner, check: bool | None = None
+) -> tuple[Backtest, bool]:
+    """Rerun a stored result from its own config and code. `check` overrides that config's.
 
     Returns:
         The new result, and whether its predictions have the same bits.
     """
     stored = open_stored_result(folder)
-    result = runner.run_one(stored.setup())
+    setup = stored.setup()
+    result = runner.run_one(setup if check is None else setup.with_options(check=check))
     return result, digest_predictions(result) == stored.record["digest"]
 
 
