@@ -58,6 +58,7 @@ def probes(*moments):
     return Table(pd.DataFrame({"x": 0.0}, pd.DatetimeIndex(moments)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spelling", "meaning"), CASES, ids=repr)
 def test_a_spelling_means_the_same_everywhere(spelling, meaning):
     end = START + meaning

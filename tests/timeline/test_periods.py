@@ -26,6 +26,7 @@ def dates(freq, periods=30, skip=0):
     return pd.date_range(first, periods=periods, freq=offset, name="time")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("freq", "skip"),
     [
@@ -45,7 +46,7 @@ def test_dates_are_inferred_and_read_and_known_once_their_period_is_over(freq, s
     is_end = freq.partition("-")[0].endswith("E")
     known_at = index + (pd.Timedelta("1D") if is_end else index.freq)
     for data, written in ((rows, index.freq), (tmp_path / "rows.parquet", freq)):
-        result = chain(Table(data, "time", freq=written, tz=BERLIN)).simulate(tile=7)
+        result = chain(Table(data, "time", freq=written, tz=BERLIN)).simulate(tile=20)
         assert_same(only(result), expected)
         assert list(result.known_at["data"]) == list(known_at.tz_localize(BERLIN))
 

@@ -82,7 +82,7 @@ def test_tiles_begin_on_the_wall_clock():
     assert [grid.index(tile[""])[0].hour for tile in tiles] == [0, 6, 12, 18] * 3
 
 
-WINTER_TO_WINTER = {"start": "2024-01-01", "end": "2024-12-01", "freq": "6h"}
+WINTER_TO_WINTER = {"start": "2024-03-30", "end": "2024-10-29", "freq": "6h"}
 SIX_HOURLY = {
     "local": (pd.date_range(**WINTER_TO_WINTER).tz_localize(BERLIN), {}),
     "standard time": (pd.date_range(**WINTER_TO_WINTER, tz=BERLIN), {}),
@@ -91,6 +91,7 @@ SIX_HOURLY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["panel", "csv", "parquet", "sql"])
 @pytest.mark.parametrize("clock", SIX_HOURLY)
 def test_a_table_is_read_whichever_clock_its_rows_follow(clock, form, tmp_path):

@@ -168,7 +168,7 @@ class RowCounter:
         omissions: Omissions = Counter()
         ends_with_data = until is None
         for piece in bars.cut(self._pieces):
-            if can_be_late and not route.join:
+            if can_be_late and not route.join and self._has_late_rows(reader.rows(piece)):
                 suspects = piece
             else:
                 suspects = self._find_suspects(route, piece, ends_with_data)
@@ -180,6 +180,10 @@ class RowCounter:
             if route.join:
                 omissions += _count_unjoined(plan, route, rows, suspects)
         return omissions
+
+    def _has_late_rows(self, rows: Rows) -> bool:
+        decided_at = rows.grid.completions(rows.position) + (self._embargo or 0)
+        return bool((rows.known_at > decided_at).any())
 
     def _find_suspects(self, route: Route, bars: Span, ends_with_data: bool) -> Span:
         """Return those of a source's bars whose punctual rows the grids alone may leave out."""
@@ -197,22 +201,28 @@ class RowCounter:
     ) -> Iterator[tuple[Omission, Mask]]:
         """Yield each way in which a route's bins leave out rows, with a mask of those rows."""
         plan, source = self._plan, route.source
-        moments, is_kept = plan.grids[source].completions(bars), np.ones(len(bars), bool)
+        # A bar has a row for each entity, so the grids are asked once for each bar.
+        is_first = np.diff(bars, prepend=bars[:1] - 1) > 0
+        bar_of_row = np.cumsum(is_first) - 1
+        moments = plan.grids[source].completions(bars[is_first])
+        is_kept = np.ones(len(moments), bool)
         for id in route.bins:
             grid = plan.grids[id]
             bins = grid.bins_of(moments)
+            checks = {}
             if isinstance(grid, ExchangeGrid):
                 has_bar = (moments > grid.bin_starts(bins)) & grid.contains(bins)
-                yield Omission(source, id, "outside sessions", grid.calendar), is_kept & ~has_bar
-                is_kept = is_kept & has_bar
+                checks[Omission(source, id, "outside sessions", grid.calendar)] = has_bar
             if ends_with_data:
-                yield Omission(source, id, "unfinished"), is_kept & (bins >= plan.stops[id])
-                is_kept = is_kept & (bins < plan.stops[id])
+                checks[Omission(source, id, "unfinished")] = bins < plan.stops[id]
+            for omission, passes in checks.items():
+                yield omission, (is_kept & ~passes)[bar_of_row]
+                is_kept &= passes
             moments = grid.completions(bins)
         # A join takes a late row at one of its later bars.
         if self._embargo is not None and not route.join:
-            is_late = known_at > moments + self._embargo
-            yield Omission(source, (source, *route.bins)[-1], "late"), is_kept & is_late
+            is_late = known_at > moments[bar_of_row] + self._embargo
+            yield Omission(source, (source, *route.bins)[-1], "late"), is_kept[bar_of_row] & is_late
 
 
 def _find_bars(plan: Plan, route: Route, after: int | None, until: int | None) -> Span:

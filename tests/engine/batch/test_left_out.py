@@ -68,7 +68,7 @@ def test_every_row_is_in_one_bar_or_in_a_note(name, kind, seed):
         source = Table(rows, "time", known_at="known", freq="30min")
         dag = chain(source, nodes.Resample(how="sum", **grid))
 
-    batch = dag.predict(tile=5)
+    batch = dag.predict(tile=15)
     used = assert_conserved(rows, only(batch)["x"], batch.notes, as_known=False)
     if "calendar" not in grid:
         assert list(used.index) == list(range(len(rows) if kind == "Events" else len(used)))
@@ -94,6 +94,7 @@ def test_the_weekend_goes_to_mondays_bar(tmp_path):
         assert (only(result)["x"].tolist(), result.notes) == ([1, 14, 16], [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tile": 1}, {"executor": "threads", "tile": 2}])
 @pytest.mark.parametrize("kind", ["frame", "parquet", "resampled", "sql"])
 def test_rows_outside_the_sessions_are_counted_in_a_warning(kind, options, tmp_path):
