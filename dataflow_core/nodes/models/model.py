@@ -60,7 +60,7 @@ class Model(Learning):
     kind_: Kind
     classes_: list[Any]
     # For each estimator that was fitted on the codes 0, 1, 2..., the labels that they stand for.
-    labels_: Mapping[tuple[int, Entity | None], Array] = MappingProxyType({})
+    _labels_: Mapping[tuple[int, Entity | None], Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class Model(Learning):
         self.kind_ = values.kind_of(target)
         has_target = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
         usable = self._usable_cells(x)
-        self.estimators_, self.labels_ = {}, (coded := {})
+        self.estimators_, self._labels_ = {}, (coded := {})
         for horizon in self._horizons:
             labelled = usable[:, : max(len(x.span) - horizon, 0)] & has_target[:, horizon:]
             if not labelled.any():
@@ -130,7 +130,7 @@ class Model(Learning):
     def _classes_of(self, key: tuple[int, Entity | None]) -> list[Any]:
         """Return the labels of one classifier, in the order of its probabilities."""
         classes = estimators.classes_of(self.estimators_[key])
-        return list(self.labels_.get(key, classes).tolist())
+        return list(self._labels_.get(key, classes).tolist())
 
     def _target_field(self, y: Block) -> str:
         """Return the name of the field to forecast: `target`, or else the input's only field."""
@@ -204,8 +204,8 @@ class Model(Learning):
         key = horizon, entity
         if not self.probabilities:
             predictions = estimators.predict(self.estimators_[key], samples)
-            if key in self.labels_:
-                predictions = self.labels_[key][predictions.astype(np.intp)]
+            if key in self._labels_:
+                predictions = self._labels_[key][predictions.astype(np.intp)]
             return [estimators.as_field(predictions, self.kind_)]
         probabilities = estimators.predict_proba(self.estimators_[key], samples)
         by_class = dict(zip(self._classes_of(key), probabilities, strict=True))

@@ -44,7 +44,7 @@ class Transform(Learning):
     # The names of each transformer's output fields.
     names_: dict[Entity | None, list[str]]
     # Those of them that hold text.
-    texts_: Sequence[str] = ()
+    _texts_: Sequence[str] = ()
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Transform(Learning):
     def _learn(self, call: Call) -> None:
         (x,) = call.inputs
         self.features_ = list(self.features or x.fields)
-        self.estimators_, self.names_, self.texts_ = {}, {}, []
+        self.estimators_, self.names_, self._texts_ = {}, {}, []
         usable = self._usable_cells(x)
         for entity, rows in self._groups(x):
             samples = self._samples(x, select_cells(usable, rows))
@@ -92,7 +92,7 @@ class Transform(Learning):
         if (samples.dtypes == "str").any():
             columns = zip(names, estimators.transform(fitted, samples).T, strict=True)
             texts = [name for name, column in columns if infer_dtype(column) == "string"]
-            self.texts_ = sorted({*self.texts_, *texts})
+            self._texts_ = sorted({*self._texts_, *texts})
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
@@ -102,14 +102,14 @@ class Transform(Learning):
         names = dict.fromkeys(name for outputs in self.names_.values() for name in outputs)
         shape = entity_count(x.entities), len(x.span)
         fields = {
-            name: values.blank(shape, "text" if name in self.texts_ else "float") for name in names
+            name: values.blank(shape, "text" if name in self._texts_ else "float") for name in names
         }
         for entity, rows in self._groups(x):
             cells = select_cells(usable, rows)
             if entity in self.estimators_ and len(cells[0]):
                 result = estimators.transform(self.estimators_[entity], self._samples(x, cells))
                 for name, column in zip(self.names_[entity], result.T, strict=True):
-                    if name in self.texts_:
+                    if name in self._texts_:
                         fields[name][cells] = np.where(pd.isna(column), None, column)
                     else:
                         fields[name][cells] = canonicalize_nans(column.astype(np.float64))

@@ -51,7 +51,7 @@ _WRITTEN_AS_TEXT = (
 )
 # Other mappings, such as a calendar of holidays, may fill themselves as they are read.
 _PLAIN_MAPPINGS = (dict, OrderedDict, defaultdict, MappingProxyType, Config)
-_MAX_ITEMS = 50
+_MAX_ITEMS, _MAX_DEPTH = 50, 16
 
 
 class Description(TypedDict):
@@ -112,11 +112,14 @@ class Describer:
             return _describe_text(value, hide)
         if value is None or isinstance(value, int | float):
             return value if not isinstance(value, float) or math.isfinite(value) else str(value)
-        if id(value) in self._in_progress:
-            return "<itself>"
+        if id(value) in self._in_progress or len(self._in_progress) > _MAX_DEPTH:
+            return f"<a {type(value).__name__}>"
         self._in_progress.add(id(value))
         try:
             return self._compound(value, hide)
+        except Exception:
+            # Any attribute of a user's object may raise, and that must not keep a fit from saving.
+            return f"<a {type(value).__name__}>"
         finally:
             self._in_progress.discard(id(value))
 
@@ -132,22 +135,22 @@ class Describer:
             is_set = isinstance(value, set | frozenset)
             return _abridge(sorted(items, key=json.dumps) if is_set else items, len(items))
         if isinstance(value, type) or (callable(value) and not hasattr(value, "get_params")):
-            return self.code(value)
+            return self.code(value, hide)
         return self.instance(value, hide=hide)
 
-    def code(self, value: Any) -> Description:
+    def code(self, value: Any, hide: bool = False) -> Description:
         """Describe a function, a class or another callable: a library's by name only."""
         if isinstance(value, functools.partial):
             parts = {"func": value.func, "args": value.args, **value.keywords}
-            return Description(type="partial", settings=self.settings(parts), defaults=[])
+            return Description(type="partial", settings=self.settings(parts, hide), defaults=[])
         if inspect.ismethod(value):
             parts = {"method": value.__func__, "of": value.__self__}
-            return Description(type=value.__name__, settings=self.settings(parts))
+            return Description(type=value.__name__, settings=self.settings(parts, hide))
         if hasattr(value, "__wrapped__") and not is_users_function(value):
             # Such as a memoized or compiled function.
             return self.code(value.__wrapped__)
         if not hasattr(value, "__name__"):
-            return self.instance(value)
+            return self.instance(value, hide=hide)
         described = Description(type=value.__name__, settings={})
         if isinstance(value, type | FunctionType) and value not in self._seen_code:
             self._seen_code.add(value)
