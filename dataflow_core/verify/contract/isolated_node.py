@@ -45,7 +45,7 @@ class IsolatedNode:
         self.span = call.span
         self.saw_rounding = False
         self.largest_rounding: Difference | None = None
-        self._proofs = {} if proofs is None else proofs
+        self._proofs = proofs or Proofs()
         self._rounding = RoundingTests(self.run, call, self._cut, self._proofs)
 
     @classmethod

@@ -15,6 +15,7 @@ and a difference is real unless one of them shows it to be erratic:
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -34,8 +35,6 @@ from dataflow_core.verify.contract.baseline import Difference, Rerun, subtract
 
 # A difference's output and field, and whether it is infinite, as between a value and a gap.
 _Kind: TypeAlias = tuple[int, str, bool]
-# The shares of the differences that the second test excused.
-Proofs: TypeAlias = dict[_Kind, list[float]]
 
 # The factors of the first test. Even the least changes a float32.
 _HAIRS = (1 + np.geomspace(1e-4, 3e-7, 12)).tolist()
@@ -52,6 +51,14 @@ _EXTRA_ROWS = np.concatenate([np.arange(24), np.geomspace(24, 512, 24).astype(in
 _TURNS_IF_ERRATIC = 5
 # After so many differences of a field were shown to be rounding, its like ones are taken on trust.
 _PROOFS_PER_FIELD = 5
+
+
+class Proofs:
+    """The shares of a node's differences that each test has shown to be rounding."""
+
+    def __init__(self) -> None:
+        self.by_scaling: dict[_Kind, list[float]] = defaultdict(list)
+        self.by_older_rows: dict[_Kind, list[float]] = defaultdict(list)
 
 
 class RoundingTests:
@@ -79,9 +86,11 @@ class RoundingTests:
         """Return whether a re-run's error varies when all inputs are scaled by a hair.
 
         To vanish every time is not enough, since a real error does that too if the node looks for
-        an exact value. But it is for a faint error, in a cell that the scaling hardly moves.
+        an exact value. But it is for a faint error in a cell that the scaling hardly moves, and
+        in a field whose like errors have often varied.
         """
-        error, errors = difference.error, []
+        error, errors, is_fixed = difference.error, [], True
+        varied = self._proofs.by_scaling[_kind_of(difference)]
         for factor in _HAIRS:
             try:
                 if factor not in self._scaled_batches:
@@ -97,20 +106,25 @@ class RoundingTests:
             )
             usual = error if is_faint else errors[0]
             if errors[-1] != usual and abs(errors[-1] - usual) >= abs(error) / 2:
+                varied.append(difference.share)
                 return True
-        return False
+            is_fixed &= not moved
+        if not any(errors) and _is_like(difference, varied, _PROOFS_PER_FIELD):
+            return True
+        # Where gaps are filled with a constant, scaling cannot redraw the rounding. Yet a matrix
+        # product rounds otherwise for one row than for many.
+        return is_fixed and difference.share < _FAINT_SHARE / 10
 
     def is_like_proven_rounding(self, difference: Difference, proofs: int = 1) -> bool:
         """Return whether the second test has so often excused such a difference in this field."""
-        shares = self._proofs.get(_kind_of(difference), [])
-        return len(shares) >= proofs and difference.share <= 4 * max(shares)
+        return _is_like(difference, self._proofs.by_older_rows[_kind_of(difference)], proofs)
 
     def jumps_with_older_rows(self, difference: Difference) -> bool:
         """Return whether a cell responds erratically to the rows before its window."""
         if self.is_like_proven_rounding(difference, _PROOFS_PER_FIELD):
             return True
         if is_erratic := self._is_erratic(difference):
-            self._proofs.setdefault(_kind_of(difference), []).append(difference.share)
+            self._proofs.by_older_rows[_kind_of(difference)].append(difference.share)
         return is_erratic
 
     def _is_erratic(self, difference: Difference) -> bool:
@@ -195,6 +209,11 @@ def _scale(block: Block, factor: float, rows: int, integers: bool) -> Block:
 
 def _kind_of(difference: Difference) -> _Kind:
     return difference.output, difference.cell.field, math.isinf(difference.error)
+
+
+def _is_like(difference: Difference, shares: list[float], count: int) -> bool:
+    """Return whether there are so many shares, and the difference is not much above the largest."""
+    return len(shares) >= count and difference.share <= 4 * max(shares)
 
 
 def _column_of(block: Block, difference: Difference) -> Floats:
