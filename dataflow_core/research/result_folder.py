@@ -124,7 +124,9 @@ def write_result(folder: Path, experiment: Experiment, result: Backtest, key: st
     for number, block in enumerate(output_blocks(result).values()):
         files[f"predictions/{number}.parquet"] = _to_parquet(block)
     for number, fold in enumerate(fold_results(result)):
-        fitted = fold.graph.subgraph(s for s in fold.graph.stateful_steps() if s.is_fitted)
+        # A state file records the nodes above those that learn, too.
+        learned = [step.streams[0] for step in fold.graph.stateful_steps() if step.is_fitted]
+        fitted = fold.graph.subgraph(fold.graph.upstream(learned))
         files[f"folds/{number}.zip"] = dump_state(fitted, definition.spec.production.pickle_state)
     files["config.yaml"] = dump_yaml(definition.content).encode()
     record = _make_record(folder, definition, experiment, result, key)
