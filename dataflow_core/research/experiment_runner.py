@@ -122,7 +122,7 @@ class ExperimentRunner:
     def _is_as_built(self, pending: _Pending) -> bool:
         """Return whether a config is as it was built. It fails if a later build has changed it."""
         for id, state in pending.states.items():
-            if changed := state.changes():
+            if changed := state.overwritten():
                 error = DataFlowError(
                     f"Node {id!r} uses {listing(changed)}, which changed when a later config was "
                     "built. Let the builder make new objects and pass them as settings, instead of "

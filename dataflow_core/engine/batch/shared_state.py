@@ -8,30 +8,34 @@ from __future__ import annotations
 
 import copy
 import itertools
-import threading
+import random
 import types
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.hashing.fingerprint import Digest, is_atom
 from dataflow_core.graph.hashing.libraries import is_library
 from dataflow_core.graph.hashing.purity import shared_variables
-from dataflow_core.graph.hashing.reach import UNDEFINED, Reach
+from dataflow_core.graph.hashing.reach import UNDEFINED, Reach, changes_itself
 from dataflow_core.graph.node import Node, Step
 
 _CODE = (types.FunctionType, types.ModuleType, type, property, classmethod, staticmethod)
 # Dicts and users' objects are compared item by item, down to this depth and up to this size.
 _MAX_DEPTH, _MAX_ITEMS = 3, 1000
 
+_VALUES = (float, str, tuple, np.generic, np.ndarray, pd.Series, pd.DataFrame)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _REFITS = frozenset({"fit", "fit_predict", "fit_transform", "partial_fit", "set_params"})
 
-_lock = threading.Lock()
-# Set while the lock is held, so that a fit may run a backtest of its own without a deadlock.
-_holds_lock = ContextVar("holds_lock", default=False)
+# The lock of the threads that run one task graph. Each run has its own, so a fit may start another.
+turns: ContextVar[AbstractContextManager[object] | None] = ContextVar("turns", default=None)
 # The classes of nodes whose fit has left all shared objects alone, as one that clones them does.
 _tidy_classes: weakref.WeakSet[type] = weakref.WeakSet()
 
@@ -42,25 +46,26 @@ class _Content:
 
     Attributes:
         estimators: Each object in it that has a `fit` method, with its attributes.
-        is_bookkeeping: It is a whole number or holds a lock, as counters and progress bars do.
+        is_value: It is of a type that fits learn, and no counter, log or object with a cache.
     """
 
     variable: str
     digest: str
     estimators: list[tuple[object, dict[str, object]]]
-    is_bookkeeping: bool
+    is_generator: bool
+    is_value: bool
 
     @classmethod
     def of(cls, variable: str, value: object) -> _Content:
-        digest = Digest()
-        text, reach = digest.of(value), digest.reach
+        digest = Digest(skim=True)
+        text = digest.of(value)
         estimators = [
             (found, {name: item for name, item in vars(found).items() if not is_atom(item)})
-            for found in reach.objects
+            for found in digest.reach.objects
             if _is_estimator(found)
         ]
-        is_bookkeeping = type(value) is int or (reach.is_opaque and not estimators)
-        return cls(variable, text, estimators, is_bookkeeping)
+        is_generator, is_value = isinstance(value, _GENERATORS), isinstance(value, _VALUES)
+        return cls(variable, text, estimators, is_generator, is_value)
 
     def is_unchanged_in(self, later: _Content) -> bool:
         """Compare with a later moment. A refit on the same rows only replaces the attributes."""
@@ -69,6 +74,14 @@ class _Content:
             for estimator, attributes in self.estimators
             for name, value in attributes.items()
         )
+
+
+@dataclass(frozen=True)
+class Change:
+    """A variable, or an item of it, that has changed. `is_new` if it had no value before."""
+
+    content: _Content
+    is_new: bool
 
 
 class SharedState:
@@ -80,53 +93,28 @@ class SharedState:
 
     def __init__(self, step: Step, with_settings: bool = False) -> None:
         self._step, self._with_settings = step, with_settings
-        self._reach = _reach_of(step)
-        self._contents = self._read(self._reach)
+        self.reach = _reach_of(step)
+        self._contents = self._read(self.reach)
 
     @property
-    def is_written(self) -> bool:
-        """Whether the node's code plainly sets something shared that it also uses."""
-        return _sets_what_it_uses(self._reach)
+    def has_estimator(self) -> bool:
+        """Whether any of the variables holds something with a `fit` method."""
+        return any(content.estimators for content in self._contents.values())
 
-    @property
-    def may_change(self) -> bool:
-        """Whether a fit could well change it: it has an estimator, or code that writes to it."""
-        return self.is_written or any(content.estimators for content in self._contents.values())
-
-    def changes(self) -> list[str]:
-        """Return the name of each variable that has changed since, in a way that matters.
-
-        Counters, and tables that are filled on first use, do not matter, unless they are how `fit`
-        hands something to `predict`.
-        """
-        return list(dict.fromkeys(content.variable for content in self._changed_contents()))
-
-    def can_be_made_private(self) -> bool:
-        """Return whether all changes are fits from scratch, of estimators that only `fit` uses."""
-        changed = self._changed_contents()
-        estimators = [estimator for content in changed for estimator, _ in content.estimators]
-        used_later = _reach_of(self._step, "fit", with_attributes=False).objects
-        return (
-            all(content.estimators for content in changed)
-            and "partial_fit" not in self._reach.attributes
-            and all(hasattr(e, "get_params") and not vars(e).get("warm_start") for e in estimators)
-            and not set(map(id, used_later)) & set(map(id, estimators))
-        )
-
-    def _changed_contents(self) -> list[_Content]:
-        is_outside_used = any(v.is_read for v in self._reach.variables)
-        reach = _reach_of(self._step) if is_outside_used else self._reach
-        before, now = self._contents, self._read(reach)
-        changed = [k for k in now if k not in before or not before[k].is_unchanged_in(now[k])]
-        if not changed:
-            return []
-        later = _reach_of(self._step, "fit")
-        handed_over = {*shared_variables(self._reach, later)} - {*shared_variables(later, later)}
+    def changes(self) -> list[Change]:
+        """Return all that has changed since."""
+        is_outside_used = any(variable.is_read for variable in self.reach.variables)
+        before = self._contents
+        now = self._read(_reach_of(self._step) if is_outside_used else self.reach)
         return [
-            now[key]
-            for key in changed
-            if now[key].variable in handed_over or (key in before and not now[key].is_bookkeeping)
+            Change(content, key not in before)
+            for key, content in now.items()
+            if key not in before or not before[key].is_unchanged_in(content)
         ]
+
+    def overwritten(self) -> list[str]:
+        """Return the names of the variables that had a value, and have another now."""
+        return _names_of(change for change in self.changes() if not change.is_new)
 
     def _read(self, reach: Reach) -> dict[object, _Content]:
         """Return the content of each variable, or of each item in it, by where it is."""
@@ -152,19 +140,48 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
     with ExitStack() as turn:
         turn.enter_context(take_turn())
         before = SharedState(step)
-        is_alone = before.may_change and type(step.node) not in _tidy_classes
+        is_risky = before.has_estimator and type(step.node) not in _tidy_classes
+        is_alone = is_risky or _sets_what_it_uses(before.reach) or turns.get() is None
         if not is_alone:
             turn.close()
         yield variables
         turn.enter_context(take_turn())
         changes = before.changes()
-        if changes and is_alone and before.can_be_made_private():
-            vars(step.node).update(copy.deepcopy(vars(step.node)))
-        elif changes:
+        if any(change.content.estimators for change in changes):
             _tidy_classes.discard(type(step.node))
-            variables += changes
-        elif not step.is_builtin and not before.is_written:
+            vars(step.node).update(copy.deepcopy(vars(step.node)))
+        elif not step.is_builtin and before.has_estimator:
             _tidy_classes.add(type(step.node))
+        if changes:
+            variables += _names_of(_harmful(step, before.reach, changes, is_alone))
+
+
+def _harmful(step: Step, reach: Reach, changes: list[Change], is_alone: bool) -> Iterator[Change]:
+    """Yield the changes by which one fit could affect another, or another's predictions.
+
+    Logs, counters and tables that are filled on first use are none, unless that is how `fit` hands
+    something to `predict`.
+    """
+    later = _reach_of(step, "fit", with_attributes=step.is_builtin)
+    kept_up = set(shared_variables(later, later))
+    read_later = {variable.name for variable in later.variables if variable.is_read}
+    handed_over = set(shared_variables(reach, later)) - kept_up
+    for change in changes:
+        content = change.content
+        if content.variable in handed_over or content.is_generator:
+            yield change
+        elif content.estimators and not change.is_new:
+            continues = "partial_fit" in reach.attributes or any(
+                vars(estimator).get("warm_start") for estimator, _ in content.estimators
+            )
+            if continues or content.variable in read_later or not is_alone:
+                yield change
+        elif content.is_value and not change.is_new and content.variable in read_later - kept_up:
+            yield change
+
+
+def _names_of(changes: Iterable[Change]) -> list[str]:
+    return list(dict.fromkeys(change.content.variable for change in changes))
 
 
 def calls_must_take_turns(step: Step) -> bool:
@@ -172,11 +189,13 @@ def calls_must_take_turns(step: Step) -> bool:
 
     One that refits an estimator for each tile does, unless it makes that estimator in the call.
     """
-    if step.is_builtin or step.is_source or step.is_sink:
-        return False
     reach = _reach_of(step, "fit")
-    holds_estimator = step.needs_fit or any(map(_is_estimator, reach.objects))
-    return _sets_what_it_uses(reach) or (holds_estimator and bool(reach.attributes & _REFITS))
+    if step.is_builtin:
+        holds_estimator = any(_is_estimator(variable.value) for variable in reach.variables)
+    else:
+        holds_estimator = step.needs_fit or any(map(_is_estimator, reach.objects))
+    refits = holds_estimator and bool(reach.attributes & _REFITS)
+    return refits or _sets_what_it_uses(reach) or changes_itself(type(step.node), "predict")
 
 
 def require_no_hand_over(steps: Iterable[Step]) -> None:
@@ -194,31 +213,23 @@ def require_no_hand_over(steps: Iterable[Step]) -> None:
             )
 
 
-@contextmanager
-def take_turn() -> Iterator[None]:
-    """Run the block while no other thread runs one. A thread started within it need not wait."""
-    if _holds_lock.get():
-        yield
-        return
-    with _lock:
-        token = _holds_lock.set(True)
-        try:
-            yield
-        finally:
-            _holds_lock.reset(token)
+def take_turn() -> AbstractContextManager[object]:
+    """Return a context that only one of a run's threads is in at a time."""
+    return turns.get() or nullcontext()
 
 
 def _reach_of(step: Step, *without: str, with_attributes: bool = True) -> Reach:
     """Return what a node's code refers to, leaving out its constructor and these other methods."""
-    digest = Digest(leave_out=step.methods("__init__", *without))
+    digest = Digest(leave_out=step.methods("__init__", *without), skim=True)
     digest.of([step.code(), step.attributes() if with_attributes else None])
     return digest.reach
 
 
 def _sets_what_it_uses(reach: Reach) -> bool:
-    """Return whether code assigns to a variable that it also reads, or seeds a global generator."""
+    """Return whether code assigns to a variable that it also reads, or to a global option."""
     functions = (call.label for call in reach.calls if callable(call.variable.value))
-    return any(name.endswith("seed") for name in functions) or bool(shared_variables(reach, reach))
+    sets_option = any(name.endswith(("seed", "option_context", "set_option")) for name in functions)
+    return sets_option or bool(shared_variables(reach, reach))
 
 
 def _items_of(value: object, path: tuple[object, ...] = ()) -> Iterator[tuple[object, object]]:

@@ -24,6 +24,7 @@ from dataflow_core.errors import describe_error
 from dataflow_core.graph.hashing import purity
 from dataflow_core.graph.hashing.fingerprint import Digest, fingerprint
 from dataflow_core.graph.hashing.libraries import library_name
+from dataflow_core.graph.hashing.patches import digest_patches
 from dataflow_core.graph.hashing.reach import Reach
 from dataflow_core.graph.node import Step
 
@@ -42,6 +43,7 @@ class NodeIdentity:
         is_opaque: The node holds an object that hides its content, so two configs of one sweep
             cannot share it either.
         chance: What in the node may draw from NumPy's global generator, or None.
+        has_user_code: The node is a user's, or holds a function or class of theirs.
     """
 
     libraries: str
@@ -52,6 +54,7 @@ class NodeIdentity:
     unsound: str | None = None
     is_opaque: bool = False
     chance: str | None = None
+    has_user_code: bool = False
 
 
 def identify(steps: Iterable[Step]) -> dict[str, NodeIdentity]:
@@ -80,7 +83,7 @@ def _identify_node(step: Step) -> tuple[NodeIdentity, Reach]:
     reach = digest.reach
     if step.is_source or step.is_sink:
         return NodeIdentity("", code, settings, state, is_opaque=reach.is_opaque), reach
-    code = fingerprint([code, purity.digest_patches(digest)])
+    code = fingerprint([code, digest_patches(digest)])
     try:
         declared = step.dependencies()
         dependencies = {} if declared is None else digest_dependencies(declared)
@@ -92,7 +95,8 @@ def _identify_node(step: Step) -> tuple[NodeIdentity, Reach]:
         unsound = f"{why}; see depends_on"
     libraries = fingerprint([environment_digest(), _library_options(reach)])
     parts = libraries, code, settings, state, fingerprint(dependencies)
-    return NodeIdentity(*parts, unsound, reach.is_opaque, purity.find_chance(reach)), reach
+    chance = purity.find_chance(reach)
+    return NodeIdentity(*parts, unsound, reach.is_opaque, chance, reach.has_user_code), reach
 
 
 def _may_call(constructors: list[object], reach: Reach) -> bool:

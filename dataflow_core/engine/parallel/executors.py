@@ -7,6 +7,7 @@ import functools
 import heapq
 import pickle
 import tempfile
+import threading
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dataflow_core.engine.batch.shared_state import turns
 from dataflow_core.engine.parallel.task_graph import Task, TaskGraph, TaskResult, perform
 from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
 from dataflow_core.errors import DataFlowError, ServiceError, require_whole_number
@@ -24,6 +26,8 @@ Results = Iterator[tuple[str, TaskResult]]
 Advance = Callable[[int, int], None]
 # How far idle workers may run ahead of the oldest task that is not done, which bounds memory.
 _AHEAD_PER_WORKER = 32
+# A Dask worker's threads share its nodes.
+_dask_worker_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -104,10 +108,13 @@ def _on_threads(
     wanted: set[str],
     advance: Advance,
 ) -> Results:
+    lock = threading.RLock()
     with ThreadPoolExecutor(executor.workers, "dataflow") as pool:
 
         def submit(task: Task, inputs: list[TaskResult]) -> Future[TaskResult]:
-            return pool.submit(contextvars.copy_context().run, perform, task, *inputs)
+            context = contextvars.copy_context()
+            context.run(turns.set, lock)
+            return pool.submit(context.run, perform, task, *inputs)
 
         yield from _schedule(tasks, dict(known), wanted, executor.workers, submit, advance)
 
@@ -199,4 +206,5 @@ def _on_dask(
 
 
 def _perform_remote(task: bytes, *inputs: TaskResult) -> TaskResult:
+    turns.set(_dask_worker_lock)
     return perform(pickle.loads(task), *inputs)

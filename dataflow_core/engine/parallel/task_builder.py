@@ -131,7 +131,8 @@ class TaskGraphBuilder:
         reader = plan.readers.get(step.id)
         unshared = next(_unique) if identity.is_opaque or step.is_sink else None
         node = Source() if reader else step.node
-        payload = NodePayload(node, identity, reader, calls_must_take_turns(step))
+        takes_turns = identity.has_user_code and calls_must_take_turns(step)
+        payload = NodePayload(node, identity, reader, takes_turns)
         entities = reader and reader.entities
         return self.tasks.constant([step.id, identity, unshared, entities], payload)
 

@@ -164,8 +164,8 @@ def fit_copy(
         if variables and not (runs_in_order and PlanningTraits.of(step.node) == context.traits):
             raise DataFlowError(
                 f"Its fit changed {listing(variables)}, which all folds and configs share, so they "
-                "would overwrite each other. Keep what it learns on self, and fit a copy of a "
-                "shared estimator: self.model_ = sklearn.base.clone(estimator).fit(...)."
+                "would overwrite each other. Keep what it learns on self, make estimators "
+                "and random generators inside fit, or run the folds one by one with workers=1."
             )
         return variables
 

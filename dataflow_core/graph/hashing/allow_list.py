@@ -25,9 +25,9 @@ _PURE_MODULES = _words(
     scipy.integrate scipy.interpolate scipy.linalg scipy.ndimage scipy.optimize scipy.signal
     scipy.sparse scipy.spatial scipy.special scipy.stats sklearn
 
-    annotated_types bottleneck dateutil.easter dateutil.relativedelta lightgbm.sklearn numba.core
-    pydantic.fields pydantic.main pydantic._internal pydantic_core pytz typing_extensions
-    xgboost.sklearn
+    annotated_types bottleneck dateutil._common dateutil.easter dateutil.relativedelta
+    lightgbm.sklearn numba.core pydantic.fields pydantic.main pydantic._internal pydantic_core pytz
+    typing_extensions xgboost.sklearn
 
     dataflow_core.errors dataflow_core.graph dataflow_core.nodes
     """
@@ -72,6 +72,7 @@ _IMPURE_PARTS = _words(
     numpy.set_printoptions numpy.seterr numpy.testing
 
     pandas._libs.parsers pandas.api.typing pandas.core.computation scipy.sparse._matrix_io
+    pandas.tseries.holiday.get_calendar pandas.tseries.holiday.register
     scipy.stats._qmc sklearn._config.set_config sklearn.datasets sklearn.feature_extraction.text
     """
 )
@@ -94,7 +95,7 @@ SEEDED = _words(
 # Only objects of pure modules reach a node, so these are all the methods that it must not call.
 IMPURE_METHODS = _words(
     """
-    now today utcnow from_file load_model parse_file
+    now today utcnow from_file load_model parse_file getEffectiveLevel isEnabledFor
     to_clipboard to_csv to_excel to_feather to_hdf to_html to_json to_latex to_orc to_parquet
     to_pickle to_sql to_stata to_string to_xml tofile dump
     __builtins__ __closure__ __globals__ __subclasses__ f_back f_globals gi_frame tb_frame

@@ -6,14 +6,16 @@ import dis
 import functools
 import itertools
 import re
+import sys
 import types
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-Scope: TypeAlias = Literal["global", "closure", "import"]
+Scope: TypeAlias = Literal["global", "closure", "import", "self"]
 _Path: TypeAlias = tuple[str, ...]
+_Root: TypeAlias = tuple[Scope, _Path]
 
 _LOADS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")
 _LOADS_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
@@ -31,6 +33,7 @@ class Reference:
 
     Attributes:
         name: A variable's name or, for a module that the function imports, its package's.
+            The scope "self" is that of a function's first parameter.
         attributes: The attributes that are taken from it, one after another.
         is_assigned: The statement assigns to it, or to an item or attribute of it.
         arguments: The names and constants from here to the next call: its arguments, if called.
@@ -49,12 +52,14 @@ class CodeUsage:
 
     Attributes:
         attributes: The names of the attributes and methods that it takes from anything.
+        methods: Those of them that it calls at once.
         imports: The modules that it imports as it runs. A relative one begins with dots.
         queries: The texts for pandas' `query` and `eval` whose `@` variables were all found.
     """
 
     references: tuple[Reference, ...]
     attributes: frozenset[str]
+    methods: frozenset[str]
     imports: tuple[str, ...]
     queries: frozenset[str]
 
@@ -66,9 +71,10 @@ def analyze_code(code: types.CodeType) -> CodeUsage:
     bodies = [[i for i in dis.get_instructions(c) if i.opname != "EXTENDED_ARG"] for c in nested]
     instructions = list(itertools.chain(*bodies))
     imports, imported = _find_imports(instructions)
-    references = [r for body in bodies for r in _find_references(body, code.co_freevars, imported)]
+    references = [r for body in bodies for r in _find_references(body, code, imported)]
     takes_attribute = (*_LOADS_ATTRIBUTE, "IMPORT_FROM")
     attributes = frozenset(i.argval for i in instructions if i.opname in takes_attribute)
+    methods = frozenset(i.argval for i in instructions if _loads_method(i))
     queries = set()
     if attributes & {"query", "eval"}:
         for part in nested:
@@ -80,7 +86,7 @@ def analyze_code(code: types.CodeType) -> CodeUsage:
                 ]
                 if len(paths) == text.count("@") and not any(p[0] in imported for p in paths):
                     queries.add(text)
-    return CodeUsage(tuple(references), attributes, tuple(imports), frozenset(queries))
+    return CodeUsage(tuple(references), attributes, methods, tuple(imports), frozenset(queries))
 
 
 def _walk_code(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -114,32 +120,47 @@ def _find_imports(
 
 
 def _find_references(
-    body: Sequence[dis.Instruction], closure: Sequence[str], imported: Mapping[str, list[_Path]]
+    body: Sequence[dis.Instruction], function: types.CodeType, imported: Mapping[str, list[_Path]]
 ) -> Iterator[Reference]:
-    """Yield each use that one code object makes of a global, a closure's variable or an import."""
+    """Yield each use that one code object in a function makes of what is not its own."""
     # In `counts[key] += 1`, the load of `counts` and the assignment begin at the same column.
     assigning = (*_ASSIGNS_GLOBAL, *_ASSIGNS_CELL, *_ASSIGNS_PART)
     targets = {_start_of(i) for i in body if i.opname in assigning} - {None}
+    # What each local variable stands for, as after `params = PARAMS`.
+    aliases: dict[str, list[_Root]] = {n: [("import", p) for p in imported[n]] for n in imported}
+    for name in function.co_varnames[: min(function.co_argcount, 1)]:
+        aliases.setdefault(name, []).append(("self", (name,)))
     for index, current in enumerate(body):
-        operation, roots = current.opname, list[tuple[Scope, _Path]]()
+        operation, roots = current.opname, list[_Root]()
         if operation in (*_LOADS_GLOBAL, *_ASSIGNS_GLOBAL):
             roots.append(("global", (current.argval,)))
-        elif operation in (*_LOADS_CELL, *_ASSIGNS_CELL) and current.argval in closure:
+        elif operation in (*_LOADS_CELL, *_ASSIGNS_CELL) and current.argval in function.co_freevars:
             roots.append(("closure", (current.argval,)))
+        if operation in assigning:
+            yield from (Reference(scope, path[0], is_assigned=True) for scope, path in roots)
+            continue
         if "LOAD_FAST" in operation or operation in (*_LOADS_GLOBAL, *_LOADS_CELL):
             # From Python 3.13 on, one instruction may handle two variables.
             *first, last = _names_in(current)
             if first and operation.startswith("LOAD"):
-                yield from (Reference("import", p[0], p[1:]) for p in imported.get(first[0], ()))
-            roots += [("import", path) for path in imported.get(last, ())]
+                yield from (Reference(s, p[0], p[1:]) for s, p in aliases.get(first[0], ()))
+            roots += aliases.get(last, ())
+        if not roots:
+            continue
+        chain = [i.argval for i in itertools.takewhile(_loads_attribute, body[index + 1 :])]
+        following = body[index + 1 + len(chain) :]
+        is_assigned, arguments = _start_of(current) in targets, tuple(_arguments_in(following))
         for scope, (name, *attributes) in roots:
-            if operation in assigning:
-                yield Reference(scope, name, is_assigned=True)
-                continue
-            chain = list(itertools.takewhile(_loads_attribute, body[index + 1 :]))
-            attributes += [i.argval for i in chain]
-            arguments = tuple(_arguments_in(body[index + 1 + len(chain) :]))
-            yield Reference(scope, name, (*attributes,), _start_of(current) in targets, arguments)
+            yield Reference(scope, name, (*attributes, *chain), is_assigned, arguments)
+            if following[0].opname.startswith("STORE_FAST") and scope in ("global", "closure"):
+                alias = scope, (name, *attributes, *chain)
+                aliases.setdefault(_names_in(following[0])[0], []).append(alias)
+
+
+def _loads_method(instruction: dis.Instruction) -> bool:
+    # From Python 3.12 on, the lowest bit of LOAD_ATTR's argument says so.
+    is_flagged = sys.version_info >= (3, 12) and bool((instruction.arg or 0) & 1)
+    return instruction.opname == "LOAD_METHOD" or (instruction.opname == "LOAD_ATTR" and is_flagged)
 
 
 def _loads_attribute(instruction: dis.Instruction) -> bool:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import copyreg
 import functools
-import inspect
 import logging
 import os
+import re
+import sys
 import types
 import weakref
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xxhash
 
+from dataflow_core.errors import SYSTEM_PACKAGE
 from dataflow_core.graph.hashing.bytecode import analyze_code
 from dataflow_core.graph.hashing.libraries import (
     defining_module,
@@ -34,8 +36,11 @@ _PLAIN = frozenset(
     {dict, list, tuple, set, frozenset, Cells, np.ndarray, pd.DataFrame, pd.Series, types.CodeType}
 )
 # What Python and libraries put in a class beside its code and constants.
-_CLASS_BOOKKEEPING = frozenset({"_abc_impl", "_value2member_map_"})
+_CLASS_BOOKKEEPING = frozenset({"__hash__", "_abc_impl", "_value2member_map_"})
+_DECLARATIONS = ("__annotations__", "__pydantic_decorators__")
 _DUNDER_DATA = frozenset({"__pydantic_fields__", "__private_attributes__"})
+# A longer list or dict of plain values is data. It is hashed in one go, with no look at its texts.
+_LONG = 1000
 _GENERATORS = (np.random.RandomState, np.random.Generator)
 
 
@@ -61,10 +66,13 @@ class Digest:
 
     Args:
         leave_out: Functions that count for nothing, because they will not be called.
+        skim: Count a long list, set or dict by its length alone. That is quick, but misses edits.
     """
 
-    def __init__(self, leave_out: Collection[object] = ()) -> None:
-        self.reach = Reach()
+    def __init__(self, leave_out: Collection[object] = (), skim: bool = False) -> None:
+        self.reach, self._skim = Reach(), skim
+        # The reference in users' code that is being followed, for messages.
+        self._route = ""
         self._in_progress: dict[int, int] = {}
         # Holds each object too, so that its id is not used again.
         self._digests = {id(function): (function, "") for function in leave_out}
@@ -77,18 +85,31 @@ class Digest:
             return f"cycle {len(self._in_progress) - self._in_progress[id(value)]}"
         if id(value) not in self._digests:
             self._in_progress[id(value)] = len(self._in_progress)
-            digest = xxhash.xxh3_128(type(value).__qualname__.encode())
-            if type(value) is np.ndarray and value.dtype.kind in "biufcmM":
-                digest.update(repr((value.dtype, value.shape)).encode())
-                digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-            else:
-                for part in self._parts(value):
-                    if type(part) is str and type(value) is not Cells:
-                        self.reach.texts.add(part)
-                    digest.update((_atom_text(part) if is_atom(part) else self.of(part)).encode())
-            del self._in_progress[id(value)]
-            self._digests[id(value)] = value, digest.hexdigest()
+            try:
+                self._digests[id(value)] = value, self._digest_parts(value)
+            except Exception:
+                # Odd objects raise anything, and must not stop a run that does without a cache.
+                self._digests[id(value)] = value, ""
+                self._note_opaque(value)
+            finally:
+                del self._in_progress[id(value)]
         return self._digests[id(value)][1]
+
+    def _digest_parts(self, value: Any) -> str:
+        digest = xxhash.xxh3_128(type(value).__qualname__.encode())
+        if type(value) is np.ndarray and value.dtype.kind in "biufcmM":
+            digest.update(repr((value.dtype, value.shape)).encode())
+            digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        else:
+            for part in self._parts(value):
+                if type(part) is str and type(value) is not Cells:
+                    self.reach.texts.add(part)
+                digest.update((_atom_text(part) if is_atom(part) else self.of(part)).encode())
+        return digest.hexdigest()
+
+    def _note_opaque(self, value: object) -> None:
+        what = f"a {type(value).__name__}{self._route}"
+        self.reach.hide(f"it holds {what}, which hides its content", is_opaque=True)
 
     def _parts(self, value: Any) -> Iterator[object]:
         """Yield the smaller values that together make up a value's content."""
@@ -110,9 +131,16 @@ class Digest:
     def _note_named(self, module: str, name: str, value: object) -> Cells:
         """Record a library's module, function or class, and return what it counts by."""
         self.reach.named[module, name] = value
+        self.reach.routes.setdefault((module, name), self._route)
         return Cells([module, name, package_version(module)])
 
     def _plain_parts(self, value: Any) -> Iterator[object]:
+        if isinstance(value, dict | list | tuple | set | frozenset) and len(value) > _LONG:
+            items = [*value, *value.values()] if isinstance(value, dict) else value
+            if self._skim or set(map(type, items)) <= {bool, float, int, str, type(None)}:
+                ordered = sorted(map(repr, items)) if isinstance(value, Set) else items
+                yield len(value) if self._skim else repr(ordered).encode()
+                return
         if isinstance(value, np.ndarray):
             yield from (value.dtype, value.shape, Cells(value.ravel().tolist()))
         elif isinstance(value, Mapping):
@@ -141,6 +169,9 @@ class Digest:
             if key not in _CLASS_BOOKKEEPING
             and (not key.startswith("__") or _is_method(member) or key in _DUNDER_DATA)
         }
+        # As text, since types in annotations are not called, and need not be pure.
+        yield _plain_repr([vars(value).get(key) for key in _DECLARATIONS])
+        yield [dict(f.metadata) for f in vars(value).get("__dataclass_fields__", {}).values()]
         for key, member in members.items():
             self.reach.variables.append(Variable(f"{name}.{key}", (id(value), key), member))
             self.reach.unset.update([key] if member is None else [])
@@ -153,15 +184,21 @@ class Digest:
         if is_library(module := defining_module(function)):
             # A library made it, as a decorator makes a wrapper.
             yield self._note_named(module, code.co_qualname, function)
+            if module == "functools" and hasattr(function, "registry"):
+                # `singledispatch`, whose closure holds a cache as well.
+                yield dict(function.registry)
+                return
             yield [cell_content(cell) for cell in function.__closure__ or ()]
             yield from (function.__defaults__, function.__kwdefaults__, vars(function))
             return
         usage, defaults = analyze_code(code), _defaults_of(function)
         reach.has_user_code = True
         reach.attributes |= usage.attributes
+        reach.methods |= usage.methods
         reach.queries |= usage.queries
         reach.variables += [Variable(n, (id(function), n), v) for n, v in defaults.items()]
-        yield from (Cells([function.__qualname__]), code, defaults)
+        yield from (Cells([function.__qualname__, function.__name__]), code, defaults)
+        yield _plain_repr(function.__annotations__)
         yield {name: item for name, item in vars(function).items() if name != "__signature__"}
         for module in usage.imports:
             if not is_library(module):
@@ -175,18 +212,21 @@ class Digest:
                 reach.variables.append(variable)
                 reach.unset.update([variable.place[1]] if value is None else [])
             if variable.is_read:
+                outer, self._route = self._route, f" ({resolved.label} in {function.__name__})"
                 yield value
+                self._route = outer
 
     def _object_parts(self, value: Any) -> Iterator[object]:
         """Yield the parts of any other object. For most, that is what pickle would store."""
-        if isinstance(value, logging.Logger):
+        if isinstance(value, logging.Logger) or value is sys.stdout or value is sys.stderr:
             return
         if isinstance(value, types.MethodType | types.BuiltinMethodType | types.MethodWrapperType):
             self.reach.attributes.add(name := getattr(value, "__name__", ""))
+            self.reach.methods.add(name)
             function = getattr(value, "__func__", None)
             yield from (Cells([name]), value.__self__)
             yield function if isinstance(function, types.FunctionType) else None
-        elif hasattr(value, "__objclass__") and hasattr(type(value), "__get__"):
+        elif hasattr(type(value), "__get__") and hasattr(value, "__objclass__"):
             # A method or attribute of a compiled class, such as `str.upper`, or a slot.
             self.reach.attributes.add(value.__name__)
             yield from (Cells([value.__name__]), value.__objclass__)
@@ -209,31 +249,32 @@ class Digest:
         if not is_library(type(value).__module__):
             # A user's `__getstate__` may leave something out.
             yield dict(attributes)
-        elif hasattr(value, "__wrapped__"):
+        elif hasattr(value, "__wrapped__") and not isinstance(value, functools.partial):
             # Such as a compiled function, whose other attributes fill as it is called.
             yield from (value.__wrapped__, {k: v for k, v in attributes.items() if is_atom(v)})
-            yield getattr(value, "targetoptions", None)
+            # numba's options, and its signatures if they were stated.
+            is_fixed = not getattr(value, "_can_compile", True) or getattr(value, "_frozen", False)
+            names = ["targetoptions", "locals", *(["nopython_signatures", "types"] * is_fixed)]
+            yield _plain_repr([getattr(value, name, None) for name in names])
             return
-        try:
-            reduce = copyreg.dispatch_table.get(type(value))
-            reduced = reduce(value) if reduce else value.__reduce_ex__(4)
-        except Exception:
-            reduced = None
-        # A ufunc of `np.frompyfunc` is pickled by a name that says nothing of its function.
-        if reduced is None or (isinstance(value, np.ufunc) and "(vectorized)" in value.__name__):
-            why = f"it holds a {type(value).__name__}, which hides its content"
-            self.reach.hide(why, is_opaque=True)
+        reduce = copyreg.dispatch_table.get(type(value))
+        reduced = reduce(value) if reduce else value.__reduce_ex__(4)
+        if isinstance(value, np.ufunc) and "(vectorized)" in value.__name__:
+            # `np.frompyfunc` made it, and its name says nothing of its function.
+            self._note_opaque(value)
         elif isinstance(reduced, str):
             yield Cells([reduced])
         else:
             # The function that would rebuild it comes first. The node never calls that.
             yield Cells([getattr(reduced[0], "__qualname__", None)])
             for part in reduced[1:]:
-                yield list(part) if isinstance(part, Iterator) else _without_generators(value, part)
+                yield list(part) if isinstance(part, Iterator) else _lasting_state(value, part)
 
 
 def _atom_text(atom: object) -> str:
-    return repr((type(atom).__name__, atom))
+    # Python refuses to write thousands of decimal digits.
+    is_huge = type(atom) is int and atom.bit_length() > 4096
+    return repr((type(atom).__name__, format(atom, "x") if is_huge else atom))
 
 
 def _is_method(member: object) -> bool:
@@ -247,20 +288,27 @@ def _defaults_of(function: types.FunctionType) -> dict[str, object]:
     return dict(zip(names[::-1], values[::-1], strict=False)) | (function.__kwdefaults__ or {})
 
 
-def _without_generators(owner: object, state: Any) -> object:
-    """Return a library object's state, with each random generator in it reduced to plain data.
+def _plain_repr(value: object) -> bytes:
+    """Return a value's repr, without what differs from one process or build to the next."""
+    return re.sub(rf"0x[0-9a-f]+|:\d{{9,}}|{SYSTEM_PACKAGE}\d+", "", repr(value)).encode()
 
-    Fitted estimators and SciPy's distributions keep one, but do not draw from it to predict.
-    NumPy's global generator counts for nothing, since its state differs in every process.
+
+def _lasting_state(owner: object, state: Any) -> object:
+    """Return a library object's state, without what differs between two equal fits.
+
+    Searches keep their timings. Fitted estimators and SciPy's distributions keep a random
+    generator, but do not draw from it to predict, so it counts as plain data. NumPy's global one
+    counts for nothing.
     """
-    if type(state) is not dict or not any(isinstance(v, _GENERATORS) for v in state.values()):
+    if type(state) is not dict or not any(
+        is_library(c.__module__) for c in type(owner).__mro__[:-1]
+    ):
         return state
-    if not any(is_library(c.__module__) for c in inspect.getmro(type(owner))[:-1]):
-        return state
+    state = {name: item for name, item in state.items() if name != "refit_time_"}
+    if isinstance(results := state.get("cv_results_"), dict):
+        state["cv_results_"] = {n: r for n, r in results.items() if not n.endswith("_time")}
     everyones = np.random.random.__self__  # type: ignore[attr-defined]
-    return {
-        name: (None if item is everyones else fingerprint(item))
-        if isinstance(item, _GENERATORS)
-        else item
-        for name, item in state.items()
-    }
+    for name, item in state.items():
+        if isinstance(item, _GENERATORS):
+            state[name] = None if item is everyones else fingerprint(item)
+    return state

@@ -10,38 +10,17 @@ from __future__ import annotations
 import functools
 import inspect
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-from pandas.api import typing as pandas_types
+import numpy as np
 
 from dataflow_core.graph.hashing import allow_list
-from dataflow_core.graph.hashing.fingerprint import Digest, is_atom
-from dataflow_core.graph.hashing.libraries import defining_module, library_name
+from dataflow_core.graph.hashing.fingerprint import is_atom
+from dataflow_core.graph.hashing.libraries import library_name
 from dataflow_core.graph.hashing.reach import Reach
 
-# The classes that a node meets without naming them, to which anyone can add an accessor.
-_PANDAS_CLASSES = (
-    pd.DataFrame,
-    pd.Series,
-    pd.DatetimeIndex,
-    pd.MultiIndex,
-    pd.Timestamp,
-    pandas_types.DataFrameGroupBy,
-    pandas_types.SeriesGroupBy,
-    pandas_types.Rolling,
-    pandas_types.Expanding,
-    pandas_types.ExponentialMovingWindow,
-    pandas_types.Resampler,
-)
-# What Python or DataFlow calls on an object, though no user's code names it.
-_IMPLICIT_METHODS = frozenset(
-    """fit partial_fit predict predict_proba transform __call__ __getitem__ __add__ __sub__ __mul__
-    __truediv__""".split()
-)
 _BY_NAME = {("builtins", "getattr"), ("operator", "attrgetter"), ("operator", "methodcaller")}
 _PARSES_TIMES = {"Timestamp", "to_datetime", "date_range", "DatetimeIndex", "Period"}
 # pandas and NumPy read these words as the present, also in quotes inside a query.
@@ -50,44 +29,6 @@ _TIME_OF_DAY = re.compile(r"\s*\d{1,2}(:\d\d[\d:.]*\s*([ap]m)?|\s*[ap]m)\s*", re
 # Estimators that take a seed from NumPy at every fit, but use it only with the settings below.
 _IGNORE_SEED = re.compile(r"((MultiTask)?(Lasso|ElasticNet)(CV)?|Ridge|(Nu)?SV[CR]|OneClassSVM)$")
 _RANDOM_SETTINGS = {"selection": {"random"}, "solver": {"sag", "saga"}, "probability": {"True"}}
-
-
-def digest_patches(digest: Digest) -> list[str]:
-    """Digest what was added to libraries' classes from outside, if the code may call it.
-
-    That covers registered accessors and replaced methods. Call it after the code's own digest.
-    """
-    reach, patches = digest.reach, list[str]()
-    seen: set[tuple[type, str]] = set()
-    while True:
-        classes = [*_PANDAS_CLASSES] if reach.has_user_code else []
-        classes += [value for value in reach.named.values() if isinstance(value, type)]
-        names = reach.attributes | reach.texts | _IMPLICIT_METHODS
-        owners = dict.fromkeys(base for cls in classes for base in cls.__mro__)
-        members = [(o, name) for o in owners for name in sorted(vars(o).keys() & names)]
-        added = [member for member in members if member not in seen and _is_patch(*member)]
-        if not added:
-            return patches
-        seen.update(added)
-        patches += [digest.of([name, getattr(owner, name)]) for owner, name in added]
-
-
-def _is_patch(owner: type, name: str) -> bool:
-    """Return whether a member of a library's class may come from somewhere else."""
-    home = owner.__module__.partition(".")[0]
-    if home in sys.stdlib_module_names or home == "dataflow_core":
-        return False
-    member = vars(owner)[name]
-    if isinstance(member, property):
-        member = member.fget
-    elif type(member).__name__ in ("Accessor", "CachedAccessor", "classmethod", "staticmethod"):
-        member = getattr(owner, name)
-    if is_atom(member):
-        return not name.startswith("_")
-    member = getattr(member, "__func__", getattr(member, "func", member))
-    package = defining_module(member).partition(".")[0]
-    is_code = inspect.isfunction(member) or inspect.isclass(member)
-    return is_code and package != home and package not in sys.stdlib_module_names
 
 
 def find_impurity(reach: Reach) -> str | None:
@@ -99,18 +40,21 @@ def find_impurity(reach: Reach) -> str | None:
 def _unlisted_libraries(reach: Reach) -> Iterator[str]:
     for (module, name), value in reach.named.items():
         calls = [call for call in reach.calls if call.variable.value is value]
-        label = f"{name} of {module.partition('.')[0].strip('_')}"
+        route = reach.routes[module, name]
+        label = f"{name} of {module.partition('.')[0].strip('_')}{route}"
+        if value is np.random.Generator and not _is_held(value, reach):
+            continue
         if f"{module}.{name}" in allow_list.SEEDED and calls and not _is_held(value, reach):
             for arguments in (call.reference.arguments for call in calls):
-                if not arguments or any(a is None or a in reach.unset for a in arguments):
+                if not arguments or any(a in (None, "get") or a in reach.unset for a in arguments):
                     yield f"it uses {label} without a seed"
         elif not allow_list.is_listed(module, name):
             if (module, name) == ("os", "_Environ"):
-                yield "it reads the environment"
+                yield f"it reads the environment{route}"
             elif module.startswith("numpy.random") or module == "random":
-                yield "it uses random numbers from a generator that outlives the call"
+                yield f"it uses random numbers from a generator that outlives the call{route}"
             else:
-                what = label if name else f"the module {module} as a whole"
+                what = label if name else f"the module {module} as a whole{route}"
                 yield f"it uses {what}, which is not known to be pure"
         elif calls and (seeds := _parameters(value) & {"rng", "seed"}):
             # Without one it may take its seed from the operating system, which nothing would show.
@@ -128,7 +72,8 @@ def _impure_methods(reach: Reach) -> Iterator[str]:
     names = _method_names(reach)
     has_path = any(isinstance(c, type) and issubclass(c, Path) for c in reach.named.values())
     impure = allow_list.IMPURE_METHODS | (allow_list.PATH_METHODS if has_path else set())
-    for name in sorted(names & impure):
+    # Unless it is called, `open` is a column of prices.
+    for name in sorted((names & impure) - ({"open"} - reach.methods)):
         yield f"it uses {name}, which reaches beyond its arguments"
     if any(module.startswith(("lightgbm", "xgboost")) for module, _ in reach.named):
         for name in sorted((reach.texts & allow_list.FILE_ARGUMENTS) - reach.unset):

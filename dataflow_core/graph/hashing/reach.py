@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import collections
 import importlib
+import inspect
 import types
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dataflow_core.graph.hashing.bytecode import Reference, analyze_code
-from dataflow_core.graph.hashing.libraries import is_library
+from dataflow_core.graph.hashing.libraries import defining_module, is_library
 
 _CONTAINERS = (list, dict, set, collections.deque)
 # Their methods that change them, and of those the ones that also give something back.
@@ -18,6 +19,8 @@ _READS_AND_WRITES = frozenset({"pop", "popitem", "popleft", "setdefault"})
 _WRITES = _READS_AND_WRITES | set(
     "add append appendleft clear discard extend insert remove reverse rotate sort update".split()
 )
+# Those of them that no frame or array has, so that the name alone tells.
+_GROWS = frozenset({"append", "appendleft", "extend", "setdefault"})
 
 
 class Variable(NamedTuple):
@@ -55,8 +58,10 @@ class Reach:
 
     Attributes:
         named: The modules, functions and classes of libraries, by module and name.
+        routes: For each of those, the reference in users' code by which it was first met.
         objects: The instances of classes, other than plain data.
         attributes: The names of the attributes and methods that users' code takes from anything.
+        methods: Those of them that it calls.
         texts: The strings in code and settings, but not those in arrays and frames.
         queries: The texts for pandas' `query` whose variables are all known.
         unset: The names of the variables, defaults and keys whose value is None.
@@ -67,9 +72,11 @@ class Reach:
     """
 
     named: dict[tuple[str, str], object] = field(default_factory=dict)
+    routes: dict[tuple[str, str], str] = field(default_factory=dict)
     objects: list[object] = field(default_factory=list)
     variables: list[Variable] = field(default_factory=list)
     attributes: set[str] = field(default_factory=set)
+    methods: set[str] = field(default_factory=set)
     texts: set[str] = field(default_factory=set)
     queries: set[str] = field(default_factory=set)
     unset: set[str] = field(default_factory=set)
@@ -100,9 +107,9 @@ def resolve_references(function: types.FunctionType) -> Iterator[Resolved]:
         if reference.scope == "closure":
             owner, value = id(cells[name]), cell_content(cells[name])
         elif reference.scope == "global":
-            fallback = function.__builtins__.get(name, UNDEFINED)
+            fallback = getattr(function, "__builtins__", {}).get(name, UNDEFINED)
             owner, value = id(function.__globals__), function.__globals__.get(name, fallback)
-        elif is_library(name):
+        elif reference.scope == "import" and is_library(name):
             owner, value = 0, _import(name)
         else:
             continue
@@ -123,7 +130,23 @@ def _access(value: object, attributes: list[str], is_assigned: bool) -> tuple[bo
     if isinstance(value, _CONTAINERS) and attributes and attributes[0] in _WRITES:
         is_own_class = not is_library(type(value).__module__)
         return True, is_own_class or attributes[0] in _READS_AND_WRITES
-    return False, True
+    return bool(attributes) and changes_itself(type(value), attributes[0]), True
+
+
+def changes_itself(cls: type, method: str) -> bool:
+    """Return whether a method of a user's class, or one that it calls, plainly changes `self`."""
+    pending, seen = [method], set()
+    while pending:
+        seen.add(name := pending.pop())
+        function = inspect.getattr_static(cls, name, None)
+        if isinstance(function, types.FunctionType) and not is_library(defining_module(function)):
+            for use in analyze_code(function.__code__).references:
+                if use.scope != "self":
+                    continue
+                if use.is_assigned or (len(use.attributes) == 2 and use.attributes[1] in _GROWS):
+                    return True
+                pending += [called for called in use.attributes[:1] if called not in seen]
+    return False
 
 
 def _member(module: types.ModuleType, name: str) -> object:

@@ -2,10 +2,13 @@
 
 import threading
 import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
+from pandas.tseries.holiday import USFederalHolidayCalendar
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -55,6 +58,19 @@ def keeping(shared):
     class Learner(Node):
         def fit(self, x):
             self.model = train(shared, x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    return Learner()
+
+
+def keeping_on_first_use(estimator):
+    shared = {}
+
+    class Learner(Node):
+        def fit(self, x):
+            self.model = train(shared.setdefault("model", estimator), x)
 
         def predict(self, x):
             return forecast(self.model, x)
@@ -114,12 +130,14 @@ def rebinding(estimator):
 
 
 def predictions(learner, design=DESIGN, **options):
-    return research.backtest(chain(FRAME, learner), design, **options).predictions["n0"]
+    result = research.backtest(chain(FRAME, learner), design, check=False, **options)
+    return result.predictions["n0"]
 
 
 @pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
-def test_a_node_that_keeps_a_shared_estimator_gets_its_own_in_each_fold(make, tmp_path):
-    expected, learner = predictions(cloning(make()), workers=1), keeping(make())
+@pytest.mark.parametrize("style", [keeping, keeping_on_first_use])
+def test_a_node_that_keeps_a_shared_estimator_gets_its_own_in_each_fold(style, make, tmp_path):
+    expected, learner = predictions(cloning(make()), workers=1), style(make())
     for cache in (None, None, tmp_path, tmp_path):
         assert predictions(learner, workers=4, cache=cache).equals(expected)
 
@@ -196,27 +214,69 @@ def test_a_fit_that_hands_a_variable_to_another_node_is_refused_on_threads():
         research.backtest(dag, DESIGN, workers=2)
 
 
-def test_logs_counters_and_tables_that_load_on_first_use_are_no_fault():
-    log, counts, tables = [], {"fit": 0, "predict": 0}, {}
+def test_logs_counters_caches_and_tables_that_load_on_first_use_are_no_fault():
+    class Tracker:
+        def __init__(self):
+            self.lines = []
 
-    def table():
-        if "k" not in tables:
-            tables["k"] = 2.0
-        return tables["k"]
+        def log(self, line):
+            self.lines.append(line)
+
+    log, counts, tracker = defaultdict(list), {"fit": 0, "predict": 0}, Tracker()
+    calendar, table, seconds = USFederalHolidayCalendar(), pd.Series(), 0.0
+
+    def factor():
+        nonlocal table
+        if table.empty:
+            table = pd.Series([2.0])
+        return table[0] + 0 * len(calendar.holidays("2024-01-01", "2024-02-01"))
 
     class Centre(Node):
         def fit(self, x):
-            log.append(len(x))
+            nonlocal seconds
+            log["rows"].append(len(x))
             counts["fit"] += 1
-            self.mean_ = x.mean() * table()
+            seconds = seconds + 0.5
+            tracker.log(len(log))
+            self.mean_ = x.mean() * factor()
 
         def predict(self, x):
             counts["predict"] += 1
-            return x - self.mean_ / table()
+            tracker.log("predict")
+            return x - self.mean_ / factor()
 
     result = predictions(Centre(), workers=4)
     assert result["x"].iloc[-1] == FRAME["x"].iloc[-1] - FRAME["x"].iloc[:180].mean()
-    assert set(log) >= set(range(40, 200, 20))
+    assert set(log["rows"]) >= set(range(40, 200, 20))
+
+
+def test_a_fit_may_fit_other_graphs_on_threads_of_its_own():
+    shared = Ridge()
+
+    class Outer(Node):
+        def fit(self, x):
+            with ThreadPoolExecutor(1) as pool:
+                inner = pool.submit(lambda: predictions(cloning(shared), workers=2))
+                self.rows_ = len(inner.result(timeout=60))
+
+        def predict(self, x):
+            return x * 0 + self.rows_
+
+    assert (predictions(Outer(), research.TrainTest(), workers=2)["x"] == 160).all()
+
+
+def test_a_generator_that_all_fits_draw_from_is_refused_on_threads():
+    shared = np.random.default_rng(0)
+
+    class Noisy(Node):
+        def fit(self, x):
+            self.offset_ = shared.normal()
+
+        def predict(self, x):
+            return x + self.offset_
+
+    with pytest.raises(DataFlowError, match="Its fit changed shared"):
+        predictions(Noisy(), workers=2)
 
 
 def test_fits_that_clone_a_shared_estimator_still_run_side_by_side():
@@ -282,8 +342,18 @@ def seeding(shared):
     return Noisy()
 
 
+def keeping_a_draft(shared):
+    class Drafting(Node):
+        def predict(self, x):
+            self.draft = x * 2
+            time.sleep(0.002)
+            return self.draft
+
+    return Drafting()
+
+
 @pytest.mark.parametrize("mode", ["batch"])
-@pytest.mark.parametrize("style", [refitting, seeding])
+@pytest.mark.parametrize("style", [refitting, seeding, keeping_a_draft])
 def test_calls_that_refit_a_shared_estimator_or_set_the_global_seed_take_turns(style, mode):
     serial = predictions(style(Ridge()), workers=1, mode=mode)
     assert predictions(style(Ridge()), workers=4, mode=mode).equals(serial)

@@ -79,6 +79,49 @@ def f(x): return scale(x)
 @functools.wraps(np.abs)
 def scale(x): return x * VALUE
 def f(x): return scale(x)
+## a partial that takes its function's name
+def times(x, k): return x * k
+scale = functools.update_wrapper(functools.partial(times, k=VALUE), times)
+def f(x): return scale(x)
+## a function that dispatches on types
+@functools.singledispatch
+def scale(x): return x
+scale.register(pd.DataFrame, lambda x: x * VALUE)
+def f(x): return scale(x)
+## a signature for numba
+import numba
+scale = numba.njit("i8(f8)" if VALUE == 2 else "f8(f8)")(lambda v: v)
+def f(x): return x.map(scale).astype(float)
+## an annotation
+class Schema: x: (int if VALUE == 2 else float)
+def f(x): return x.astype(Schema.__annotations__).astype(float)
+## a field's metadata
+@dataclasses.dataclass(frozen=True)
+class Config: k: int = dataclasses.field(default=1, metadata={"k": VALUE})
+def f(x): return x * dataclasses.fields(Config)[0].metadata["k"]
+## the field that a validator takes
+import pydantic
+class Config(pydantic.BaseModel):
+    a2: int; a3: int
+    @pydantic.field_validator("aVALUE")
+    def double(cls, v): return 2 * v
+def f(x): return x * Config(a2=1, a3=1).a2
+## a library's holiday rules
+from pandas.tseries import holiday
+holiday.AbstractHolidayCalendar.start_date = pd.Timestamp("202VALUE")
+def f(x): return x * len(holiday.USFederalHolidayCalendar().holidays(end="2025"))
+## a partial method on a library's class
+pd.DataFrame.cell_patch = functools.partialmethod(pd.DataFrame.mul, VALUE)
+def f(x): return x.cell_patch()
+## another name for a library's method
+pd.DataFrame.cell_patch = pd.DataFrame.cummax if VALUE == 2 else pd.DataFrame.cummin
+def f(x): return x.cell_patch()
+## a property added to an accessor
+pd.Series.dt.cell_patch = property(lambda self: VALUE)
+def f(x): return x * pd.Series.dt.cell_patch.fget(None)
+## one value of a long dict
+TABLE = dict.fromkeys(range(5000), 1.0) | {7: VALUE}
+def f(x): return x * TABLE[7]
 ## a remembered function
 @functools.lru_cache
 def k(): return VALUE
@@ -459,6 +502,24 @@ def f(x): return x + RANDOM.normal()
 import itertools
 COUNT = itertools.count(VALUE)
 def f(x): return x * next(COUNT)
+## an object that a method changes: changes the variable STORE
+class Store:
+    def put(self, k): self._set(k)
+    def _set(self, k): self.k = k
+STORE = Store()
+def f(x):
+    STORE.put(VALUE)
+    return x * STORE.k
+## a dict under another name: changes the variable PARAMS
+PARAMS = {}
+def f(x):
+    params = PARAMS
+    params["k"] = VALUE
+    return x * params["k"]
+## a reader in a helper: (np.loadtxt in factor)
+write("k.txt", "VALUE")
+def factor(): return np.loadtxt("k.txt")
+def f(x): return x * factor()
 ## a counter: changes the variable calls
 calls = VALUE
 def f(x):
@@ -542,6 +603,22 @@ class Scale(Node):
     def fit(self, x): self.scaler_, self.mean_ = StandardScaler().fit(x), x.mean()
     def predict(self, x): return x * self.scaler_.scale_ * self.k - self.mean_
 made = Scale()
+## prices beside a path
+@dataclasses.dataclass(frozen=True)
+class Config: folder: pathlib.Path = pathlib.Path("prices")
+CONFIG = Config()
+def f(x):
+    print(end="", file=sys.stderr)
+    return x.assign(open=len(CONFIG.folder.name)).open
+## holidays
+from pandas.tseries.holiday import AbstractHolidayCalendar, USMemorialDay
+class Plant(AbstractHolidayCalendar): rules = [USMemorialDay]
+def f(x): return x + len(Plant().holidays("2024", "2025"))
+## a search
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+made = nodes.Model(GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=TimeSeriesSplit(2)), 1)
+## a lambda in a pipeline
+made = nodes.Model(make_pipeline(FunctionTransformer(lambda v: v * 2), Ridge()), 1)
 ## a pipeline
 made = nodes.Model(make_pipeline(StandardScaler(), PolynomialFeatures(), Ridge()), 1)
 ## a lasso

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from pandas.tseries.holiday import AbstractHolidayCalendar
 
 from dataflow_core import research
 from dataflow_core.graph.hashing import allow_list
@@ -30,6 +31,7 @@ def process_as_it_was(tmp_path, monkeypatch):
     """Undoes what the cells do to the process."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", sys.argv)
+    monkeypatch.setattr(AbstractHolidayCalendar, "start_date", AbstractHolidayCalendar.start_date)
     environment = dict(os.environ)
     options = pd.option_context("mode.string_storage", "auto", "display.precision", 6)
     with options, decimal.localcontext(), sklearn.config_context():
@@ -40,7 +42,7 @@ def process_as_it_was(tmp_path, monkeypatch):
     time.tzset()
     sys.modules.pop("cell_tools", None)
     pd.DataFrame._accessors.discard("cell_patch")
-    for owner in (pd.DataFrame, pd.Series, np):
+    for owner in (pd.DataFrame, pd.Series, pd.Series.dt, np):
         with suppress(AttributeError):
             del owner.cell_patch
 
@@ -124,10 +126,15 @@ def test_what_a_fit_keeps_in_a_slot_comes_back_from_the_cache():
 
 
 def test_a_fit_without_a_seed_runs_every_time():
-    cell = "made = nodes.Model(make_pipeline(StandardScaler(), SGDRegressor(tol=None)), 1)"
+    cell = """
+        class Scale(Node):
+            def fit(self, x): self.k_ = SGDRegressor(tol=None).fit(x, x["x"]).coef_[0]
+            def predict(self, x): return x * self.k_
+        made = Scale()
+        """
     first, second = (research.backtest(run_cell(cell), cache="cache") for _ in "12")
     assert "give SGDRegressor a random_state" in second.cache.loc["n0 (fit)", "why"]
-    assert first.metrics["mae"] != second.metrics["mae"]
+    assert not first.predictions["n0"].equals(second.predictions["n0"])
 
 
 @pytest.mark.parametrize(
@@ -136,6 +143,7 @@ def test_a_fit_without_a_seed_runs_every_time():
         "np.random.default_rng().normal()",
         "np.random.default_rng(None).normal()",
         "np.random.default_rng(seed).normal()",
+        "np.random.default_rng(CONFIG.get('other')).normal()",
         "np.random.default_rng(CONFIG['seed']).normal()",
         "scipy.stats.bootstrap([x['x']], np.mean, n_resamples=9, method='basic').standard_error",
     ],
@@ -206,3 +214,24 @@ def test_nothing_on_the_allow_list_takes_a_file(library):
                         takes_file.add(f"{module}.{name}.{method}")
     assert checked > 500
     assert takes_file == set()
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        "type('Config', (dict,), {'__getattr__': dict.__getitem__})(a=1)",
+        "functools.reduce(lambda rest, _: [rest], range(2000), [])",
+        "math.factorial(2000)",
+    ],
+)
+def test_an_object_that_cannot_be_hashed_stops_no_run(odd):
+    cell = f"""
+        ODD = {odd}
+        class Scale(Node):
+            def fit(self, x): self.k_ = 1 + bool(ODD)
+            def predict(self, x): return x * self.k_
+        made = Scale()
+        """
+    assert only(predict(cell))["x"].equals(FRAME["x"] * 2)
+    result = research.backtest(run_cell(cell), research.InSample(), cache="cache")
+    assert result.predictions["n0"]["x"].equals(FRAME["x"] * 2)
