@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dataflow_core.engine.batch.left_out import warn_of_losses
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.batch.shared_state import require_no_hand_over
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
@@ -83,6 +84,7 @@ class Experiment:
             raise DataFlowError(
                 f"The interval holds no data, which has {self.grid.name_bars(extent)}."
             )
+        warn_of_losses(self.plan, start, end)
         self.folds = cut_folds(setup.design, self.grid, self.bars)
         self.mode: str = options.mode or ("simulate" if self._has_late_rows() else "batch")
         self._user_nodes = frozenset(step.id for step in plan.steps if not step.is_builtin)

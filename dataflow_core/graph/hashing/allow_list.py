@@ -30,6 +30,8 @@ _PURE_MODULES = _words(
     typing_extensions xgboost.sklearn
 
     dataflow_core.errors dataflow_core.graph dataflow_core.nodes
+    dataflow_core.timeline.durations dataflow_core.timeline.edges
+    dataflow_core.timeline.frequency dataflow_core.timeline.periods
     """
 )
 # Pure names of modules that are not pure as a whole.

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.fit import fit_steps
 from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
@@ -25,8 +27,10 @@ from dataflow_core.production.training.mlflow_display import build_fit_display, 
 from dataflow_core.production.training.promotion import promote_if_allowed
 from dataflow_core.redaction import has_url_password, is_secret_name
 from dataflow_core.timeline.clocks import WallClock
-from dataflow_core.timeline.moments import Moment, duration_ns, moment_ns
+from dataflow_core.timeline.durations import parse_length
+from dataflow_core.timeline.moments import Moment, moment_ns
 from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.wall_clock import add_length
 
 _log = get_logger(__name__)
 
@@ -175,10 +179,15 @@ def _training_interval(
         grid = plan.grids[name]
         data_stop = plan.extents[name].stop or grid.stop
         end = grid.label(min(first_undecided_bar(grid, plan.as_of, embargo), data_stop))
-        end -= duration_ns(production.holdout or 0, "production.holdout")
+        end = _go_back(end, production.holdout or 0, "production.holdout", plan.tz)
     if start is None and production.train_on is not None:
-        start = end - duration_ns(production.train_on, "production.train_on")
+        start = _go_back(end, production.train_on, "production.train_on", plan.tz)
     return start, end
+
+
+def _go_back(moment: int, duration: str | int, what: str, tz: str) -> int:
+    """Return the moment that lies a duration earlier, by the calendar of `tz`."""
+    return int(add_length(np.array([moment]), parse_length(duration, what), tz, sign=-1)[0])
 
 
 def _summarize_training(definition: Definition, plan: Plan, trained: dict[str, Span]) -> Training:

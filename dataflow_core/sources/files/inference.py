@@ -13,12 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.errors import listing
 from dataflow_core.sources.files.long_table import name_columns
-from dataflow_core.sources.parsers.bars import Bars
 from dataflow_core.sources.parsers.columns import parse_column_names
 from dataflow_core.sources.parsers.numbers import is_number
-from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.sheet import Sheet, fold_name
 from dataflow_core.sources.parsers.split_dates import find_date_parts
 from dataflow_core.sources.parsers.time_formats import (
@@ -27,21 +25,15 @@ from dataflow_core.sources.parsers.time_formats import (
     names_a_day,
 )
 from dataflow_core.sources.parsers.times import holds_times
-from dataflow_core.timeline.frequency import WEEKDAYS, Frequency
-from dataflow_core.timeline.moments import DAY, Ints, format_duration, local_days, midnights
 
 # These match the names of columns.
 _TIME = re.compile(r"time|date|epoch|_at$|^ts$|^year$")
 _KNOWN = re.compile("known|version|publish|issue|revis|ingest|receiv|as.?of|vintage|availab|releas")
-_OPENING = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von)(?:$|[ _])")
 _HOUR = ("hr", "hour", "time", "stunde", "uhrzeit", "heure", "he", "hour ending", "hour_ending")
 _TIME_PART = re.compile(
     r"(?:period|week|month|quarter|hour|minute|interval|slot)$|^(?:wk|day|second|time)$"
 )
 
-# The longest first, since dates that fit a long period fit shorter ones too.
-_PERIODS = ("YS", "YE", "QS", "QE", "MS", "ME", *(f"W-{day}" for day in WEEKDAYS), "B", "1D")
-_LEAST_SHARE_ON_GRID = 0.95
 # How many columns are tried in pairs as the entity.
 _MOST_PAIRED = 5
 
@@ -184,46 +176,3 @@ def _find_entity_columns(
         if not frame.duplicated([*keys, *names]).any():
             return [name for name in frame if name in names] if len(names) > 1 else names[0]
     return None
-
-
-def guess_bars(times: Ints, all_dates: bool, tz: str, time_name: str) -> dict[str, Any]:
-    """Guess `freq=`, and `offset=` and `label=` if needed. Irregular times give none of them."""
-    labels = np.unique(times)
-    if len(labels) < 3:
-        return {}
-    steps = np.diff(labels)
-    if np.array_equal(midnights(local_days(labels, tz), tz), labels):
-        # A few days can all be weekdays by chance.
-        periods = (period for period in _PERIODS if period != "B" or len(labels) > 7)
-        period = next(period for period in periods if _fits_grid(period, labels, all_dates, tz))
-        # Any dates fit days, those of the 15th of each month too.
-        is_sparse = period in ("B", "1D") and np.median(steps) > 4 * DAY
-        return {} if is_sparse else {"freq": period}
-    step = _most_common(steps)
-    freq = "24h" if format_duration(step) in ("1D", "1d") else format_duration(step)
-    if not (frequency := Frequency.parse(freq)).step:
-        return {}
-    remainders = (labels - frequency.instant_grid(tz).label(0)) % step
-    offset = _most_common(remainders)
-    if np.mean(remainders == offset) < _LEAST_SHARE_ON_GRID or np.mean(steps == step) < 0.5:
-        return {}
-    guessed = {"freq": freq}
-    if offset:
-        guessed["offset"] = format_duration(offset)
-    if _OPENING.search(fold_name(time_name)):
-        guessed["label"] = "start"
-    return guessed
-
-
-def _most_common(values: Ints) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
-
-
-def _fits_grid(freq: str, labels: Ints, all_dates: bool, tz: str) -> bool:
-    bars = Bars(Frequency.parse(freq), None)
-    try:
-        bars.find_positions(bars.make_grid(labels, all_dates, tz), labels, Origin(""))
-    except DataFlowError:
-        return False
-    return True
