@@ -24,15 +24,21 @@ def apply_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) ->
     for path, value in overrides.items():
         *parents, last = str(path).split(".")
         section = changed
-        for key in parents:
+        for name in parents:
+            key = _find_key(section, name)
             subsection = {} if section.get(key) is None else section[key]
             if not isinstance(subsection, dict):
                 raise DataFlowError(f"Cannot set {path!r}: {key!r} is a value, not a section.")
             # A YAML alias shares one section between keys, and only this one is meant.
             section[key] = dict(subsection)
             section = section[key]
-        section[last] = _to_plain_value(value, path)
+        section[_find_key(section, last)] = _to_plain_value(value, path)
     return changed
+
+
+def _find_key(section: Mapping[Any, Any], name: str) -> Any:
+    """Return the key that a part of a path names. YAML makes a number of a key such as 24."""
+    return name if name in section else next((key for key in section if str(key) == name), name)
 
 
 def _to_plain_value(value: Any, path: str) -> Any:

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import statistics
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
-from dataflow_core.graph.data import values
+from dataflow_core.graph.data import integers, values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array, Kind
 from dataflow_core.timeline.moments import Ints
 
 AGGREGATE_NAMES = ("sum", "mean", "median", "min", "max", "std", "var", "count", "first", "last")
+# Those that can do without floats, for large integers.
+_EXACT_AGGREGATES: dict[str, Callable[..., Any]] = {
+    "sum": sum,
+    "mean": statistics.mean,
+    "std": statistics.stdev,
+    "var": statistics.variance,
+}
 
 
 def require_known_aggregate(how: object) -> None:
@@ -34,6 +45,12 @@ def aggregate(block: Block, field: str, edges: Ints, how: str, min_periods: int)
     """
     from dataflow_core.kernels import bins
 
+    if statistic := _EXACT_AGGREGATES.get(how):
+        floats = bins.aggregate(
+            block.rounded_floats(field), edges, bins.AGGREGATES[how], min_periods
+        )
+        integers.correct_bins(floats, statistic, [block.fields[field]], edges, field, how == "sum")
+        return floats
     if how not in ("count", "first", "last"):
         return bins.aggregate(block.floats(field), edges, bins.AGGREGATES[how], min_periods)
     # These three work on any type, so aggregate the column numbers of the values present.

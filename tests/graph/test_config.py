@@ -3,6 +3,7 @@
 import pytest
 
 from dataflow_core import DataFlowError
+from dataflow_core.definition.overrides import apply_overrides
 from dataflow_core.errors import DataFlowWarning
 from dataflow_core.graph.config import Config
 
@@ -21,3 +22,9 @@ def test_an_unread_key_in_a_section_is_refused():
     assert config["mean"].get("window", 6) == 6
     with pytest.raises(DataFlowError, match="'dag.mean.windw'"):
         config.require_all_read()
+
+
+def test_an_override_reaches_a_key_that_is_a_number():
+    content = {"dag": {"weights": {24: 0.5}, 7: {"a": 1}}}
+    changed = apply_overrides(content, {"dag.weights.24": 2, "dag.7.a": 3})
+    assert changed == {"dag": {"weights": {24: 2}, 7: {"a": 3}}}

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from dataflow_core import Dag, DataFlowError, Tile, node, nodes
 from dataflow_core.engine.batch import strips
-from dataflow_core.sources import Feed, Table
+from dataflow_core.sources import Events, Feed, Table
 from tests.engine.batch.test_simulate import joined
 from tests.frames import assert_same_bits, chain, only, panel, series, through
 
@@ -148,6 +148,9 @@ ANSWERS = [
     (nodes.Rank(), across(rank)),
     (nodes.Rename(prefix="y"), same),
     (nodes.Resample("3h", "last"), binned(lambda x: x[-1])),
+    (nodes.Resample("3h", "mean"), binned(statistics.mean)),
+    (nodes.Resample("3h", "std"), binned(deviation, 2)),
+    (nodes.Resample("3h", "var"), binned(statistics.variance, 2)),
     (nodes.Returns(), rolling(2, lambda x: x[1] / x[0] - 1)),
     (nodes.Returns(log=True), rolling(2, lambda x: log(x[1] / x[0]))),
     (
@@ -343,5 +346,37 @@ def test_tiles_of_integers_and_of_floats_are_not_joined_by_rounding():
 )
 def test_a_pushed_value_that_its_field_would_change_is_refused(kind, pushed):
     stream = chain(Feed("1h", {"x": kind}), nodes.Diff()).stream()
-    with pytest.raises(DataFlowError, match=f"Node 'data'.*{int(pushed)}"):
+    with pytest.raises(DataFlowError, match=f"Node 'data'.*Field 'x'.*{int(pushed)}"):
         stream.push("data", X.index[0], pushed)
+
+
+@pytest.mark.parametrize("row", [[BIG + 1, 0.5], {"x": np.int64(BIG + 1), "y": 0.5}])
+def test_the_fast_path_does_not_round_an_integer_among_floats(row):
+    stream = chain(Feed("1h", ["x", "y"]), nodes.Diff()).stream()
+    for time in X.index[:-1]:
+        stream.push("data", time, [1, 2.0])
+        stream.step()
+    assert stream._fast_path
+    with pytest.raises(DataFlowError, match="Field 'x'.*would round"):
+        stream.push("data", X.index[-1], row)
+
+
+def test_a_decision_does_not_round_an_integer_beside_a_float():
+    stream = chain(Feed("1h", {"x": "integer", "y": "float"}), nodes.Lag(0)).stream()
+    stream.push("data", X.index[0], [BIG + 1, 0.5])
+    assert stream.step().table("n0").tolist() == [BIG + 1, 0.5]
+
+
+def test_integers_are_summed_into_bars_exactly_or_not_at_all():
+    def sums(values):
+        frame = series(values, "2024-01-01 00:10", "10min", name="volume").assign(price=1.0)
+        yield Events(frame, freq="1h", how={"volume": "sum"}), nodes.Lag(0)
+        later = pd.concat([frame, frame[:1].shift(2, "h")])
+        yield Table(later, freq="10min"), nodes.Resample("1h", "sum")
+        yield Table(later, freq="10min"), nodes.Ohlcv("1h")
+
+    for graph in sums([BIG + 1, 2, -BIG]):
+        assert through(*graph)["volume"].iloc[0] == 3
+    for graph in sums([BIG - 1, 2]):
+        with pytest.raises(DataFlowError, match=f"field 'volume' is the integer {BIG + 1},"):
+            through(*graph)

@@ -11,6 +11,7 @@ from dataflow_core.errors import DataFlowError, MissingKeyError, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.frames import to_frame
+from dataflow_core.graph.data.integers import protect_from_pandas
 from dataflow_core.graph.data.values import Array
 from dataflow_core.timeline.moments import timestamp
 
@@ -81,7 +82,7 @@ def bar_table(block: Block) -> pd.DataFrame | pd.Series:
     """Return a one-bar block as a frame of entities by fields; without entities, as a Series."""
     columns = {name: values.to_pandas(array[:, 0]) for name, array in block.fields.items()}
     if block.entities is None:
-        return pd.DataFrame(columns).iloc[0].rename(None)
+        return protect_from_pandas(pd.DataFrame(columns)).iloc[0].rename(None)
     return pd.DataFrame(columns, pd.Index(block.entities, name="entity"), copy=False)
 
 

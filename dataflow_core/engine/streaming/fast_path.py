@@ -18,7 +18,7 @@ from dataflow_core.engine.streaming.inbox import Cells, Inbox
 from dataflow_core.engine.streaming.incremental import IncrementalRunner
 from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count, sorted_entities
 from dataflow_core.graph.data.tail import Tail
-from dataflow_core.graph.data.values import Floats
+from dataflow_core.graph.data.values import MAX_EXACT_INTEGER, Floats
 from dataflow_core.graph.node import Traced
 from dataflow_core.kernels.formula import Series, source
 from dataflow_core.kernels.programs import TickProgram
@@ -26,6 +26,7 @@ from dataflow_core.timeline.grid import FixedGrid
 from dataflow_core.timeline.span import Span
 
 _FLOAT = np.dtype(np.float64)
+_FLOAT_TYPES = frozenset({float, np.float64})
 
 
 class FastPath:
@@ -122,15 +123,13 @@ class FastPath:
         has_zone = type(time) is pd.Timestamp and time.tzinfo is not None
         if not has_zone or target is None or time.value != self.bar * grid.step + grid.phase:
             return False
-        # A missing key or a None makes an array of objects, which the test below turns down.
-        try:
-            if type(row) is dict and len(row) == len(self._dict_keys[id]) > 0:
-                row = np.array([row.get(key) for key in self._dict_keys[id]]).squeeze()
-            elif type(row) in (float, np.float64, list):
-                row = np.array(row, object if type(row) is list and None in row else None)
-        except ValueError:
-            # The values are ragged. The general path says so, and names the source.
-            return False
+        if type(row) is dict and len(row) == len(self._dict_keys[id]) > 0:
+            row = _to_floats([*map(row.get, self._dict_keys[id])])
+            row = row if row is None else row.squeeze()
+        elif type(row) is list:
+            row = _to_floats(row)
+        elif type(row) in _FLOAT_TYPES:
+            row = np.array(row)
         if type(row) is not np.ndarray or row.dtype != _FLOAT or row.shape != target.shape:
             return False
         target[...] = row
@@ -175,6 +174,20 @@ class FastPathOutputs(Mapping[str, Block]):
             if candidate == field or (field is None and len(rows) == 1):
                 return self._result[row]  # type: ignore[no-any-return]
         return None
+
+
+def _to_floats(cells: list[Any]) -> Floats | None:
+    """Return pushed values as floats, or None if the general path must look at them.
+
+    That is so if they are ragged, if one is None or text, or if one may be a large integer.
+    """
+    if _FLOAT_TYPES.issuperset(map(type, cells)):
+        return np.fromiter(cells, _FLOAT, len(cells))
+    try:
+        array = np.array(cells)
+    except ValueError:
+        return None
+    return array if array.dtype == _FLOAT and not (abs(array) >= MAX_EXACT_INTEGER).any() else None
 
 
 def _flatten(streams: Mapping[str, Traced]) -> list[Series]:

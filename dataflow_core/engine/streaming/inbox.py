@@ -163,4 +163,4 @@ def _convert_column(column: pd.Series, kind: Kind) -> Array:
     fits_floats = kind == "float" and given != "text"
     if present.any() and not (fits_integers or fits_floats):
         raise DataFlowError(f"Field {column.name!r} holds {kind} values, and was given {given}.")
-    return values.as_kind(array, kind)
+    return values.as_kind(array, kind, str(column.name))

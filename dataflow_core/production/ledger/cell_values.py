@@ -43,7 +43,7 @@ def decode_values(kinds: Array, bits: Array, texts: Array, field: str) -> Array:
     common = values.common_kind((piece for _, piece in pieces), field)
     array = values.blank(len(kinds), common)
     for mask, piece in pieces:
-        array[mask] = values.as_kind(piece, common)
+        array[mask] = values.as_kind(piece, common, field)
     return array
 
 

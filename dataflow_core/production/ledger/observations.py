@@ -135,7 +135,7 @@ def read_rows(connection: sa.Connection, shape: Shape, span: Span) -> Rows:
         if mask.any():
             bits = cells["bits"][mask].astype(np.int64)
             stored = decode_values(cells["kind"][mask], bits, cells["text"][mask], name)
-            fields[name][row_of_cell.ravel()[mask]] = values.as_kind(stored, kind)
+            fields[name][row_of_cell.ravel()[mask]] = values.as_kind(stored, kind, name)
     return Rows(grid, shape.entities, row_keys[0], row_keys[1], row_keys[2], fields)
 
 

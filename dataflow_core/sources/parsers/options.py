@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -52,6 +52,13 @@ class Options:
                 raise _option_error(name, value, " or ".join(map(repr, allowed)))
         if self.separator is not None and not re.fullmatch(r"[\t -!#-~]", str(self.separator)):
             raise _option_error("separator", self.separator, "one character, such as ';'")
+        if isinstance(self.missing, Mapping):
+            raise _option_error("missing", self.missing, "one mark or a list, for all columns")
+        for name in "missing", "text":
+            # A set or an array would be taken for one value, which no cell equals.
+            value = getattr(self, name)
+            if isinstance(value, Iterable) and not isinstance(value, str | list | tuple):
+                object.__setattr__(self, name, sorted(value, key=str))
         if type(self.footer) is not int or self.footer < 0:
             raise _option_error("footer", self.footer, "a number of rows")
         is_line = type(self.header) is int and self.header > 0

@@ -231,4 +231,4 @@ class ScanReader(Reader):
             raise self._scan.origin.error(
                 f"column {field!r} is declared {declared} but holds {actual}."
             )
-        return values.as_kind(array, declared)
+        return values.as_kind(array, declared, field)

@@ -190,3 +190,11 @@ def test_wide_does_not_overwrite_the_entities_of_a_header():
     frame = pd.DataFrame({("x", "a"): 1, ("y", "b"): 2}, series([0]).index)
     with pytest.raises(DataFlowError, match="Remove wide="):
         through(frame, wide="price")
+
+
+def test_marks_for_missing_may_be_any_collection_but_a_mapping(tmp_path):
+    path = save("csv", [-200, -9, 1], tmp_path)
+    assert read(path, missing={-200, -9}) == [None, None, 1]
+    assert read(path, missing=np.array([-200, -9])) == [None, None, 1]
+    with pytest.raises(DataFlowError, match="missing is {'x': -200}"):
+        read(path, missing={"x": -200})
