@@ -80,7 +80,12 @@ def append_rows(
         if name not in kinds or not values.is_missing(array).all():
             # One value stands for those that are stored, so the kind can only widen.
             samples = [np.ones(1, values.DTYPES[kinds[name]])] if name in kinds else []
-            kinds[name] = values.common_kind([*samples, array], name)
+            kind = values.common_kind([*samples, array], name)
+            # Rows cannot be taken back, so refuse now what a read would have to round.
+            values.as_kind(array, kind, name)
+            if (kinds.get(name), kind) == ("integer", "float"):
+                values.as_kind(_read_large_integers(connection, dataset, name), kind, name)
+            kinds[name] = kind
     shape = {
         "grid": describe_grid(rows.grid),
         "entities": rows.entities and sorted_entities(rows.entities),
@@ -101,6 +106,14 @@ def append_rows(
     for name, array in rows.fields.items():
         value_columns = {"field": pa.repeat(name, len(rows)), **encode_values(array)}
         bulk_insert(connection, observations, pa.table(key_columns | value_columns))
+
+
+def _read_large_integers(connection: sa.Connection, dataset: str, field: str) -> values.Array:
+    """Return a field's stored integers that lie beyond those that every float can hold."""
+    limit = values.MAX_EXACT_INTEGER
+    query = sa.select(_columns.bits).filter_by(dataset=dataset, field=field, kind="integer")
+    query = query.where(~_columns.bits.between(-limit, limit))
+    return np.array(connection.scalars(query).all(), np.int64)
 
 
 def read_extent(connection: sa.Connection, shape: Shape, as_of: int | None) -> Span:

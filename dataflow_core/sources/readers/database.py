@@ -30,6 +30,8 @@ _KINDS: dict[type, Kind] = {
     bool: "boolean",
     str: "text",
 }
+# SQLite lets a boolean column hold text.
+_BOOLEAN_WORDS = {"true": True, "t": True, "false": False, "f": False}
 
 
 @dataclass(frozen=True)
@@ -121,11 +123,11 @@ class SqlScan(Scan):
     def _raw_column(self, name: str) -> Any:
         """Return a column for a query, whose values come as the database holds them.
 
-        SQLite's times are text in any form, which SQLAlchemy would read without its offset.
+        SQLite's times are text in any form, which SQLAlchemy would read without its offset. It
+        would also read the text "false" as true.
         """
         column = self._table.c[name]
-        keeps_type = not self._address.is_sqlite or self.kinds[name] == "boolean"
-        return column if keeps_type else sa.type_coerce(column, sa.types.NullType())
+        return sa.type_coerce(column, sa.types.NullType()) if self._address.is_sqlite else column
 
     @override
     def select(self, columns: Sequence[str], times: TimeRange, entities: Entities) -> pd.DataFrame:
@@ -185,9 +187,18 @@ class SqlScan(Scan):
     def _fetch(self, query: Any, columns: Sequence[str]) -> pd.DataFrame:
         with self._address.transaction() as connection:
             rows = connection.execute(query).all()
-        return pd.DataFrame(
-            {name: _to_series([row[i] for row in rows], name) for i, name in enumerate(columns)}
-        )
+        cells = {name: [row[i] for row in rows] for i, name in enumerate(columns)}
+        for name in columns:
+            if self.kinds[name] == "boolean":
+                cells[name] = [_to_boolean(cell) for cell in cells[name]]
+        return pd.DataFrame({name: _to_series(items, name) for name, items in cells.items()})
+
+
+def _to_boolean(cell: object) -> object:
+    """Return a cell of a boolean column as a bool. Other text stays, to be refused as such."""
+    if isinstance(cell, str):
+        return _BOOLEAN_WORDS.get(cell.casefold(), cell)
+    return None if cell is None else bool(cell)
 
 
 def _to_series(items: list[Any], name: str) -> pd.Series:

@@ -71,3 +71,13 @@ def test_writing_over_other_entities_or_fields_is_warned_of(kind, database_url, 
         write(frame[["x"]])
     with pytest.warns(DataFlowWarning, match="loses the values that it held for the entities b"):
         write(frame[[("x", "a")]])
+
+
+def test_sqlite_may_hold_booleans_as_words(tmp_path):
+    url = f"sqlite:///{tmp_path}/test.db"
+    chain(series([True] * 3), SqlSink(url, "out")).predict()
+    execute(url, "UPDATE out SET x = 'false' WHERE rowid = 2")
+    assert through(Sql(url, "out", "time", freq="1h"))["x"].tolist() == [True, False, True]
+    execute(url, "UPDATE out SET x = 'no' WHERE rowid = 3")
+    with pytest.raises(DataFlowError, match="Field 'x' holds mixed"):
+        through(Sql(url, "out", "time", freq="1h"))
