@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dataflow_core.graph.call import Call, Ports
-from dataflow_core.graph.data.block import Block, Entities
+from dataflow_core.graph.data.block import Block, Entities, require_shared_entity
 from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import collect_fields
 from dataflow_core.nodes.shifts import latest_present
@@ -50,6 +50,7 @@ class AsOfJoin(Builtin):
         return grids[0]
 
     def _entities(self, inputs: Sequence[Entities]) -> Entities:
+        require_shared_entity(inputs[0], inputs[1])
         return inputs[0] or inputs[1]
 
     def _eligible_bars(self, bars: Ints, grid: Grid, right: Grid) -> tuple[Ints, Ints]:

@@ -47,7 +47,9 @@ def test_an_entity_is_not_a_number_in_one_input_and_text_in_another(built_in, ti
 
 @pytest.mark.parametrize("tile", [None, Tile(2, entities=1)])
 @pytest.mark.parametrize(
-    "built_in", [nodes.Divide(), nodes.RollingCorr(2), nodes.FactorResiduals()], ids=repr
+    "built_in",
+    [nodes.Divide(), nodes.RollingCorr(2), nodes.AsOfJoin("1h"), nodes.FactorResiduals()],
+    ids=repr,
 )
 def test_inputs_need_an_entity_in_common(built_in, tile):
     with pytest.raises(DataFlowError, match="'both'.*no entity in common: one has 1, 2.*'01'"):

@@ -97,6 +97,8 @@ class ScanReader(Reader):
         self._source, self._scan = source, scan
         parser = source.parser
         columns = self._columns = parser.columns
+        if parser.entities and not columns.entity:
+            raise scan.origin.error("entities= needs an entity= column.")
         named = set(columns.all_named)
         present = [name for name in scan.kinds if name in named or name not in scan.named_only]
         # The kinds of the stored columns that fields are made from.

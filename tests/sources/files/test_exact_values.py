@@ -186,6 +186,12 @@ def test_text_for_a_column_that_is_not_there_is_warned_of(tmp_path):
         assert read(save("csv", [1, 2, 3], tmp_path), text="xx") == [1, 2, 3]
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_entities_need_a_column_in_every_format(form, tmp_path):
+    with pytest.raises(DataFlowError, match="entities= needs an entity= column"):
+        read(save(form, [1, 2, 3], tmp_path), entities=["a"])
+
+
 def test_wide_does_not_overwrite_the_entities_of_a_header():
     frame = pd.DataFrame({("x", "a"): 1, ("y", "b"): 2}, series([0]).index)
     with pytest.raises(DataFlowError, match="Remove wide="):
