@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtri
+from sklearn.linear_model import Ridge, SGDRegressor
+from sklearn.preprocessing import StandardScaler
 
 from dataflow_core import Dag, DataFlowError, Tile, node, nodes
 from dataflow_core.engine.batch import strips
@@ -203,7 +205,7 @@ def dag_on(built_in, frames=(X, Y)):
 
 def test_every_built_in_is_tried():
     tried = {type(one).__name__ for one in [*REFUSED, *(one for one, _ in ANSWERS)]}
-    # A calendar reads no values, and the others hand theirs to an estimator.
+    # A calendar reads no values, and the others have a test of their own.
     assert set(nodes.__all__) - tried == {"Calendar", "Model", "OnlineModel", "Transform"}
 
 
@@ -231,6 +233,26 @@ def test_small_integers_give_the_bits_that_the_same_floats_give(built_in):
     floats = [frame.astype(float) for frame in small]
     actual, expected = (only(dag_on(built_in, x)[0].predict()) for x in (small, floats))
     assert_same_bits(actual.astype(float), expected)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        nodes.Model(Ridge(), 1),
+        nodes.OnlineModel(SGDRegressor(), 1, "2024-01-01", target="x"),
+        nodes.Transform(StandardScaler()),
+    ],
+    ids=lambda learner: type(learner).__name__,
+)
+def test_an_estimator_does_not_get_different_integers_as_one_float(learner):
+    with pytest.raises(DataFlowError, match=r"field 'x'.*nodes.Divide\(1\)"):
+        dag_on(learner)[0].fit().predict()
+
+
+def test_times_in_nanoseconds_may_be_a_feature():
+    times = series(NANOSECONDS + np.arange(3) * 3600 * 10**9)
+    scaled = only(chain(times, nodes.Transform(StandardScaler())).fit().predict())
+    np.testing.assert_allclose(scaled["x"], [-(1.5**0.5), 0, 1.5**0.5], atol=1e-9)
 
 
 def test_differences_just_beyond_the_last_exact_float():

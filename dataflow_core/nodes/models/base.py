@@ -97,6 +97,20 @@ class Learning(Builtin):
                 f"its input now has {_describe_entity(found[0])}. Restore them or fit again."
             )
 
+    def _require_distinct_integers(self, x: Block) -> None:
+        """Raise if two integers of a feature would reach the estimator as one float.
+
+        Any other rounding, as of a time in nanoseconds, is far below what a fit can tell.
+        """
+        for name in self.features_:
+            array = x.field(name)
+            large = np.unique(array[values.exceeds(array, values.MAX_EXACT_INTEGER - 1)])
+            if len(np.unique(large.astype(float))) < len(large):
+                raise DataFlowError(
+                    f"An estimator gets floats, in which different integers of field {name!r} "
+                    f"would be equal. {values.LARGE_INTEGER_REPAIR}"
+                )
+
     def _report_unused_samples(
         self, node_id: str, x: Block, usable: Mask, target: Mapping[str, Array]
     ) -> None:

@@ -97,6 +97,7 @@ class Model(Learning):
         entities = self._entities([block.entities for block in call.inputs])
         x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
         self.features_ = list(self.features or x.fields)
+        self._require_distinct_integers(x)
         self.target_ = self._target_field(y)
         if len(call.input_names) == 1 and 0 in self._horizons and self.target_ in self.features_:
             raise DataFlowError(

@@ -60,6 +60,7 @@ class Transform(Learning):
     def _learn(self, call: Call) -> None:
         (x,) = call.inputs
         self.features_ = list(self.features or x.fields)
+        self._require_distinct_integers(x)
         self.estimators_, self.names_, self._texts_ = {}, {}, []
         usable = self._usable_cells(x)
         for entity, rows in self._groups(x):
