@@ -34,7 +34,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
 
         def sweep(cache):
-            research.sweep(build, grid, cache=cache)
+            research.sweep(build, grid, cache=cache, check=False)
 
         sweep(kept := f"{folder}/kept")
         print(f"20 settings: the features ran {len(calls)} times, for training and for the test")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from dataflow_core.engine.batch.left_out import warn_of_losses
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.batch.shared_state import require_no_hand_over
+from dataflow_core.engine.batch.turns import take_turn
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.dag import graph_of
@@ -87,6 +90,9 @@ class Experiment:
         warn_of_losses(self.plan, start, end)
         self.folds = cut_folds(setup.design, self.grid, self.bars)
         self.mode: str = options.mode or ("simulate" if self._has_late_rows() else "batch")
+        self._trains_as_known = bool(
+            setup.definition and setup.definition.spec.production.train_as_known
+        )
         self._user_nodes = frozenset(step.id for step in plan.steps if not step.is_builtin)
         self.aligned = self._user_nodes if setup.aligned is None else setup.aligned
         self._fold_tasks: list[_FoldTasks] = []
@@ -115,7 +121,8 @@ class Experiment:
             for id in spans.keys() & plan.readers.keys():
                 spans[id] |= Span(plan.extents[id].start, spans[id].stop)
         read = [(reader, spans[id]) for id, reader in plan.readers.items() if id in spans]
-        versions = [r.rows(span).known_at for r, span in read] if self.mode != "batch" else None
+        is_as_known = self.mode != "batch" or self._trains_as_known
+        versions = [r.rows(span).known_at for r, span in read] if is_as_known else None
         return fingerprint([[r.stamp(span, self.as_of) for r, span in read], versions])
 
     def test_spans(self, fold: Fold) -> dict[str, Span]:
@@ -133,13 +140,19 @@ class Experiment:
         builder = TaskGraphBuilder(tasks, plan, self.setup.tile, store)
         run_key = None
         if self.mode != "batch":
-            run = _AsKnownRun(self.plan, self.mode, self.embargo, self.setup.tile, store)
-            # A fresh identity, so that no other config shares this run.
-            run_key = tasks.constant(next(_unique), run)
+            run_key = self._add_run_constant(tasks, self.plan, self.mode, store)
+
+        def add_fits(fold: Fold) -> Fits:
+            moment, add_as_known = self._fit_time(fold), None
+            if self._trains_as_known:
+                key = self._add_run_constant(tasks, self.plan.at(moment), "simulate", store)
+                add_as_known = functools.partial(_add_as_known, builder, plan, "simulate", key)
+            train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
+            return builder.add_fits(plan.at(moment), *train, runs_in_order, add_as_known)
 
         def add_tasks() -> list[str]:
             self._fold_tasks = [
-                self._add_fold(builder, plan, fold, run_key, runs_in_order) for fold in self.folds
+                self._add_fold(builder, plan, fold, add_fits(fold), run_key) for fold in self.folds
             ]
             parts = (part for f in self._fold_tasks for part in (f.fits, f.outputs, f.truths))
             return [key for part in parts for key in part.values()]
@@ -160,23 +173,20 @@ class Experiment:
         cache = cache_table(job_result.cache_lookups())
         return Backtest(self.setup, self.grid, self.mode, folds, cache)
 
+    def _add_run_constant(
+        self, tasks: TaskGraph, plan: Plan, mode: str, store: CacheStore | None
+    ) -> str:
+        """Add what `_run_as_known` needs, under a fresh identity that no other config shares."""
+        run = _AsKnownRun(plan, mode, self.embargo, self.setup.tile, store)
+        return tasks.constant(next(_unique), run)
+
     def _add_fold(
-        self,
-        builder: TaskGraphBuilder,
-        plan: Plan,
-        fold: Fold,
-        run_key: str | None,
-        runs_in_order: bool,
+        self, builder: TaskGraphBuilder, plan: Plan, fold: Fold, fits: Fits, run_key: str | None
     ) -> _FoldTasks:
-        train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
-        fits = builder.add_fits(plan.at(self._fit_time(fold)), *train, runs_in_order)
         outputs, truths = self.test_spans(fold), self._truth_spans(fold)
         if run_key is None:
             return _FoldTasks(fits.keys, *self._add_batch(builder, plan, fits, outputs, truths))
-        nodes = {id: k for id, k in builder.payload_keys(fits).items() if id not in plan.readers}
-        key = builder.tasks.add(
-            self.mode, outputs, _run_as_known, (outputs, list(nodes)), [run_key, *nodes.values()]
-        )
+        key = _add_as_known(builder, plan, self.mode, run_key, outputs, fits)
         if isinstance(self.setup.design, Validation):
             # A choice made on the validation part must not use what was learned after it.
             plan = plan.at(self._decision_time(fold.test.stop - 1))
@@ -247,11 +257,31 @@ class _AsKnownRun:
     store: CacheStore | None
 
 
+def _add_as_known(
+    builder: TaskGraphBuilder,
+    plan: Plan,
+    mode: str,
+    run_key: str,
+    wanted: Mapping[str, Span],
+    fits: Fits,
+) -> str:
+    """Add the task that gives these bars from what was known at their decision times."""
+    nodes = {id: key for id, key in builder.payload_keys(fits).items() if id not in plan.readers}
+    needs = [run_key, *nodes.values()]
+    return builder.tasks.add(mode, wanted, _run_as_known, (wanted, list(nodes)), needs)
+
+
 def _run_as_known(
     wanted: Mapping[str, Span], ids: Sequence[str], run: _AsKnownRun, *payloads: NodePayload
 ) -> dict[str, Block]:
-    """Simulate or stream one fold's outputs, in one task. `payloads` are the nodes with `ids`."""
-    nodes = dict(zip(ids, payloads, strict=True))
+    """Simulate or stream some bars, in one task. `payloads` are the nodes with `ids`."""
+    with take_turn() if any(payload.takes_turns for payload in payloads) else nullcontext():
+        return _compute_as_known(wanted, run, dict(zip(ids, payloads, strict=True)))
+
+
+def _compute_as_known(
+    wanted: Mapping[str, Span], run: _AsKnownRun, nodes: Mapping[str, NodePayload]
+) -> dict[str, Block]:
     graph = run.plan.graph.copy({id: payload.node for id, payload in nodes.items()})
     plan = run.plan.derive(graph, list(wanted))
     if run.mode == "simulate":

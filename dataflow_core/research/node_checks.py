@@ -11,13 +11,14 @@ import copy
 import json
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import astuple
 
 import numpy as np
 
-from dataflow_core.engine.batch.shared_state import take_turn
+from dataflow_core.engine.batch.shared_state import calls_must_take_turns
 from dataflow_core.engine.batch.tile_runner import run_with_warm_up
+from dataflow_core.engine.batch.turns import take_turn
 from dataflow_core.engine.cache.identity import identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.plan import Plan
@@ -133,7 +134,8 @@ def _probe_either(plan: Plan, widest: Span, tested: Span, tolerance: float) -> C
     copies = {step.id: _copy(step.node) for step in plan.steps if runs_own_code(step)}
     plan = plan.with_nodes(copies)
     # A node may use an object that the tasks of other configs use too, on their threads.
-    with take_turn(), _global_randomness_restored():
+    is_shared = any(calls_must_take_turns(step) for step in plan.steps if runs_own_code(step))
+    with take_turn() if is_shared else nullcontext(), _global_randomness_restored():
         try:
             return _probe(plan, widest, tolerance)
         except Exception:

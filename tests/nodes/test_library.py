@@ -248,3 +248,10 @@ def test_an_entity_without_values_changes_no_other(node, expected):
     before = fitted_dag(node)[0].predict()
     after = fitted_dag(node, (with_empty_entity(X), with_empty_entity(Y)))[0].predict()
     assert_same_bits({name: after[name][frame.columns] for name, frame in before.items()}, before)
+
+
+@each_case
+def test_it_is_cached(node, expected, tmp_path):
+    dag, _ = fitted_dag(node)
+    dag.predict(cache=tmp_path)
+    assert not dag.predict(cache=tmp_path).cache["misses"].any()

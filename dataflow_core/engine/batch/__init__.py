@@ -4,7 +4,7 @@ Start at `run.py`, which goes through a run's tiles. `tile_runner.py` runs one t
 groups, and `step_runner.py` runs one node. Around them:
 
 - `fit.py` fits the stateful nodes, and `carries.py` keeps the state of nodes without a window.
-  `shared_state.py` keeps fits and calls from overwriting objects that they share.
+  `shared_state.py` and `turns.py` keep fits and calls from overwriting objects that they share.
 - `simulation.py` computes each bar from what was known at its decision time, and `single_bar.py`
   does so for one bar, for production.
 - `left_out.py` counts the rows that are in no bar, along the ways that `routes.py` finds.

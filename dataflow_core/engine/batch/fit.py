@@ -12,6 +12,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import FitPlan, fit_order, plan_fit
 from dataflow_core.errors import DataFlowError, listing, require_whole_number, warn
 from dataflow_core.graph.call import Call
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Step
@@ -56,11 +57,8 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
     step = fit.step
     call = build_call(plan, step, fit.span, compute_spans(plan, fit.inputs))
     if embargo is not None:
-        name, latest = step.inputs[0], call.inputs[0]
-        features = compute_spans(plan, {name: latest.span}, embargo)[name]
-        # A target is the truth, so it is taken as last known, even from among the features.
-        targets = call.inputs[1:] or ((latest,) if step.has_target else ())
-        call = replace(call, inputs=(features.for_entities(latest.entities), *targets))
+        as_known = compute_spans(plan, {step.inputs[0]: call.inputs[0].span}, embargo)
+        call = with_features_as_known(step, call, as_known)
     with blame_node(step.id, f"to fit on {call.grid.name_bars(fit.span)}"):
         variables = fit_node(step, call)
     if variables:
@@ -69,6 +67,15 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
             "state will not hold that, and another fit overwrites it. Keep what it learns on self."
         )
     return fit.span
+
+
+def with_features_as_known(step: Step, call: Call, as_known: Mapping[str, Block]) -> Call:
+    """Return a fit's call, with its first input's bars as they were at their decision times."""
+    latest = call.inputs[0]
+    features = as_known[step.inputs[0]].over(latest.span).for_entities(latest.entities)
+    # A target is the truth, so it is taken as last known, even from among the features.
+    targets = call.inputs[1:] or ((latest,) if step.has_target else ())
+    return replace(call, inputs=(features, *targets))
 
 
 def _require_unchanged(step: Step, learned: Mapping[str, str], steps: Sequence[Step]) -> None:

@@ -12,13 +12,13 @@ import random
 import types
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from dataflow_core.engine.batch.turns import has_turns, take_turn
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.hashing.fingerprint import Digest, is_atom
 from dataflow_core.graph.hashing.libraries import is_library
@@ -34,8 +34,6 @@ _VALUES = (float, str, tuple, np.generic, np.ndarray, pd.Series, pd.DataFrame)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _REFITS = frozenset({"fit", "fit_predict", "fit_transform", "partial_fit", "set_params"})
 
-# The lock of the threads that run one task graph. Each run has its own, so a fit may start another.
-turns: ContextVar[AbstractContextManager[object] | None] = ContextVar("turns", default=None)
 # The classes of nodes whose fit has left all shared objects alone, as one that clones them does.
 _tidy_classes: weakref.WeakSet[type] = weakref.WeakSet()
 
@@ -141,7 +139,7 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
         turn.enter_context(take_turn())
         before = SharedState(step)
         is_risky = before.has_estimator and type(step.node) not in _tidy_classes
-        is_alone = is_risky or _sets_what_it_uses(before.reach) or turns.get() is None
+        is_alone = is_risky or _sets_what_it_uses(before.reach) or not has_turns()
         if not is_alone:
             turn.close()
         yield variables
@@ -184,6 +182,26 @@ def _names_of(changes: Iterable[Change]) -> list[str]:
     return list(dict.fromkeys(change.content.variable for change in changes))
 
 
+def reset_continuing_estimators(step: Step) -> None:
+    """Give a user's fitted node unfitted copies of the estimators whose next fit would go on.
+
+    A fold must not start from what an earlier fit on all the data has learned.
+    """
+    if step.is_builtin or not step.is_fitted:
+        return
+    state = step.state()
+    estimators = {n: v for n, v in state.items() if _is_estimator(v) and hasattr(v, "get_params")}
+    goes_on = bool(estimators) and "partial_fit" in _reach_of(step).attributes
+    for name, estimator in estimators.items():
+        if goes_on or any(
+            k.endswith("warm_start") and v for k, v in estimator.get_params().items()
+        ):
+            from sklearn.base import clone
+
+            state[name] = clone(estimator)
+    step.restore(state)
+
+
 def calls_must_take_turns(step: Step) -> bool:
     """Return whether two calls of a node on threads could overwrite each other's work.
 
@@ -211,11 +229,6 @@ def require_no_hand_over(steps: Iterable[Step]) -> None:
                 "reads. All folds and configs share that, and would overwrite each other. Pass it "
                 "on as an output, or do both in one node."
             )
-
-
-def take_turn() -> AbstractContextManager[object]:
-    """Return a context that only one of a run's threads is in at a time."""
-    return turns.get() or nullcontext()
 
 
 def _reach_of(step: Step, *without: str, with_attributes: bool = True) -> Reach:

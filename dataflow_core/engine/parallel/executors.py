@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dataflow_core.engine.batch.shared_state import turns
+from dataflow_core.engine.batch.turns import new_turns
 from dataflow_core.engine.parallel.task_graph import Task, TaskGraph, TaskResult, perform
 from dataflow_core.engine.serialization.code_transfer import pickle_value, user_code_by_value
 from dataflow_core.errors import DataFlowError, ServiceError, require_whole_number
@@ -108,13 +108,11 @@ def _on_threads(
     wanted: set[str],
     advance: Advance,
 ) -> Results:
-    lock = threading.RLock()
-    with ThreadPoolExecutor(executor.workers, "dataflow") as pool:
+    # The caller gets the lock too, since it may call a node while it has a result.
+    with new_turns(), ThreadPoolExecutor(executor.workers, "dataflow") as pool:
 
         def submit(task: Task, inputs: list[TaskResult]) -> Future[TaskResult]:
-            context = contextvars.copy_context()
-            context.run(turns.set, lock)
-            return pool.submit(context.run, perform, task, *inputs)
+            return pool.submit(contextvars.copy_context().run, perform, task, *inputs)
 
         yield from _schedule(tasks, dict(known), wanted, executor.workers, submit, advance)
 
@@ -206,5 +204,5 @@ def _on_dask(
 
 
 def _perform_remote(task: bytes, *inputs: TaskResult) -> TaskResult:
-    turns.set(_dask_worker_lock)
-    return perform(pickle.loads(task), *inputs)
+    with new_turns(_dask_worker_lock):
+        return perform(pickle.loads(task), *inputs)

@@ -6,7 +6,7 @@ It decides no tile, group or warm-up itself. A method returns the keys of the ta
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from dataflow_core.engine.batch.carries import Carries
@@ -74,15 +74,29 @@ class TaskGraphBuilder:
         return self._nodes | (fits.keys if fits else {})
 
     def add_fits(
-        self, plan: Plan, start: int | None, end: int | None, runs_in_order: bool = False
+        self,
+        plan: Plan,
+        start: int | None,
+        end: int | None,
+        runs_in_order: bool = False,
+        add_as_known: Callable[[dict[str, Span], Fits], str] | None = None,
     ) -> Fits:
-        """Add the fit of each stateful node on an interval. `fit_copy` explains `runs_in_order`."""
+        """Add the fit of each stateful node on an interval.
+
+        Args:
+            runs_in_order: Each fold is tested before the next is fitted, all in this process.
+            add_as_known: Adds the task that gives some bars as they were at their decision times.
+                With it, each node's first input is taken so.
+        """
         fits = Fits()
         for id in fit_order(plan):
             fit = plan_fit(plan, id, start, end)
             inputs = self.add_run(plan, fit.inputs, fits)
             context = replace(self._context(plan, fit.step, fit.span), as_of=None)
             needs = [self._nodes[id], *inputs.values()]
+            if add_as_known:
+                features = fit.step.inputs[0]
+                needs.append(add_as_known({features: fit.inputs[features]}, fits))
             arguments = context, runs_in_order
             key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, arguments, needs)
             fits.keys[id] = key

@@ -6,13 +6,15 @@ import copy
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 from dataflow_core.engine.batch.carries import CarryState
-from dataflow_core.engine.batch.fit import fit_node
-from dataflow_core.engine.batch.shared_state import take_turn
+from dataflow_core.engine.batch.fit import fit_node, with_features_as_known
+from dataflow_core.engine.batch.shared_state import reset_continuing_estimators
 from dataflow_core.engine.batch.sinks import write_sink
 from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.batch.tile_runner import columns_to_run, run_step_in_groups
+from dataflow_core.engine.batch.turns import take_turn
 from dataflow_core.engine.cache.identity import NodeIdentity
 from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.engine.cache.store import CacheStore
@@ -147,16 +149,21 @@ def write_tile(id: str, payload: NodePayload, block: Block, *earlier_write: None
 
 
 def fit_copy(
-    context: TaskContext, runs_in_order: bool, payload: NodePayload, *inputs: Block
+    context: TaskContext, runs_in_order: bool, payload: NodePayload, *inputs: Any
 ) -> NodePayload:
     """Fit a copy of a node, so that other folds can start from the same one, and return it.
 
     `runs_in_order` says that each fold is tested before the next is fitted, all in this process.
+    `inputs` has a block for each input and, to train as known, then the first one's bars by name.
     """
     with blame_node(context.id, "to be copied"):
         payload = replace(payload, node=copy.deepcopy(payload.node))
     plan, step = context.open(payload)
-    call = build_call(plan, step, context.span, _by_name(step, inputs))
+    reset_continuing_estimators(step)
+    count = len(set(step.inputs))
+    call = build_call(plan, step, context.span, _by_name(step, inputs[:count]))
+    for as_known in inputs[count:]:
+        call = with_features_as_known(step, call, as_known)
 
     def learn() -> list[str]:
         variables = fit_node(step, call)

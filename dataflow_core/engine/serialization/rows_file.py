@@ -1,7 +1,8 @@
 """A stream's rows, with their knowledge times, as one Parquet file.
 
 The columns are `time`, `entity`, `known_at` and one `field.NAME` for each field. The file's
-metadata holds a `RowsHeader`, as JSON under the key `dataflow`.
+metadata holds a `RowsHeader`, as JSON under the key `dataflow`. Format 1 differs only in having
+fewer kinds of grid: none on the wall clock, no fiscal periods, and no gas days.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.timeline.grid_description import describe_grid, grid_from_description
 
-FORMAT = 1
+FORMAT = 2
 
 
 class RowsHeader(TypedDict):

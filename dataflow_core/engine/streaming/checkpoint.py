@@ -5,8 +5,8 @@ It is a zip of `manifest.json` (see `CheckpointManifest`) and a skops file for e
 - For a node with a carry: `position`, its next bar; its `carry`; and `block`, its last outputs.
 - For a source that was pushed to: `block`, its recent bars; and `waiting`, the rows not yet read.
 
-Format 2 has the same layout, and says that some bars follow the wall clock. All other plans are
-still written as format 1, in which bars have fixed edges (see timeline/edges.py).
+Format 1 has the same layout without `wall_clock`, since all its bars have fixed edges. Its skops
+files are those of state format 1.
 """
 
 from __future__ import annotations
@@ -34,7 +34,6 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 
 FORMAT = 2
-_FORMAT_WITH_FIXED_EDGES = 1
 
 
 class NodeEntry(TypedDict):
@@ -56,11 +55,13 @@ class CheckpointManifest(TypedDict):
     Attributes:
         format: The version of the file format.
         decided: The last decision time, in nanoseconds.
+        wall_clock: Some bars follow the wall clock, and not fixed edges (see timeline/edges.py).
         nodes: The saved nodes, by id.
     """
 
     format: int
     decided: int
+    wall_clock: bool
     nodes: dict[str, NodeEntry]
 
 
@@ -83,8 +84,8 @@ def dump_checkpoint(
     for id, inbox in (inboxes or {}).items():
         recent = inbox.tail.block.for_entities(inbox.entities)
         states[id] = {"block": _pack_block(recent), "waiting": sorted(inbox.waiting)}
-    format = FORMAT if find_wall_clock_grid(plan.grids.values()) else _FORMAT_WITH_FIXED_EDGES
-    manifest = CheckpointManifest(format=format, decided=decided, nodes={})
+    wall_clock = find_wall_clock_grid(plan.grids.values()) is not None
+    manifest = CheckpointManifest(format=FORMAT, decided=decided, wall_clock=wall_clock, nodes={})
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for number, (id, state) in enumerate(states.items()):
@@ -109,7 +110,7 @@ class Checkpoint:
     name: str
     decided: int
     nodes: Mapping[str, SavedNode]
-    format: int
+    wall_clock: bool
 
     @classmethod
     def load(cls, content: bytes, name: str) -> Checkpoint:
@@ -122,14 +123,14 @@ class Checkpoint:
                     id: SavedNode(entry["above"], archive.read(entry["file"]))
                     for id, entry in manifest["nodes"].items()
                 }
-                return cls(name, manifest["decided"], nodes, manifest["format"])
+                return cls(name, manifest["decided"], nodes, manifest.get("wall_clock", False))
         except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError) as error:
             raise DataFlowError(f"{name} is damaged or is no checkpoint ({error}).") from error
 
     def with_its_edges(self, plan: Plan) -> Plan:
         """Return the plan with the edges that this checkpoint has, and warn if they are others."""
         grid = find_wall_clock_grid(plan.grids.values())
-        if grid is None or self.format != _FORMAT_WITH_FIXED_EDGES:
+        if grid is None or self.wall_clock:
             return plan
         warn(
             f"{self.name} was written with {grid.fixed}, so those are kept. A stream without it "

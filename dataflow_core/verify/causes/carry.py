@@ -152,7 +152,7 @@ class CarryExperiment:
                 finding.more_rows += 1
                 continue
             bar = Span.bar(today.grid.first_from(label))
-            known_times = reader.rows(bar).of_entity(entity).known_at
+            known_times = reader.rows(bar).known_by(self.plan.as_of).of_entity(entity).known_at
             needed_at = int(first_needed_at(today.grid.completions(bar.positions()))[0])
             known_at = int(known_times.max()) if len(known_times) else None
             finding.rows[label, entity] = StaleRow(label, entity, needed_at, known_at, fields)

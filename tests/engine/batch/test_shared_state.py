@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from pandas.tseries.holiday import USFederalHolidayCalendar
 from sklearn.base import clone
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Ridge, SGDRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -352,8 +352,25 @@ def keeping_a_draft(shared):
     return Drafting()
 
 
-@pytest.mark.parametrize("mode", ["batch"])
+@pytest.mark.parametrize("mode", ["batch", "simulate"])
 @pytest.mark.parametrize("style", [refitting, seeding, keeping_a_draft])
 def test_calls_that_refit_a_shared_estimator_or_set_the_global_seed_take_turns(style, mode):
     serial = predictions(style(Ridge()), workers=1, mode=mode)
     assert predictions(style(Ridge()), workers=4, mode=mode).equals(serial)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_a_fold_does_not_go_on_from_a_fit_on_all_the_data(method):
+    class Learner(Node):
+        def __init__(self):
+            self.model = SGDRegressor(max_iter=2, tol=None, warm_start=True, random_state=0)
+
+        def fit(self, x):
+            getattr(self.model, method)(x.to_numpy()[:-1], x["x"].to_numpy()[1:])
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    fitted = Learner()
+    chain(FRAME, fitted).fit()
+    assert predictions(fitted).equals(predictions(Learner()))

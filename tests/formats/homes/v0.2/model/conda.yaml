@@ -2,7 +2,7 @@ channels:
 - conda-forge
 dependencies:
 - python=3.11.7
-- pip<=23.2.1
+- pip
 - pip:
   - mlflow==3.18.2
   - llvmlite==0.50.0
