@@ -62,6 +62,7 @@ class Multiply(_Arithmetic):
     """
 
     _operation = operator.mul
+    _is_product = True
 
 
 class Divide(_Arithmetic):

@@ -27,6 +27,8 @@ class Fieldwise(Builtin):
 
     per_entity = True
     per_field = True
+    # The formula multiplies two values. See `integers.correct_formula`.
+    _is_product = False
 
     def _addends(self) -> float:
         """Return how many times its largest input value a sum within the formula can reach.
@@ -60,7 +62,7 @@ class Fieldwise(Builtin):
             if any(are_whole):
                 is_whole = all(are_whole) and self._gives_integers()
                 integers.correct_formula(
-                    result, program, arrays, pair[0], self._addends(), is_whole
+                    result, program, arrays, pair[0], self._addends(), is_whole, self._is_product
                 )
         return Block(call.grid, call.span, entities, fields)
 

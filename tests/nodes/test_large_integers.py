@@ -18,6 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 from dataflow_core import Dag, DataFlowError, Tile, node, nodes
 from dataflow_core.engine.batch import strips
+from dataflow_core.errors import DataFlowWarning
 from dataflow_core.sources import Events, Feed, Table
 from tests.engine.batch.test_simulate import joined
 from tests.frames import assert_same_bits, chain, only, panel, series, through
@@ -270,7 +271,6 @@ def test_differences_just_beyond_the_last_exact_float():
         ([BIG - 1], nodes.Add(2), BIG + 1),
         ([3], nodes.Add(BIG), BIG + 3),
         ([True], nodes.Multiply(BIG + 1), BIG + 1),
-        ([2**27 + 1], nodes.Multiply(2**27 + 1), (2**27 + 1) ** 2),
         # These would wrap around in 64 bits, the last to the mark of a gap.
         ([2**63 - 1, 2**63 - 2], nodes.RollingSum(2), 2**64 - 3),
         ([2**63 - 1, -2], nodes.Diff(), -(2**63) - 1),
@@ -402,3 +402,10 @@ def test_integers_are_summed_into_bars_exactly_or_not_at_all():
     for graph in sums([BIG - 1, 2]):
         with pytest.raises(DataFlowError, match=f"field 'volume' is the integer {BIG + 1},"):
             through(*graph)
+
+
+def test_a_large_product_of_small_integers_is_rounded_once_with_a_warning():
+    price, shares = 70_001, 130_000_000_001
+    with pytest.warns(DataFlowWarning, match="rounded to the nearest float"):
+        found = through(series([price]), nodes.Multiply(shares))
+    assert found["x"].item() == float(price * shares) != price * shares

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from dataflow_core import DataFlowError, Recording, ReplayClock, nodes
+from dataflow_core.errors import DataFlowWarning
+from dataflow_core.graph.data import values
 from dataflow_core.production import Observations, ingest
 from dataflow_core.sources import Table
 from tests.frames import chain, series, through
@@ -51,3 +53,15 @@ def test_a_streams_capture_keeps_every_digit(tmp_path):
     recording = Recording(tmp_path / "run")
     assert recording["data"]["x"].tolist() == frame["x"].tolist()
     assert [decision["n0"]["x"].item() for decision in recording.replay(dag)] == [1, 3]
+
+
+def test_a_dataset_with_floats_beside_large_integers_opens_with_a_warning(site, monkeypatch):
+    with monkeypatch.context() as patch:
+        # Release 0.1 stored such rows without a check.
+        patch.setattr(values, "find_rounded_integer", lambda array: None)
+        ingest("meters", Table(series([FIRST]), freq="1h"))
+        ingest("meters", Table(series([0.5], "2024-01-01 01:00"), freq="1h"))
+    with pytest.warns(DataFlowWarning, match=f"which round {FIRST}"):
+        assert through(Observations("meters"))["x"].tolist() == [float(FIRST), 0.5]
+    with pytest.warns(DataFlowWarning, match=f"which round {FIRST}"):
+        assert ingest("meters", Table(series([0.5] * 3), freq="1h")).new == 1

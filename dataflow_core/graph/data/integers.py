@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, warn
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import MAX_EXACT_INTEGER, Array, Floats, Mask
 from dataflow_core.kernels import exact
@@ -32,20 +32,28 @@ def correct_formula(
     field: str,
     addends: float,
     is_whole: bool,
+    is_product: bool,
 ) -> None:
     """Correct a program's `result` in place, where floats could not compute it from the `inputs`.
 
     Args:
         addends: How many input values one sum of the formula may add up.
         is_whole: The formula gives integers, so a result that a float would round is an error.
+        is_product: It multiplies two values. A large product of small integers, such as a price
+            times a volume, is an amount and no id, so it is rounded with a warning.
     """
     history = program.formula.history
     doubtful = np.full(result.shape, program.rounds_a_constant)
     for array in inputs:
         if (is_large := values.exceeds(array, int(MAX_EXACT_INTEGER // addends))).any():
             doubtful |= _any_in_window(is_large, history + 1)
-    if is_whole:
+    if is_whole and not is_product:
         doubtful |= abs(result) >= MAX_EXACT_INTEGER
+    elif is_whole and (abs(result[~doubtful]) >= MAX_EXACT_INTEGER).any():
+        warn(
+            f"A product of the integers in field {field!r} reaches 2 ** 53, so it is rounded to "
+            "the nearest float. To accept that, put nodes.Divide(1) before the node."
+        )
     size = max(_BARS_PER_PIECE, history)
     for row in np.flatnonzero(doubtful.any(axis=1)):
         all_bars = np.flatnonzero(doubtful[row])

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dataflow_core.errors import warn
 from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.values import Array, Kind
 
@@ -43,8 +44,22 @@ def decode_values(kinds: Array, bits: Array, texts: Array, field: str) -> Array:
     common = values.common_kind((piece for _, piece in pieces), field)
     array = values.blank(len(kinds), common)
     for mask, piece in pieces:
-        array[mask] = values.as_kind(piece, common, field)
+        array[mask] = widen_stored(piece, common, field)
     return array
+
+
+def widen_stored(array: Array, kind: Kind, field: str) -> Array:
+    """Convert stored values to their field's kind, with a warning if that rounds an integer.
+
+    Stored rows cannot be changed, so an error would shut the user out of them for good.
+    """
+    if kind == "float" and (integer := values.find_rounded_integer(array)):
+        warn(
+            f"The ledger has both floats and integers in field {field!r}, so it is read as "
+            f"floats, which round {integer}. Its column `bits` has every digit."
+        )
+        return values.as_floats(array)
+    return values.as_kind(array, kind, field)
 
 
 def _decode_kind(kind: Kind, bits: Array, texts: Array) -> Array:

@@ -22,6 +22,7 @@ from dataflow_core.production.ledger.cell_values import (
     decode_values,
     encode_values,
     rows_to_columns,
+    widen_stored,
 )
 from dataflow_core.production.ledger.database import bulk_insert
 from dataflow_core.production.ledger.schema import batches, observations
@@ -148,7 +149,7 @@ def read_rows(connection: sa.Connection, shape: Shape, span: Span) -> Rows:
         if mask.any():
             bits = cells["bits"][mask].astype(np.int64)
             stored = decode_values(cells["kind"][mask], bits, cells["text"][mask], name)
-            fields[name][row_of_cell.ravel()[mask]] = values.as_kind(stored, kind, name)
+            fields[name][row_of_cell.ravel()[mask]] = widen_stored(stored, kind, name)
     return Rows(grid, shape.entities, row_keys[0], row_keys[1], row_keys[2], fields)
 
 
