@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, choices
+from dataflow_core.errors import DataFlowError, choices, listing, warn
 from dataflow_core.graph.call import Call
-from dataflow_core.graph.data.block import Block, Entity
+from dataflow_core.graph.data.block import Block, Entities, Entity
 from dataflow_core.graph.data.values import Array, keep_where
 from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import parse_field_names
@@ -105,6 +105,16 @@ class Universe(Builtin):
             if first is not None and last is not None and first > last:
                 raise DataFlowError(f"{entity!r} leaves the universe before it joins.")
             self._periods.setdefault(str(entity), []).append(period)
+
+    def _entities(self, inputs: Sequence[Entities]) -> Entities:
+        # Only here are all entities seen at once: `_apply` may get a tile's share of them.
+        (entities,) = inputs
+        if entities and self._periods.keys().isdisjoint(map(str, entities)):
+            warn(
+                f"Universe leaves out every value: its members are {listing(self._periods)}, but "
+                f"its input has {listing(entities)}. Spell them alike."
+            )
+        return entities
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
