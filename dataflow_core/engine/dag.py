@@ -256,7 +256,7 @@ class Dag:
         """
         plan = self._plan(outputs)
         # Its own copy, so that a later fit cannot change a stream halfway through a window.
-        plan = plan.derive(self._graph.copy_for_fitting(), plan.outputs)
+        plan = plan.derive(plan.graph.copy_for_fitting(), plan.outputs)
         interval = plan.interval(start, end)
         return Stream(plan, interval, plan.embargo(embargo), clock, checkpoint, capture, record)
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dataflow_core.engine.cache.node_cache import NodeCache
-from dataflow_core.errors import DataFlowError, NodeError
+from dataflow_core.errors import DataFlowError, NodeError, listing, warn
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Reader, open_source, source_delay
 from dataflow_core.graph.windows import needed_spans
-from dataflow_core.timeline.edges import node_with_fixed_edges
+from dataflow_core.timeline.edges import (
+    find_wall_clock_grid,
+    need_fixed_edges,
+    node_with_fixed_edges,
+)
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
@@ -54,22 +59,53 @@ class Plan:
         cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader] | None = None
     ) -> Plan:
         """Open the sources that `outputs` need, except those that `readers` already has."""
+        given = readers or {}
+        plan = cls._open(graph, outputs, given)
+        if find_wall_clock_grid(plan.grids.values()) and (joins := _other_joins(plan)):
+            # A join further on may fix a node's edges, and a model must be fitted on those too.
+            # If a source of that join cannot be opened, these outputs can still run.
+            with suppress(DataFlowError):
+                kept = {**_off_wall_clock(plan.readers), **given}
+                whole = cls._open(plan.graph, [*outputs, *joins], kept)
+                return whole.derive(whole.graph, outputs)
+        return plan
+
+    @classmethod
+    def _open(cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader]) -> Plan:
+        """Open the sources, and fix the edges above each node whose inputs line up only so."""
         steps = graph.upstream(outputs)
         opened: dict[str, Reader] = {}
         grids: dict[str, Grid] = {}
         for step in steps:
+            inputs = [grids[name] for name in step.inputs]
+            if not step.changes_grid and need_fixed_edges(inputs):
+                kept = {**_off_wall_clock(opened), **readers}
+                if above := cls._try_fixed_edges(graph, step, kept):
+                    _warn_if_all_on_wall_clock(step, inputs)
+                    return cls._open(above.graph, outputs, {**kept, **above.readers})
             with blame_node(step.id):
                 if step.is_source:
-                    opened[step.id] = (readers or {}).get(step.id) or open_source(step.node)
+                    opened[step.id] = readers.get(step.id) or open_source(step.node)
                     grid = opened[step.id].grid
                 else:
-                    grid = step.output_grid([grids[name] for name in step.inputs])
+                    grid = step.output_grid(inputs)
             grids.update(dict.fromkeys(step.streams, grid))
         return cls(graph, tuple(outputs), tuple(steps), opened, grids)
 
+    @classmethod
+    def _try_fixed_edges(
+        cls, graph: Graph, step: Step, readers: Mapping[str, Reader]
+    ) -> Plan | None:
+        """Return a plan for a step's inputs with fixed edges, or None if their rows rule it out."""
+        try:
+            plan = cls._open(with_fixed_edges(graph, step.inputs), step.inputs, readers)
+        except DataFlowError:
+            return None
+        return None if find_wall_clock_grid(plan.grids[name] for name in step.inputs) else plan
+
     def derive(self, graph: Graph, outputs: Sequence[str]) -> Plan:
         """Return a plan for another graph or other outputs, without opening a source again."""
-        plan = Plan.open(graph, outputs, self.readers)
+        plan = Plan._open(graph, outputs, self.readers)
         return replace(plan, as_of=self.as_of, cache=self.cache, aligned=self.aligned)
 
     def with_nodes(self, nodes: Mapping[str, Node]) -> Plan:
@@ -197,9 +233,33 @@ class Plan:
         return stops
 
 
-def with_fixed_edges(graph: Graph) -> Graph:
-    """Return a copy of a graph in which no bars follow the wall clock. See timeline/edges.py."""
-    return graph.copy({id: node_with_fixed_edges(step.node) for id, step in graph.steps.items()})
+def with_fixed_edges(graph: Graph, streams: Sequence[str] | None = None) -> Graph:
+    """Return a copy of a graph in which no bars follow the wall clock. See timeline/edges.py.
+
+    With `streams`, only those and the nodes that feed them are changed.
+    """
+    steps = graph.steps.values() if streams is None else graph.upstream(streams)
+    return graph.copy({step.id: node_with_fixed_edges(step.node) for step in steps})
+
+
+def _off_wall_clock(readers: Mapping[str, Reader]) -> dict[str, Reader]:
+    """Return the readers that fixed edges would not change."""
+    return {id: r for id, r in readers.items() if not isinstance(r.grid, WallClockGrid)}
+
+
+def _other_joins(plan: Plan) -> list[str]:
+    """Return a stream of each step outside the plan that needs several inputs on one grid."""
+    steps = (step for step in plan.graph.steps.values() if step.streams[0] not in plan.grids)
+    return [step.streams[0] for step in steps if len(step.inputs) > 1 and not step.changes_grid]
+
+
+def _warn_if_all_on_wall_clock(step: Step, grids: Sequence[Grid]) -> None:
+    """Warn that inputs get fixed edges though none had them, as those of two zones do."""
+    if all(isinstance(grid, WallClockGrid) for grid in grids):
+        warn(
+            f"Node {step.id!r} reads {listing(dict.fromkeys(grids))}. To line up, these bars keep "
+            "one length all year. For edges that follow the clock, give them one tz=."
+        )
 
 
 def _inputs_on_output_grid(step: Step) -> Sequence[str]:

@@ -20,6 +20,7 @@ from dataflow_core.graph.call import Ports
 from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Source, declared_grid
+from dataflow_core.timeline.edges import need_fixed_edges, with_equal_bars
 from dataflow_core.timeline.grid import Grid
 
 
@@ -155,7 +156,7 @@ class Graph:
             grids = self.declared_grids(step.inputs)
             if known := [grid for name in step.inputs if (grid := grids[name])]:
                 with blame_node(step.id):
-                    step.output_grid(known)
+                    _declared_output(step, known)
         self._insert_unchecked(step)
 
     def _insert_unchecked(self, step: Step) -> None:
@@ -190,7 +191,7 @@ class Graph:
                 if isinstance(step.node, Source):
                     grid = declared_grid(step.node)
                 else:
-                    grid = step.output_grid(known) if len(known) == len(step.inputs) else None
+                    grid = _declared_output(step, known) if len(known) == len(step.inputs) else None
             grids.update(dict.fromkeys(step.streams, grid))
         return grids
 
@@ -231,6 +232,13 @@ class Graph:
     def stateful_steps(self) -> list[Step]:
         """Return the steps whose nodes must be fitted, each after its inputs."""
         return [step for step in self.steps.values() if step.needs_fit]
+
+
+def _declared_output(step: Step, grids: Sequence[Grid]) -> Grid:
+    """Return a step's grid, with the fixed edges that `Plan.open` gives inputs that need them."""
+    if not step.changes_grid and need_fixed_edges(grids):
+        grids = [with_equal_bars(grid) for grid in grids]
+    return step.output_grid(grids)
 
 
 def _require_an_input(step: Step, given: int) -> None:

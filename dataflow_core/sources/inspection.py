@@ -33,6 +33,7 @@ _TABLE_ARGUMENTS = list(inspect.signature(Table).parameters)[1:]
 # `Table` refuses these without `freq=`, which is guessed last.
 _ARGUMENTS_NEEDING_FREQ = ("label", "offset", "calendar")
 _OPENING_NAME = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von)(?:$|[ _])")
+_CLOCK_AND_OFFSET = r"[T ](\d\d:\d\d)(?::00)?([+-]\d\d:?\d\d)$"
 _LOCAL_MIDNIGHT = r"[T ]00:00(?::00)?[+-](?!00:?00)\d\d:?\d\d$"
 
 
@@ -190,6 +191,10 @@ def _describe_doubtful_zone(as_written: LongTable, normalized: LongTable) -> str
     written, times = as_written.time_columns[0][:100], normalized.time_columns[0][:100]
     if written.dtype == "str" and written.str.contains(_LOCAL_MIDNIGHT).all():
         return "The times are local midnights. To read them as days, name their zone with --tz."
+    if written.dtype == "str" and written.str.contains(r"[+-]\d\d:?\d\d$").all():
+        clocks, offsets = as_written.time_columns[0].str.extract(_CLOCK_AND_OFFSET).nunique()
+        if clocks == 1 and offsets > 1:
+            return "The times have one local hour. To read them as days, name their zone with --tz."
     # Times are naive if two zones read them differently. Those that were written in several
     # columns have been given a zone already.
     in_utc, elsewhere = (read_times([times], tz, normalized.origin) for tz in ("UTC", "Etc/GMT-1"))

@@ -21,7 +21,7 @@ from dataflow_core.sources.parsers.limits import check_grid_size
 from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
-from dataflow_core.sources.parsers.times import Times, holds_times, read_times
+from dataflow_core.sources.parsers.times import Times, holds_times, read_times, short_period_length
 from dataflow_core.sources.readers.memory import PanelReader, VersionsReader
 from dataflow_core.sources.tabular import FRAME_ORIGIN, PathOrFrame, Tabular
 from dataflow_core.timeline.frequency import Frequency
@@ -175,7 +175,8 @@ class Table(Tabular):
         """Return whether a frame has one row for each time of its index, and needs no parsing."""
         is_indexed = self._columns.keys in ([], [frame.index.name]) and self.entity is None
         is_plain = self.known_at is None and self._options == Options()
-        return is_indexed and is_plain and holds_times(frame.index) and frame.index.is_unique
+        has_labels = holds_times(frame.index) and not short_period_length(frame.index)
+        return is_indexed and is_plain and has_labels and frame.index.is_unique
 
     def _open_panel(self, frame: pd.DataFrame, origin: Origin) -> Reader:
         """Return a reader over a wide frame's own arrays, which spares making it long."""

@@ -119,7 +119,7 @@ class Tabular(VersionedSource, HasEdges):
             contents = read_files(root, files)
             # By content: a file can be rewritten with the same size and time stamp.
             digests = [(uri, xxhash.xxh3_128_digest(content)) for uri, content in contents.items()]
-            key = type(self), fingerprint(self._settings()), *digests
+            key = type(self), fingerprint(self._settings()), self._frequency, *digests
             if (reader := _open_readers.get(key)) is None:
                 sheets = read_sheets(contents, self._columns, self._options)
                 reader = _open_readers[key] = self._open_sheets(self._location.uri, sheets)

@@ -3,12 +3,13 @@
 Bars that divide a day, such as "6h", now follow the local clock. Before, they kept one length all
 year, so in summer they ended at 01:00, 07:00... A checkpoint, a capture or a model version from
 then goes on with those *fixed edges*, since a change would count some rows twice, or not at all.
+So do bars that are joined to bars of one length, since nothing else would line up with those.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from dataflow_core.timeline.grid import FixedGrid, Grid
@@ -43,6 +44,17 @@ def find_wall_clock_grid(grids: Iterable[Grid]) -> WallClockGrid | None:
 def with_equal_bars(grid: Grid) -> Grid:
     """Return the grid itself or, if it follows the wall clock, its twin that does not."""
     return grid.fixed if isinstance(grid, WallClockGrid) else grid
+
+
+def need_fixed_edges(grids: Sequence[Grid]) -> bool:
+    """Return whether these grids do not line up, but would if none followed the wall clock."""
+
+    def line_up(first: Grid, *others: Grid) -> bool:
+        return all(map(first.has_bars_of, others))
+
+    if find_wall_clock_grid(grids) is None:
+        return False
+    return not line_up(*grids) and line_up(*map(with_equal_bars, grids))
 
 
 def with_other_edges(grid: Grid) -> Grid | None:

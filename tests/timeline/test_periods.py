@@ -105,8 +105,15 @@ def test_times_at_one_local_hour_are_inferred_and_read(freq, offset, tmp_path):
     arguments = inspect_file(str(path), {"tz": BERLIN}).arguments
     assert (arguments["freq"], arguments["offset"]) == (freq, offset)
     assert_same(through(Table(path, **arguments)), rows.tz_localize(BERLIN))
-    with pytest.raises(DataFlowError, match=f"offset='{offset}'"):
-        Table(rows, freq=freq, tz=BERLIN)
+    if freq != "1D":
+        with pytest.raises(DataFlowError, match=f"offset='{offset}'"):
+            Table(rows, freq=freq, tz=BERLIN)
+
+
+def test_inspect_asks_for_the_zone_of_gas_days_that_are_written_with_offsets(tmp_path):
+    rows = series(np.ones(8), "2024-03-27 06:00", "D", BERLIN).rename_axis("time")
+    rows.to_csv(path := tmp_path / "rows.csv")
+    assert "name their zone with --tz" in inspect_file(str(path), {}).doubts[0]
 
 
 @pytest.mark.parametrize("label", [None, "start"])

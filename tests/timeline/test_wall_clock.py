@@ -7,9 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
-from dataflow_core import DataFlowError, nodes, production
+from dataflow_core import Dag, DataFlowError, ReplayClock, nodes, production
 from dataflow_core.engine.tiles import time_tiles
+from dataflow_core.errors import DataFlowWarning
 from dataflow_core.sources import Events, Feed, Sql, Table
 from dataflow_core.timeline.frequency import Frequency
 from tests.frames import chain, only, series, through
@@ -131,3 +133,79 @@ def test_a_dataset_that_began_in_winter_takes_the_clock_that_summer_shows(tmp_pa
     for batch in (rows[:4], rows[4:]):
         production.ingest("seen", Table(batch, freq="6h"))
     assert list(through(production.Observations("seen")).index) == list(rows.index)
+
+
+def joined_to_bins(table, bins):
+    dag = Dag()
+    dag.add("table", table)
+    dag.add("hours", Table(HOURS, freq="1h", tz="Europe/London"))
+    dag.add("bins", bins, "hours")
+    dag.add("both", nodes.Join(), bins="bins", table="table")
+    return dag
+
+
+HOURS = series(np.arange(97.0) ** 2, "2024-03-29", tz="UTC")
+UTC_SUMS = HOURS.resample("6h", closed="right", label="right").sum().rename_axis("time")
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+def test_bins_that_are_joined_to_rows_on_utcs_hours_take_those_hours(in_file, tmp_path):
+    UTC_SUMS.to_csv(path := tmp_path / "rows.csv")
+    table = Table(path if in_file else UTC_SUMS, "time", freq="6h", tz="Europe/London")
+    dag = joined_to_bins(table, nodes.Resample("6h", "sum"))
+    sums = UTC_SUMS.tz_convert("Europe/London")
+    expected = pd.DataFrame({"bins_x": sums["x"], "table_x": sums["x"]})
+    assert_same(only(dag.predict(tile=3)), expected)
+    assert_same(only(dag.predict(outputs="bins")), sums)
+    decisions = dag.stream(sums.index[-2], sums.index[-1], clock=ReplayClock())
+    assert [d["both"]["bins_x"].item() for d in decisions] == [sums["x"].iloc[-2]]
+
+
+def test_a_model_is_fitted_on_the_edges_that_a_later_join_gives_it():
+    dag = joined_to_bins(Table(UTC_SUMS, freq="6h"), nodes.Resample("6h", "sum"))
+    dag.add("model", nodes.Model(LinearRegression(), 1), "bins", "bins")
+    sums = UTC_SUMS.to_numpy()
+    expected = LinearRegression().fit(sums[:-1], sums[1:]).predict(sums)
+    np.testing.assert_allclose(dag.fit().predict()["model"], expected)
+
+
+def test_rows_on_the_clock_do_not_join_rows_that_ignore_it():
+    dag = Dag()
+    dag.add("local", Table(series(np.ones(4), "2024-07-01", "6h", "Europe/London"), freq="6h"))
+    dag.add("utc", Table(UTC_SUMS, freq="6h"))
+    dag.add("both", nodes.Join(), a="local", b="utc")
+    with pytest.raises(DataFlowError, match="'both': Its inputs are on different grids"):
+        dag.predict()
+
+
+def test_bins_of_two_zones_line_up_with_a_warning(tmp_path):
+    HOURS.rename_axis("time").to_csv(path := tmp_path / "rows.csv")
+    events = Events(path, "time", freq="6h", how={"x": "sum"}, tz="Europe/Lisbon")
+    dag = joined_to_bins(events, nodes.Resample("6h", "sum"))
+    with pytest.warns(DataFlowWarning, match="give them one tz="):
+        both = only(dag.predict())
+    assert both["bins_x"].tolist() == both["table_x"].tolist() == UTC_SUMS["x"].tolist()
+
+
+@pytest.mark.parametrize("tz", [BERLIN, "Australia/Sydney"])
+@pytest.mark.parametrize(("label", "first"), [(None, 0), ("start", 1)])
+def test_days_begin_at_the_time_that_all_rows_have(tz, label, first):
+    starts = pd.date_range("2024-03-01 06:00", "2024-11-01 06:00", tz=tz)
+    rows = pd.DataFrame({"x": np.arange(len(starts) - 1.0)}, starts[:-1].tz_localize(None))
+    found = through(Table(rows, freq="1D", tz=tz, label=label))
+    assert_same(found, rows.set_axis(starts[first:][: len(rows)]))
+
+
+def test_midnights_of_utc_are_not_taken_for_days_that_begin_at_one():
+    with pytest.raises(DataFlowError, match="check tz="):
+        Table(series(np.ones(4), freq="D", tz="UTC"), freq="1D", tz=BERLIN)
+
+
+@pytest.mark.parametrize("form", ["index", "column"])
+@pytest.mark.parametrize("options", [{}, {"freq": "1h"}, {"freq": "1h", "label": "start"}])
+def test_an_hourly_period_is_known_when_it_ends(form, options):
+    periods = pd.period_range("2024-07-01", periods=3, freq="h", name="time")
+    rows = pd.DataFrame({"x": [1.0, 2.0, 3.0]}, periods)
+    data = rows if form == "index" else rows.reset_index()
+    known = only(chain(Table(data, "time", tz=BERLIN, **options)).predict(as_of="2024-07-01 02:00"))
+    assert_same(known, rows[:2].set_axis((periods[:2] + 1).to_timestamp().tz_localize(BERLIN)))

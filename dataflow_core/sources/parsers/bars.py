@@ -20,7 +20,7 @@ from dataflow_core.timeline.moments import (
     midnights,
 )
 from dataflow_core.timeline.periods import PeriodGrid, period_ends
-from dataflow_core.timeline.wall_clock import WallClockGrid
+from dataflow_core.timeline.wall_clock import WallClockGrid, latest_wall_time, when_it_happens
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,9 @@ class Bars:
             if in_utc and grid.fixed == utc:
                 return [utc, grid]
             return [grid, grid.fixed, utc] if in_utc and not grid.offset else [grid, grid.fixed]
+        is_daily = frequency.period == PeriodGrid("day") and not frequency.calendar
+        if is_daily and not frequency.offset and (start := _find_day_start(times, tz)):
+            return [replace(frequency, offset=start).instant_grid(tz)]
         if frequency.period is None or (self.label == "start" and frequency.calendar is None):
             return [grid]
         if all_dates or (frequency.names_days and _are_midnights(times, tz)):
@@ -137,6 +140,17 @@ class Bars:
         elif self.label != "start":
             return "If rows are labelled by their opening time, set label='start'."
         return "Check freq=, or aggregate irregular rows with Events."
+
+
+def _find_day_start(times: Ints, tz: str) -> int:
+    """Return the local time of day that all these times share, such as 06:00 for gas, or else 0.
+
+    Midnights of UTC give 0 too, since they are more likely dates that were given the wrong zone.
+    """
+    days, times_of_day = np.divmod(latest_wall_time(times, tz), DAY)
+    start = most_common(times_of_day)
+    is_shared = np.array_equal(when_it_happens(days * DAY + start, tz), times)
+    return start if is_shared and (times % DAY).any() and not _are_midnights(times, tz) else 0
 
 
 def _are_midnights(times: Ints, tz: str) -> bool:

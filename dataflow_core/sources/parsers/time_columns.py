@@ -20,7 +20,12 @@ from dataflow_core.sources.parsers.time_formats import (
     looks_like_clock,
     times_to_iso,
 )
-from dataflow_core.sources.parsers.times import get_zone, holds_times, read_times
+from dataflow_core.sources.parsers.times import (
+    get_zone,
+    holds_times,
+    read_times,
+    short_period_length,
+)
 from dataflow_core.timeline.moments import DAY, HOUR, Ints, time_index
 
 
@@ -36,22 +41,24 @@ def normalize_time_columns(
 
     Args:
         entity_codes: Each row's series. None if the rows' order says nothing about these times.
-        label: Which side of a "from - to" to keep. By default a date's start, and a time's end.
+        label: Which side of a "from - to", or of a period of hours or less, to keep. By default a
+            date's start, and a time's end.
     """
     joined = join_time_parts(columns, options.time_format, origin)
     starts, ends = _columns_to_iso(joined, options, origin)
-    if len(starts) == 1 and ends is None and (tz == "UTC" or get_zone(starts[0])):
+    period = short_period_length(starts[0])
+    if len(starts) == 1 and ends is None and not period and (tz == "UTC" or get_zone(starts[0])):
         return starts[0]
 
     def find_first_pass(wall_clock: Ints, repeated: Mask) -> Mask:
         return _find_first_pass(wall_clock, repeated, entity_codes, options, tz, origin)
 
     times = read_times(starts, tz, origin, find_first_pass)
-    if times.all_dates or times.written_as_date.any():
+    if not period and (times.all_dates or times.written_as_date.any()):
         return ends[0] if ends and label == "end" else starts[0]
     moments = times.ns
-    if ends and label != "start":
-        moments = moments + _measure_ranges(starts, ends, origin)
+    if label != "start":
+        moments = moments + (_measure_ranges(starts, ends, origin) if ends else period)
     return pd.Series(time_index(moments, tz), name=columns[0].name)
 
 

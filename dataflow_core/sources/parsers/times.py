@@ -56,6 +56,16 @@ def holds_times(index: pd.Index) -> bool:
     return index.inferred_type in ("datetime64", "datetime", "date", "period")
 
 
+def short_period_length(column: pd.Series | pd.Index) -> int:
+    """Return the nanoseconds of each period, if these are pandas' periods of hours or less, or 0.
+
+    Longer periods are read as the dates on which they begin.
+    """
+    dtype = column.dtype
+    is_short = isinstance(dtype, pd.PeriodDtype) and isinstance(dtype.freq, pd.offsets.Tick)
+    return int(dtype.freq.nanos) if is_short else 0
+
+
 def get_zone(column: pd.Series | pd.Index) -> str | None:
     """Return the name of the time zone in a column's type, or None if it has none."""
     zone = getattr(column.dtype, "tz", None)
