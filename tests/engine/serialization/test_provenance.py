@@ -5,9 +5,11 @@ import warnings
 import zipfile
 
 import pytest
+from sklearn.linear_model import Ridge
 
+from dataflow_core import node, nodes
 from dataflow_core.errors import DataFlowError, DataFlowWarning
-from tests.frames import long, panel
+from tests.frames import chain, long, panel
 
 DATA = panel(24, "ab")
 SCRIPT = """
@@ -210,3 +212,32 @@ def test_an_upgrade_of_python_or_of_a_library_gives_no_warning(folder, tmp_path)
         build(folder).load_state(tmp_path / "s")
     with pytest.warns(DataFlowWarning, match="window=2"):
         build(folder, "Mean(2)", "Mean(3)").load_state(tmp_path / "s")
+
+
+class Station:
+    def __init__(self):
+        self.peers = []
+
+
+def forecast_using(constant):
+    dag = chain(DATA, node(lambda x: x if constant else None)())
+    dag.add("model", nodes.Model(Ridge(), 1), "n0")
+    return dag
+
+
+def test_objects_that_all_refer_to_each_other_are_saved_and_load_without_a_warning(tmp_path):
+    stations = [Station() for _ in range(14)]
+    for station in stations:
+        station.peers += stations
+    forecast_using(stations).fit().save_state(tmp_path / "state.zip")
+    with warnings.catch_warnings(action="error", category=DataFlowWarning):
+        forecast_using(stations).load_state(tmp_path / "state.zip")
+
+
+def test_a_long_table_of_numbers_is_compared_by_its_values_and_not_its_order(tmp_path):
+    rates = {number: number / 2 for number in range(2000)}
+    forecast_using(rates).fit().save_state(tmp_path / "state.zip")
+    with warnings.catch_warnings(action="error", category=DataFlowWarning):
+        forecast_using(dict(reversed(rates.items()))).load_state(tmp_path / "state.zip")
+    with pytest.warns(DataFlowWarning, match="had constant=<2,000 values"):
+        forecast_using(rates | {1500: 0.0}).load_state(tmp_path / "state.zip")

@@ -52,6 +52,11 @@ _WRITTEN_AS_TEXT = (
 # Other mappings, such as a calendar of holidays, may fill themselves as they are read.
 _PLAIN_MAPPINGS = (dict, OrderedDict, defaultdict, MappingProxyType, Config)
 _MAX_ITEMS, _MAX_DEPTH = 50, 16
+# Objects that refer to each other can be reached in countless ways. After so many, the rest of a
+# node's objects are only named.
+_MAX_OBJECTS = 5_000
+# More numbers than this in one container are digested at once, and not described one by one.
+_MANY_NUMBERS = 1_000
 
 
 class Description(TypedDict):
@@ -83,6 +88,7 @@ class Describer:
     def __init__(self) -> None:
         self._seen_code: set[object] = set()
         self._in_progress: set[int] = set()
+        self._objects_left = _MAX_OBJECTS
 
     def settings(self, named: Mapping[Any, Any], hide: bool = False) -> dict[str, Any]:
         """Describe named values. With `hide`, any text in them is stored only as a digest."""
@@ -112,8 +118,10 @@ class Describer:
             return _describe_text(value, hide)
         if value is None or isinstance(value, int | float):
             return value if not isinstance(value, float) or math.isfinite(value) else str(value)
-        if id(value) in self._in_progress or len(self._in_progress) > _MAX_DEPTH:
+        is_too_deep = id(value) in self._in_progress or len(self._in_progress) > _MAX_DEPTH
+        if is_too_deep or not self._objects_left:
             return f"<a {type(value).__name__}>"
+        self._objects_left -= not _is_flat(value)
         self._in_progress.add(id(value))
         try:
             return self._compound(value, hide)
@@ -127,6 +135,8 @@ class Describer:
         if isinstance(value, pd.DataFrame | pd.Series | pd.Index | np.ndarray):
             is_short = isinstance(value, np.ndarray | pd.Index) and value.size <= _MAX_ITEMS
             return self.value(value.tolist(), hide) if is_short else _describe_table(value)
+        if digest := _digest_numbers(value):
+            return digest
         if type(value) in _PLAIN_MAPPINGS:
             settings = self.settings(value, hide)
             return _abridge(Description(type="dict", settings=settings, defaults=[]), len(value))
@@ -220,6 +230,22 @@ def _describe_text(text: str | os.PathLike[str], hide: bool) -> str:
     if redact(text) != text:
         return "<a secret>"
     return f"<text {short_digest(text.encode(errors='replace'))}>" if hide else str(text)
+
+
+def _is_flat(value: Any) -> bool:
+    """Return whether this is a list or tuple of plain values, as a row of a long table is."""
+    return type(value) in (list, tuple) and all(isinstance(v, str | int | float) for v in value)
+
+
+def _digest_numbers(value: Any) -> str | None:
+    """Return a digest of a long list, tuple or dict of plain numbers, and else None."""
+    if type(value) not in (list, tuple, dict) or len(value) <= _MANY_NUMBERS:
+        return None
+    keys, numbers = (value, value.values()) if isinstance(value, dict) else ((), value)
+    if not ({*map(type, numbers)} <= {int, float} and {*map(type, keys)} <= {int, str}):
+        return None
+    text = repr(sorted(map(repr, value.items())) if keys else list(numbers))
+    return f"<{len(value):,} values {short_digest(text.encode())}>"
 
 
 def _describe_table(table: Any) -> str:
