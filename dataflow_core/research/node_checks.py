@@ -23,6 +23,7 @@ from dataflow_core.engine.cache.identity import identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import describe_error, plural
+from dataflow_core.graph.data.block import entity_count
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Node
@@ -35,6 +36,10 @@ from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.report import CheckReport, report_from_json, report_to_json
 
 _EFFORT = 128
+# pandas takes time for each column, however few the rows. So beyond these, fewer bars are tried.
+_COLUMNS_AT_FULL_EFFORT = 64
+# A wide panel is checked on fewer bars, to bound time and memory, but on at least so many.
+_MIN_BARS = 200
 
 
 class NodeChecks:
@@ -108,7 +113,7 @@ def _choose_bars(plan: Plan, experiment: Experiment) -> tuple[Span, Span]:
 
     before_test = range(whole.start, tested.start if tested else whole.stop)
     first = whole.start + bisect.bisect_left(before_test, True, key=is_unpadded)
-    widest = last_bars(plan, name, Span(first, whole.stop).or_previous_bar())
+    widest = last_bars(plan, name, Span(first, whole.stop).or_previous_bar(), _MIN_BARS)
     return widest, (tested & widest) or widest
 
 
@@ -150,8 +155,11 @@ def _probe(plan: Plan, span: Span, tolerance: float) -> CheckReport:
     wanted = {name: need.or_previous_bar() for name, need in needs}
     streams = run_with_warm_up(plan, wanted, keep=step.inputs)
     isolated = IsolatedNode.from_streams(plan, step, span, streams, tolerance)
-    examination = Examination(isolated, np.random.default_rng(0), _EFFORT)
-    examination.probe_on_real_inputs()
+    columns = sum(entity_count(b.entities) * len(b.fields) for b in isolated.call.inputs)
+    effort = _EFFORT * _COLUMNS_AT_FULL_EFFORT // max(columns, _COLUMNS_AT_FULL_EFFORT)
+    examination = Examination(isolated, np.random.default_rng(0), effort)
+    # All the re-runs together should cost a fraction of the one run on all bars.
+    examination.probe_on_real_inputs(most_bars=max(len(span) // 32, 64))
     return CheckReport(
         findings=examination.findings,
         unchecked=[step.id] if any(map(is_empty, isolated.baseline.outputs)) else [],

@@ -71,6 +71,32 @@ def test_a_leak_at_one_spike_of_the_training_part_is_found():
         research.backtest(forecast_from(despike(), data))
 
 
+@pytest.mark.parametrize(("bars", "entities", "most_calls"), [(3000, 4, 150), (600, 400, 60)])
+def test_the_check_costs_about_one_more_run_and_fewer_calls_on_a_wide_panel(
+    bars, entities, most_calls
+):
+    cells = []
+    double = node(per_entity=True)(lambda x: cells.append(x.size) or 2 * x)
+    data = panel(bars, [f"e{number}" for number in range(entities)])
+    assert research.backtest(chain(data, double()), research.TrainTest(10)).check.ok
+    assert sum(cells) < 1.6 * data.size
+    assert len(cells) < most_calls
+
+
+def test_a_leak_in_one_entity_of_a_wide_panel_is_found_and_tested_on_that_entity():
+    data, widths = panel(300, [f"e{number}" for number in range(400)]), []
+    data.iloc[123, 234] += 80
+
+    @node(window=2, per_entity=True)
+    def despike(x):
+        widths.append(x.shape[1] if len(x) > 100 else 0)
+        return x.mask((x.diff() > 30) & (x.diff(-1) > 30))
+
+    with pytest.warns(DataFlowWarning, match="future_peeking.*2024-01-06 03:00"):
+        research.backtest(chain(data, despike()), research.TrainTest(10))
+    assert widths.count(400) < 6
+
+
 def test_built_in_nodes_are_probed_only_if_they_hold_a_users_code(probed):
     def scaled_by(scaler):
         return forecast_from(nodes.Lag(1), estimator=make_pipeline(scaler, Ridge()))

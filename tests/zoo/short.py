@@ -40,6 +40,10 @@ SHORT = specimens(
         "bars since a round number": (24, lambda x: bars_since(x == 500)),
         "count of zeros": (24, lambda x: (x == 0).cumsum()),
         "today's sum, by half a day": (12, lambda x: by_day(x).cumsum()),
+        "weekday of a running count": (1, lambda x: x.round().cumsum() % 7),
+        "sine of a cumsum": (1, lambda x: np.sin(x.cumsum())),
+        "volume clock": (2, lambda x: (x.cumsum() // 3100).diff()),
+        "a count from a large number": (1, lambda x: 1e8 + x.notna().cumsum()),
         "rows, not bars": (5, lambda x: x.dropna().rolling(5).mean()),
     }
 )

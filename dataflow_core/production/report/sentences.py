@@ -55,7 +55,8 @@ def summarize_finding(finding: Finding) -> str:
     summary = {
         "late_data": f"{rows} arrived after production had to decide.",
         "revised_data": f"{rows} changed after production had to decide.",
-        "rounding": f"Node {node} differs in its last digits, and a later node enlarges that.",
+        "rounding": f"Values differ by more than the tolerance. Node {node} rounds otherwise in a "
+        "batch than bar by bar, and it or a later node enlarges that.",
         "missing_output": f"Production published nothing for {bars}.",
         "config_changed": f"Research and production differ in the config: {changed}.",
         "code_changed": f"Research and production differ in their code: {changed}.",

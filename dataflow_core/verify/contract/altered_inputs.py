@@ -1,4 +1,4 @@
-"""Makes up inputs for a node from its real ones: with gaps, with outliers, or partly replaced."""
+"""Makes up inputs for a node from its real ones: with gaps or outliers, scaled, or replaced."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, entity_count
-from dataflow_core.graph.data.values import Array, Mask
+from dataflow_core.graph.data.values import Array, Floats, Mask
 
 # What takes the place of a bar: nothing, as in production, or the values of another bar, or
 # its own many times over.
@@ -54,6 +54,17 @@ def with_outliers(block: Block, random: np.random.Generator) -> Block:
 
     with np.errstate(all="ignore"):
         return block.map(alter)
+
+
+def scaled(block: Block, factors: float | Floats, integers: bool) -> Block:
+    """Return a block whose floats, and if asked its integers too, are multiplied by `factors`."""
+    kinds = ("float", "integer") if integers else ("float",)
+
+    def scale(array: Array) -> Array:
+        return values.as_floats(array) * factors if values.kind_of(array) in kinds else array
+
+    with np.errstate(over="ignore"):
+        return block.map(scale)
 
 
 def replacing_bars(

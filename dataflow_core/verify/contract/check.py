@@ -123,15 +123,15 @@ def _choose_bars(plan: Plan, start: int | None, end: int | None) -> dict[str, Sp
     return wanted
 
 
-def last_bars(plan: Plan, stream: str, span: Span) -> Span:
-    """Return as many of a stream's bars, from the last, as a check takes by default."""
+def last_bars(plan: Plan, stream: str, span: Span, at_least: int = _MIN_BARS) -> Span:
+    """Return a stream's last bars: about 400,000 source cells' worth, or else `at_least`."""
     needed = plan.spans({stream: span})
     cells = sum(
         len(needed[id]) * entity_count(reader.entities) * len(reader.kinds)
         for id, reader in plan.readers.items()
         if id in needed
     )
-    count = max(len(span) * _MAX_CELLS // cells, _MIN_BARS)
+    count = max(len(span) * _MAX_CELLS // cells, at_least)
     return span & Span(span.stop - count, span.stop)
 
 

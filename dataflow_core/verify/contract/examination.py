@@ -46,14 +46,21 @@ class Examination:
         self._refused: list[str] = []
 
     @_quietly()
-    def probe_on_real_inputs(self) -> None:
-        """Probe the node on parts of its inputs. It gets no value that the graph did not give."""
-        probes = self._probes(self._isolated, self._effort)
-        mutation, nondeterminism = probes.find_side_effects()
+    def probe_on_real_inputs(self, most_bars: int | None = None) -> None:
+        """Probe the node on parts of its inputs, with no made-up gaps or outliers.
+
+        Args:
+            most_bars: Re-run no more bars than this at once, unless a difference calls for it.
+                Single bars are still taken from all of the input.
+        """
+        probes = replace(self._probes(self._isolated, self._effort), longest_tile=most_bars)
+        part = self._isolated.on_last_bars(most_bars) if most_bars else None
+        on_part = self._probes(part, self._effort) if part and _runs(part) else probes
+        mutation, nondeterminism = on_part.find_side_effects()
         found = [mutation, nondeterminism]
         # The other probes compare two runs, which proves nothing if the node never repeats itself.
         if not nondeterminism:
-            found += [probes.find_by_cutting(), probes.find_column_mixing()]
+            found += [probes.find_by_cutting(), on_part.find_column_mixing()]
         self.findings += filter(None, found)
 
     @_quietly()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -19,9 +20,13 @@ from dataflow_core.graph.node import Step
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import Cell
-from dataflow_core.verify.contract.baseline import Baseline, Difference, Rerun
+from dataflow_core.verify.contract.baseline import Baseline, Difference, Rerun, select_columns
 from dataflow_core.verify.contract.rounding import Proofs, RoundingTests
+from dataflow_core.verify.contract.scrambling import FAR_SHARE, find_scrambled_fields
 from dataflow_core.verify.contract.violations import Example, Violation, ViolationKind
+
+# From so many entities on, it saves time to test a difference on its own entity alone.
+_MANY_ENTITIES = 8
 
 
 class IsolatedNode:
@@ -58,6 +63,11 @@ class IsolatedNode:
     def with_inputs(self, inputs: Sequence[Block]) -> IsolatedNode:
         """Return the same node, isolated on other inputs for the same bars."""
         call = replace(self.call, inputs=tuple(inputs))
+        return IsolatedNode(self.plan, self.step, call, self.tolerance, self._proofs)
+
+    def on_last_bars(self, count: int) -> IsolatedNode:
+        """Return the same node, isolated on its last bars only."""
+        call = self._cut(self.call, Span(self.span.stop - count, self.span.stop) & self.span)
         return IsolatedNode(self.plan, self.step, call, self.tolerance, self._proofs)
 
     @cached_property
@@ -103,14 +113,15 @@ class IsolatedNode:
 
     def difference_alone(self, span: Span) -> Cell | None:
         """Return a cell that changes when these bars are run alone. An error counts as a change."""
-        rerun, tests = Rerun(partial(self._cut, span=span), span.positions()), self._rounding
+        rerun = Rerun(partial(self._cut, span=span), span.positions())
+
+        def is_rounding(one: Difference) -> bool:
+            tests = self._rounding_tests(one, rerun)
+            is_erratic = tests.changes_when_scaled(one, rerun) or tests.jumps_with_older_rows(one)
+            return is_erratic and not self._is_scrambled(one)
+
         try:
-            return self._first_real(
-                self.differences(rerun),
-                lambda one: (
-                    tests.changes_when_scaled(one, rerun) or tests.jumps_with_older_rows(one)
-                ),
-            )
+            return self._first_real(self.differences(rerun), is_rounding)
         except NodeError as error:
             return self.error_cell(span, error)
 
@@ -131,8 +142,10 @@ class IsolatedNode:
 
     def real_difference(self, rerun: Rerun) -> Cell | None:
         """Return a cell that a re-run with all older rows changes by more than rounding."""
-        is_rounding = partial(self._rounding.changes_when_scaled, rerun=rerun)
-        return self._first_real(self.differences(rerun), is_rounding)
+        return self._first_real(
+            self.differences(rerun),
+            lambda one: self._rounding_tests(one, rerun).changes_when_scaled(one, rerun),
+        )
 
     def differences(self, rerun: Rerun) -> list[Difference]:
         """Re-run the node, and return its largest differences, which may yet be rounding."""
@@ -141,6 +154,10 @@ class IsolatedNode:
         self.saw_rounding |= baseline.saw_rounding
         baseline.saw_rounding = False
         return found
+
+    def is_known_rounding(self, difference: Difference) -> bool:
+        """Return whether a difference is like many that were rounding, and so needs no test."""
+        return self._rounding.takes_on_trust(difference)
 
     def violation(self, kind: ViolationKind, cell: Cell, advice: str) -> Violation:
         """Return a violation by this node, with `cell` as its example."""
@@ -170,6 +187,30 @@ class IsolatedNode:
         inputs = [block.over(need) for block, need in zip(call.inputs, needs, strict=True)]
         return replace(call, span=span, inputs=tuple(inputs))
 
+    def _rounding_tests(self, difference: Difference, rerun: Rerun) -> RoundingTests:
+        """Return the tests for a difference: on its entity alone, if it shows there, for speed."""
+        entities = self.baseline.outputs[difference.output].entities or ()
+        if len(entities) < _MANY_ENTITIES or not self.step.node.per_entity:
+            return self._rounding
+        if rerun.columns != ALL_COLUMNS or self.is_known_rounding(difference):
+            return self._rounding
+        own = Selection(tuple(one for one in entities if str(one) == difference.cell.entity))
+        call = replace(self.call, inputs=tuple(select_columns(b, own) for b in self.call.inputs))
+        with suppress(NodeError):
+            sides = [difference.value_in(self.run(one)) for one in (rerun.derive(call), call)]
+            if sides == [difference.cell.left, difference.cell.right]:
+                return RoundingTests(self.run, call, self._cut, self._proofs)
+        return self._rounding
+
+    def _is_scrambled(self, difference: Difference) -> bool:
+        """Return whether a difference is large, and in a field that older rows scramble."""
+        field = difference.output, difference.cell.field
+        return difference.share > FAR_SHARE and field in self._scrambled_fields
+
+    @cached_property
+    def _scrambled_fields(self) -> set[tuple[int, str]]:
+        return find_scrambled_fields(self.run, self.call, self._cut)
+
     def _first_real(
         self, differences: Sequence[Difference], is_rounding: Callable[[Difference], bool]
     ) -> Cell | None:
@@ -187,7 +228,7 @@ class IsolatedNode:
 
         It is None if the node changes the grid, or if half of the run's bars are not enough.
         """
-        max_extra, tests = len(self.span) // 2, self._rounding
+        max_extra = len(self.span) // 2
         stride = max(len(self.span) // 64, 1)
         bars = [example_bar, *range(self.span.start + max_extra, self.span.stop, stride)]
 
@@ -198,9 +239,9 @@ class IsolatedNode:
                 differences = self.differences(rerun)
             except NodeError:
                 return False
-            return all(
-                (bar != example_bar and tests.is_like_proven_rounding(one))
-                or tests.changes_when_scaled(one, rerun)
+            return not any(map(self._is_scrambled, differences)) and all(
+                (bar != example_bar and self._rounding.is_like_proven_rounding(one))
+                or self._rounding_tests(one, rerun).changes_when_scaled(one, rerun)
                 for one in differences
             )
 

@@ -30,11 +30,13 @@ class Probes:
 
     Attributes:
         effort: About the number of bars that are run alone.
+        longest_tile: The most bars that are run as one tile. None allows all of them.
     """
 
     isolated: IsolatedNode
     random: np.random.Generator
     effort: int
+    longest_tile: int | None = None
 
     def find_side_effects(self) -> tuple[Violation | None, Violation | None]:
         """Run the node again, and return whether it changed its input, and whether its result."""
@@ -144,7 +146,7 @@ class Probes:
         yield from map(Span.bar, pd.unique(np.concatenate(bars)).tolist())
         for _ in range(self.effort // 16):
             start = int(self.random.integers(span.start, span.stop))
-            length = int(len(span) ** self.random.random()) + 1
+            length = int((self.longest_tile or len(span)) ** self.random.random()) + 1
             yield Span(start, start + length) & span
 
     def _bars_moved_by_replacing(self) -> Iterator[tuple[int, Mask, Filling]]:
@@ -171,7 +173,8 @@ class Probes:
                 moved = []
                 with suppress(NodeError):
                     moved = isolated.differences(rerun)[:1] if len(intact_bars) else []
-                yield from ((difference.bar, replaced, filling) for difference in moved)
+                if moved and not isolated.is_known_rounding(moved[0]):
+                    yield moved[0].bar, replaced, filling
 
     def _find_peeking_at(self, bar: int, replaced: Mask, filling: Filling) -> Violation | None:
         """Return a violation if a bar changes when only later bars are replaced.

@@ -5,11 +5,13 @@ a higher moment or a broken tie can enlarge without limit, while the tail of an 
 and yet real. But rounding is erratic, and a real dependence is orderly. So there are two tests,
 and a difference is real unless one of them shows it to be erratic:
 
-1. Scale all inputs by a hair, which keeps their order, ties, zeros and gaps. A real difference
+1. Scale all inputs slightly, which keeps their order, ties, zeros and gaps. A real difference
    stays as it is, and rounding comes out otherwise each time.
 2. Scale only the rows before the window, by more and more. A real dependence follows the factor
    or ignores it, and rounding jumps back and forth. This also works on a node that rounds its
    input, or compares it with a constant.
+
+A real dependence can be erratic too, as a running sum modulo 7 is. `scrambling.py` tells those.
 """
 
 from __future__ import annotations
@@ -31,15 +33,20 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.contract.altered_inputs import scaled
 from dataflow_core.verify.contract.baseline import Difference, Rerun, subtract
 
 # A difference's output and field, and whether it is infinite, as between a value and a gap.
 _Kind: TypeAlias = tuple[int, str, bool]
 
 # The factors of the first test. Even the least changes a float32.
-_HAIRS = (1 + np.geomspace(1e-4, 3e-7, 12)).tolist()
+_TINY_FACTORS = (1 + np.geomspace(1e-4, 3e-7, 12)).tolist()
 # Below this share of its column's magnitude, less evidence is asked that a difference is rounding.
 _FAINT_SHARE = 1e-3
+# A share that a few roundings to float32 can give.
+_FLOAT32_SHARE = 2e-6
+# So many later rows are added to see whether a cell reads them.
+_LATER_ROWS = 32
 # The factors of the second test, in rising order.
 _STEPS = np.concatenate([np.geomspace(1e-6, 1e-3, 5), np.geomspace(2e-3, 0.5, 11)])
 _FACTORS = np.concatenate([1 - _STEPS[::-1], 1 + _STEPS])
@@ -51,6 +58,8 @@ _EXTRA_ROWS = np.concatenate([np.arange(24), np.geomspace(24, 512, 24).astype(in
 _TURNS_IF_ERRATIC = 5
 # After so many differences of a field were shown to be rounding, its like ones are taken on trust.
 _PROOFS_PER_FIELD = 5
+# The same, for faint differences and the first test, which is the cheaper one.
+_FAINT_PROOFS_PER_FIELD = 12
 
 
 class Proofs:
@@ -83,15 +92,20 @@ class RoundingTests:
         self._proofs = proofs
 
     def changes_when_scaled(self, difference: Difference, rerun: Rerun) -> bool:
-        """Return whether a re-run's error varies when all inputs are scaled by a hair.
+        """Return whether a re-run's error varies when all inputs are scaled slightly.
 
         To vanish every time is not enough, since a real error does that too if the node looks for
-        an exact value. But it is for a faint error in a cell that the scaling hardly moves, and
-        in a field whose like errors have often varied.
+        an exact value. But it is for a faint error in a cell that the scaling hardly moves and
+        that reads no later row, and in a field whose like errors have often varied.
         """
         error, errors, is_fixed = difference.error, [], True
         varied = self._proofs.by_scaling[_kind_of(difference)]
-        for factor in _HAIRS:
+        if self.takes_on_trust(difference):
+            return True
+        may_vanish = difference.share < _FLOAT32_SHARE or (
+            difference.share < _FAINT_SHARE and not self._reads_later_rows(difference)
+        )
+        for factor in _TINY_FACTORS:
             try:
                 if factor not in self._scaled_batches:
                     self._scaled_batches[factor] = self._run_scaled(self._call, factor)
@@ -101,9 +115,7 @@ class RoundingTests:
             in_batch = difference.value_in(self._scaled_batches[factor])
             errors.append(subtract(difference.value_in(outputs), in_batch))
             moved = abs(subtract(in_batch, difference.cell.right))
-            is_faint = (
-                difference.share < _FAINT_SHARE and moved < abs(error) / difference.share / 100
-            )
+            is_faint = may_vanish and moved < abs(error) / difference.share / 100
             usual = error if is_faint else errors[0]
             if errors[-1] != usual and abs(errors[-1] - usual) >= abs(error) / 2:
                 varied.append(difference.share)
@@ -113,7 +125,13 @@ class RoundingTests:
             return True
         # Where gaps are filled with a constant, scaling cannot redraw the rounding. Yet a matrix
         # product rounds otherwise for one row than for many.
-        return is_fixed and difference.share < _FAINT_SHARE / 10
+        return is_fixed and difference.share < (_FAINT_SHARE / 10 if varied else _FLOAT32_SHARE)
+
+    def takes_on_trust(self, difference: Difference) -> bool:
+        """Return whether a difference is faint, and like many that the first test has excused."""
+        faint = [s for s in self._proofs.by_scaling[_kind_of(difference)] if s < _FAINT_SHARE]
+        is_faint = difference.share < _FAINT_SHARE
+        return is_faint and _is_like(difference, faint, _FAINT_PROOFS_PER_FIELD)
 
     def is_like_proven_rounding(self, difference: Difference, proofs: int = 1) -> bool:
         """Return whether the second test has so often excused such a difference in this field."""
@@ -121,11 +139,24 @@ class RoundingTests:
 
     def jumps_with_older_rows(self, difference: Difference) -> bool:
         """Return whether a cell responds erratically to the rows before its window."""
+        # Ties that break in a field must not hide a leak there.
+        if difference.share >= _FAINT_SHARE and self._reads_later_rows(difference):
+            return False
         if self.is_like_proven_rounding(difference, _PROOFS_PER_FIELD):
             return True
         if is_erratic := self._is_erratic(difference):
             self._proofs.by_older_rows[_kind_of(difference)].append(difference.share)
         return is_erratic
+
+    def _reads_later_rows(self, difference: Difference) -> bool:
+        """Return whether a few later rows move a cell about as far as its error."""
+        bar = Span.bar(difference.bar)
+        spans = bar, Span(bar.start, bar.stop + _LATER_ROWS) & self._call.span
+        try:
+            runs = [self._run(self._cut(self._call, span), ALL_COLUMNS) for span in spans]
+        except NodeError:
+            return False
+        return abs(subtract(*map(difference.value_in, runs))) >= abs(difference.error) / 2
 
     def _is_erratic(self, difference: Difference) -> bool:
         error = difference.error
@@ -180,7 +211,8 @@ class RoundingTests:
         inputs = []
         for number, block in enumerate(call.inputs):
             rows = kept.inputs[number].span.start - block.span.start if kept else len(block.span)
-            inputs.append(_scale(block, factor, rows, self._takes_floats_for_integers))
+            factors = np.where(np.arange(len(block.span)) < rows, factor, 1.0)
+            inputs.append(scaled(block, factors, self._takes_floats_for_integers))
         return self._run(replace(call, inputs=tuple(inputs)), columns)
 
     @cached_property
@@ -188,23 +220,11 @@ class RoundingTests:
         """Whether integer fields can be scaled. A node may need them whole, as codes."""
         if not any("integer" in block.kinds.values() for block in self._call.inputs):
             return False
-        inputs = [_scale(b, _HAIRS[0], len(b.span), integers=True) for b in self._call.inputs]
+        inputs = [scaled(block, _TINY_FACTORS[0], integers=True) for block in self._call.inputs]
         try:
             return bool(self._run(replace(self._call, inputs=tuple(inputs)), ALL_COLUMNS))
         except NodeError:
             return False
-
-
-def _scale(block: Block, factor: float, rows: int, integers: bool) -> Block:
-    """Return the block with the floats, and perhaps the integers, of its first rows scaled."""
-    factors = np.where(np.arange(len(block.span)) < rows, factor, 1.0)
-    kinds = ("float", "integer") if integers else ("float",)
-
-    def scale(array: Array) -> Array:
-        return values.as_floats(array) * factors if values.kind_of(array) in kinds else array
-
-    with np.errstate(over="ignore"):
-        return block.map(scale)
 
 
 def _kind_of(difference: Difference) -> _Kind:

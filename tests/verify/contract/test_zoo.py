@@ -7,6 +7,7 @@ from tests.zoo.correct import CORRECT
 from tests.zoo.data import gappy, spiky
 from tests.zoo.leaking import LEAKING
 from tests.zoo.short import SHORT
+from tests.zoo.trial import Specimen
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 # Spikes, ties and gaps at once.
@@ -15,6 +16,7 @@ QUICK = {
     *("blank a spike", "spike, then a long mean", "bfill", "winsorise", "refits its scaler"),
     *("float32 kurtosis", "rounded mean", "float32 components"),
     *("float32 kurtosis, by one row", "rank of means, by one row", "zeros filled forward"),
+    "sine of a cumsum",
 }
 
 
@@ -41,3 +43,19 @@ def test_a_short_window_is_named(name):
 @pytest.mark.parametrize("name", cases(CORRECT))
 def test_a_correct_node_passes(name):
     assert kinds(CORRECT[name]) == []
+
+
+@pytest.mark.parametrize(
+    "specimen",
+    [
+        Specimen(1, lambda x: x + 0.01 * (x.shift(-1) == 250)),
+        Specimen(1, lambda x: 1000 * x.notna() + 0.01 * x.shift(-1).isna()),
+    ],
+    ids=["before an exact value", "beside a constant"],
+)
+def test_a_faint_leak_is_not_taken_for_rounding(specimen):
+    frame = gappy(300)
+    frame.iloc[150] = 250
+    assert specimen.peeks_on(frame)
+    findings = check(specimen.dag(frame), effort=16).findings
+    assert [finding.kind for finding in findings] == ["future_peeking"]
