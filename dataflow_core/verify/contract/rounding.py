@@ -102,7 +102,10 @@ class RoundingTests:
         varied = self._proofs.by_scaling[_kind_of(difference)]
         if self.takes_on_trust(difference):
             return True
-        may_vanish = difference.share < _FLOAT32_SHARE or (
+        is_last_digits = difference.share < _FLOAT32_SHARE or (
+            difference.share < _FAINT_SHARE / 10 and (bool(varied) or _is_float32(difference))
+        )
+        may_vanish = is_last_digits or (
             difference.share < _FAINT_SHARE and not self._reads_later_rows(difference)
         )
         for factor in _TINY_FACTORS:
@@ -125,7 +128,7 @@ class RoundingTests:
             return True
         # Where gaps are filled with a constant, scaling cannot redraw the rounding. Yet a matrix
         # product rounds otherwise for one row than for many.
-        return is_fixed and difference.share < (_FAINT_SHARE / 10 if varied else _FLOAT32_SHARE)
+        return is_fixed and is_last_digits
 
     def takes_on_trust(self, difference: Difference) -> bool:
         """Return whether a difference is faint, and like many that the first test has excused."""
@@ -229,6 +232,13 @@ class RoundingTests:
 
 def _kind_of(difference: Difference) -> _Kind:
     return difference.output, difference.cell.field, math.isinf(difference.error)
+
+
+@np.errstate(over="ignore")
+def _is_float32(difference: Difference) -> bool:
+    """Return whether both values fit a float32 exactly, and not merely as whole numbers do."""
+    sides = np.array([difference.cell.left, difference.cell.right], float)
+    return bool((sides.astype(np.float32) == sides).all() and (sides % 1).any())
 
 
 def _is_like(difference: Difference, shares: list[float], count: int) -> bool:

@@ -4,7 +4,7 @@ import pytest
 
 from dataflow_core import check
 from tests.zoo.correct import CORRECT
-from tests.zoo.data import gappy, spiky
+from tests.zoo.data import INPUTS, gappy, spiky
 from tests.zoo.leaking import LEAKING
 from tests.zoo.short import SHORT
 from tests.zoo.trial import Specimen
@@ -59,3 +59,8 @@ def test_a_faint_leak_is_not_taken_for_rounding(specimen):
     assert specimen.peeks_on(frame)
     findings = check(specimen.dag(frame), effort=16).findings
     assert [finding.kind for finding in findings] == ["future_peeking"]
+
+
+@pytest.mark.slow
+def test_a_float32_product_passes_though_its_error_vanishes_whenever_it_is_scaled():
+    assert check(CORRECT["float32 components"].dag(INPUTS["smooth"]())).ok
