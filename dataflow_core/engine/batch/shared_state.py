@@ -12,7 +12,7 @@ import random
 import types
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,13 +132,16 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
     """Watch the fit that runs within the block. Fits that may change shared objects take turns.
 
     Afterwards the list holds the names of the variables in which the fit left what it learned. If
-    it only refitted a shared estimator to keep the result, the node gets a copy of its own instead.
+    it only changed a shared object to keep it, the node gets a copy of its own instead.
     """
     variables: list[str] = []
     with ExitStack() as turn:
         turn.enter_context(take_turn())
         before = SharedState(step)
-        is_risky = before.has_estimator and type(step.node) not in _tidy_classes
+        # A function under `functools.cache` may hand every fit the same estimator.
+        has_memo = any(hasattr(type(value), "cache_info") for value in before.reach.objects)
+        may_refit = has_memo and bool(before.reach.attributes & _REFITS)
+        is_risky = may_refit or (before.has_estimator and type(step.node) not in _tidy_classes)
         is_alone = is_risky or _sets_what_it_uses(before.reach) or not has_turns()
         if not is_alone:
             turn.close()
@@ -147,11 +150,29 @@ def watch_fit(step: Step) -> Iterator[list[str]]:
         changes = before.changes()
         if any(change.content.estimators for change in changes):
             _tidy_classes.discard(type(step.node))
-            vars(step.node).update(copy.deepcopy(vars(step.node)))
         elif not step.is_builtin and before.has_estimator:
             _tidy_classes.add(type(step.node))
+        if changes or may_refit:
+            _make_private(step.node, before.reach, changes, may_refit)
         if changes:
             variables += _names_of(_harmful(step, before.reach, changes, is_alone))
+
+
+def _make_private(node: Node, reach: Reach, changes: list[Change], all_estimators: bool) -> None:
+    """Give a node its own copy of each attribute that holds an object which its fit changed."""
+    names = _names_of(changes)
+    changed = {id(variable.value) for variable in reach.variables if variable.name in names}
+    changed |= {id(estimator) for change in changes for estimator, _ in change.content.estimators}
+    shared = {}
+    for name, value in vars(node).items():
+        digest = Digest(skim=True)
+        digest.of(value)
+        held = [] if is_atom(value) else [value, *digest.reach.objects]
+        if any(id(item) in changed or (all_estimators and _is_estimator(item)) for item in held):
+            shared[name] = value
+    # What cannot be copied, such as a log with an open file, stays shared.
+    with suppress(TypeError):
+        vars(node).update(copy.deepcopy(shared))
 
 
 def _harmful(step: Step, reach: Reach, changes: list[Change], is_alone: bool) -> Iterator[Change]:

@@ -1,5 +1,7 @@
 """Fits that share an object outside their node give the numbers of separate ones, or an error."""
 
+import functools
+import pickle
 import threading
 import time
 from collections import defaultdict
@@ -78,6 +80,39 @@ def keeping_on_first_use(estimator):
     return Learner()
 
 
+def keeping_from_a_memo(estimator):
+    template = pickle.dumps(estimator)
+    shared = functools.cache(lambda: pickle.loads(template))
+
+    class Learner(Node):
+        def fit(self, x):
+            self.model = train(shared(), x)
+
+        def predict(self, x):
+            return forecast(self.model, x)
+
+    return Learner()
+
+
+def keeping_a_wrapper(estimator):
+    class Wrapper:
+        def learn(self, x):
+            self.model = train(clone(estimator), x)
+            time.sleep(0.002)
+            return self
+
+    shared = Wrapper()
+
+    class Learner(Node):
+        def fit(self, x):
+            self.wrapper = shared.learn(x)
+
+        def predict(self, x):
+            return forecast(self.wrapper.model, x)
+
+    return Learner()
+
+
 def in_a_variable(shared):
     class Learner(Node):
         def fit(self, x):
@@ -135,7 +170,9 @@ def predictions(learner, design=DESIGN, **options):
 
 
 @pytest.mark.parametrize("make", ESTIMATORS.values(), ids=ESTIMATORS)
-@pytest.mark.parametrize("style", [keeping, keeping_on_first_use])
+@pytest.mark.parametrize(
+    "style", [keeping, keeping_on_first_use, keeping_from_a_memo, keeping_a_wrapper]
+)
 def test_a_node_that_keeps_a_shared_estimator_gets_its_own_in_each_fold(style, make, tmp_path):
     expected, learner = predictions(cloning(make()), workers=1), style(make())
     for cache in (None, None, tmp_path, tmp_path):

@@ -255,6 +255,12 @@ def test_a_carry_goes_on_from_its_checkpoint_and_its_drift_is_traced_to_the_row(
     result = site.reconcile()
     assert (result.verdict, causes(result)) == ("explained", [("revised_data", "data")])
     assert [row["time"][:16] for row in result.findings[0]["rows"]] == ["2024-01-07 05:00"]
+    # A version that is not known yet does not date the row.
+    known_at = result.findings[0]["rows"][0]["known_at"]
+    table = pd.read_csv(site.folder / "data.csv", dtype=str)
+    future = table[table["time"].str.startswith("2024-01-07 05:00")]
+    site.write_data(pd.concat([table, future.assign(known_at="2200-01-01 00:00:00+00:00")]))
+    assert site.reconcile().findings[0]["rows"][0]["known_at"] == known_at
     site.folder.joinpath("data.csv").write_text(original)
     assert site.reconcile().verdict == "match"
     assert site.command("replay", "--bar", NOON, "--json").json["reproduced"]
