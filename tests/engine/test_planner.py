@@ -12,6 +12,9 @@ from dataflow_core.sources import Table
 from tests.frames import assert_same_bits, chain, only, panel, series
 from tests.random_graphs import learning_graph
 
+# Random graphs divide by zero.
+pytestmark = pytest.mark.filterwarnings("ignore:.*hold an infinite value")
+
 
 class LongSum(Node):
     def __init__(self, learns=400):

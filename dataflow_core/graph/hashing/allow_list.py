@@ -54,6 +54,7 @@ _PURE_NAMES = {
     "_hashlib": _words("openssl_md5 openssl_sha1 openssl_sha256"),
     "lightgbm.basic": _words("Booster"),
     "logging": _words("getLogger debug info warning error exception"),
+    "numba.np.ufunc.dufunc": _words("DUFunc"),
     "numba.misc.special": _words("prange"),
     "pyarrow.lib": _words("Buffer ChunkedArray DataType LargeStringArray StringArray"),
     "time": _words("sleep"),

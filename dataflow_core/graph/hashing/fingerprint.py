@@ -251,11 +251,11 @@ class Digest:
             yield dict(attributes)
         elif hasattr(value, "__wrapped__") and not isinstance(value, functools.partial):
             # Such as a compiled function, whose other attributes fill as it is called.
-            yield from (value.__wrapped__, {k: v for k, v in attributes.items() if is_atom(v)})
-            # numba's options, and its signatures if they were stated.
-            is_fixed = not getattr(value, "_can_compile", True) or getattr(value, "_frozen", False)
-            names = ["targetoptions", "locals", *(["nopython_signatures", "types"] * is_fixed)]
-            yield _plain_repr([getattr(value, name, None) for name in names])
+            yield value.__wrapped__
+            if type(value).__module__.startswith("numba."):
+                yield _numba_options(value)
+            else:
+                yield {name: item for name, item in attributes.items() if is_atom(item)}
             return
         reduce = copyreg.dispatch_table.get(type(value))
         reduced = reduce(value) if reduce else value.__reduce_ex__(4)
@@ -291,6 +291,14 @@ def _defaults_of(function: types.FunctionType) -> dict[str, object]:
 def _plain_repr(value: object) -> bytes:
     """Return a value's repr, without what differs from one process or build to the next."""
     return re.sub(rf"0x[0-9a-f]+|:\d{{9,}}|{SYSTEM_PACKAGE}\d+", "", repr(value)).encode()
+
+
+def _numba_options(function: Any) -> bytes:
+    """Return a numba function's options, and its signatures if the user stated them."""
+    # Only what it gives to pickle tells stated signatures from those compiled on demand.
+    states = function.__reduce__()[1][0].states
+    stated = states.get("siglist") if states.get("frozen") else states.get("sigs")
+    return _plain_repr([stated, states.get("targetoptions"), states.get("locals")])
 
 
 def _lasting_state(owner: object, state: Any) -> object:

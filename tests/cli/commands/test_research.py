@@ -16,7 +16,8 @@ GRID = "--grid", "dag.smooth.window=[1, 6, 0, 12]"
 def test_a_stored_result_runs_again_from_its_own_config_and_code(site):
     result = site.command("backtest", "--set", "dag.smooth.window=7", "--json").json
     assert pd.read_parquet(f"{result['folder']}/predictions/0.parquet")["x"].count() == 216
-    load_system(site.path).load_state(f"{result['folder']}/folds/0.zip")
+    with pytest.warns(UserWarning, match="'smooth' had window=7, and now has window=4"):
+        load_system(site.path).load_state(f"{result['folder']}/folds/0.zip")
     site.write_code("return x")
     site.write_data(pd.concat([site.rows, rows(11)[-72:]]))
     again = command("backtest", result["folder"], "--json")

@@ -92,6 +92,10 @@ def f(x): return scale(x)
 import numba
 scale = numba.njit("i8(f8)" if VALUE == 2 else "f8(f8)")(lambda v: v)
 def f(x): return x.map(scale).astype(float)
+## a signature for a ufunc of numba's
+import numba
+scale = numba.vectorize(["i8(f8)" if VALUE == 2 else "f8(f8)"])(lambda v: v)
+def f(x): return x * 0 + scale(x.to_numpy())
 ## an annotation
 class Schema: x: (int if VALUE == 2 else float)
 def f(x): return x.astype(Schema.__annotations__).astype(float)

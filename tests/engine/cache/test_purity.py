@@ -125,6 +125,11 @@ def test_what_a_fit_keeps_in_a_slot_comes_back_from_the_cache():
     assert result.cache.loc["n0 (fit)", "hits"] == 1
 
 
+def test_a_numba_function_hits_once_it_is_compiled():
+    dag = run_cell(ORDINARY["numba"])
+    assert [why(dag.predict(cache="cache")) for _ in "12"] == ["new tile (1)", ""]
+
+
 def test_a_fit_without_a_seed_runs_every_time():
     cell = """
         class Scale(Node):
