@@ -277,7 +277,7 @@ def _items_of(value: object, path: tuple[object, ...] = ()) -> Iterator[tuple[ob
     if items is None or len(path) == _MAX_DEPTH or len(items) > _MAX_ITEMS:
         yield path, value
     else:
-        for key, item in list(items.items()):
+        for key, item in dict(items).items():
             yield from _items_of(item, (*path, key))
 
 

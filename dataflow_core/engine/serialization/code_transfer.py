@@ -20,9 +20,10 @@ def user_code_by_value() -> Iterator[None]:
     import cloudpickle
 
     registered = cloudpickle.list_registry_pickle_by_value()
+    # A copy, which is made in one step: another thread may import while the items are listed.
     user_modules = [
         module
-        for name, module in list(sys.modules.items())
+        for name, module in sys.modules.copy().items()
         if name not in registered and _is_user_module(name, module)
     ]
     for module in user_modules:

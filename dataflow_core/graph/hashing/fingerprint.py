@@ -144,7 +144,7 @@ class Digest:
         if isinstance(value, np.ndarray):
             yield from (value.dtype, value.shape, Cells(value.ravel().tolist()))
         elif isinstance(value, Mapping):
-            items = list(value.items())
+            items = list(dict(value).items())
             self.reach.unset.update(key for key, item in items if item is None and type(key) is str)
             yield from items
         elif isinstance(value, set | frozenset):
@@ -165,7 +165,7 @@ class Digest:
         yield from (Cells([name]), getattr(value, "__bases__", None), type(value))
         members = {
             key: member
-            for key, member in list(vars(value).items())
+            for key, member in dict(vars(value)).items()
             if key not in _CLASS_BOOKKEEPING
             and (not key.startswith("__") or _is_method(member) or key in _DUNDER_DATA)
         }
