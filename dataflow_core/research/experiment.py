@@ -59,6 +59,7 @@ class Experiment:
         bars: All bars that it trains or tests on, on the first output's grid.
         mode: How the test bars are computed: "batch", "simulate" or "streaming".
         aligned: The nodes whose warm-up is rounded up, so that a sweep's configs share them.
+        identities: The digests of each node before any fit, once `job` has been called.
     """
 
     def __init__(self, setup: BacktestSetup) -> None:
@@ -138,6 +139,7 @@ class Experiment:
             require_no_hand_over(self.plan.steps)
         plan = replace(self.plan, aligned=self.aligned)
         builder = TaskGraphBuilder(tasks, plan, self.setup.tile, store)
+        self.identities = builder.identities
         run_key = None
         if self.mode != "batch":
             run_key = self._add_run_constant(tasks, self.plan, self.mode, store)

@@ -76,7 +76,7 @@ class NodeChecks:
         try:
             plan = experiment.plan.derive(fitted, fitted.steps[id].streams)
             widest, tested = _choose_bars(plan, experiment)
-            key, is_sound = _verdict_key(plan, widest, tested, tolerance)
+            key, is_sound = _verdict_key(plan, experiment, widest, tested, tolerance)
             store = self._store if is_sound else None
             if key in self._reports:
                 return self._reports[key]
@@ -117,13 +117,16 @@ def _choose_bars(plan: Plan, experiment: Experiment) -> tuple[Span, Span]:
     return widest, (tested & widest) or widest
 
 
-def _verdict_key(plan: Plan, widest: Span, tested: Span, tolerance: float) -> tuple[str, bool]:
+def _verdict_key(
+    plan: Plan, experiment: Experiment, widest: Span, tested: Span, tolerance: float
+) -> tuple[str, bool]:
     """Digest a node with all above it, and say whether the digest holds beyond this run.
 
     The digest is empty if a node hides its content, so that not even one run can rely on it.
     """
     steps = [step for step in plan.steps if not step.is_source]
-    identities = list(identify(steps).values())
+    fitted = identify(step for step in steps if step.needs_fit)
+    identities = [fitted.get(step.id) or experiment.identities[step.id] for step in steps]
     if any(identity.is_opaque for identity in identities):
         return "", False
     spans = plan.spans(plan.on(widest))

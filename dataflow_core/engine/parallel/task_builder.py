@@ -57,13 +57,14 @@ class TaskGraphBuilder:
     Attributes:
         assumed: For each fit that has not run, the traits of its node with which later tasks were
             planned.
+        identities: The digests of each node before any fit, by id.
     """
 
     def __init__(self, tasks: TaskGraph, plan: Plan, tile: Tile, store: CacheStore | None) -> None:
         self.tasks, self._tile, self._store = tasks, tile, store
         self.assumed: dict[str, PlanningTraits] = {}
         self._grid_keys = {name: fingerprint(grid) for name, grid in plan.grids.items()}
-        identities = identify(plan.steps)
+        self.identities = identities = identify(plan.steps)
         self._nodes = {s.id: self._add_node(plan, s, identities[s.id]) for s in plan.steps}
         self._groups = plan_column_groups(plan, tile)
         self._groups_key = tasks.constant(self._groups, self._groups)

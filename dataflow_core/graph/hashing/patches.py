@@ -44,14 +44,18 @@ def digest_patches(digest: Digest) -> list[str]:
     """
     reach, patches = digest.reach, list[str]()
     seen: set[tuple[type, str]] = set()
+    counts = 0, 0
     while True:
         classes = [*_PANDAS_CLASSES] if reach.has_user_code else []
         classes += [value for value in reach.named.values() if isinstance(value, type)]
         names = reach.attributes | reach.texts | _IMPLICIT_MEMBERS
-        owners = dict.fromkeys(base for cls in classes for base in cls.__mro__ if _can_patch(base))
-        members = [(owner, n) for owner in owners for n in sorted(vars(owner).keys() & names)]
-        if not (added := [member for member in members if member not in seen]):
+        # A patch's own code may bring in further classes and names.
+        if (len(classes), len(names)) == counts:
             return patches
+        counts = len(classes), len(names)
+        owners = filter(_can_patch, dict.fromkeys(base for cls in classes for base in cls.__mro__))
+        members = [(owner, n) for owner in owners for n in sorted(vars(owner).keys() & names)]
+        added = [member for member in members if member not in seen]
         seen.update(added)
         patches.append(digest.of(Cells(part for member in added for part in _parts_of(*member))))
 
@@ -71,7 +75,7 @@ def _parts_of(owner: type, name: str) -> tuple[str, object]:
         member = getattr(member, "__func__", member)
     if inspect.isfunction(member) or inspect.isclass(member):
         package = defining_module(member).partition(".")[0]
-        is_own = package in (owner.__module__.partition(".")[0], *sys.stdlib_module_names)
+        is_own = package == owner.__module__.partition(".")[0] or package in sys.stdlib_module_names
         return name, member.__qualname__ if is_own else member
     is_data = is_atom(member) or isinstance(member, list | tuple | dict | pd.Timestamp)
     is_partial = isinstance(member, functools.partial | functools.partialmethod)
