@@ -11,6 +11,7 @@ import pandas as pd
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.frames import copy_on_write_frame
 from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.issues import Period
 from dataflow_core.timeline.span import Span
 
 
@@ -83,9 +84,15 @@ class ForecastField:
         input: The index of the input that holds the target, with -1 for the last.
         field: The target's field. It is None if the output is not on that field's scale, like a
             probability.
-        horizon: How many bars ahead the forecast looks.
+        horizon: How many of the target's bars ahead the forecast looks. `timeline/issues.py`
+            finds those bars, also where the forecast is issued on fewer.
+        quantile: The quantile that it gives, or None for the point forecast.
+        period: It is a forecast only on the bars from which that step lies in the next such
+            period. On the others it is empty, and is neither scored nor stored.
     """
 
     input: int
     field: str | None
     horizon: int
+    quantile: float | None = None
+    period: Period | None = None

@@ -77,8 +77,10 @@ class Node:
     # Each output bar aggregates several input bars, so the last may be unfinished where the data
     # ends.
     _aggregates: ClassVar[bool] = False
-    # It learns to forecast a field of its last input. Override `_forecasts` with it.
+    # It learns to forecast a field of one input. Override `_forecasts` with it.
     _has_target: ClassVar[bool] = False
+    # The index of that input.
+    _target_input: ClassVar[int] = -1
     # Attributes that are no settings, such as an open reader. A cache key leaves them out.
     _not_in_cache_key: ClassVar[frozenset[str]] = frozenset()
 
@@ -327,8 +329,13 @@ class Step:
 
     @property
     def has_target(self) -> bool:
-        """Whether the node learns to forecast a field of its last input."""
+        """Whether the node learns to forecast a field of one input."""
         return self.node._has_target
+
+    @property
+    def target_stream(self) -> str:
+        """The input that holds the target, if the node has one."""
+        return self.inputs[self.node._target_input]
 
     def ports(self) -> Ports:
         """Return the inputs that the node takes."""

@@ -69,7 +69,7 @@ class Experiment:
         named = [part for part in (options.forecast, options.signal) if part]
         models = [step for step in graph.upstream(published) if step.has_target]
         outputs = [*published, *(step.id for step in models), *(part.output for part in named)]
-        truths = [*(step.inputs[-1] for step in models), *(part.truth for part in named)]
+        truths = [*(step.target_stream for step in models), *(part.truth for part in named)]
         horizons = [getattr(step.node, "horizon", 0) for step in models]
         horizons += [options.forecast.horizon] if options.forecast else []
         self._has_horizon_zero = any(0 in np.atleast_1d(horizon) for horizon in horizons)

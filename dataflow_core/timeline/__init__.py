@@ -7,6 +7,7 @@ position on a grid. Read grid.py first, and then span.py.
 - durations.py is the one parser of lengths of time, such as "5min" and "1 month".
 - frequency.py turns a user's `freq=` into a grid: one of grid.py, wall_clock.py, periods.py or
   exchange.py.
+- issues.py has the grid of a forecast that is issued at set times, and the steps of "next day".
 - inference.py guesses `freq=` from times, and edges.py keeps the bars of release 0.1 readable.
 - clocks.py tells a stream the time, real or simulated.
 

@@ -9,6 +9,7 @@ from typing import Any
 from dataflow_core.errors import DataFlowError
 from dataflow_core.timeline.exchange import ExchangeGrid
 from dataflow_core.timeline.grid import FixedGrid, Grid
+from dataflow_core.timeline.issues import IssueGrid
 from dataflow_core.timeline.periods import PeriodGrid
 from dataflow_core.timeline.wall_clock import WallClockGrid
 
@@ -22,6 +23,8 @@ _GRID_CLASSES: dict[str, Any] = {
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
     """Return a grid's kind and fields as a dict for JSON. An `OwnGrid` has none, and raises."""
+    if isinstance(grid, IssueGrid):
+        return {"kind": "issue", "base": describe_grid(grid.base), "at": list(grid.at)}
     if not isinstance(grid, FixedGrid | WallClockGrid | PeriodGrid | ExchangeGrid):
         raise DataFlowError("Its grid is its own timestamps. Give the source a freq=.")
     kind = next(name for name, cls in _GRID_CLASSES.items() if type(grid) is cls)
@@ -34,6 +37,8 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
 
 def grid_from_description(description: Mapping[str, Any]) -> Grid:
     """Rebuild the grid that `describe_grid` described."""
+    if description["kind"] == "issue":
+        return IssueGrid.of(grid_from_description(description["base"]), tuple(description["at"]))
     settings = dict(description)
     grid: Grid = _GRID_CLASSES[settings.pop("kind")](**settings)
     return grid
