@@ -8,6 +8,7 @@ position on a grid. Read grid.py first, and then span.py.
 - frequency.py turns a user's `freq=` into a grid: one of grid.py, wall_clock.py, periods.py or
   exchange.py.
 - issues.py has the grid of a forecast that is issued at set times, and the steps of "next day".
+- seasons.py counts the bars in a day, a week and a year.
 - inference.py guesses `freq=` from times, and edges.py keeps the bars of release 0.1 readable.
 - clocks.py tells a stream the time, real or simulated.
 

@@ -32,6 +32,7 @@ _PURE_MODULES = _words(
     dataflow_core.errors dataflow_core.graph dataflow_core.nodes
     dataflow_core.timeline.durations dataflow_core.timeline.edges
     dataflow_core.timeline.frequency dataflow_core.timeline.issues dataflow_core.timeline.periods
+    dataflow_core.timeline.seasons
     """
 )
 # Pure names of modules that are not pure as a whole.
