@@ -53,12 +53,14 @@ class Ports:
         required: How many of them, from the first, must be given.
         more: It takes any number of further inputs, as with `*frames`.
         more_by_name: It takes further inputs under any keyword, as `Join` does.
+        keywords: Optional inputs that are given only by name. They follow the others.
     """
 
     names: tuple[str, ...]
     required: int
     more: bool = False
     more_by_name: bool = False
+    keywords: tuple[str, ...] = ()
 
     @classmethod
     def from_signature(cls, method: Callable[..., object]) -> Ports:

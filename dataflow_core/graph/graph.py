@@ -270,7 +270,8 @@ def _require_an_input(step: Step, given: int) -> None:
 
 
 def _describe_ports(ports: Ports) -> str:
-    return listing([*ports.names, "one or more frames"] if ports.more else ports.names)
+    more = ["one or more frames"] if ports.more else []
+    return listing([*ports.names, *more, *(f"{name}=" for name in ports.keywords)])
 
 
 def _bind_inputs(
@@ -285,9 +286,11 @@ def _bind_inputs(
             raise DataFlowError(f"Its input is a {type(stream).__name__}. Give a node's id.")
     unfilled = ports.names[len(inputs) :]
     extra = [name for name in named if name not in unfilled]
-    if extra and not ports.more_by_name:
+    unknown = [name for name in extra if name not in ports.keywords]
+    if unknown and not ports.more_by_name:
         raise DataFlowError(
-            f"It has no open input {extra[0]!r}. Its inputs are: {choices(extra[0], ports.names)}"
+            f"It has no open input {unknown[0]!r}. Its inputs are: "
+            f"{choices(unknown[0], [*ports.names, *ports.keywords])}"
         )
     order = [name for name in unfilled if name in named]
     count = len(inputs) + len(order)

@@ -76,7 +76,9 @@ class Node:
     _changes_grid: ClassVar[bool] = False
     # Each output bar aggregates several input bars, so the last may be unfinished where the data
     # ends.
-    _aggregates: ClassVar[bool] = False
+    _aggregates: bool = False
+    # It takes the latest row of each input but the first, and so may pass others over.
+    _joins_as_of: ClassVar[bool] = False
     # It learns to forecast a field of one input. Override `_forecasts` with it.
     _has_target: ClassVar[bool] = False
     # The index of that input.
@@ -326,6 +328,11 @@ class Step:
     def aggregates(self) -> bool:
         """Whether each output bar aggregates several input bars, as in `Resample`."""
         return self.node._aggregates
+
+    @property
+    def joins_as_of(self) -> bool:
+        """Whether the node takes only the latest row of each input but the first."""
+        return self.node._joins_as_of
 
     @property
     def has_target(self) -> bool:

@@ -44,6 +44,7 @@ from dataflow_core.nodes.columns import Join, Rename, Select, Split
 from dataflow_core.nodes.cross_section import Demean, FactorResiduals, GaussianRank, Rank, ZScore
 from dataflow_core.nodes.cumulative import CumSum, ExactEwma
 from dataflow_core.nodes.filters import Ewma, EwVolatility, Fir, VolatilityAdjusted
+from dataflow_core.nodes.forecasting.forecaster import Forecaster
 from dataflow_core.nodes.models.model import Model
 from dataflow_core.nodes.models.online_model import OnlineModel
 from dataflow_core.nodes.models.transform import Transform
@@ -79,6 +80,7 @@ __all__ = [
     "ExactEwma",
     "FactorResiduals",
     "Fir",
+    "Forecaster",
     "ForwardFill",
     "GaussianRank",
     "Join",

@@ -33,6 +33,7 @@ class AsOfJoin(Builtin):
 
     per_entity = True
     _changes_grid = True
+    _joins_as_of = True
     _inputs = Ports(("left", "right"), 2)
     # A pickle of release 0.1 holds nanoseconds.
     _tolerance: Length | int

@@ -36,11 +36,11 @@ def find_routes(plan: Plan) -> list[Route]:
     reaching: dict[str, list[Route]] = {}
     ended: list[Route] = []
     for step in plan.steps:
-        same_bars = step.inputs[:1] if step.changes_grid else step.inputs
+        same_bars = step.inputs[:1] if step.joins_as_of else step.inputs
         routes = list(dict.fromkeys(route for name in same_bars for route in reaching[name]))
         if step.is_source:
             routes = [Route(step.id)]
-        elif step.aggregates:
+        elif step.aggregates and not step.has_target:
             routes = [replace(route, bins=(*route.bins, step.id)) for route in routes]
         for name in step.inputs[len(same_bars) :]:
             ended += [replace(route, join=step.id) for route in reaching[name]]

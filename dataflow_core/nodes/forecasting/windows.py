@@ -1,0 +1,153 @@
+"""The window of bars behind each forecast, without gaps and on a scale of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.data import values
+from dataflow_core.graph.data.values import Array, Floats
+from dataflow_core.nodes.forecasting.layout import Layout
+from dataflow_core.nodes.forecasting.panel import Covariate, Panel
+from dataflow_core.timeline.moments import Ints
+
+# In a gap, the last change over a season fades by this factor with each bar.
+_FADING = 0.9
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A batch of windows, each of one entity up to one origin. Arrays have a row for each.
+
+    Attributes:
+        rows: Each window's entity, as a row of the panel.
+        origins: Each window's last bar, as a column of the panel.
+    """
+
+    panel: Panel
+    layout: Layout
+    rows: Ints
+    origins: Ints
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, which: Array | slice) -> Windows:
+        """Return the windows that a mask, an array of indices or a slice selects."""
+        return Windows(self.panel, self.layout, self.rows[which], self.origins[which])
+
+    def cut(self, array: Array, width: int, before: int = 0) -> Array:
+        """Return a copy of the `width` bars that end so many bars `before` each origin."""
+        firsts = self.origins - before - width + 1
+        return np.asarray(sliding_window_view(array, width, axis=1)[self.rows, firsts])
+
+    @cached_property
+    def raw(self) -> Floats:
+        """The target as it is, with its gaps."""
+        raw = self.cut(self.panel.target, self.layout.window)
+        raw[:, -1] = self.panel.last[self.rows, self.origins]
+        return raw
+
+    @cached_property
+    def lengths(self) -> Ints:
+        """The bars from each window's first value to its origin."""
+        present = ~np.isnan(self.raw)
+        return np.where(present.any(axis=1), self.layout.window - present.argmax(axis=1), 0)
+
+    @cached_property
+    def filled(self) -> Floats:
+        """The target without gaps, and after the logarithm if that was asked for."""
+        from dataflow_core.kernels import seasonal
+
+        filled = self._log(self.raw).copy()
+        seasonal.fill_gaps(filled, self.layout.season, _FADING)
+        return filled
+
+    @cached_property
+    def centre(self) -> Floats:
+        """What is subtracted from each window: the mean of its last season, or its last value."""
+        from dataflow_core.kernels import seasonal
+
+        if "difference" in self.layout.transforms:
+            return self.filled[:, -1:]
+        if "scale" in self.layout.transforms:
+            return seasonal.mean(self.filled[:, -self.layout.season :])[:, np.newaxis]
+        return np.zeros((len(self), 1))
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The mean distance of each window's recent values from their median. It may be 0."""
+        from dataflow_core.kernels import seasonal
+
+        recent = self.filled[:, -self.layout.recent :]
+        distances = abs(recent - np.median(recent, axis=1, keepdims=True))
+        return seasonal.mean(distances)[:, np.newaxis]
+
+    def scale(self, amounts: Floats) -> Floats:
+        """Return values like those of `filled` on each window's own scale."""
+        from dataflow_core.kernels import seasonal
+
+        if "scale" not in self.layout.transforms:
+            return amounts - self.centre
+        return seasonal.asinh((amounts - self.centre) / np.where(self.spread > 0, self.spread, 1))
+
+    def unscale(self, scaled: Floats) -> Floats:
+        """Return scaled values in the target's own unit."""
+        from dataflow_core.kernels import seasonal
+
+        if "scale" in self.layout.transforms:
+            scaled = seasonal.sinh(scaled) * self.spread
+        amounts = scaled + self.centre
+        return seasonal.expm1(amounts) if "log" in self.layout.transforms else amounts
+
+    @cached_property
+    def baseline(self) -> Floats:
+        """Each step's forecast by the Theta method, scaled. The models learn to improve on it."""
+        from dataflow_core.kernels import theta
+
+        steps = np.array(self.layout.steps)
+        return self.scale(theta.forecast(self.filled, self.lengths, self.layout.season, steps))
+
+    def outcomes(self, stop: int) -> Floats:
+        """Return what happened at each step, scaled. It is NaN from the column `stop` on."""
+        bars = self.origins[:, np.newaxis] + np.array(self.layout.steps)
+        found = self.panel.target[self.rows[:, np.newaxis], np.minimum(bars, stop - 1)]
+        return self.scale(self._log(np.where(bars < stop, found, np.nan)))
+
+    def known(self, covariate: Covariate) -> Array:
+        """Return a covariate from `recent` bars back to the last step, as known at each origin."""
+        recent, last_step = self.layout.recent, self.layout.steps[-1]
+        known = values.blank(
+            (len(self), recent + last_step), "text" if covariate.is_text else "float"
+        )
+
+        def put(columns: int | slice, array: Array) -> None:
+            if not covariate.is_text:
+                known[:, columns] = values.as_floats(array)
+            elif array.dtype == object:
+                known[:, columns] = array
+
+        if covariate.reach:
+            # Its past too is what was known ahead, so a later correction cannot leak into a fit.
+            put(slice(1, recent), self.cut(self.panel.field(covariate, 1), recent - 1, before=1))
+        else:
+            put(slice(recent), self.cut(self.panel.field(covariate, 0), recent))
+        for step in range(1, covariate.reach + 1):
+            put(recent - 1 + step, self.panel.field(covariate, step)[self.rows, self.origins])
+        return known if covariate.is_text else np.where(np.isinf(known), np.nan, known)
+
+    def _log(self, amounts: Floats) -> Floats:
+        from dataflow_core.kernels import seasonal
+
+        if "log" not in self.layout.transforms:
+            return amounts
+        if (amounts < 0).any():
+            raise DataFlowError(
+                f"transform='log' needs a target of 0 or more, but {self.panel.columns.target!r} "
+                f"has {np.nanmin(amounts):g}. Leave the transform out, or clip the target."
+            )
+        return seasonal.log1p(amounts)
