@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import pandas as pd
 
@@ -13,6 +14,9 @@ from dataflow_core.graph.data.frames import copy_on_write_frame
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.issues import Period
 from dataflow_core.timeline.span import Span
+
+# What a node does to a forecast that passes through it. See `Node._effect_on_forecasts`.
+ForecastEffect: TypeAlias = Literal["keeps", "adjusts", "sums", "ends"]
 
 
 @dataclass(frozen=True)

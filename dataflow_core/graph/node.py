@@ -20,7 +20,7 @@ from typing import Any, ClassVar, TypeAlias
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.call import Call, ForecastField, Ports
+from dataflow_core.graph.call import Call, ForecastEffect, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities, all_entities
 from dataflow_core.graph.data.frames import from_frame
 from dataflow_core.kernels.formula import Series
@@ -193,6 +193,21 @@ class Node:
         """
         return {}
 
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        """Return what becomes of a forecast among the inputs' fields.
+
+        With "keeps" it stays that forecast, and with "adjusts" too, though its unit may change.
+        "sums" makes it a forecast of the same sums of the truth. With "ends" it is none any more.
+        """
+        return "ends" if self._is_builtin else "adjusts"
+
+    def _output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        """Return the name that an input's forecast has in the output with this index, or None.
+
+        `keyword` is the one under which that input was given. By default the name stays.
+        """
+        return field
+
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
         """Return the output's fields as formulas of the inputs' fields, or None if it has none.
 
@@ -243,6 +258,7 @@ class Builtin(Node):
     - `_learn`, if it must be fitted, and `_has_target` and `_forecasts` if it forecasts;
     - `_changes_grid`, `_grid` and `_needs`, if an input is on another grid than its output;
     - `_entities`, if its entities are not the union of its inputs';
+    - `_effect_on_forecasts` and `_output_field`, if a forecast is still one after it;
     - `_trace`, to let streams run it as a compiled formula.
     """
 
@@ -373,6 +389,14 @@ class Step:
     def forecasts(self) -> Mapping[str, ForecastField]:
         """Return the target and horizon of each output field that is a forecast."""
         return self.node._forecasts()
+
+    def effect_on_forecasts(self) -> ForecastEffect:
+        """Return what becomes of a forecast among the fields of the node's inputs."""
+        return self.node._effect_on_forecasts()
+
+    def output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        """Return the name that an input's forecast has in one output, or None if it is dropped."""
+        return self.node._output_field(field, keyword, output)
 
     def output_grid(self, input_grids: Sequence[Grid]) -> Grid:
         """Return the grid of the node's output, or raise if the inputs' grids do not fit."""

@@ -7,7 +7,7 @@ import operator
 from typing import Any, ClassVar
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.call import Ports
+from dataflow_core.graph.call import ForecastEffect, Ports
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Pairwise
 
@@ -24,6 +24,10 @@ class _Arithmetic(Pairwise):
 
     def _ports(self) -> Ports:
         return self._inputs if self.value is None else Ports(("x",), 1)
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        # Two forecasts are added to average them. Any other operation on two makes something else.
+        return "adjusts" if self.value is not None or self._operation is operator.add else "ends"
 
     def _gives_integers(self) -> bool:
         return self.value is None or isinstance(self.value, numbers.Integral)

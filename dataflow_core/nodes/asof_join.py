@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dataflow_core.graph.call import Call, Ports
+from dataflow_core.graph.call import Call, ForecastEffect, Ports
 from dataflow_core.graph.data.block import Block, Entities, require_shared_entity
 from dataflow_core.graph.node import Builtin
 from dataflow_core.nodes.columns import collect_fields
@@ -46,6 +46,9 @@ class AsOfJoin(Builtin):
     def _length(self) -> Length:
         tolerance = self._tolerance
         return tolerance if isinstance(tolerance, Length) else Length(nanoseconds=tolerance)
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
 
     def _grid(self, grids: Sequence[Grid]) -> Grid:
         return grids[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, choices, listing, warn
-from dataflow_core.graph.call import Call
+from dataflow_core.graph.call import Call, ForecastEffect
 from dataflow_core.graph.data.block import Block, Entities, Entity
 from dataflow_core.graph.data.values import Array, keep_where
 from dataflow_core.graph.node import Builtin
@@ -105,6 +105,9 @@ class Universe(Builtin):
             if first is not None and last is not None and first > last:
                 raise DataFlowError(f"{entity!r} leaves the universe before it joins.")
             self._periods.setdefault(str(entity), []).append(period)
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
 
     def _entities(self, inputs: Sequence[Entities]) -> Entities:
         # Only here are all entities seen at once: `_apply` may get a tile's share of them.

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.call import Call, Ports
+from dataflow_core.graph.call import Call, ForecastEffect, Ports
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.node import Builtin, Traced
@@ -41,6 +41,12 @@ class Select(Builtin):
     def __init__(self, fields: str | Sequence[str]) -> None:
         self.fields = parse_field_names(fields, "Select's fields")
 
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
+
+    def _output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        return field if field in self.fields else None
+
     def _apply(self, call: Call) -> Block:
         return call.inputs[0].select(self.fields)
 
@@ -58,6 +64,12 @@ class Join(Builtin):
 
     per_entity = True
     _inputs = Ports((), 0, more=True, more_by_name=True)
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
+
+    def _output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        return f"{keyword}_{field}" if keyword else field
 
     def _apply(self, call: Call) -> Block:
         entities = self._entities([block.entities for block in call.inputs])
@@ -86,6 +98,12 @@ class Rename(Builtin):
         self.names, self.prefix = dict(names or {}), prefix
         if None in (prefix, *self.names.values()):
             raise DataFlowError("Rename takes text, not None. To drop fields, use nodes.Select.")
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
+
+    def _output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        return self._new_name(field)
 
     def _apply(self, call: Call) -> Block:
         (x,) = call.inputs
@@ -117,6 +135,12 @@ class Split(Builtin):
 
     def _settings(self) -> dict[str, Any]:
         return dict(self.groups)
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
+
+    def _output_field(self, field: str, keyword: str | None, output: int) -> str | None:
+        return field if field in self.groups[self.outputs[output]] else None
 
     def _compute(self, call: Call) -> tuple[Block, ...]:
         return tuple(call.inputs[0].select(fields) for fields in self.groups.values())

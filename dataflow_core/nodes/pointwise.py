@@ -7,6 +7,7 @@ import numbers
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
+from dataflow_core.graph.call import ForecastEffect
 from dataflow_core.kernels import formula
 from dataflow_core.kernels.formula import Series
 from dataflow_core.nodes.fieldwise import Fieldwise
@@ -36,6 +37,9 @@ class Clip(Fieldwise):
             raise DataFlowError(
                 f"Clip's bounds are {lower!r} and {upper!r}: give numbers, in order."
             )
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
 
     def _gives_integers(self) -> bool:
         return True

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, require_flag, require_whole_number
-from dataflow_core.graph.call import Call
+from dataflow_core.graph.call import Call, ForecastEffect
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Array
@@ -111,6 +111,9 @@ class ForwardFill(Builtin):
     def __init__(self, limit: int) -> None:
         self.limit = require_whole_number(limit, "ForwardFill's limit")
         self.window = self.limit + 1
+
+    def _effect_on_forecasts(self) -> ForecastEffect:
+        return "keeps"
 
     def _apply(self, call: Call) -> Block:
         oldest = np.arange(len(call.span))

@@ -12,7 +12,6 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.alignment import align_columns, labels_of, reindex
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
 
@@ -50,13 +49,6 @@ class ForecastWithTruth:
     forecast: Floats
     truth: Floats
     persistence: Floats
-
-
-def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
-    """Return, for each forecast field of an output, the labels that these bars forecast."""
-    forecasts = plan.graph.producers[output].forecasts()
-    grid = plan.grids[output]
-    return {field: grid.labels(bars + target.horizon) for field, target in forecasts.items()}
 
 
 def pair_with_truth(

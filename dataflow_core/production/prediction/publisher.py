@@ -37,8 +37,8 @@ from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.training.mlflow_display import describe_training
-from dataflow_core.scoring.forecast_errors import target_times
 from dataflow_core.scoring.missing_values import WHY_EMPTY, MissingValueCounts
+from dataflow_core.scoring.pairing import target_times
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
 from dataflow_core.timeline.span import Span
