@@ -5,17 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from dataflow_core.graph.data.values import Array
+from dataflow_core.nodes.models import text_support
 
 # Without a random_state, these libraries use fixed seeds of their own.
 _SELF_SEEDING = frozenset({"lightgbm", "xgboost"})
 
 
-def seeded_clone(estimator: Any) -> Any:
+def seeded_clone(estimator: Any, samples: pd.DataFrame | None = None) -> Any:
     """Return an unfitted copy in which each `random_state` of None has a seed.
 
     Otherwise each fit would give other numbers. The outermost seed is 0, and the others count up,
     so that two like members of an ensemble still differ.
+
+    Args:
+        samples: What the copy is to be fitted on. It is set up to accept their categoricals.
     """
     from sklearn.base import clone
 
@@ -25,6 +31,8 @@ def seeded_clone(estimator: Any) -> Any:
             part.set_params(random_state=seed)
         else:
             part.random_state = seed
+    if samples is not None:
+        text_support.enable_categories(copy, samples)
     return copy
 
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, listing, plural, require_whole_number
+from dataflow_core.errors import DataFlowError, listing, plural, require_whole_number, warn
 from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entity, entity_count
 from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
-from dataflow_core.nodes.models import estimators, fitting
+from dataflow_core.nodes.models import categories, estimators, fitting
 from dataflow_core.nodes.models.base import Cells, Learning, Missing, require_method, select_cells
 
 
@@ -32,6 +32,10 @@ class Model(Learning):
 
     The output field has the target's name, or `temp+6` for each of several horizons. Linear
     models are bit-exact across tilings, and other estimators agree within tolerance.
+
+    A text feature becomes categories, which are fixed at the fit: native ones for
+    HistGradientBoosting, LightGBM and XGBoost, and else one-hot columns. A category that is new
+    later counts as none of them, with a warning. A Pipeline with its own encoder gets the text.
 
     Args:
         estimator: A regressor, a classifier or a Pipeline. It is cloned, not changed. A
@@ -61,6 +65,8 @@ class Model(Learning):
     classes_: list[Any]
     # For each estimator that was fitted on the codes 0, 1, 2..., the labels that they stand for.
     _labels_: Mapping[tuple[int, Entity | None], Array] = MappingProxyType({})
+    # For each estimator that was fitted on text features, their categories.
+    _categories_: Mapping[tuple[int, Entity | None], categories.Categories] = MappingProxyType({})
 
     def __init__(
         self,
@@ -111,7 +117,7 @@ class Model(Learning):
         self.kind_ = values.kind_of(target)
         has_target = np.isfinite(target) if self.kind_ == "float" else ~values.is_missing(target)
         usable = self._usable_cells(x)
-        self.estimators_, self._labels_ = {}, (coded := {})
+        self.estimators_, self._labels_, self._categories_ = {}, (coded := {}), (learned := {})
         for horizon in self._horizons:
             labelled = usable[:, : max(len(x.span) - horizon, 0)] & has_target[:, horizon:]
             if not labelled.any():
@@ -123,7 +129,11 @@ class Model(Learning):
                     labels = labels.astype(bool) if self.kind_ == "boolean" else labels
                     if is_classification and fitting.needs_class_codes(self.estimator, labels):
                         coded[horizon, entity], labels = np.unique(labels, return_inverse=True)
-                    self.estimators_[horizon, entity] = self._fit_estimator(x, cells, labels)
+                    samples = self._samples(x, cells)
+                    if known := categories.learn_categories(samples):
+                        learned[horizon, entity] = known
+                        samples = categories.encode_categories(samples, known, self.estimator)
+                    self.estimators_[horizon, entity] = self._fit_estimator(samples, cells, labels)
         self._report_unused_samples(call.node_id, x, usable, {self.target_: target})
         fitted = self.estimators_ if is_classification else ()
         self.classes_ = sorted({label for key in fitted for label in self._classes_of(key)})
@@ -150,15 +160,15 @@ class Model(Learning):
             "Fit on a longer interval that holds data."
         )
 
-    def _fit_estimator(self, x: Block, cells: Cells, labels: Array) -> Any:
-        """Return a clone of the estimator, fitted on these cells and weighted by `half_life`."""
+    def _fit_estimator(self, samples: pd.DataFrame, cells: Cells, labels: Array) -> Any:
+        """Return a clone of the estimator, fitted on these cells' samples, weighted by age."""
         weights = {}
         if self.half_life is not None:
             age = cells[1].max() - cells[1]
             weights[str(fitting.weight_argument(self.estimator))] = 0.5 ** (age / self.half_life)
-        estimator = fitting.seeded_clone(self.estimator)
+        estimator = fitting.seeded_clone(self.estimator, samples)
         target = labels[:, np.newaxis] if fitting.needs_target_column(estimator) else labels
-        estimator.fit(self._samples(x, cells), target, **weights)
+        estimator.fit(samples, target, **weights)
         require_method(estimator, "predict_proba" if self.probabilities else "predict")
         return estimator
 
@@ -177,13 +187,29 @@ class Model(Learning):
             for entity, rows in self._groups(x):
                 cells = select_cells(usable, rows)
                 if (horizon, entity) in self.estimators_ and len(cells[0]):
-                    results = self._predict_fields(horizon, entity, self._samples(x, cells))
+                    samples = self._encode(call.node_id, (horizon, entity), self._samples(x, cells))
+                    results = self._predict_fields(horizon, entity, samples)
                     for name, result in zip(names, results, strict=True):
                         fields[name][cells] = result
         return x.with_fields(fields)
 
+    def _encode(
+        self, node_id: str, key: tuple[int, Entity | None], samples: pd.DataFrame
+    ) -> pd.DataFrame:
+        """Return the samples with their text as one estimator was fitted. Warn of new values."""
+        known = self._categories_.get(key, {})
+        encoded = categories.encode_categories(samples, known, self.estimator)
+        for name, unseen in categories.find_unseen(samples, known, self.estimator).items():
+            warn(
+                f"Node {node_id!r} was fitted without {listing(map(repr, unseen))} in its feature "
+                f"{name!r}, and forecasts there as if it had no category. Fit again to learn them."
+            )
+        return encoded
+
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
-        """Return formulas for a pooled linear regression that drops missing values, else None."""
+        """Return formulas for a pooled linear regression on numbers that drops missing values."""
+        if self._categories_:
+            return None
         fields = {}
         for (horizon, entity), estimator in self.estimators_.items():
             if entity is not None or self.missing != "drop" or not estimators.is_linear(estimator):
@@ -241,8 +267,8 @@ def linear_coefficients(node: Node) -> dict[str, float]:
     """Return the coefficients of a fitted linear `Model` by name, or {} for any other node.
 
     A name is the feature, then the horizon if there are several, then the entity unless the model
-    is pooled: "temp +6 north". Where the coefficients do not match the features one to one, as
-    after a Pipeline's PCA, their positions take the features' place.
+    is pooled: "temp +6 north". A category is a feature such as "kind=shop". Where the coefficients
+    do not match the features one to one, as after a Pipeline's PCA, positions take their place.
     """
     if not isinstance(node, Model):
         return {}
@@ -250,7 +276,8 @@ def linear_coefficients(node: Node) -> dict[str, float]:
     for (horizon, entity), estimator in getattr(node, "estimators_", {}).items():
         final_step = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
         weights = np.ravel(getattr(final_step, "coef_", []))
-        names = node.features_ if len(weights) == len(node.features_) else range(len(weights))
+        features = getattr(estimator, "feature_names_in_", node.features_)
+        names = features if len(weights) == len(features) else range(len(weights))
         suffix = f" +{horizon}" if node._several else ""  # noqa: SLF001
         if entity is not None:
             suffix += f" {entity}"
