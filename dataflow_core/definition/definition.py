@@ -20,11 +20,13 @@ from dataflow_core.definition.factories import make_object, modules_used
 from dataflow_core.definition.importer import SystemPackage
 from dataflow_core.definition.overrides import apply_overrides
 from dataflow_core.engine.dag import Dag, dag_of, graph_of
+from dataflow_core.engine.embargoes import graph_embargo, with_embargo
 from dataflow_core.engine.plan import Plan, with_fixed_edges
 from dataflow_core.errors import SYSTEM_PACKAGE, DataFlowError, choices, listing, user_code_location
 from dataflow_core.graph.config import Config, ConfigUsage, flatten
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.source import Reader, paths_relative_to
+from dataflow_core.timeline.moments import duration_ns
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,7 @@ class Definition:
             )
         if self.fixed_edges:
             dag = dag_of(with_fixed_edges(graph_of(dag)))
+        dag = self._with_embargo(dag)
         # Keep the modules in sys.modules while the graph lives, to save and load its state.
         weakref.finalize(graph_of(dag), package.unload)
         return dag
@@ -146,6 +149,13 @@ class Definition:
         """Open the plan that computes the published outputs. Without `dag`, build the graph."""
         graph = graph_of(dag or self.build())
         return Plan.open(graph, self.outputs(graph), readers)
+
+    def _with_embargo(self, dag: Dag) -> Dag:
+        """Return the graph whose sources with `ahead=` are read with this system's embargo."""
+        graph, stated = graph_of(dag), self.spec.production.embargo
+        embargo = graph_embargo(graph) if stated is None else duration_ns(stated, "embargo")
+        bound = with_embargo(graph, embargo)
+        return dag if bound is graph else dag_of(bound)
 
     def _load_builder(self, package: SystemPackage) -> Any:
         members = vars(package.load(self.code.module))

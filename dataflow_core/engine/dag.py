@@ -147,6 +147,7 @@ class Dag:
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])
             plan = plan.at(plan.moment(as_of, "as_of"))
             embargo_ns = None if embargo is None else plan.embargo(embargo)
+            plan = plan if embargo_ns is None else plan.with_embargo(embargo_ns)
             interval = plan.interval(start, end)
             fit_steps(plan, *interval, embargo_ns)
             left_out.warn_of_losses(plan, *interval)
@@ -216,8 +217,9 @@ class Dag:
                 delay of a source; with a `known_at` column it must be given.
             delays: What if these sources were later by so much? The embargo stays as it is.
         """
-        plan = with_delays(self._plan(outputs), delays)
+        plan = self._plan(outputs)
         embargo_ns = plan.embargo(embargo)
+        plan = with_delays(plan.with_embargo(embargo_ns), delays)
         interval = plan.interval(start, end)
         blocks = run_batch(plan, *interval, as_tile(tile), progress, embargo_ns)
         result = Result({name: result_frame(block) for name, block in blocks.items()})

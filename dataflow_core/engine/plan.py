@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from dataflow_core.engine import embargoes
 from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.errors import DataFlowError, NodeError, listing, warn
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
-from dataflow_core.graph.source import Reader, open_source, source_delay
+from dataflow_core.graph.source import Reader, open_source, steps_ahead
 from dataflow_core.graph.windows import needed_spans
 from dataflow_core.timeline.edges import (
     find_wall_clock_grid,
@@ -58,7 +59,10 @@ class Plan:
     def open(
         cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader] | None = None
     ) -> Plan:
-        """Open the sources that `outputs` need, except those that `readers` already has."""
+        """Open the sources that `outputs` need, except those that `readers` already has.
+
+        Sources with `ahead=` are read with the graph's own embargo: see `with_embargo`.
+        """
         given = readers or {}
         plan = cls._open(graph, outputs, given)
         if find_wall_clock_grid(plan.grids.values()) and (joins := _other_joins(plan)):
@@ -67,8 +71,8 @@ class Plan:
             with suppress(DataFlowError):
                 kept = {**_off_wall_clock(plan.readers), **given}
                 whole = cls._open(plan.graph, [*outputs, *joins], kept)
-                return whole.derive(whole.graph, outputs)
-        return plan
+                plan = whole.derive(whole.graph, outputs)
+        return plan.with_embargo(embargoes.graph_embargo(graph))
 
     @classmethod
     def _open(cls, graph: Graph, outputs: Sequence[str], readers: Mapping[str, Reader]) -> Plan:
@@ -111,6 +115,15 @@ class Plan:
     def with_nodes(self, nodes: Mapping[str, Node]) -> Plan:
         """Return the plan with these nodes, such as fitted ones, in place of those with the ids."""
         return self.derive(self.graph.copy(nodes), self.outputs) if nodes else self
+
+    def with_embargo(self, embargo: int) -> Plan:
+        """Return the plan whose sources with `ahead=` are read as known so long after each bar."""
+        graph = embargoes.with_embargo(self.graph, embargo)
+        readers = {id: reader.with_embargo(embargo) for id, reader in self.readers.items()}
+        if graph is self.graph and readers == self.readers:
+            return self
+        steps = tuple(graph.steps[step.id] for step in self.steps)
+        return replace(self, graph=graph, steps=steps, readers=readers)
 
     def at(self, as_of: int | None) -> Plan:
         """Return the plan that reads only what was known at this moment."""
@@ -156,17 +169,10 @@ class Plan:
         return first, last
 
     def embargo(self, stated: Duration | None) -> int:
-        """Return the stated embargo in nanoseconds, or else the largest delay of a source."""
+        """Return the stated embargo in nanoseconds, or else the default."""
         if stated is not None:
             return duration_ns(stated, "embargo")
-        delays = {step.id: source_delay(step.node) for step in self.steps if step.is_source}
-        for id, delay in delays.items():
-            if delay is None:
-                raise DataFlowError(
-                    f"Source {id!r} has a known_at column or a delay of months, so say how long "
-                    "each bar waits for its rows: set the embargo, such as '1h'."
-                )
-        return max(delay or 0 for delay in delays.values())
+        return embargoes.default_embargo(self.graph, self.steps)
 
     def spans(self, wanted: Mapping[str, Span]) -> dict[str, Span]:
         """Return the bars that each node must give for the wanted ones, warm-up included.
@@ -198,7 +204,10 @@ class Plan:
 
     @cached_property
     def extents(self) -> dict[str, Span]:
-        """Each stream's bars, from the first that the sources' rows reach to the last."""
+        """Each stream's bars, from the first that the sources' rows reach to the last.
+
+        An input that is known ahead reaches into the future, so it counts only if it is alone.
+        """
         extents: dict[str, Span] = {}
         for step in self.steps:
             if step.is_source:
@@ -209,10 +218,24 @@ class Plan:
                 extent = _finished_bins(extents[step.inputs[0]], fine, coarse)
             else:
                 extent = EMPTY
-                for name in _inputs_on_output_grid(step):
+                for name in self.observed(_inputs_on_output_grid(step)):
                     extent |= extents[name]
             extents.update(dict.fromkeys(step.streams, extent))
         return extents
+
+    def observed(self, streams: Collection[str]) -> list[str]:
+        """Return the streams that tell how far the data goes: those not known ahead, else all."""
+        return [name for name in streams if name not in self._known_ahead] or list(streams)
+
+    @cached_property
+    def _known_ahead(self) -> set[str]:
+        """The streams whose bars all come from sources with `ahead=`."""
+        streams: set[str] = set()
+        for step in self.steps:
+            inputs = _inputs_on_output_grid(step)
+            if streams.issuperset(inputs) if inputs else steps_ahead(step.node):
+                streams.update(step.streams)
+        return streams
 
     @cached_property
     def stops(self) -> Mapping[str, int]:

@@ -8,6 +8,7 @@ the public classes' surface. Everyone else uses the functions at the end of this
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -83,7 +84,14 @@ class Reader(ABC):
 
     @abstractmethod
     def rows(self, span: Span) -> Rows:
-        """Return every version of the rows behind these bars, each with its knowledge time."""
+        """Return every version of the rows behind these bars, each with its knowledge time.
+
+        For a source with `ahead=`, those include rows of later bars: see `rows_span`.
+        """
+
+    def with_embargo(self, embargo: int) -> Reader:
+        """Return the reader for bars decided with this embargo. It matters only with `ahead=`."""
+        return self
 
     def count_left_out(self, after: int | None, until: int | None, pieces: int) -> dict[str, int]:
         """Count, by reason, the table's rows with `after < time <= until` that are in no bar.
@@ -121,6 +129,10 @@ class Source(Node):
     _delay: int | None = 0
     # Several rows of one bar and entity are separate events, and not revisions of one another.
     _of_events = False
+    # The number of later bars whose rows each bar reads: the source's `ahead=`, or 0.
+    _steps_ahead = 0
+    # The embargo that says when the fields of `ahead=` are read. `Plan` sets it, on a copy.
+    _embargo: int | None = None
 
     def _ports(self) -> Ports:
         return Ports((), 0)
@@ -145,6 +157,13 @@ class Source(Node):
         This is optional. A served model uses it for the frames that come with a request.
         """
         raise DataFlowError(f"{self._title} cannot take its data from a frame.")
+
+    def _look_ahead(self, reader: Reader, delay: int | None) -> Reader:
+        """Return the reader with the fields that `ahead=` adds. By default there are none.
+
+        `delay` is None if the knowledge times of the reader's rows hold as they are.
+        """
+        return reader
 
     def _declared_grid(self) -> Grid | None:
         """Return the grid for the checks made while a graph is built, or None if it is unknown.
@@ -191,17 +210,20 @@ class Sink(Node):
 
 def open_source(source: Node) -> Reader:
     """Open a source on its data as it stands now."""
-    return cast(Source, source)._open()
+    source = cast(Source, source)
+    return source._look_ahead(source._open(), source._delay)
 
 
 def open_on_rows(source: Node, rows: Rows) -> Reader:
     """Open a source as if `rows` were all of its data."""
-    return cast(Source, source)._open_on_rows(rows)
+    source = cast(Source, source)
+    return source._look_ahead(source._open_on_rows(rows), None)
 
 
 def open_on_frame(source: Node, table: pd.DataFrame) -> Reader:
     """Open a source as if `table` were what its file holds."""
-    return cast(Source, source)._open_on_frame(table)
+    source = cast(Source, source)
+    return source._look_ahead(source._open_on_frame(table), source._delay)
 
 
 def declared_grid(source: Node) -> Grid | None:
@@ -215,6 +237,28 @@ def source_delay(source: Node) -> int | None:
     It is None if each row has a knowledge time of its own.
     """
     return cast(Source, source)._delay
+
+
+def steps_ahead(node: Node) -> int:
+    """Return a source's `ahead=`, or 0 if it has none or the node is no source."""
+    return node._steps_ahead if isinstance(node, Source) else 0
+
+
+def rows_span(source: Node, span: Span) -> Span:
+    """Return the bars whose rows a source reads for `span`: with `ahead=`, some later ones too."""
+    return Span(span.start, span.stop + steps_ahead(source)) if span else span
+
+
+def source_embargo(source: Node) -> int | None:
+    """Return the embargo that a source with `ahead=` was given, or None if it has none yet."""
+    return cast(Source, source)._embargo
+
+
+def source_with_embargo(source: Node, embargo: int) -> Source:
+    """Return a copy of a source with `ahead=`, whose bars are decided with this embargo."""
+    bound = copy.copy(cast(Source, source))
+    bound._embargo = embargo
+    return bound
 
 
 def is_event_source(source: Node) -> bool:

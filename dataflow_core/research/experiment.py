@@ -76,11 +76,11 @@ class Experiment:
         self.outputs = graph.streams_named(outputs)
         self.truths = graph.streams_named(truths) if truths else []
         plan = Plan.open(graph, list(dict.fromkeys([*self.outputs, *self.truths])))
-        plan = restrict_to_universe(plan, options.universe)
+        self.embargo = plan.embargo(options.embargo)
+        plan = restrict_to_universe(plan.with_embargo(self.embargo), options.universe)
         as_of = plan.moment(options.as_of, "as_of")
         self.as_of = WallClock().now() if as_of is None else as_of
         self.plan, self.grid = plan.at(self.as_of), plan.grid
-        self.embargo = plan.embargo(options.embargo)
         start, end = plan.interval(options.start, options.end)
         extent = self.plan.extents[self.outputs[0]]
         self.bars = self.plan.wanted(self.outputs[0], start, end) & extent

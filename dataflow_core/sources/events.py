@@ -68,6 +68,11 @@ class Events(Tabular):
     ) -> None:
         if "duplicates" in reading:
             raise DataFlowError("Events has no duplicates=: two events at one time both count.")
+        if reading.pop("ahead", None) is not None:
+            raise DataFlowError(
+                "Events has no ahead=. Sum the events into one row for each bar, with a known_at "
+                "column if the sum grows over time, and read those with Table(..., ahead=N)."
+            )
         self._options = Options.from_keywords(reading)
         if reading:
             self.reading = reading

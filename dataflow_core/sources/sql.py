@@ -36,6 +36,7 @@ class Sql(Table):
         delay: Duration | None = None,
         label: Literal["start", "end"] | None = None,
         *,
+        ahead: int | None = None,
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
@@ -46,6 +47,7 @@ class Sql(Table):
         self._address, self.table = Address.parse(url), table
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
+        self._set_ahead(ahead)
         if self._columns.entity_parts:
             raise DataFlowError("Sql takes one column for entity=. Join them in a view.")
 

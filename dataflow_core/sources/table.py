@@ -53,6 +53,9 @@ class Table(Tabular):
             It may be months, such as "1 month". The embargo must then be stated.
         label: "start" if times are bars' opening times; they move to the bars' ends. A date
             names the period that begins on it or, with "end", the one that ends with it.
+        ahead: Add `temp+1` to `temp+N` beside each field `temp`: the value for the bar that many
+            steps later, as known at this bar's decision time. Without `known_at` it states that
+            rows are known so early, and `delay` counts from the bar N steps before a row's own.
         calendar: An exchange's code, such as "XNYS": bars exist only in its sessions.
         offset: Shifts the bars, as "30min" does to hours, and "6h" to days.
         entities: Read only these. One that the data lacks is missing throughout.
@@ -74,6 +77,8 @@ class Table(Tabular):
         sheet: The workbook's sheet, where several could be meant.
     """
 
+    ahead: int | None = None
+
     def __init__(
         self,
         path_or_frame: PathOrFrame,
@@ -86,6 +91,7 @@ class Table(Tabular):
         delay: Duration | None = None,
         label: Literal["start", "end"] | None = None,
         *,
+        ahead: int | None = None,
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
@@ -124,7 +130,18 @@ class Table(Tabular):
         vars(self).update(vars(self._options))
         self._set_bars(freq, label, calendar, offset)
         self._set_columns(time, entity, fields, known_at, tz, delay, entities)
+        self._set_ahead(ahead)
         self._set_data(path_or_frame)
+
+    def _set_ahead(self, ahead: int | None) -> None:
+        super()._set_ahead(ahead)
+        if self.ahead and self.freq is None:
+            raise DataFlowError("ahead= needs freq=, to tell which bars come next.")
+        if self.ahead and self._delay_in_months:
+            raise DataFlowError(
+                "ahead= takes no delay= of months. For rows that are known later, give a smaller "
+                "ahead=, or a known_at= column."
+            )
 
     def _set_bars(
         self,

@@ -29,7 +29,7 @@ from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Node
-from dataflow_core.graph.source import is_event_source, source_delay
+from dataflow_core.graph.source import Reader, is_event_source, source_delay
 from dataflow_core.timeline.exchange import ExchangeGrid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
@@ -168,20 +168,21 @@ class RowCounter:
         omissions: Omissions = Counter()
         ends_with_data = until is None
         for piece in bars.cut(self._pieces):
-            if can_be_late and not route.join and self._has_late_rows(reader.rows(piece)):
+            if can_be_late and not route.join and self._has_late_rows(reader, piece):
                 suspects = piece
             else:
                 suspects = self._find_suspects(route, piece, ends_with_data)
             if not suspects:
                 continue
-            rows = _distinct_rows(reader.rows(suspects).known_by(plan.as_of), source)
+            rows = _distinct_rows(reader.rows(suspects).over(suspects).known_by(plan.as_of), source)
             for key, mask in self._follow(route, rows.position, rows.known_at, ends_with_data):
                 omissions[key] += int(mask.sum())
             if route.join:
                 omissions += _count_unjoined(plan, route, rows, suspects)
         return omissions
 
-    def _has_late_rows(self, rows: Rows) -> bool:
+    def _has_late_rows(self, reader: Reader, bars: Span) -> bool:
+        rows = reader.rows(bars).over(bars)
         decided_at = rows.grid.completions(rows.position) + (self._embargo or 0)
         return bool((rows.known_at > decided_at).any())
 

@@ -35,6 +35,7 @@ def simulate_tile(
 
     The plan must have no node with a carry. Its `as_of` caps every decision time.
     """
+    plan = plan.with_embargo(embargo)
     blocks: dict[str, Block] = {}
     for output_group in output_groups(replace(plan, outputs=tuple(wanted))):
         for span in dict.fromkeys(wanted[name] for name in output_group.outputs):

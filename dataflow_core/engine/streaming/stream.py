@@ -64,6 +64,7 @@ class Stream:
         self._resume_from = None if checkpoint is None else load_checkpoint(checkpoint)
         if self._resume_from:
             plan = self._resume_from.with_its_edges(plan)
+        plan = plan.with_embargo(embargo)
         self.overruns = 0
         self._plan, self._interval, self._embargo, self._clock = plan, interval, embargo, clock
         self._sinks = {name for name in plan.outputs if plan.graph.producers[name].is_sink}

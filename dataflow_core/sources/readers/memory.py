@@ -12,6 +12,7 @@ from dataflow_core.graph.data.block import Block, Entities, entity_count
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Array
 from dataflow_core.graph.source import Reader, Source
+from dataflow_core.sources.readers.ahead import AheadReader, check_ahead
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
@@ -72,8 +73,17 @@ class VersionedSource(Source):
     That is so for every source with data but `Events`, which aggregates such rows.
     """
 
+    def _set_ahead(self, ahead: int | None) -> None:
+        """Check and keep the argument `ahead`, in a source that takes it."""
+        self.ahead = check_ahead(ahead)
+        self._steps_ahead = self.ahead or 0
+
     def _open_on_rows(self, rows: Rows) -> Reader:
         return VersionsReader(rows)
+
+    def _look_ahead(self, reader: Reader, delay: int | None) -> Reader:
+        steps = self._steps_ahead
+        return AheadReader(reader, steps, self._embargo or 0, delay) if steps else reader
 
 
 class PanelReader(Reader):

@@ -1,0 +1,180 @@
+"""`ahead=` in batch runs, against a lookup of each cell in plain pandas."""
+
+import pickle
+import sqlite3
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dataflow_core import Dag, DataFlowError, Node, Tile, nodes
+from dataflow_core.graph.source import open_source
+from dataflow_core.sources import Events, Sql, Table
+from tests.vintages import cells_as_known, cells_of, vintages
+
+AHEAD = 4
+# The clocks go back in the night to 27 October.
+HOURS = pd.date_range("2024-10-26 06:00", periods=50, freq="1h", tz="Europe/Berlin")
+COLUMNS = {"time": "valid", "entity": "zone", "known_at": "issued"}
+MINUTE = pd.Timedelta("1min")
+
+
+def weather(data, **options):
+    dag = Dag()
+    dag.add("weather", Table(data, **{**COLUMNS, "freq": "1h", "ahead": AHEAD, **options}))
+    return dag
+
+
+def plan(values, **options):
+    frame = pd.DataFrame({"promo": values}, HOURS[10 : 10 + len(values)])
+    return Table(frame, freq="1h", **options)
+
+
+def assert_as_known(frame, table, labels=HOURS, zone=None, **options):
+    assert cells_of(frame, zone) == cells_as_known(table, labels, frame.index, AHEAD, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("late", [False, True])
+def test_each_step_is_the_latest_issue_by_the_decision(seed, late):
+    table = vintages(HOURS[6:-6], seed, late=late)
+    dag = weather(table)
+    batch = dag.predict()["weather"]
+    assert batch.index[0] == table["valid"].min() - pd.Timedelta(hours=AHEAD)
+    assert batch.index[-1] == table["valid"].max()
+    assert list(batch.columns.unique(0))[:7] == [
+        *("temp", "temp+1", "temp+2", "temp+3", "temp+4", "sky", "sky+1")
+    ]
+    assert_as_known(batch, table)
+    as_of = HOURS[20] + 15 * MINUTE
+    assert_as_known(dag.predict(as_of=as_of)["weather"], table, as_of=as_of)
+    assert_as_known(dag.simulate()["weather"], table, simulated=True)
+    for embargo in 20 * MINUTE, 130 * MINUTE:
+        simulated = dag.simulate(embargo=embargo, tile=7)["weather"]
+        assert_as_known(simulated, table, embargo=embargo, simulated=True)
+    delayed = dag.simulate(embargo="20min", delays={"weather": "70min"})["weather"]
+    later = table.assign(issued=table["issued"] + 70 * MINUTE)
+    assert_as_known(delayed, later, embargo=20 * MINUTE, simulated=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tile": 1},
+        {"tile": Tile(9, entities=1, fields=3)},
+        {"tile": Tile(11, entities=1), "executor": "threads", "workers": 2},
+    ],
+)
+def test_tiles_and_executors_give_the_same(options):
+    table = vintages(HOURS[6:-6], late=True)
+    assert_as_known(weather(table).predict(**options)["weather"], table)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "sql", "pickle"])
+def test_every_form_of_table(form, tmp_path):
+    table = vintages(HOURS[6:-6], 1).drop(columns="frost")
+    path = tmp_path / f"weather.{form}"
+    if form == "sql":
+        with sqlite3.connect(path) as connection:
+            table.astype({"valid": str, "issued": str}).to_sql("w", connection, index=False)
+        connection.close()
+        dag = Dag()
+        source = Sql(f"sqlite:///{path}", "w", **COLUMNS, freq="1h", tz=HOURS.tz.key, ahead=AHEAD)
+        dag.add("weather", source)
+    elif form == "pickle":
+        dag = pickle.loads(pickle.dumps(weather(table)))
+    else:
+        getattr(table, f"to_{form}")(path, index=False)
+        dag = weather(path, tz=HOURS.tz.key)
+    assert_as_known(dag.predict(tile=13)["weather"], table)
+    # No bar with a row is complete yet, but the first issue is known.
+    as_of = table["issued"].min()
+    first = dag.predict(as_of=as_of)["weather"]
+    assert len(first) > 1
+    assert_as_known(first, table, as_of=as_of)
+
+
+@pytest.mark.parametrize(
+    ("freq", "length"),
+    [("1D", {"days": 1}), ("B", {"days": 1}), ("W-MON", {"days": 7}), ("MS", {"months": 1})],
+)
+def test_calendar_bars_without_entities(freq, length):
+    labels = pd.date_range("2024-03-01", periods=40, freq=freq, tz="Europe/Berlin")
+    completions = labels + pd.DateOffset(**length)
+    table = vintages(labels[6:-6], zones="a", completions=completions[6:-6])
+    dates = table.drop(columns="zone").assign(valid=table["valid"].dt.date)
+    dag = weather(dates, entity=None, freq=freq, tz="Europe/Berlin")
+    frame = dag.simulate(embargo="15min")["weather"]
+    assert_as_known(frame, table, labels, "a", embargo=15 * MINUTE, completions=completions)
+
+
+def test_a_batch_and_a_fit_take_the_largest_delay_of_the_graph():
+    table = vintages(HOURS[6:-6])[["valid", "zone", "issued", "temp"]]
+    dag = weather(table)
+    dag.add("load", plan([1.0] * 20, delay="20min"))
+    assert_as_known(dag.predict(outputs="weather")["weather"], table, embargo=20 * MINUTE)
+    assert_as_known(dag.simulate(outputs="weather")["weather"], table, embargo=20 * MINUTE)
+
+    class Keep(Node):
+        def fit(self, x):
+            self.seen_ = x
+
+        def predict(self, x):
+            return x
+
+    dag.add("keep", Keep(), "weather")
+    assert_as_known(dag.fit()["keep"].seen_, table, embargo=20 * MINUTE)
+    assert_as_known(dag.fit(embargo="45min")["keep"].seen_, table, embargo=45 * MINUTE)
+
+
+def test_a_plan_is_known_as_early_as_stated():
+    dag = Dag()
+    dag.add("plan", plan([1, 2, 3, 4], ahead=2, delay="10min"))
+
+    def rows(result):
+        return result["plan"].astype(float).fillna(0).to_numpy().tolist()
+
+    whole = [[0, 0, 1], [0, 1, 2], [1, 2, 3], [2, 3, 4], [3, 4, 0], [4, 0, 0]]
+    assert dag.predict()["plan"].index[0] == HOURS[8]
+    assert rows(dag.predict()) == rows(dag.simulate()) == whole
+    assert rows(dag.predict(as_of=HOURS[10] + 10 * MINUTE)) == whole[:3]
+    assert rows(dag.predict(as_of=HOURS[10])) == [*whole[:2], [1, 2, 0]]
+    too_early = [[*row[:2], 0] for row in whole]
+    assert rows(dag.simulate(embargo="5min")) == too_early
+    assert rows(dag.simulate(delays={"plan": "1min"})) == too_early
+    assert not dag.simulate(embargo="5min").notes
+
+
+def test_the_steps_of_a_plan_share_one_array():
+    reader = open_source(plan(np.arange(30.0), ahead=9))
+    fields = reader.read_all(reader.extent(None), None).fields
+    assert all(np.shares_memory(fields["promo"], array) for array in fields.values())
+
+
+def test_a_plan_does_not_lengthen_what_reads_it_beside_other_data():
+    dag = Dag()
+    dag.add("sales", Table(pd.DataFrame({"sold": 1.0}, HOURS[10:20]), freq="1h"))
+    dag.add("plan", plan([1.0] * 30, ahead=3))
+    dag.add("next", nodes.Select("promo+3"), "plan")
+    dag.add("both", nodes.Merge(), "next", "sales")
+    for result in dag.predict(), dag.simulate():
+        assert result["both"].index.equals(HOURS[10:20])
+        assert not result.notes
+
+
+@pytest.mark.parametrize("ahead", [0, -1, 1.5, "48h", True, 10**9])
+def test_ahead_must_be_a_number_of_bars(ahead):
+    with pytest.raises(DataFlowError, match=r"ahead.* bars"):
+        plan([1.0], ahead=ahead)
+
+
+def test_what_ahead_cannot_mean_is_refused():
+    frame = pd.DataFrame({"x": 1.0, "x+2": 2.0}, HOURS)
+    with pytest.raises(DataFlowError, match="needs freq="):
+        Table(frame, ahead=1)
+    with pytest.raises(DataFlowError, match="no delay= of months"):
+        Table(frame, freq="1h", ahead=1, delay="1 month")
+    with pytest.raises(DataFlowError, match="Events has no ahead="):
+        Events(frame, freq="1h", how={"x": "sum"}, ahead=1)
+    with pytest.raises(DataFlowError, match=r"adds the field 'x\+2', which the data has"):
+        open_source(Table(frame, freq="1h", ahead=2))
