@@ -156,7 +156,7 @@ def test_a_plan_does_not_lengthen_what_reads_it_beside_other_data():
     dag.add("sales", Table(pd.DataFrame({"sold": 1.0}, HOURS[10:20]), freq="1h"))
     dag.add("plan", plan([1.0] * 30, ahead=3))
     dag.add("next", nodes.Select("promo+3"), "plan")
-    dag.add("both", nodes.Merge(), "next", "sales")
+    dag.add("both", nodes.Join(), "next", "sales")
     for result in dag.predict(), dag.simulate():
         assert result["both"].index.equals(HOURS[10:20])
         assert not result.notes
