@@ -65,6 +65,7 @@ from dataflow_core.nodes.rolling import (
     RollingZScore,
 )
 from dataflow_core.nodes.shifts import Diff, ForwardFill, Lag, Lags, Returns
+from dataflow_core.nodes.totals import SumBy
 
 __all__ = [
     "Add",
@@ -109,6 +110,7 @@ __all__ = [
     "Select",
     "Split",
     "Subtract",
+    "SumBy",
     "Transform",
     "Twap",
     "Universe",

@@ -193,6 +193,7 @@ REFUSED = [
     nodes.RollingMin(2),
     nodes.RollingQuantile(3, 0.25),
     nodes.RollingSum(2),
+    nodes.SumBy(),
 ]
 
 

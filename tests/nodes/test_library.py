@@ -110,6 +110,13 @@ def universe(x):
     return out
 
 
+REGIONS = {"a": "north", "b": "south", "c": "north", "d": "north", "e": "south", "z": "south"}
+
+
+def regional_sums(x):
+    return x.T.groupby(REGIONS).sum(min_count=1).T
+
+
 def side_by_side(*frames):
     return pd.concat(frames, axis=1)
 
@@ -195,6 +202,7 @@ CASES = [
     (nodes.Select("volume"), lambda x: x[["volume"]]),
     (nodes.Split(first="p", second=["volume"]), lambda x: x[["p"]]),
     (nodes.Subtract(), lambda x, y: x - y),
+    (nodes.SumBy(REGIONS, skip_missing=True), by_field(regional_sums)),
     (nodes.Transform(PCA(2)), lambda x: predict_wide(x, pca_scores)),
     (nodes.Twap("6h"), lambda x: field("twap", whole_bins(bins(x["p"]).mean()))),
     (nodes.Universe({"a": ("2024-01-03", None), "b": [(None, "2024-01-05")]}), universe),
