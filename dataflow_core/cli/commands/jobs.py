@@ -123,14 +123,20 @@ def reconcile(
     """Compare production with research, and name each cause.
 
     By default it covers the bars decided yesterday or, on data that has ended and was only
-    replayed, the last day of that. It exits with 1 if the verdict is failed.
+    replayed, the last day of that. It exits with 1 if the verdict is failed, and with 0 if no bar
+    was due.
 
     Example: dataflow reconcile system.yaml --start 2024-07-01 --end 2024-07-02 --json
     """
     from dataflow_core.production.report.rendering import Report
+    from dataflow_core.production.scheduled import NothingDueError
 
-    with stdout_to_stderr():
-        reconciliation = production.reconcile(system, start, end, mail=mail)
+    try:
+        with stdout_to_stderr():
+            reconciliation = production.reconcile(system, start, end, mail=mail)
+    except NothingDueError as nothing_due:
+        print_result(json, {"verdict": None, "headline": str(nothing_due)}, str(nothing_due))
+        return
     if json:
         delivery = {
             "report": reconciliation.report,

@@ -15,6 +15,7 @@ from pathlib import Path
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.errors import DataFlowError
+from dataflow_core.production.admin.schedule_check import check_issue_schedule
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.database import Database
 from dataflow_core.production.registry.client import Registry
@@ -118,7 +119,8 @@ def _check_system(settings: Settings, path: Path) -> str:
     job, definition = Job.open("doctor", path, settings), Definition.load(path)
     plan = definition.plan().at(WallClock().now())
     require_regular_grids(plan.readers)
-    plan.embargo(job.spec.production.embargo)
+    embargo = plan.embargo(job.spec.production.embargo)
+    issues = check_issue_schedule(plan, job.spec.production.schedules, embargo, WallClock().now())
     if settings.smtp and not mail.resolve_recipients(job):
         raise DataFlowError(
             "Nobody would get its mail. Set production.recipients or DATAFLOW_MAIL_TO"
@@ -131,4 +133,4 @@ def _check_system(settings: Settings, path: Path) -> str:
             ends.append(f"{id!r} reaches {plan.grids[id].name_bar(span.stop - 1)}")
         else:
             ends.append(f"{id!r} is empty")
-    return f"{job.name}: version {champion.number} loads; {'; '.join(ends)}"
+    return f"{job.name}: version {champion.number} loads; {'; '.join([*ends, *issues])}"

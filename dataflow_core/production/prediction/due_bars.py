@@ -99,15 +99,28 @@ def find_due_bars(
     if is_manual_replay:
         first = _first_bar_to_replay(output_group, training, stop)
         return DueBars(Span(first, stop), live_from=stop, replay=True)
-    if training.complete_at is not None:
-        last_trained = grid.first_incomplete(training.complete_at - 1)
-        if last_trained < stop:
+    if (trained_until := find_training_end(output_group, training)) is not None:
+        last_trained = grid.first_incomplete(trained_until - 1)
+        # A model on finer bars may have been trained beyond the last issue. Then wait for the next.
+        if last_trained < stop or trained_until <= moment - embargo:
             first = max(first, last_trained)
     if not request.replay:
         _require_recent_data(job, output_group, Span(first, stop), now)
     is_on_time = end is None and now - moment < DAY
     live_from = first if is_on_time else newest
     return DueBars(Span(first, stop), live_from, request.replay)
+
+
+def find_training_end(output_group: Plan, training: Training) -> int | None:
+    """Return when the last bar was complete that a group's own nodes were trained on, if any.
+
+    A forecast that is issued once a day may end its training hours before an hourly model does.
+    """
+    if training.complete_at is None:
+        return None
+    grids = [output_group.grids[step.streams[0]] for step in output_group.steps if step.needs_fit]
+    ends = (grid.completion(grid.first_incomplete(training.complete_at) - 1) for grid in grids)
+    return max(ends, default=None)
 
 
 def _first_bar_to_replay(output_group: Plan, training: Training, stop: int) -> int:

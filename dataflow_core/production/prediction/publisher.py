@@ -13,6 +13,7 @@ import numpy as np
 from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.batch.single_bar import require_regular_grids
 from dataflow_core.engine.batch.sinks import write_sinks
+from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
@@ -30,6 +31,7 @@ from dataflow_core.production.prediction.due_bars import (
     DueBars,
     PredictRequest,
     find_due_bars,
+    find_training_end,
     find_unpublished,
     next_decision_time,
 )
@@ -86,7 +88,9 @@ class Publisher:
         self.bundle: Bundle = edges.load_as_published(job, version)
         self._dag = self.bundle.build_fitted_dag()
         self._run = job.start_run()
-        self._libraries = library_versions(self.bundle.definition.code.imported_packages())
+        self._libraries = library_versions(
+            self.bundle.definition.code.imported_packages(), graph_of(self._dag)
+        )
         _log.info(
             "Loaded version %s from MLflow run %s: %s.",
             version.number,
@@ -162,7 +166,7 @@ class Publisher:
         That is done only in a catch-up, and goes into `result`. It raises if the request names
         its own start, or if no other version published the bar before these.
         """
-        grid, trained_until = group.grid, self.bundle.training.complete_at
+        grid, trained_until = group.grid, find_training_end(group, self.bundle.training)
         if trained_until is None:
             return bars
         first_allowed = grid.first_incomplete(trained_until - 1)

@@ -261,7 +261,7 @@ class Audit:
     def _find_missing_bars(self, production: Plan, research: BatchRun | None) -> None:
         """Count the due bars, and add a finding for each output group that lacks some."""
         for group in output_groups(production):
-            bars = self.interval.bars(group.grid).positions()
+            bars = self._due_bars(group).positions()
             due: Ints = group.grid.labels(bars)
             self._due += len(due)
             other_outputs = set(production.outputs) - set(group.outputs)
@@ -279,6 +279,19 @@ class Audit:
             finding.add_effect(comparisons)
             for name, comparison in comparisons.items():
                 self._comparisons[name].append(comparison)
+
+    def _due_bars(self, group: Plan) -> Span:
+        """Return an output group's bars in the interval, from the one with which it went live.
+
+        A first run at 15:00 publishes the forecast of 10:00, but no hourly bar between the two.
+        """
+        bars = self.interval.bars(group.grid)
+        with self.job.database.connect() as connection:
+            first = predictions.first_or_last_bar(connection, self.job.name, "first", group.outputs)
+            oldest = predictions.first_or_last_bar(connection, self.job.name, "first")
+        if first and oldest and first.mode == "live" and oldest.time < first.time:
+            return bars & Span(group.grid.first_from(first.time), bars.stop)
+        return bars
 
     def _published_as_twins(self, group: Plan, bars: Ints) -> Ints:
         """Return the labels of those bars that a version with other edges published."""

@@ -84,7 +84,7 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
     bundle = load_as_published(job, Version(bar.model_version, bar.mlflow_run))
     today = replace(today, fixed_edges=bundle.definition.fixed_edges)
     graph = graph_of(bundle.build_fitted_dag())
-    (run,) = load_past_runs(job, bundle, [bar])
+    (run,) = load_past_runs(job, bundle, graph, [bar])
     plan = open_replay_plan(graph, [bar.output], run.rows)
     grid = plan.grids[bar.output]
     streams = decide_bar(plan, grid.first_from(label), bar.decided_at)

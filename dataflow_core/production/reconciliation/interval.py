@@ -13,6 +13,8 @@ from dataflow_core.production.ledger.predictions import first_or_last_bar
 from dataflow_core.production.report.audit_result import ReconcileInterval
 from dataflow_core.production.scheduled import NothingDueError
 from dataflow_core.timeline.clocks import WallClock
+from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.issues import IssueGrid, target_grid
 from dataflow_core.timeline.moments import (
     DAY,
     Moment,
@@ -27,7 +29,7 @@ from dataflow_core.timeline.span import Span
 def choose_interval(
     job: Job, plan: Plan, start: Moment | None, end: Moment | None
 ) -> ReconcileInterval:
-    """Return the bars to reconcile, or raise `NothingDueError` if by default there are none.
+    """Return the bars to reconcile, or raise `NothingDueError` if it is right that there are none.
 
     If an interval is given, `end` defaults to now and `start` to a day before it. Otherwise these
     are the bars decided since the previous scheduled run, or else yesterday. A rehearsal on data
@@ -39,12 +41,26 @@ def choose_interval(
         end_ns = now if end_ns is None else end_ns
         start_ns = end_ns - DAY if start_ns is None else start_ns
         requested = ReconcileInterval(start_ns, end_ns, None, now, embargo, plan.tz)
+        _require_an_issue(job, plan, requested)
         return _clip_to_first_live_bar(job, requested)
     after, until = _default_decision_window(job, plan.tz, now)
     if job.scheduled is None and (replayed := _last_day_replayed(job, plan, after - embargo)):
         note = "The data has ended and no bar was ever live, so this is the last day replayed."
         return ReconcileInterval(*replayed, None, now, embargo, plan.tz, note)
     return _bars_decided_between(job, plan, after, until, embargo)
+
+
+def _require_an_issue(job: Job, plan: Plan, interval: ReconcileInterval) -> None:
+    """Raise `NothingDueError` if the interval lies between two issues of the system's forecasts.
+
+    Any other interval without a bar is probably a mistake, and fails its reconciliation.
+    """
+    grids = [plan.grids[output] for output in plan.outputs]
+    if not any(map(interval.bars, grids)) and all(
+        isinstance(grid, IssueGrid) and interval.bars(grid.base) for grid in grids
+    ):
+        start, end = (format_moment(moment, plan.tz) for moment in (interval.start, interval.end))
+        raise NothingDueError(f"No forecast of {job.name!r} was due from {start} to before {end}.")
 
 
 def _clip_to_first_live_bar(job: Job, interval: ReconcileInterval) -> ReconcileInterval:
@@ -87,6 +103,9 @@ def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | N
         if reader.extent(now).stop > reader.grid.first_incomplete(moment):
             return None
     grid = plan.grids[last.output]
+    if isinstance(grid, IssueGrid):
+        start, end = midnights(local_days(np.array([last.time]), grid.tz) + np.arange(2), grid.tz)
+        return int(start), int(end)
     end = grid.label(grid.first_from(last.time + 1))
     return max(first.time, min(end - DAY, last.time)), end
 
@@ -95,15 +114,17 @@ def _bars_decided_between(
     job: Job, plan: Plan, after: int, until: int, embargo: int
 ) -> ReconcileInterval:
     """Return the bars with `after < decision time <= until`, from the system's first bar on."""
+
+    def decided(grid: Grid) -> Span:
+        return Span(*(first_undecided_bar(grid, moment, embargo) for moment in (after, until)))
+
     starts, ends = [], []
     for output in plan.outputs:
-        grid = plan.grids[output]
-        bars = Span(
-            first_undecided_bar(grid, after, embargo), first_undecided_bar(grid, until, embargo)
-        )
-        if bars:
-            starts.append(grid.label(bars.start))
-            ends.append(grid.label(bars.stop))
+        if decided(plan.grids[output]):
+            # By the target's bars, so that the report is of that day, and not from issue to issue.
+            grid = target_grid(plan.grids[output])
+            starts.append(grid.label(decided(grid).start))
+            ends.append(grid.label(decided(grid).stop))
     when = f"between {format_moment(after, plan.tz)} and {format_moment(until, plan.tz)}"
     if not starts:
         raise NothingDueError(f"No bar of {job.name!r} was due {when}.")

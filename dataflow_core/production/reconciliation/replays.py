@@ -10,6 +10,7 @@ from dataflow_core.engine.batch.carries import Carries, supply_in_batch
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError, ServiceError, plural
 from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.graph import Graph
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger.predictions import PublishedBar
@@ -57,7 +58,7 @@ def explain_by_replay(
         return set()
     _log.debug("Replaying %s of %r from the captures.", plural(len(differing), "bar"), first_output)
     span, tolerance = interval.bars(output_group.grid), job.spec.production.tolerance
-    load_runs = partial(load_past_runs, job, bundle, differing)
+    load_runs = partial(load_past_runs, job, bundle, output_group.graph, differing)
     try:
         # In this plan, each node with a carry is a source.
         carries = Carries(output_group, interval.embargo)
@@ -68,7 +69,7 @@ def explain_by_replay(
         for id in carries.nodes:
             if symptom := findings.pop_data_findings(id):
                 last = [bar for bar in differing if bar.time in symptom.labels][-1]
-                (run,) = load_past_runs(job, bundle, [last])
+                (run,) = load_past_runs(job, bundle, output_group.graph, [last])
                 carry = CarryExperiment(output_group, span, interval.embargo, tolerance, findings)
                 carry.explain(symptom, read_carry_history(job, last.run_id), run.rows[id])
         return nondeterministic
@@ -82,13 +83,15 @@ def explain_by_replay(
         return set()
 
 
-def load_past_runs(job: Job, bundle: Bundle, bars: Sequence[PublishedBar]) -> Iterator[PastRun]:
+def load_past_runs(
+    job: Job, bundle: Bundle, graph: Graph, bars: Sequence[PublishedBar]
+) -> Iterator[PastRun]:
     """Yield the runs that published these bars of one output, each with the rows that it saw."""
     ids = list(dict.fromkeys(bar.run_id for bar in bars))
     entries = job.captures.entries_by_run(ids)
     with job.database.connect() as connection:
         details = predict_details_by_run(connection, job.name, ids)
-    libraries = library_versions(bundle.definition.code.imported_packages())
+    libraries = library_versions(bundle.definition.code.imported_packages(), graph)
     for id, run_bars in itertools.groupby(bars, lambda bar: bar.run_id):
         yield PastRun(
             [PastDecision(bar.time, bar.decided_at, bar.digests) for bar in run_bars],

@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterable, Mapping
 from importlib import metadata
 
+from dataflow_core.graph.graph import Graph
+
 # These are always recorded.
 _CORE_DISTRIBUTIONS = (
     "dataflow-mlops",
@@ -22,14 +24,18 @@ _CORE_DISTRIBUTIONS = (
 _CORE_PACKAGES = {"dataflow_core", "numba", "numpy", "pandas", "scipy", "sklearn"}
 
 
-def library_versions(packages: Iterable[str]) -> dict[str, str]:
-    """Return the installed versions of Python, the numerical libraries and some packages.
+def library_versions(packages: Iterable[str], graph: Graph) -> dict[str, str]:
+    """Return the installed versions of Python, the numerical libraries and what a system uses.
 
     Args:
-        packages: Import names, such as "sklearn". The result has the names of their distributions.
+        packages: What the system's code imports, such as "sklearn". The result has the names of
+            their distributions.
+        graph: The system's graph, whose built-in nodes may import a library for it.
     """
     others = set(packages) - _CORE_PACKAGES - sys.stdlib_module_names
     names = set(_CORE_DISTRIBUTIONS)
+    if any(step.is_builtin and step.settings().get("holidays") for step in graph.steps.values()):
+        names.add("holidays")
     for package in others:
         names.update(_distributions().get(package, ()))
     versions = {"python": platform.python_version()}
