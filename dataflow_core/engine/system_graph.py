@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dataflow_core.engine.batch.run import compute_spans
-from dataflow_core.engine.batch.sinks import write_sink
+from dataflow_core.engine.batch.sinks import find_sink_forecasts, write_sink
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.streaming.decision import blocks_of
 from dataflow_core.engine.streaming.stream import Stream, next_decision_time
@@ -125,4 +125,4 @@ class SystemGraph:
         for sink in self._sinks:
             block = blocks.get(sink.inputs[0])
             if block and (span := block.span & self._sink_bars[sink.id]):
-                write_sink(sink, block.over(span))
+                write_sink(sink, block.over(span), find_sink_forecasts(self.plan.graph, sink))

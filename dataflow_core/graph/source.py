@@ -19,7 +19,7 @@ from typing import cast
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, SourceAbsentError
-from dataflow_core.graph.call import Call, Ports
+from dataflow_core.graph.call import Call, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Kind
@@ -193,10 +193,11 @@ class Sink(Node):
     def _compute(self, call: Call) -> tuple[Block, ...]:
         return call.inputs
 
-    def _write(self, block: Block) -> str:
+    def _write(self, block: Block, forecasts: Mapping[str, ForecastField]) -> str:
         """Store a block in place of whatever was stored for its bars, and return a digest of it.
 
         `_stored_digest` must return the same digest for these bars, until they are rewritten.
+        `forecasts` says which of the fields are forecasts, and of what.
         """
         raise NotImplementedError
 
@@ -266,9 +267,9 @@ def is_event_source(source: Node) -> bool:
     return cast(Source, source)._of_events
 
 
-def write_to_sink(sink: Node, block: Block) -> str:
+def write_to_sink(sink: Node, block: Block, forecasts: Mapping[str, ForecastField]) -> str:
     """Store a block in a sink, and return a digest of what it now holds for those bars."""
-    return cast(Sink, sink)._write(block)
+    return cast(Sink, sink)._write(block, forecasts)
 
 
 def sink_digest(sink: Node, grid: Grid, span: Span) -> str | None:

@@ -13,7 +13,7 @@ The layers, from the top. Each imports only those below it:
 - admin/: `dataflow doctor` and `dataflow prune`.
 - reconciliation/: compares what production published with what research computes.
 - report/: renders, stores and mails a reconciliation's report.
-- monitoring/: read-only views of runs, published values and the freshness of sources.
+- monitoring/: read-only views of runs, published values, forecasts and the sources' freshness.
 - prediction/: finds the bars that are due, and computes and publishes them.
 - training/: fits, gates and promotes model versions, and records backtests.
 - job.py, observations.py (`ingest`), and pyfunc.py (what MLflow loads as a model).
@@ -33,6 +33,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dataflow_core.production.monitoring.forecasts import forecasts
     from dataflow_core.production.monitoring.history import published
     from dataflow_core.production.observations import Observations, ingest
     from dataflow_core.production.prediction.predict_job import predict
@@ -47,6 +48,7 @@ __all__ = [
     "Settings",
     "Smtp",
     "fit",
+    "forecasts",
     "ingest",
     "predict",
     "published",
@@ -61,6 +63,7 @@ _MODULE_BY_NAME = {
     "Settings": "settings",
     "Smtp": "settings",
     "fit": "training.fit_job",
+    "forecasts": "monitoring.forecasts",
     "ingest": "observations",
     "predict": "prediction.predict_job",
     "published": "monitoring.history",

@@ -6,6 +6,7 @@ Two runs agree on an empty value and no score counts it, so nothing else would t
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,12 +37,18 @@ class MissingValueCounts:
     empty: Counter[str] = field(default_factory=Counter)
     first_empty: str | None = None
 
-    def add(self, block: Block, among: Mask | bool = True) -> None:
-        """Count a block's values, or only those that the (entities, bars) mask `among` marks."""
+    def add(
+        self, block: Block, among: Mask | bool = True, steps: Mapping[str, Mask] | None = None
+    ) -> None:
+        """Count a block's values, or only those that the (entities, bars) mask `among` marks.
+
+        Args:
+            steps: The bars that count, for each field that some lack. See `step_masks`.
+        """
         entities = [str(entity) for entity in block.entities or [""]]
         has_empty = np.zeros(len(block.span), bool)
-        for array in block.fields.values():
-            counted = np.broadcast_to(among, array.shape)
+        for name, array in block.fields.items():
+            counted = np.broadcast_to(among & (steps or {}).get(name, True), array.shape)
             empty = values.is_missing(array) & counted
             self.cells.update(dict(zip(entities, counted.sum(axis=1).tolist(), strict=True)))
             self.empty.update(dict(zip(entities, empty.sum(axis=1).tolist(), strict=True)))

@@ -105,6 +105,8 @@ class DataFlowFitOperator(_JobOperator):
         run = scheduled_run(context)
         fitted = production.fit(system, start, end, settings=settings, scheduled=run)
         self._set_mlflow_links(settings, fitted.system, fitted.run_id, None)
+        for note in fitted.notes:
+            self.log.warning("%s", note)
         return {"system": fitted.system, "mlflow_run": fitted.run_id}
 
 

@@ -44,6 +44,7 @@ def fit(
         saved = production.save_state(system, fitted.run_id, promote=promote, force=force)
     lines = [f"  {fitted.training}"]
     lines += [f"  {name}: {value:.4g}" for name, value in fitted.metrics.items()]
+    lines += [f"Note: {note}" for note in fitted.notes]
     _print_saved(saved, json, asdict(fitted), lines)
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.run import join_tiles
 from dataflow_core.engine.batch.shared_state import calls_must_take_turns
+from dataflow_core.engine.batch.sinks import find_sink_forecasts
 from dataflow_core.engine.cache.identity import NodeIdentity, identify
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.parallel import worker_tasks
@@ -134,9 +135,8 @@ class TaskGraphBuilder:
                 if plan.graph.producers[name].is_sink:
                     # In order, since two tiles may share a partition.
                     needs = [nodes[name], key, *earlier]
-                    earlier[:] = [
-                        self.tasks.add(name, None, worker_tasks.write_tile, (name,), needs)
-                    ]
+                    given = name, find_sink_forecasts(plan.graph, plan.graph.producers[name])
+                    earlier[:] = [self.tasks.add(name, None, worker_tasks.write_tile, given, needs)]
                 else:
                     earlier.append(key)
         return {name: self._add_join(name, tiles[name]) for name in wanted if name in tiles}

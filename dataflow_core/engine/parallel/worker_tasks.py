@@ -23,6 +23,7 @@ from dataflow_core.engine.parallel.task_graph import cache_lookups
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import PlanningTraits
 from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.call import ForecastField
 from dataflow_core.graph.data.block import Block, Entities, join_entities
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
@@ -143,9 +144,15 @@ def _join_groups(name: str, parts: Sequence[GroupOutput]) -> Block:
         return joined.for_entities(parts[0].all_entities)
 
 
-def write_tile(id: str, payload: NodePayload, block: Block, *earlier_write: None) -> None:
+def write_tile(
+    id: str,
+    forecasts: Mapping[str, ForecastField],
+    payload: NodePayload,
+    block: Block,
+    *earlier_write: None,
+) -> None:
     """Write one tile to a sink. It waits for `earlier_write`, which keeps the tiles in order."""
-    write_sink(Step(id, payload.node), block)
+    write_sink(Step(id, payload.node), block, forecasts)
 
 
 def fit_copy(

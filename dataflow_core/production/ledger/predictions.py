@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from dataflow_core.graph.data import arrow, values
 from dataflow_core.graph.data.block import Block, entity_count
-from dataflow_core.graph.data.values import Array
+from dataflow_core.graph.data.values import Array, Mask
 from dataflow_core.production.ledger.cell_values import (
     decode_values,
     encode_values,
@@ -77,6 +77,8 @@ class PublishedBar(NamedTuple):
     mlflow_run: str
     started_at: int
     finished_at: int
+    config_fingerprint: str
+    code_fingerprint: str
 
 
 class BarSummary(NamedTuple):
@@ -124,12 +126,14 @@ def publish(
     published: Sequence[Bar],
     block: Block,
     target_times: Mapping[str, Ints],
+    steps: Mapping[str, Mask] | None = None,
 ) -> None:
     """Write one output's bars and their cells. The caller holds the system's lock.
 
     Args:
         block: The values, with one column for each of the `published` bars.
         target_times: For each field that is a forecast, the time that each bar's value is for.
+        steps: The bars to store, for each field that some lack. See `step_masks`.
     """
     shared = {"run_id": run_id, "system": system, "output": output}
     insert = bars.insert().returning(bars.c.id, sort_by_parameter_order=True)
@@ -147,7 +151,10 @@ def publish(
             columns["target_time"] = arrow.times_to_arrow(
                 np.repeat(target_times[field], count), unit="us"
             )
-        bulk_insert(connection, cells, pa.table(columns))
+        rows = pa.table(columns)
+        if steps and field in steps:
+            rows = rows.filter(np.repeat(steps[field], count))
+        bulk_insert(connection, cells, rows)
 
 
 def published_times(
@@ -265,8 +272,7 @@ def read_block(connection: sa.Connection, published: Sequence[PublishedBar], tz:
     entity_index, names = pd.factorize(stored.entity)
     entities = tuple(names) if len(names) else None
     fields = {}
-    for field in pd.unique(stored.field):
-        mask = stored.field == field
+    for field, mask in pd.Series(stored.field).groupby(stored.field, sort=False).indices.items():
         decoded = decode_values(stored.kind[mask], stored.bits[mask], stored.text[mask], field)
         fields[field] = values.blank(
             (entity_count(entities), len(published)), values.kind_of(decoded)

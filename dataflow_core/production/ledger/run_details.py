@@ -48,6 +48,7 @@ class PredictDetails(TypedDict):
         carry: Only if a node has a carry.
         bars: How many bars it published.
         wall_clock: Bars that divide a day followed the local clock. Release 0.1 did not write it.
+        notes: Where a forecast fell back on a simpler method, if one did.
     """
 
     libraries: dict[str, str]
@@ -56,6 +57,13 @@ class PredictDetails(TypedDict):
     carry: NotRequired[CarryRecord]
     bars: NotRequired[int]
     wall_clock: NotRequired[bool]
+    notes: NotRequired[list[str]]
+
+
+class FitDetails(TypedDict):
+    """The details of a fit in which a forecast fell back on a simpler method. Others have none."""
+
+    notes: list[str]
 
 
 class PromotionDetails(TypedDict):
@@ -88,4 +96,6 @@ class PruneDetails(TypedDict):
     kept: int
 
 
-RunDetails: TypeAlias = NoDetails | PredictDetails | PromotionDetails | IngestDetails | PruneDetails
+RunDetails: TypeAlias = (
+    NoDetails | FitDetails | PredictDetails | PromotionDetails | IngestDetails | PruneDetails
+)

@@ -66,6 +66,16 @@ def _summarize(run: RecordedRun) -> RunSummary:
     return RunSummary(**(run._asdict() | times))
 
 
+def parse_limits(
+    tz: str, start: Moment | None, end: Moment | None, as_of: Moment | None
+) -> dict[str, int | None]:
+    """Return a user's limits in nanoseconds, as the arguments of `bars_between`."""
+    return {
+        name: None if moment is None else moment_ns(moment, tz, name)
+        for name, moment in {"start": start, "end": end, "as_of": as_of}.items()
+    }
+
+
 def published(
     system: str | Path,
     start: Moment | None = None,
@@ -88,11 +98,7 @@ def published(
     job = Job.open("predictions", system, settings)
     with job.database.connect() as connection:
         tz = predictions.read_time_zone(connection, job.name)
-        limits = {
-            name: None if moment is None else moment_ns(moment, tz, name)
-            for name, moment in {"start": start, "end": end, "as_of": as_of}.items()
-        }
-        bars = predictions.bars_between(connection, job.name, **limits)
+        bars = predictions.bars_between(connection, job.name, **parse_limits(tz, start, end, as_of))
         cells = predictions.read_cells(connection, bars, with_target_time=True)
 
     def bar_column(name: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.single_bar import open_replay_plan
+from dataflow_core.engine.fallbacks import describe_fallbacks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import listing, plural
 from dataflow_core.graph.data.block import Block, join_in_time
@@ -34,6 +35,7 @@ class DecidedBars:
         captures: The stored source rows, which the ledger does not list yet.
         carry: The checkpoint after these bars. None if no node has a carry.
         lag_notes: A note for each source that had no row for the last bar.
+        fallback_notes: Where a forecast fell back on a simpler method.
     """
 
     bars: Span
@@ -43,6 +45,7 @@ class DecidedBars:
     captures: list[CaptureEntry]
     carry: CarryRecord | None
     lag_notes: list[str]
+    fallback_notes: list[str]
 
     def join_blocks(self, stream: str, bars: Span) -> Block:
         """Return a stream's values for some of the bars, as one block."""
@@ -86,7 +89,10 @@ def decide_bars(
         if not (rows[id].position >= span.stop - 1).any()
     ]
     captures += carries.captures
-    return DecidedBars(bars, decision_times, digests, blocks, captures, carries.record, lag_notes)
+    fallbacks = describe_fallbacks(plan.at(decision_times[-1]), plan.on(bars))
+    return DecidedBars(
+        bars, decision_times, digests, blocks, captures, carries.record, lag_notes, fallbacks
+    )
 
 
 def sink_inputs(plan: Plan) -> dict[str, str]:

@@ -18,6 +18,8 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
 from dataflow_core.graph.data.block import entity_count, join_in_time
+from dataflow_core.graph.forecast_steps import step_masks
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
@@ -49,6 +51,7 @@ _log = get_logger(__name__)
 # A long catch-up is several runs, so that memory is bounded and a kill loses little.
 _MOST_BARS_A_RUN = 2_000
 _MOST_CELLS_A_RUN = 250_000
+_MOST_FALLBACK_NOTES = 5
 
 
 @dataclass
@@ -60,7 +63,7 @@ class Published:
         skipped: How many due bars had been published before.
         first: The time of the first bar that it published, if any. `last` is that of the last.
         runs: The ids of the ledger runs that it wrote.
-        notes: Sentences about empty values, lagging sources, and rows that are in no bar.
+        notes: Sentences about fallbacks, empty values, lagging sources, and rows in no bar.
         next_due: The next decision time, in nanoseconds.
     """
 
@@ -114,6 +117,7 @@ class Publisher:
         # What the notes are made of, by output. `_commit` fills them in.
         self._missing_values: dict[str, MissingValueCounts] = defaultdict(MissingValueCounts)
         self._lag_notes: dict[str, list[str]] = {}
+        self._fallback_notes: list[str] = []
         self._left_out: left_out.Omissions = Counter()
         # Taken before the sources are opened, so that no bar is decided on an older read.
         now = WallClock().now()
@@ -146,6 +150,7 @@ class Publisher:
             if progress:
                 progress(bars_done, total)
 
+        result.notes += _shorten(self._fallback_notes)
         for output, counts in self._missing_values.items():
             if note := counts.describe(f"published for {output!r}"):
                 result.notes.append(f"{note} {WHY_EMPTY}")
@@ -218,6 +223,8 @@ class Publisher:
         details["wall_clock"] = not self.bundle.definition.fixed_edges
         if decided.carry:
             details["carry"] = decided.carry
+        if decided.fallback_notes:
+            details["notes"] = decided.fallback_notes
         run = replace(self._run, as_of=decided.decision_times[-1], details=details)
         set_run_model(run, self.bundle.definition, self.version)
         with job.database.transaction(f"publish {job.name}") as connection:
@@ -234,7 +241,9 @@ class Publisher:
 
         for output in group.outputs:
             for chunk in _split_into_chunks(group, bars):
-                self._missing_values[output].add(decided.join_blocks(output, chunk))
+                steps = step_masks(field_forecasts(group.graph, output), grid, chunk.positions())
+                self._missing_values[output].add(decided.join_blocks(output, chunk), steps=steps)
+        self._fallback_notes += decided.fallback_notes
         self._lag_notes[group.outputs[0]] = decided.lag_notes
         if left_out.has_sessions(group):
             after, until = grid.completion(bars[0] - 1), grid.completion(bars[-1])
@@ -283,7 +292,19 @@ class Publisher:
         for output in group.outputs:
             block = join_in_time([decided.blocks[output][index] for index in indexes])
             targets = target_times(group, output, np.array(bars))
-            predictions.publish(connection, run_id, self.job.name, output, records, block, targets)
+            steps = step_masks(field_forecasts(group.graph, output), group.grid, np.array(bars))
+            predictions.publish(
+                connection, run_id, self.job.name, output, records, block, targets, steps
+            )
+
+
+def _shorten(notes: Sequence[str]) -> list[str]:
+    """Return the first few distinct notes, since each run of a long catch-up may have its own."""
+    distinct = list(dict.fromkeys(notes))
+    if len(distinct) <= _MOST_FALLBACK_NOTES:
+        return distinct
+    more = plural(len(distinct) - _MOST_FALLBACK_NOTES, "more such note")
+    return [*distinct[:_MOST_FALLBACK_NOTES], f"`dataflow runs --json` has {more}."]
 
 
 def _describe_idle_sinks(plan: Plan) -> list[str]:
@@ -299,7 +320,8 @@ def _describe_idle_sinks(plan: Plan) -> list[str]:
 def _split_into_chunks(group: Plan, bars: Sequence[int]) -> list[Span]:
     """Split ascending bars into spans without gaps, each small enough for one ledger run."""
     entities = max(entity_count(reader.entities) for reader in group.readers.values())
-    most_bars = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // entities), 1)
+    fields = sum(len(field_forecasts(group.graph, output)) for output in group.outputs)
+    most_bars = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // (entities * max(fields, 1))), 1)
     chunks: list[Span] = []
     for bar in bars:
         if chunks and len(chunks[-1]) < most_bars and chunks[-1].stop == bar:

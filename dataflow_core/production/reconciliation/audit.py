@@ -15,8 +15,10 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
-from dataflow_core.errors import DataFlowError, listing, plural
+from dataflow_core.errors import listing, plural
 from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.forecast_steps import step_masks
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
@@ -138,7 +140,8 @@ class Audit:
         changes = config_changes(bundle.definition, self.today)
         changes += code_changes(bundle.definition, self.today)
         research = self._run_batch(self.today, bundle)
-        plan = self._production_plan(bundle, None if changes else research.plan)
+        plan = bundle.open_plan(research.plan.readers if research.plan and not changes else None)
+        plan = plan.at(self.plan.as_of)
         published, labels = self._read_published(plan, bars)
         # An output that only research has is compared on all bars, and so shows as missing.
         times = np.unique([bar.time for bar in bars])
@@ -184,16 +187,6 @@ class Audit:
             definition, bundle.state, self.plan.as_of, self.interval.bars
         )
 
-    def _production_plan(self, bundle: Bundle, identical: Plan | None) -> Plan:
-        """Return the version's plan on today's data, with an `identical` plan's open sources."""
-        dag = bundle.build_fitted_dag()
-        try:
-            plan = bundle.definition.plan(dag, identical.readers if identical else None)
-        except DataFlowError:
-            # A source's file may have moved since, and today's config knows where to.
-            plan = bundle.definition.plan(dag, self.plan.readers)
-        return plan.at(self.plan.as_of)
-
     def _read_published(
         self, plan: Plan, bars: Sequence[PublishedBar]
     ) -> tuple[dict[str, Block], dict[str, Ints]]:
@@ -206,7 +199,9 @@ class Audit:
                     published[name] = predictions.read_block(connection, output_bars, tz)
                     labels[name] = np.array([bar.time for bar in output_bars])
         for name, block in published.items():
-            self._missing_values[name].add(block)
+            grid = plan.grids[name]
+            masks = step_masks(field_forecasts(plan.graph, name), grid, grid.floor(labels[name]))
+            self._missing_values[name].add(block, steps=masks)
         return published, labels
 
     def _compare(

@@ -11,6 +11,8 @@ from dataflow_core.engine.dag import graph_of
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.forecast_steps import blank_absent_steps
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.prediction.edges import load_as_published
@@ -93,7 +95,8 @@ def replay_bar(system: str | Path, time: Moment) -> ReplayedBar:
         return Span(grid.first_from(label) - _MARGIN_BARS, grid.first_from(label) + _MARGIN_BARS)
 
     research = run_definition_in_batch(today, bundle.state, WallClock().now(), bars_around)
-    against_published = compare(published, streams[bar.output], labels_of(published))
+    replayed = blank_absent_steps(streams[bar.output], field_forecasts(graph, bar.output))
+    against_published = compare(published, replayed, labels_of(published))
     return ReplayedBar(
         bar=format_moment(label, grid.tz),
         decided_at=format_moment(bar.decided_at, grid.tz),

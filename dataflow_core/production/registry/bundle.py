@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import yaml
@@ -17,8 +17,10 @@ import yaml
 from dataflow_core.definition.code import Code, locate_builder
 from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.dag import Dag, graph_of
+from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError, require_known_format
+from dataflow_core.graph.source import Reader
 
 # The version of this layout. A bundle with a later one is refused.
 FORMAT = 1
@@ -66,6 +68,22 @@ class Bundle:
         pickle = self.definition.spec.production.pickle_state
         load_state(graph_of(dag), self.state, name, pickle=pickle)
         return dag
+
+    def open_plan(self, readers: Mapping[str, Reader] | None = None) -> Plan:
+        """Open the plan of the fitted Dag's outputs on today's data.
+
+        Args:
+            readers: Sources that are open already, for the same code and config.
+        """
+        dag = self.build_fitted_dag()
+        try:
+            return self.definition.plan(dag, readers)
+        except DataFlowError:
+            # A source's file may have moved since, and today's config knows where to.
+            today = replace(
+                Definition.load(self.definition.path), fixed_edges=self.definition.fixed_edges
+            )
+            return self.definition.plan(dag, today.plan().readers)
 
     def files(self) -> dict[str, bytes]:
         """Return the content of each of the bundle's files, by its relative path."""

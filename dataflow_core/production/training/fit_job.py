@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from dataflow_core.definition.definition import Definition
 from dataflow_core.engine.batch.fit import fit_steps
 from dataflow_core.engine.batch.single_bar import first_undecided_bar, require_regular_grids
 from dataflow_core.engine.dag import Dag, graph_of
+from dataflow_core.engine.fallbacks import describe_fallbacks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, listing, plural
@@ -18,6 +19,7 @@ from dataflow_core.graph.config import flatten
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.production.job import Job, set_run_model
 from dataflow_core.production.job_log import get_logger
+from dataflow_core.production.ledger.run_details import FitDetails
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.libraries import library_versions
 from dataflow_core.production.scheduled import ScheduledRun
@@ -44,12 +46,14 @@ class Fitted:
         run_id: The MLflow run that holds the fit. `save_state` takes it.
         training: A phrase that says which bars it was trained on.
         metrics: Each forecast's mean absolute error on those bars, and that of persistence.
+        notes: Where a forecast fell back on a simpler method, as for a short series.
     """
 
     system: str
     run_id: str
     training: str
     metrics: dict[str, float]
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -106,12 +110,17 @@ def fit(
             listing(map(repr, spans)) if spans else "nothing",
             describe_training(bundle.training),
         )
+        # The last bar trained on shows what the first forecasts will fall back on.
+        last_bars = {name: Span.bar(span.stop - 1) for name, span in trained.items()}
+        if notes := describe_fallbacks(plan, last_bars):
+            run.details = FitDetails(notes=notes)
         gate_tags = run_fit_gates(dag, bundle, plan)
         display = build_fit_display(job, bundle, plan, trained, gate_tags)
         run.mlflow_run = job.registry.log_fit(bundle, display)
         _log.info("Wrote the state, config and code to MLflow run %s.", run.mlflow_run)
         job.record_success(run)
-    return Fitted(job.name, run.mlflow_run, describe_training(bundle.training), {**display.metrics})
+    training = describe_training(bundle.training)
+    return Fitted(job.name, run.mlflow_run, training, {**display.metrics}, notes)
 
 
 def save_state(

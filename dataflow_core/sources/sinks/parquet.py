@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import numpy as np
@@ -11,9 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dataflow_core.errors import DataFlowError, listing
+from dataflow_core.graph.call import ForecastField
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.source import Sink, resolve_path
+from dataflow_core.sources.sinks.forecast_rows import (
+    forecasts_to_arrow,
+    is_forecast_table,
+    written_fields,
+)
 from dataflow_core.sources.sinks.long_rows import (
     KEY_COLUMNS,
     block_to_arrow,
@@ -37,43 +43,53 @@ class ParquetSink(Sink):
     Args:
         partition: "day", "month" or "year". By default the longest that holds no more than
             some 1,500 bars, or the folder's own.
+        forecasts: Write the table of `Backtest.forecasts` instead, without its column `actual`.
+            It is partitioned by the time of issue.
     """
 
+    # For a sink that an earlier release pickled.
+    forecasts = False
+
     def __init__(
-        self, path: str | os.PathLike[str], partition: Literal["day", "month", "year"] | None = None
+        self,
+        path: str | os.PathLike[str],
+        partition: Literal["day", "month", "year"] | None = None,
+        *,
+        forecasts: bool = False,
     ) -> None:
         if partition not in (None, "day", "month", "year"):
             raise DataFlowError(f"partition is {partition!r}, but must be day, month or year.")
-        self.path, self.partition = os.fspath(path), partition
+        self.path, self.partition, self.forecasts = os.fspath(path), partition, forecasts
         self._folder = Location(resolve_path(self.path))
 
-    def _write(self, block: Block) -> str:
+    def _write(self, block: Block, forecasts: Mapping[str, ForecastField]) -> str:
         digests = []
         for file, span in self._split_by_file(block.grid, block.span):
-            table = block_to_arrow(block.over(span))
+            part = block.over(span)
+            table = forecasts_to_arrow(part, forecasts) if self.forecasts else block_to_arrow(part)
             digests.append(_digest_fields(table))
             if (old := _read_table(file)) is not None:
-                new, table = table, _splice(old, table, file)
-                self._check_replaced(old, new, block)
+                written = written_fields(table, part, forecasts)
+                table = _splice(old, table, part, file)
+                self._check_replaced(old, part, written)
             _write_table(table, file)
         return fingerprint(digests)
 
-    def _check_replaced(self, old: pa.Table, new: pa.Table, block: Block) -> None:
-        """Warn if the old rows in the new ones' range of times have columns that `block` lacks."""
-        time = pc.field("time")
-        replaced = old.filter((time >= new["time"][0]) & (time <= new["time"][-1]))
+    def _check_replaced(self, old: pa.Table, block: Block, written: list[str]) -> None:
+        """Warn if the old rows of the block's bars have entities or fields that it lacks."""
+        replaced = _rows_of_bars(old, block.grid, block.span)
         filled = [n for n in replaced.column_names if replaced[n].null_count < len(replaced)]
         entities = replaced["entity"].drop_null().unique().to_pylist() if "entity" in filled else []
-        warn_of_lost_values(self._folder, block, entities, filled)
+        if self.forecasts:
+            filled += replaced["field"].unique().to_pylist()
+        warn_of_lost_values(self._folder, block, written, entities, filled)
 
     def _stored_digest(self, grid: Grid, span: Span) -> str | None:
         digests = []
         for file, part in self._split_by_file(grid, span):
             if (table := _read_table(file)) is None:
                 return None
-            first, last = first_and_last_time(grid, part)
-            within = (pc.field("time") >= first) & (pc.field("time") <= last)
-            digests.append(_digest_fields(table.filter(within)))
+            digests.append(_digest_fields(_rows_of_bars(table, grid, part)))
         return fingerprint(digests)
 
     def _split_by_file(self, grid: Grid, span: Span) -> Iterator[tuple[Location, Span]]:
@@ -108,12 +124,20 @@ class ParquetSink(Sink):
         return "day" if step else "year"
 
 
-def _splice(old: pa.Table, new: pa.Table, file: Location) -> pa.Table:
-    """Return the old rows, with the new ones in place of those in the same range of times."""
-    first, last = new["time"][0], new["time"][-1]
+def _rows_of_bars(table: pa.Table, grid: Grid, span: Span) -> pa.Table:
+    first, last = first_and_last_time(grid, span)
+    return table.filter((pc.field("time") >= first) & (pc.field("time") <= last))
+
+
+def _splice(old: pa.Table, new: pa.Table, block: Block, file: Location) -> pa.Table:
+    """Return the old rows, with a block's new rows in place of those of its bars."""
+    if (held := is_forecast_table(old.column_names)) != is_forecast_table(new.column_names):
+        raise DataFlowError(f"{file} was written with forecasts={held}. Use that, or a new folder.")
+    first, last = first_and_last_time(block.grid, block.span)
     parts = [old.filter(pc.field("time") < first), new, old.filter(pc.field("time") > last)]
     try:
-        return pa.concat_tables([part for part in parts if len(part)], promote_options="permissive")
+        filled = [part for part in parts if len(part)]
+        return pa.concat_tables(filled or [new], promote_options="permissive")
     except pa.ArrowException as error:
         raise DataFlowError(f"{file} holds other types: {error}. Use a new folder.") from error
 

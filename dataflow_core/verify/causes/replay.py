@@ -14,6 +14,8 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
+from dataflow_core.graph.forecast_steps import blank_absent_steps
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.graph.source import is_event_source
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.batch import BatchExperiment, isolate_nodes
@@ -174,7 +176,10 @@ class ReplayExperiment:
         for name in self.plan.outputs:
             # The published block goes on the right, since its many bars set the magnitude of the
             # tolerance. A finding shows production on the left.
-            comparison = compare(replayed.streams[name], published[name], label, self.tolerance)
+            block = blank_absent_steps(
+                replayed.streams[name], field_forecasts(self.plan.graph, name)
+            )
+            comparison = compare(block, published[name], label, self.tolerance)
             effect[name] = comparison.swap_sides()
         if has_differences(effect):
             self._find_replay_cause(replayed).add_effect(effect)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from dataflow_core.engine.serialization.state_file import load_state
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.alignment import labels_of
 from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.forecast_steps import blank_absent_steps
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -32,11 +35,16 @@ class BatchRun:
     streams: Mapping[str, Block] = field(default_factory=dict)
     error: DataFlowError | None = None
 
-    @property
+    @cached_property
     def results(self) -> dict[str, Block]:
-        """The streams that are outputs. A run that failed has none."""
-        outputs = self.plan.outputs if self.plan else ()
-        return {name: self.streams[name] for name in outputs if name in self.streams}
+        """The outputs, as production would publish them. A run that failed has none."""
+        if (plan := self.plan) is None:
+            return {}
+        outputs = [name for name in plan.outputs if name in self.streams]
+        return {
+            name: blank_absent_steps(self.streams[name], field_forecasts(plan.graph, name))
+            for name in outputs
+        }
 
 
 def run_definition_in_batch(
