@@ -8,7 +8,7 @@ import json
 import re
 import weakref
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -71,6 +71,13 @@ class Definition:
         origin = f"{self.path} with {dict(overrides)}"
         return self._from_content(self.path, apply_overrides(self.content, overrides), origin)
 
+    def with_embargo(self, embargo: str | None) -> Definition:
+        """Return the definition with this `production.embargo`, and the same code."""
+        if embargo == self.spec.production.embargo:
+            return self
+        production = {**(self.content.get("production") or {}), "embargo": embargo}
+        return replace(self, content={**self.content, "production": production})
+
     def make_object(self, section: Mapping[str, Any], path: str) -> Any:
         """Make the object that a section names under `use:`. `path` names the section in errors."""
         parent, _, key = path.rpartition(".")
@@ -130,7 +137,7 @@ class Definition:
             )
         if self.fixed_edges:
             dag = dag_of(with_fixed_edges(graph_of(dag)))
-        dag = self._with_embargo(dag)
+        dag = self._apply_embargo(dag)
         # Keep the modules in sys.modules while the graph lives, to save and load its state.
         weakref.finalize(graph_of(dag), package.unload)
         return dag
@@ -150,7 +157,7 @@ class Definition:
         graph = graph_of(dag or self.build())
         return Plan.open(graph, self.outputs(graph), readers)
 
-    def _with_embargo(self, dag: Dag) -> Dag:
+    def _apply_embargo(self, dag: Dag) -> Dag:
         """Return the graph whose sources with `ahead=` are read with this system's embargo."""
         graph, stated = graph_of(dag), self.spec.production.embargo
         embargo = graph_embargo(graph) if stated is None else duration_ns(stated, "embargo")

@@ -16,6 +16,7 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Step
+from dataflow_core.graph.source import steps_ahead
 from dataflow_core.timeline.clocks import Clock, ReplayClock, WallClock
 from dataflow_core.timeline.span import Span
 
@@ -53,6 +54,11 @@ class SystemGraph:
             if source not in self.plan.readers:
                 sources = choices(source, self.plan.readers)
                 raise DataFlowError(f"The graph {id!r} has no source {source!r}. It has: {sources}")
+            if steps_ahead(graph.steps[source].node):
+                raise DataFlowError(
+                    f"The source {source!r} of the graph {id!r} has ahead=, but a system feeds it "
+                    "only the present bar. Leave out ahead=, and feed later bars' values as fields."
+                )
         self._is_fed = bool(fed_sources)
         self._stream: Stream | None = None
 

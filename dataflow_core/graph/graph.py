@@ -19,7 +19,7 @@ from dataflow_core.errors import (
 from dataflow_core.graph.call import Ports
 from dataflow_core.graph.function_node import FunctionNode
 from dataflow_core.graph.node import Node, Step
-from dataflow_core.graph.source import Source, declared_grid
+from dataflow_core.graph.source import Source, declared_grid, steps_ahead
 from dataflow_core.timeline.edges import need_fixed_edges, with_equal_bars
 from dataflow_core.timeline.grid import Grid
 
@@ -80,6 +80,7 @@ class Graph:
                     f"The graph included as {prefix!r} has no source {name!r}. "
                     f"It has: {choices(name, sources)}"
                 )
+            self._require_known_ahead(feeds[name], steps_ahead(other.steps[name].node), name)
         # Work on a copy, so that an error leaves this graph as it was.
         extended = self.copy()
         for step in other.steps.values():
@@ -125,6 +126,16 @@ class Graph:
             for new_step in replaced or [step]:
                 graph._insert_unchecked(new_step)
         return graph
+
+    def _require_known_ahead(self, stream: str, steps: int, source: str) -> None:
+        """Raise if a stream that is to replace a source with `ahead=` is not known so far ahead."""
+        if not steps or stream not in self.producers:
+            return
+        if all(steps_ahead(step.node) < steps for step in self.upstream([stream])):
+            raise DataFlowError(
+                f"{source!r} has ahead={steps}, but {stream!r}, which takes its place, is not "
+                f"known so far ahead. Give the source of {stream!r} ahead={steps} or more."
+            )
 
     def _require_usable_node(self, id: str, node: object) -> None:
         """Raise unless `node` is a node, and not a stateful one that is in the graph already."""

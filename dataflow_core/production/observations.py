@@ -57,6 +57,11 @@ def ingest(dataset: str, table: Table, *, settings: Settings | None = None) -> I
         )
     if not isinstance(table, Table) or table.freq is None:
         raise DataFlowError("ingest takes a Table with a freq, so that every batch has one grid.")
+    if table.ahead:
+        raise DataFlowError(
+            f"ingest stores each row once. Leave out ahead= here, and read the dataset with "
+            f"Observations({dataset!r}, ahead={table.ahead})."
+        )
     settings = settings or current_settings()
     with logged_job(Workspace(settings), "ingest", dataset):
         return _ingest_table(dataset, table, settings)
@@ -193,16 +198,21 @@ class Observations(VersionedSource):
     """A source that reads a dataset, with every revision, from the ledger.
 
     `dataflow ingest` appends its rows, and its grid is that of the first ingest. As with any
-    `known_at`, the embargo must be stated.
+    `known_at`, the embargo must be stated, unless it has `ahead`.
 
     Args:
         dataset: The name that it was ingested under.
         fields: The fields to read. By default, all of them.
+        ahead: Add the values of so many later bars, as they were known. See `Table`.
     """
 
     _delay = None
+    ahead: int | None = None
 
-    def __init__(self, dataset: str, fields: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self, dataset: str, fields: str | Sequence[str] | None = None, *, ahead: int | None = None
+    ) -> None:
+        self._set_ahead(ahead)
         self.dataset = dataset
         self.fields = None if fields is None else parse_field_names(fields, "fields")
 

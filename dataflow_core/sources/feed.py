@@ -26,9 +26,12 @@ class Feed(VersionedSource, HasEdges):
         fields: The names of float fields, or each field's type: "float", "integer", "boolean"
             or "text".
         entities: Their order is that of a pushed array. None for a single series.
+        ahead: Add the values of so many later bars, as far as they were pushed by each bar's
+            decision. See `Table`.
         offset: Shifts the bars, as "30min" does to hours, and "6h" to days.
     """
 
+    ahead: int | None = None
     offset: Duration | None = None
 
     def __init__(
@@ -37,12 +40,14 @@ class Feed(VersionedSource, HasEdges):
         fields: str | Sequence[str] | Mapping[str, Kind],
         entities: Sequence[str | int] | None = None,
         *,
+        ahead: int | None = None,
         tz: str | None = None,
         calendar: str | None = None,
         offset: Duration | None = None,
     ) -> None:
         self.freq, self.fields, self.entities = freq, fields, entities
         self.tz, self.calendar, self.offset = tz, calendar, offset
+        self._set_ahead(ahead)
         names = parse_field_names(list(fields) if isinstance(fields, Mapping) else fields, "fields")
         kinds: Mapping[str, Kind] = (
             fields if isinstance(fields, Mapping) else dict.fromkeys(names, "float")

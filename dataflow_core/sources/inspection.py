@@ -12,7 +12,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing
+from dataflow_core.errors import DataFlowError, SourceAbsentError, choices, listing, plural
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Kind
 from dataflow_core.graph.source import Reader
@@ -21,6 +21,7 @@ from dataflow_core.sources.files.long_table import build_long_table
 from dataflow_core.sources.parsers.sheet import fold_name
 from dataflow_core.sources.parsers.table_parser import LongTable
 from dataflow_core.sources.parsers.times import Times, get_zone, read_times
+from dataflow_core.sources.readers.ahead import MOST_STEPS_AHEAD
 from dataflow_core.sources.table import Table
 from dataflow_core.sources.tabular import open_on_sheets, read_source_sheets, table_parser
 from dataflow_core.timeline.clocks import WallClock
@@ -31,9 +32,13 @@ from dataflow_core.timeline.moments import DAY, format_moment
 # All that `Table` takes after the path, in order.
 _TABLE_ARGUMENTS = list(inspect.signature(Table).parameters)[1:]
 # `Table` refuses these without `freq=`, which is guessed last.
-_ARGUMENTS_NEEDING_FREQ = ("label", "offset", "calendar")
+_ARGUMENTS_NEEDING_FREQ = ("label", "offset", "calendar", "ahead")
 _OPENING_NAME = re.compile(r"(?:^|[ _])(?:open|opening|start|begin|beginning|from|von)(?:$|[ _])")
 _CLOCK_AND_OFFSET = r"[T ](\d\d:\d\d)(?::00)?([+-]\d\d:?\d\d)$"
+_FUTURE_ROWS = (
+    "Its last rows lie in the future. Check that the times are read as meant. If the rows are a "
+    "plan, say with ahead= how many bars before their times they are known."
+)
 _LOCAL_MIDNIGHT = r"[T ]00:00(?::00)?[+-](?!00:?00)\d\d:?\d\d$"
 
 
@@ -111,11 +116,12 @@ def build_table(path: str, arguments: dict[str, Any]) -> Table:
     return Table(path, **arguments)
 
 
-def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
+def inspect_file(path: str, given: dict[str, Any], *, propose_ahead: bool = False) -> Inspection:
     """Read a file, a folder or a pattern, guessing the arguments of `Table` that are not `given`.
 
     It raises if the cells cannot be parsed. A fault of the rows as a whole, such as two values for
-    one bar, becomes the result's `problem`.
+    one bar, becomes the result's `problem`. Only with `propose_ahead` is `ahead=` guessed, which
+    is no argument for a series to forecast.
     """
     early = {name: value for name, value in given.items() if name not in _ARGUMENTS_NEEDING_FREQ}
     sheets = [sheet for sheet in read_source_sheets(build_table(path, early)) if len(sheet.cells)]
@@ -137,8 +143,8 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
     row_entities = frame[columns.entity] if columns.entity else np.zeros(len(frame))
     entities = sorted(map(str, pd.unique(row_entities))) if columns.entity else []
     doubts = [_describe_similar_entities(entities)]
-    if times.ns.max() > WallClock().now() + DAY:
-        doubts.append("Its last rows lie in the future. Check that the times are read as meant.")
+    if times.ns.max() > WallClock().now() + DAY and "ahead" not in given:
+        doubts.append(_FUTURE_ROWS)
     if "tz" not in given and "calendar" not in given:
         doubts.append(_describe_doubtful_zone(as_written, table))
     result = Inspection(
@@ -160,7 +166,26 @@ def inspect_file(path: str, given: dict[str, Any]) -> Inspection:
         _add_grid(result, open_on_sheets(build_table(path, arguments), path, sheets))
     except DataFlowError as error:
         result.problem = str(error)
+    can_be_ahead = columns.known_at and "freq" in arguments and "ahead" not in given
+    if propose_ahead and can_be_ahead and result.reader:
+        _propose_ahead(result, result.reader)
     return result
+
+
+def _propose_ahead(result: Inspection, reader: Reader) -> None:
+    """Add `ahead=` if most issues hold rows for later bars. An issue is one knowledge time."""
+    rows = reader.rows(reader.extent(None))
+    leads = rows.position - reader.grid.bins_of(rows.known_at)
+    reach = pd.Series(leads).groupby(rows.known_at).max()
+    ahead = min(int(reach.quantile(0.5, "higher")), MOST_STEPS_AHEAD) if len(rows) else 0
+    if ahead > 0:
+        result.arguments["ahead"] = ahead
+        result.doubts = [doubt for doubt in result.doubts if doubt != _FUTURE_ROWS]
+        result.doubts.append(
+            f"Its rows are known about {plural(ahead, 'bar')} before their times, as forecasts and "
+            f"plans are. ahead={ahead} gives them to the earlier bars, as they were known then. "
+            "The longest step that you forecast is enough."
+        )
 
 
 def _guess_bars(times: Times, tz: str, time_name: str) -> dict[str, str]:

@@ -10,6 +10,7 @@ import pytest
 from dataflow_core import Dag, DataFlowError, Node, Tile, nodes
 from dataflow_core.graph.source import open_source
 from dataflow_core.sources import Events, Sql, Table
+from tests.site import command
 from tests.vintages import cells_as_known, cells_of, vintages
 
 AHEAD = 4
@@ -178,3 +179,49 @@ def test_what_ahead_cannot_mean_is_refused():
         Events(frame, freq="1h", how={"x": "sum"}, ahead=1)
     with pytest.raises(DataFlowError, match=r"adds the field 'x\+2', which the data has"):
         open_source(Table(frame, freq="1h", ahead=2))
+
+
+@pytest.mark.parametrize("form", ["frame", "parquet"])
+def test_known_rows_of_later_bars_are_noted_without_ahead(form, tmp_path):
+    data = pd.DataFrame({"valid": HOURS[1:7], "issued": HOURS[0], "temp": 1.0})
+    if form == "parquet":
+        data.to_parquet(data := tmp_path / "weather.parquet")
+    dag = weather(data, entity=None, ahead=None)
+    result = dag.predict(as_of=HOURS[2])
+    assert result["weather"].index.equals(HOURS[1:3])
+    assert result.notes == [
+        "'weather' leaves out 4 rows: already known, but for bars that are not yet complete. To "
+        "read such rows from the bars before them, give the source ahead=4."
+    ]
+    assert not dag.predict(end=HOURS[3], as_of=HOURS[2]).notes
+    assert not dag.predict(as_of=HOURS[0] - MINUTE).notes
+    assert not dag.predict().notes
+    assert not weather(data, entity=None).predict(as_of=HOURS[2]).notes
+
+
+def test_inspect_proposes_ahead_for_rows_known_before_their_times(tmp_path):
+    issues = [(HOURS[i + step], HOURS[i], 1.0) for i in range(0, 30, 6) for step in range(1, 13)]
+    table = pd.DataFrame(issues, columns=["valid", "issued", "temp"])
+    table.to_csv(path := tmp_path / "weather.csv", index=False)
+    assert "known_at='issued', freq='1h', ahead=12)" in command("inspect", path).out
+    assert "ahead=3)" in command("inspect", path, "--set", "ahead=3").out
+    table.assign(issued=table["valid"] + MINUTE).to_csv(path, index=False)
+    assert "ahead" not in command("inspect", path).out.replace(str(path), "").splitlines()[-1]
+
+
+def test_the_cache_sees_the_embargo_and_only_the_rows_that_matter(tmp_path):
+    table = vintages(HOURS[6:-6])[["valid", "zone", "issued", "temp"]]
+
+    def run(rows, delay):
+        dag = weather(rows)
+        dag.add("same", nodes.Select("temp+2"), "weather")
+        dag.add("load", plan([1.0], delay=delay))
+        result = dag.predict(HOURS[8], HOURS[30], outputs="same", cache=tmp_path)
+        expected = cells_as_known(rows, HOURS, HOURS[8:30], AHEAD, pd.Timedelta(delay))
+        assert cells_of(result["same"]).items() <= expected.items()
+        return result.cache.loc["same", "hits"]
+
+    later = table[table["issued"] > HOURS[32]].assign(issued=HOURS[33] + MINUTE, temp=9.0)
+    assert run(table, "0min") == 0
+    assert run(pd.concat([table, later.drop_duplicates()]), "0min") == 1
+    assert run(table, "50min") == 0

@@ -94,7 +94,8 @@ def inspect(
     from dataflow_core.sources.inspection import inspect_file
 
     with _hinting_at_set_option():
-        inspection = inspect_file(file, _table_arguments(time, entity, freq, tz, table_options))
+        given = _table_arguments(time, entity, freq, tz, table_options)
+        inspection = inspect_file(file, given, propose_ahead=True)
         if json:
             content = {key: value for key, value in vars(inspection).items() if key != "reader"}
             print_json(content | {"line": inspection.line})

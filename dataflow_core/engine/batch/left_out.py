@@ -29,7 +29,7 @@ from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.graph import blame_node
 from dataflow_core.graph.node import Node
-from dataflow_core.graph.source import Reader, is_event_source, source_delay
+from dataflow_core.graph.source import Reader, is_event_source, source_delay, steps_ahead
 from dataflow_core.timeline.exchange import ExchangeGrid
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
@@ -39,11 +39,14 @@ _REASONS = {
     "duplicate": "another row has the same time and entity",
     "late": "known only after the bar was decided. A longer embargo would wait",
     "unfinished": "the last bar is not yet complete",
+    "ahead": "already known, but for bars that are not yet complete. To read such rows from the "
+    "bars before them, give the source ahead={}",
     "unmatched": "its left input lacks the entities {}",
     "passed over": "a newer row came before the next bar, or the tolerance had run out",
 }
 # Where rows are read a tile at a time, they are counted in as many pieces, but no more than this.
 _MOST_PIECES = 256
+_BARS_PER_LOOK_AHEAD = 1024
 
 
 class Omission(NamedTuple):
@@ -95,9 +98,34 @@ def report(
     tiles = itertools.islice(time_tiles(wanted, plan.grids, tile and tile.time), _MOST_PIECES)
     counter = RowCounter(plan, embargo, pieces=max(len(list(tiles)), 1))
     omissions = counter.count(None if start is None else after, None if end is None else until)
+    if plan.as_of is not None:
+        omissions += count_known_ahead(plan, plan.as_of, end)
     for note in describe_losses(omissions):
         warn(note)
     return describe(omissions)
+
+
+def count_known_ahead(plan: Plan, moment: int, end: int | None = None) -> Omissions:
+    """Count the rows that are known at a moment, for later bars that are labelled before `end`.
+
+    Only a source with `ahead=` can read those, so it is not counted.
+    """
+    omissions: Omissions = Counter()
+    for id, reader in plan.readers.items():
+        source = plan.graph.steps[id].node
+        if source_delay(source) is not None or steps_ahead(source) or is_event_source(source):
+            continue
+        with blame_node(id):
+            first, count, reach = reader.grid.first_incomplete(moment), 0, 0
+            later = Span(first, min(reader.extent(None).stop, reader.grid.span(None, end).stop))
+            # A stored table may go on for years, so it is read only while known rows come.
+            while piece := later & Span(later.start, later.start + _BARS_PER_LOOK_AHEAD):
+                if not len(rows := _distinct_rows(reader.rows(piece).known_by(moment), source)):
+                    break
+                count, reach = count + len(rows), int(rows.position[-1]) - first + 1
+                later = Span(piece.stop, later.stop)
+        omissions[Omission(id, id, "ahead", str(reach))] = count
+    return +omissions
 
 
 def warn_of_losses(plan: Plan, start: int | None, end: int | None) -> None:

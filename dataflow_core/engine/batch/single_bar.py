@@ -14,7 +14,7 @@ from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.graph import Graph, blame_node
-from dataflow_core.graph.source import Reader, Source, open_on_rows
+from dataflow_core.graph.source import Reader, Source, open_on_rows, rows_span
 from dataflow_core.sources.feed import ReaderSource
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.grid import Grid, OwnGrid
@@ -40,10 +40,14 @@ def first_undecided_bar(grid: Grid, moment: int, embargo: int) -> int:
 def source_rows(
     output_group: Plan, bars: Span, embargo: int
 ) -> tuple[dict[str, Span], dict[str, Rows]]:
-    """Return each source's bars that these need, and its rows as known by their last decision."""
+    """Return each source's bars whose rows these read, and the rows known by their last decision.
+
+    A source with `ahead=` gives each of its rows once, and not once for every step.
+    """
     last = output_group.grid.completion(bars.stop - 1) + embargo
-    spans, rows = source_spans(output_group, bars), {}
-    for id, span in spans.items():
+    spans, rows = {}, {}
+    for id, span in source_spans(output_group, bars).items():
+        spans[id] = rows_span(output_group.graph.steps[id].node, span)
         with blame_node(id):
             rows[id] = output_group.readers[id].rows(span).known_by(last)
     return spans, rows
@@ -51,8 +55,9 @@ def source_rows(
 
 def decide_bar(output_group: Plan, bar: int, decided_at: int) -> dict[str, Block]:
     """Compute one bar of an output group, and return every stream behind it with its warm-up."""
-    wanted = output_group.on(Span.bar(bar))
-    return run_with_warm_up(output_group.at(decided_at), wanted, keep=output_group.grids)
+    # The embargo may have changed since a replayed bar was decided.
+    plan = output_group.with_embargo(decided_at - output_group.grid.completion(bar))
+    return run_with_warm_up(plan.at(decided_at), plan.on(Span.bar(bar)), keep=plan.grids)
 
 
 def stream_digests(streams: Mapping[str, Block], names: Sequence[str]) -> dict[str, str]:

@@ -29,6 +29,7 @@ from dataflow_core.engine.streaming.inbox import Inbox
 from dataflow_core.errors import DataFlowError, require_known_format, warn
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.source import steps_ahead
 from dataflow_core.timeline.edges import find_wall_clock_grid, with_equal_bars
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
@@ -42,7 +43,8 @@ class NodeEntry(TypedDict):
     Attributes:
         file: The name of its skops file in the zip.
         above: Its grid, and then `[id, class, inputs, plain settings]` for the node and each one
-            upstream of it, sources aside. A restart compares it with the present graph.
+            upstream of it, sources aside; and then `[id, ahead]` for each such source with
+            `ahead=`. A restart compares it with the present graph.
     """
 
     file: str
@@ -160,7 +162,7 @@ class Checkpoint:
             if id in carries.nodes:
                 carries.nodes[id].restore(state["position"], state["carry"], block)
             elif "waiting" in state:
-                inboxes[id] = Inbox(block)
+                inboxes[id] = Inbox(plan.graph.steps[id].node, block)
                 for known_at, _, bar, cells in state["waiting"]:
                     inboxes[id].enqueue(bar, cells, known_at)
         return inboxes
@@ -168,11 +170,13 @@ class Checkpoint:
 
 def _describe_upstream(plan: Plan, id: str) -> list[Any]:
     """Return the `above` of a node's `NodeEntry`, in lists that JSON gives back unchanged."""
-    nodes = [
+    steps = plan.graph.upstream([id])
+    nodes: list[Any] = [
         [step.id, step.title, list(step.inputs), plain_settings(step)]
-        for step in plan.graph.upstream([id])
+        for step in steps
         if not step.is_source
     ]
+    nodes += [[step.id, ahead] for step in steps if (ahead := steps_ahead(step.node))]
     # A table may show only in summer whether it follows the clock, which renumbers no bar.
     return [str(with_equal_bars(plan.grids[id])), *nodes]
 

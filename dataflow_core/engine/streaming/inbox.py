@@ -14,8 +14,11 @@ from dataflow_core.errors import DataFlowError, choices, listing
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities, Entity, entity_count
 from dataflow_core.graph.data.frames import entity_names
+from dataflow_core.graph.data.leads import Lead, own_fields
 from dataflow_core.graph.data.tail import Tail
 from dataflow_core.graph.data.values import Array, Kind
+from dataflow_core.graph.node import Node
+from dataflow_core.graph.source import source_embargo, steps_ahead
 from dataflow_core.timeline.span import Span
 
 # One bar's values. For each field: the entities that were given, or None for all, and their values.
@@ -27,16 +30,22 @@ WaitingRow = tuple[int, int, int, Cells]
 class Inbox:
     """The data of a source that the caller pushes to.
 
+    With `ahead=`, a row is also written to the earlier bars for whose decisions it came in time.
+
     Attributes:
         tail: The source's recent bars, as known at the last decision.
         waiting: The rows that no decision has read yet, as a heap with the earliest known first.
         entities: The history's entities, and then those that joined by being pushed.
+        kinds: The kind of each field that a row can have.
+        ahead: The source's `ahead=`, or 0.
     """
 
-    def __init__(self, history: Block) -> None:
+    def __init__(self, source: Node, history: Block) -> None:
+        self.ahead, self._embargo = steps_ahead(source), source_embargo(source) or 0
         self.tail = Tail(history)
         self.waiting: list[WaitingRow] = []
-        self.entities, self.kinds = history.entities, history.kinds
+        self.entities, kinds = history.entities, history.kinds
+        self.kinds = {name: kinds[name] for name in own_fields(kinds, self.ahead)}
         self._arrivals = itertools.count()
 
     def put(self, bar: int, row: Any, known_at: int) -> Cells:
@@ -55,36 +64,43 @@ class Inbox:
     def read(self, span: Span, as_of: int, keep_from: int) -> Block:
         """Apply the rows that are known by `as_of`, and return a copy of the bars of `span`.
 
-        A row goes on waiting until its bar is complete. One for a bar before `keep_from` is
-        dropped, since no decision will read it.
+        A row goes on waiting until the first bar that holds it is complete. One for a bar before
+        `keep_from` is dropped, since no decision will read it.
         """
         incomplete = []
         while self.waiting and self.waiting[0][0] <= as_of:
             row = heapq.heappop(self.waiting)
-            _, _, bar, cells = row
-            if self.tail.block.grid.completion(bar) > as_of:
+            known_at, _, bar, cells = row
+            if self.tail.block.grid.completion(bar - self.ahead) > as_of:
                 incomplete.append(row)
             elif bar >= keep_from:
-                self._write(bar, cells, keep_from)
+                oldest = self._find_first_to_know(bar, known_at, keep_from)
+                self._write(bar, cells, oldest, keep_from)
         for row in incomplete:
             heapq.heappush(self.waiting, row)
         return self.tail.over(span).map(np.copy)
 
-    def _write(self, bar: int, cells: Cells, keep_from: int) -> None:
-        """Write one bar's values into the tail. The bar is not before `keep_from`."""
+    def _find_first_to_know(self, bar: int, known_at: int, keep_from: int) -> int:
+        """Return the first bar that holds a row of `bar`: that one, unless it is known ahead."""
+        if not self.ahead:
+            return bar
+        in_time = self.tail.block.grid.first_incomplete(known_at - self._embargo - 1)
+        return min(max(in_time, bar - self.ahead, keep_from), bar)
+
+    def _write(self, bar: int, cells: Cells, oldest: int, keep_from: int) -> None:
+        """Write one bar's values into the tail, from `oldest` on, which is `keep_from` or later."""
         # `Tail.write` replaces everything from a block's first bar on, and keeps the earlier bars
         # only if the block follows them with no gap.
         stored = self.tail.span
-        if bar < stored.start or keep_from > stored.stop:
-            first = keep_from
-        else:
-            first = bar if bar < stored.stop else stored.stop
+        is_apart = oldest < stored.start or keep_from > stored.stop
+        first = keep_from if is_apart else min(oldest, stored.stop)
         span = Span(first, max(bar + 1, stored.stop))
         block = self.tail.over(span).for_entities(self.entities).map(np.copy)
         for name, (entities, array) in cells.items():
             is_for_all = entities is None or entities == self.entities
             rows = slice(None) if is_for_all else pd.Index(self.entities).get_indexer(entities)
-            block.fields[name][rows, bar - first] = array
+            for steps in range(bar - oldest + 1):
+                block.fields[Lead(name, steps).name][rows, bar - steps - first] = array
         self.tail.write(block, keep_from)
 
 

@@ -20,10 +20,12 @@ from dataflow_core.engine.streaming.autosave import Autosave, load_checkpoint
 from dataflow_core.engine.streaming.bar_range import bars_to_decide
 from dataflow_core.engine.streaming.checkpoint import Checkpoint
 from dataflow_core.engine.streaming.decision import Decision, blocks_of, decision_time
+from dataflow_core.engine.streaming.early_rows import EarlyRows
 from dataflow_core.engine.streaming.fast_path import FastPath
 from dataflow_core.engine.streaming.stream_engine import NEVER, StreamEngine
 from dataflow_core.errors import DataFlowError, choices, warn
 from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.source import steps_ahead
 from dataflow_core.timeline.clocks import Clock, WallClock, advance_clock, is_moving, start_clock
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Moment, format_moment, moment_ns
@@ -72,6 +74,7 @@ class Stream:
         self._replay_until: int | None = None
         # The engine starts at first use, since the first pushed bar may say where to begin.
         self._engine: StreamEngine | None = None
+        self._early_rows = EarlyRows()
         # While this is set the engine is out of date: reach it through `_general_path`.
         self._fast_path: FastPath | None = None
         self._steps_in_order = 0
@@ -88,6 +91,8 @@ class Stream:
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None
     ) -> None:
         """Give one bar of a source, or correct it. From then on that source is not polled.
+
+        A source with `ahead=` takes later bars too, each with its own fields alone.
 
         Args:
             values: A dict or Series by entity, by field or by (field, entity); a frame of
@@ -128,6 +133,8 @@ class Stream:
     def close(self) -> None:
         """Write the checkpoint and the rest of the capture. An iteration does so when it ends."""
         with self._lock:
+            if self._autosave.is_enabled and self._early_rows.first_completion is not None:
+                self._general_path()
             self._autosave.save()
             if self._engine and has_sessions(self._plan):
                 for note in describe_losses(self._general_path().count_left_out()):
@@ -173,14 +180,15 @@ class Stream:
         with blame_node(source):
             grid = self._plan.grids[source]
             bar = _bar_with_label(grid, moment_ns(time, grid.tz, "time"))
-            completion = grid.completion(bar)
             if known_at is not None:
-                knowledge_time = moment_ns(known_at, grid.tz, "known_at")
+                knowledge_time: int | None = moment_ns(known_at, grid.tz, "known_at")
             else:
-                now = start_clock(self._clock, self._plan.tz) if self._clock else None
-                knowledge_time = completion if now is None else now
+                knowledge_time = start_clock(self._clock, self._plan.tz) if self._clock else None
+            if self._engine is None and steps_ahead(self._plan.graph.steps[source].node):
+                self._early_rows.add(self._plan, source, bar, values, knowledge_time)
+                return
             was_on_fast_path = self._fast_path is not None
-            engine = self._general_path(start_after=completion + self._embargo - 1)
+            engine = self._general_path(start_after=grid.completion(bar) + self._embargo - 1)
             engine.push(source, bar, values, knowledge_time)
             if was_on_fast_path or known_at is not None or bar != engine.runners[0].bar:
                 self._steps_in_order = 0
@@ -231,7 +239,10 @@ class Stream:
             start_after: The time that counts as now if the stream starts here without a clock.
         """
         if self._engine is None:
+            if start_after is None and self._early_rows.first_completion is not None:
+                start_after = self._early_rows.first_completion + self._embargo - 1
             self._engine = self._start_engine(start_after)
+            self._early_rows.move_to(self._engine)
         if self._fast_path:
             self._engine.leave_fast_path()
             self._fast_path = None
@@ -256,6 +267,7 @@ class Stream:
             inboxes = checkpoint.restore(plan, carries, exact=self._replay_until is None)
         engine = StreamEngine(plan, self._embargo, choose_bars, carries)
         engine.inboxes |= inboxes
+        engine.has_decided = checkpoint is not None
         self._autosave.attach(engine)
         return engine
 

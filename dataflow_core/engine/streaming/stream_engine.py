@@ -21,7 +21,7 @@ from dataflow_core.engine.streaming.tally import Tally
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.graph import blame_node
-from dataflow_core.graph.source import Reader, Source, open_source
+from dataflow_core.graph.source import Reader, Source, open_source, steps_ahead
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import EVERYTHING, Span
 
@@ -44,6 +44,7 @@ class StreamEngine:
         on_decide: Called with a runner's streams and the decision time, whenever it decides.
         runners: One for each output group.
         last_decision_time: Before the first step, that of the bar before the first.
+        has_decided: It, or the stream that left its checkpoint, has made a decision.
         tally: The count of the rows that are in no bar.
     """
 
@@ -60,6 +61,7 @@ class StreamEngine:
         ]
         last_completion = max(runner.grid.completion(runner.bar - 1) for runner in self.runners)
         self.last_decision_time = last_completion + embargo
+        self.has_decided = False
         self.tally = Tally(plan, embargo, last_completion)
         self._carry_runners: dict[str, IncrementalRunner] = {}
         self._warm_up_carries()
@@ -83,10 +85,17 @@ class StreamEngine:
                         raise DataFlowError(f"Its bars are now {opened.grid}, not {reader.grid}.")
                 self.readers[id] = opened
 
-    def push(self, id: str, bar: int, row: Any, known_at: int) -> None:
-        """Queue a row of a source. It counts as known no earlier than after the last decision."""
+    def push(self, id: str, bar: int, row: Any, known_at: int | None) -> None:
+        """Queue a row of a source. It counts as known no earlier than after the last decision.
+
+        Until the first decision, a row that is known ahead can still reach the warm-up's bars.
+        Without `known_at`, a row is in time for the first bar that can hold it.
+        """
         inbox = self.inboxes.get(id) or self._open_inbox(id)
-        known_at = max(known_at, self.last_decision_time + 1)
+        if known_at is None:
+            known_at = self.plan.grids[id].completion(bar - inbox.ahead)
+        if self.has_decided or not inbox.ahead:
+            known_at = max(known_at, self.last_decision_time + 1)
         cells = inbox.put(bar, row, known_at)
         self.inboxes[id] = inbox
         self.tally.add_pushed(id, bar, known_at, cells)
@@ -118,19 +127,20 @@ class StreamEngine:
         # They move on only now, so that after an error the same bars are tried again.
         for runner in due:
             runner.move_to(runner.bar + 1)
-        self.last_decision_time = moment
+        self.last_decision_time, self.has_decided = moment, True
         return Decision(blocks, moment)
 
     def enter_fast_path(self) -> FastPath | None:
         """Return a fast path that goes on from here, or None if the general path is needed.
 
         It takes one output group, no carry, and sources that are all pushed to and have no row
-        for a later decision. After it, call `leave_fast_path` before using the engine again.
+        for a later decision, nor `ahead=`. After it, call `leave_fast_path` before using the
+        engine again.
         """
         runner, inboxes = self.runners[0], self.inboxes
         if self.runners[1:] or self._carry_runners or inboxes.keys() != self.readers.keys():
             return None
-        if any(inbox.waiting or inbox.tail.span.stop > runner.bar for inbox in inboxes.values()):
+        if any(i.ahead or i.waiting or i.tail.span.stop > runner.bar for i in inboxes.values()):
             return None
         entities = tuple(inbox.entities for inbox in inboxes.values())
         if entities != self._fast_path_entities:
@@ -170,10 +180,14 @@ class StreamEngine:
 
     def _open_inbox(self, id: str) -> Inbox:
         """Return a new inbox for a source, filled with the history that is still needed."""
-        reader, moment = self.readers[id], self.next_decision_time
-        first = self.oldest_needed_bar(id)
+        source, reader = self.plan.graph.steps[id].node, self.readers[id]
+        first, moment = self.oldest_needed_bar(id), self.next_decision_time
         stop = max(reader.grid.first_incomplete(moment), first)
-        return Inbox(reader.read_all(Span(first, stop), moment))
+        if steps_ahead(source):
+            # What the history knows of later bars holds until a pushed row replaces it.
+            known = reader.rows(Span(first, max(stop, reader.extent(None).stop))).known_by(moment)
+            stop = int(known.position.max(initial=stop - 1)) + 1
+        return Inbox(source, reader.read_all(Span(first, stop), moment))
 
     def _warm_up_carries(self) -> None:
         """Have the carries consume the bars before the first decision, and make their runners."""

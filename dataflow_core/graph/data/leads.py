@@ -41,3 +41,8 @@ def find_leads(names: Iterable[str], ahead: int) -> dict[str, Lead]:
         if name not in leads:
             leads |= add_leads([name], ahead)
     return {name: leads[name] for name in names}
+
+
+def own_fields(names: Iterable[str], ahead: int) -> list[str]:
+    """Return those of a stream's fields that its source's rows have."""
+    return [name for name, lead in find_leads(names, ahead).items() if not lead.steps]

@@ -10,6 +10,7 @@ from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.single_bar import open_replay_plan
 from dataflow_core.engine.fallbacks import describe_fallbacks
 from dataflow_core.engine.plan import Plan
+from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import listing, plural
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.source import Reader
@@ -85,7 +86,7 @@ def decide_bars(
     ]
     lag_notes = [
         _describe_lag(id, carries.plan.readers[id], span.stop - 1, decision_times[-1])
-        for id, span in spans.items()
+        for id, span in source_spans(carries.plan, bars).items()
         if not (rows[id].position >= span.stop - 1).any()
     ]
     captures += carries.captures

@@ -140,9 +140,9 @@ def _require_recent_data(job: Job, output_group: Plan, bars: Span, now: int) -> 
     A first live run on old data would publish empty values, and every later run more of them.
     """
     needed = source_spans(output_group, bars)
-    stops = {id: output_group.readers[id].extent(now).stop for id in needed}
+    stops = {id: output_group.readers[id].extent(now).stop for id in output_group.observed(needed)}
     last_labels = [output_group.grids[id].label(stop - 1) for id, stop in stops.items()]
-    all_ended = all(stops[id] <= span.start for id, span in needed.items())
+    all_ended = all(stop <= needed[id].start for id, stop in stops.items())
     grid = output_group.grid
     if bars and all_ended and grid.label(bars.start - 2) - max(last_labels) > DAY:
         raise DataFlowError(

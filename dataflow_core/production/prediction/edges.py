@@ -30,11 +30,15 @@ def has_fixed_edges(job: Job, version: Version | None = None) -> bool:
 
 
 def load_as_published(job: Job, version: Version) -> Bundle:
-    """Load a version's bundle, whose graph has the edges with which it has published so far."""
+    """Load a version's bundle, whose graph has the edges with which it has published so far.
+
+    Its embargo is today's, as the decision times are.
+    """
     bundle = job.registry.load_bundle(version, job.path)
-    if not has_fixed_edges(job, version):
-        return bundle
-    return replace(bundle, definition=replace(bundle.definition, fixed_edges=True))
+    definition = bundle.definition.with_embargo(job.spec.production.embargo)
+    if has_fixed_edges(job, version):
+        definition = replace(definition, fixed_edges=True)
+    return replace(bundle, definition=definition)
 
 
 def describe_kept_edges(bundle: Bundle, version: Version, plan: Plan) -> list[str]:

@@ -99,7 +99,7 @@ def _last_day_replayed(job: Job, plan: Plan, moment: int) -> tuple[int, int] | N
     if first is None or last is None or not_replayed or last.output not in plan.grids:
         return None
     now = WallClock().now()
-    for reader in plan.readers.values():
+    for reader in (plan.readers[id] for id in plan.observed(plan.readers)):
         if reader.extent(now).stop > reader.grid.first_incomplete(moment):
             return None
     grid = plan.grids[last.output]

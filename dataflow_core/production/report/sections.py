@@ -51,7 +51,8 @@ def measure_lateness(plan: Plan, interval: ReconcileInterval) -> list[SourceLate
         if not isinstance(step.node, Source) or source_delay(step.node) is not None:
             continue
         grid = plan.grids[step.id]
-        rows = plan.readers[step.id].rows(interval.bars(grid)).known_by(plan.as_of)
+        bars = interval.bars(grid)
+        rows = plan.readers[step.id].rows(bars).over(bars).known_by(plan.as_of)
         if not is_event_source(step.node):
             # Only a row's first version counts. A revision is not a late row.
             rows = rows.take(rows.begins_cell())

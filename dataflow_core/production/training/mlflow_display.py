@@ -7,8 +7,10 @@ from typing import Any
 
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.plan import Plan
+from dataflow_core.graph.data.leads import own_fields
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline
+from dataflow_core.graph.source import steps_ahead
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry.bundle import Bundle, Training
@@ -97,7 +99,7 @@ def _model_signature(plan: Plan, outputs: list[str]) -> Any:
     columns = table_columns(plan.graph.steps[id].node)
     if other_sources or columns is None or not columns.time:
         return ModelSignature(outputs=results)
-    fields = columns.fields or list(reader.kinds)
+    fields = columns.fields or own_fields(reader.kinds, steps_ahead(plan.graph.steps[id].node))
     specs = [
         ColSpec(AnyType(), name)  # type: ignore[no-untyped-call]
         for name in dict.fromkeys([*columns.keys, *fields])

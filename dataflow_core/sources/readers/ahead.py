@@ -18,7 +18,7 @@ from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import EMPTY, Span
 
 # Each step is a field, so a slip such as a duration in seconds would exhaust the memory.
-_MOST_STEPS = 10_000
+MOST_STEPS_AHEAD = 10_000
 
 
 def check_ahead(ahead: int | None) -> int | None:
@@ -26,10 +26,10 @@ def check_ahead(ahead: int | None) -> int | None:
     if ahead is None:
         return None
     steps = require_whole_number(ahead, "ahead, a number of bars,")
-    if steps > _MOST_STEPS:
+    if steps > MOST_STEPS_AHEAD:
         raise DataFlowError(
-            f"ahead is {steps:,}, but each step adds a field, and the limit is {_MOST_STEPS:,}. "
-            "It counts bars: give the longest step that is forecast."
+            f"ahead is {steps:,}, but each step adds a field, and the limit is "
+            f"{MOST_STEPS_AHEAD:,}. It counts bars: give the longest step that is forecast."
         )
     return steps
 

@@ -16,8 +16,9 @@ from dataflow_core.engine.batch.single_bar import open_replay_plan
 from dataflow_core.engine.batch.tile_runner import run_with_warm_up
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
+from dataflow_core.graph.data.leads import find_leads
 from dataflow_core.graph.data.rows import Rows
-from dataflow_core.graph.source import is_event_source, open_on_rows
+from dataflow_core.graph.source import is_event_source, open_on_rows, rows_span, steps_ahead
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Ints
@@ -135,15 +136,21 @@ class CarryExperiment:
             first = np.maximum(grid.completed_by(completions - 1) + 1, consumed.bars.start)
             return grid.completions(first) + self.embargo
 
-        rows = consumed.rows[id].over(span)
+        rows = consumed.rows[id].over(rows_span(source, span))
         rows = rows.take(rows.known_at <= first_needed_at(rows.grid.completions(rows.position)))
         seen = open_on_rows(source, rows).read_all(span, None)
         today = reader.read_all(span, self.plan.as_of)
         if not span:
             return
         changed: dict[RowKey, dict[str, tuple[Value, Value]]] = {}
-        for cell in compare(seen, today, None, 0).cells():
-            changed.setdefault((cell.label, cell.entity), {})[cell.field] = cell.left, cell.right
+        # For each row, the first of the source's bars that holds it with another value.
+        first_bars: dict[RowKey, int] = {}
+        leads = find_leads({**seen.fields, **today.fields}, steps_ahead(source))
+        for cell in sorted(compare(seen, today, None, 0).cells(), key=lambda cell: cell.label):
+            position, lead = today.grid.first_from(cell.label), leads[cell.field]
+            key = today.grid.label(position + lead.steps), cell.entity
+            changed.setdefault(key, {}).setdefault(lead.field, (cell.left, cell.right))
+            first_bars.setdefault(key, position)
         for (label, entity), fields in changed.items():
             is_late = is_event_source(source) or all(old is None for old, _ in fields.values())
             cause: Cause = "late_data" if is_late else "revised_data"
@@ -151,9 +158,12 @@ class CarryExperiment:
             if len(finding.rows) >= MAX_ROWS_LISTED:
                 finding.more_rows += 1
                 continue
-            bar = Span.bar(today.grid.first_from(label))
-            known_times = reader.rows(bar).known_by(self.plan.as_of).of_entity(entity).known_at
-            needed_at = int(first_needed_at(today.grid.completions(bar.positions()))[0])
+            bar, first = Span.bar(today.grid.first_from(label)), first_bars[label, entity]
+            versions = reader.rows(bar).over(bar).known_by(self.plan.as_of)
+            if first < bar.start:
+                versions = versions.known_by(today.grid.completion(first) + self.embargo)
+            known_times = versions.of_entity(entity).known_at
+            needed_at = int(first_needed_at(today.grid.completions(np.array([first])))[0])
             known_at = int(known_times.max()) if len(known_times) else None
             finding.rows[label, entity] = StaleRow(label, entity, needed_at, known_at, fields)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.block import Block, entity_count
+from dataflow_core.graph.data.leads import Lead, find_leads
 from dataflow_core.graph.data.values import Mask
+from dataflow_core.graph.source import source_embargo, steps_ahead
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.findings import (
     MAX_ROWS_LISTED,
@@ -24,7 +27,7 @@ from dataflow_core.verify.causes.findings import (
     has_differences,
 )
 from dataflow_core.verify.causes.source_views import MergedView, SourceData, run_batch
-from dataflow_core.verify.compare import Comparison, Results, compare_results
+from dataflow_core.verify.compare import Comparison, Results, Value, compare_results
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,20 @@ class ChangedRows:
     """The rows of one source that are late, or those that are revised. They may have no effect.
 
     Attributes:
-        mask: Marks the rows, as an (entities, bars) array over the source's block.
+        mask: Marks the rows, as an (entities, bars) array from the first bar of the source's
+            block. With `ahead=` it has as many more bars as the block's last one reads.
+        leads: For each field of the block, the rows' field and how many bars ahead it is read.
     """
 
     source: str
     cause: Cause
     mask: Mask
+    leads: Mapping[str, Lead]
+
+    def cells(self, field: str, block: Block) -> Mask:
+        """Return a mask of the cells in which one field of the source's block holds these rows."""
+        first = self.leads[field].steps
+        return self.mask[:, first : first + len(block.span)]
 
 
 class _Candidate(NamedTuple):
@@ -45,16 +56,18 @@ class _Candidate(NamedTuple):
 
     Attributes:
         entity_index: The row's entity, as an index into the arrays of the source's block.
-        bar_index: The row's bar, likewise.
+        bar_index: The row's own bar, counted from the block's first.
+        cells: The changed cells that hold it in those windows, as (field, bar index), oldest first.
         output_bars: The positions of the differing output bars whose windows hold the row.
     """
 
     entity_index: int
     bar_index: int
+    cells: list[tuple[str, int]]
     output_bars: list[int]
 
 
-def find_changed_rows(merged: MergedView) -> list[ChangedRows]:
+def find_changed_rows(plan: Plan, merged: MergedView) -> list[ChangedRows]:
     """Return the rows that differ between what production saw and today, by source and cause.
 
     A row is late if production had none of the values that differ, or fewer of its events.
@@ -62,14 +75,18 @@ def find_changed_rows(merged: MergedView) -> list[ChangedRows]:
     """
     groups = []
     for id, today in merged.today.items():
-        changed, overwritten = [], []
+        ahead = steps_ahead(plan.graph.steps[id].node)
+        leads = find_leads(today.fields, ahead)
+        shape = entity_count(today.entities), len(today.span) + ahead
+        changed, overwritten = np.zeros(shape, bool), np.zeros(shape, bool)
         for name, seen in merged.seen[id].fields.items():
             differs = ~values.same_cells(seen, today.fields[name])
-            changed.append(differs)
-            overwritten.append(differs & ~values.is_missing(seen))
-        is_revised = np.any(overwritten, axis=0) & ~merged.gained_events.get(id, np.False_)
-        groups.append(ChangedRows(id, "late_data", np.any(changed, axis=0) & ~is_revised))
-        groups.append(ChangedRows(id, "revised_data", is_revised))
+            own_bars = slice(leads[name].steps, leads[name].steps + len(today.span))
+            changed[:, own_bars] |= differs
+            overwritten[:, own_bars] |= differs & ~values.is_missing(seen)
+        is_revised = overwritten & ~merged.gained_events.get(id, np.False_)
+        groups.append(ChangedRows(id, "late_data", changed & ~is_revised, leads))
+        groups.append(ChangedRows(id, "revised_data", is_revised, leads))
     return [group for group in groups if group.mask.any()]
 
 
@@ -166,13 +183,13 @@ class DataExperiment:
             elif len(finding.rows) >= MAX_ROWS_LISTED:
                 untried += 1
             elif len(candidates) == 1 or self._has_effect_alone(group, candidate):
-                self._list_row(group.source, candidate, finding)
+                self._list_row(group, candidate, finding)
                 any_listed = True
         finding.more_rows += untried
         if not any_listed and not untried:
             # The rows matter only together, so all are listed.
             for candidate in candidates[: MAX_ROWS_LISTED - len(finding.rows)]:
-                self._list_row(group.source, candidate, finding)
+                self._list_row(group, candidate, finding)
 
     def _find_candidates(
         self, group: ChangedRows, effect: dict[str, Comparison]
@@ -182,26 +199,39 @@ class DataExperiment:
         bars = self.plan.grid.floor(np.unique(labels))
         windows = [source_spans(self.plan, Span.bar(int(bar)))[group.source] for bar in bars]
         starts, stops = np.array([(window.start, window.stop) for window in windows]).T
-        first = self.merged.today[group.source].span.start
-        for bar_index in np.flatnonzero(group.mask.any(axis=0)):
-            position = first + bar_index
-            if output_bars := bars[(starts <= position) & (position < stops)].tolist():
-                for entity_index in np.flatnonzero(group.mask[:, bar_index]):
-                    yield _Candidate(int(entity_index), int(bar_index), output_bars)
+        seen, today = self.merged.seen[group.source], self.merged.today[group.source]
+        differs = {f: ~values.same_cells(seen.fields[f], today.fields[f]) for f in group.leads}
+        oldest_first = sorted(group.leads.items(), key=lambda item: -item[1].steps)
+        for bar_index in np.flatnonzero(group.mask.any(axis=0)).tolist():
+            holders = [(name, bar_index - lead.steps) for name, lead in oldest_first]
+            holders = [(name, index) for name, index in holders if 0 <= index < len(today.span)]
+            positions = np.array([[today.span.start + index] for _, index in holders])
+            # For each cell that holds such a row, the differing bars in whose windows it lies.
+            is_read = (starts <= positions) & (positions < stops)
+            is_changed = np.array([differs[name][:, index] for name, index in holders]).T
+            counts = is_changed & is_read.any(axis=1) & group.mask[:, [bar_index]]
+            for entity_index in np.flatnonzero(counts.any(axis=1)).tolist():
+                cells = list(itertools.compress(holders, counts[entity_index]))
+                output_bars = bars[is_read[counts[entity_index]].any(axis=0)].tolist()
+                yield _Candidate(entity_index, bar_index, cells, output_bars)
 
-    def _list_row(self, source: str, candidate: _Candidate, finding: Finding) -> None:
+    def _list_row(self, group: ChangedRows, candidate: _Candidate, finding: Finding) -> None:
         """Add one row to the finding, with its old and new values and when it became known."""
-        seen, today = self.merged.seen[source], self.merged.today[source]
-        entity_index, bar_index, output_bars = candidate
+        seen, today = self.merged.seen[group.source], self.merged.today[group.source]
+        entity_index, bar_index, cells, output_bars = candidate
         label, entity = _row_key(today, candidate)
-        changed_fields = {}
-        for name in today.fields:
-            old = values.to_python(seen.fields[name], entity_index, bar_index)
-            new = values.to_python(today.fields[name], entity_index, bar_index)
-            if repr(old) != repr(new):
-                changed_fields[name] = (old, new)
-        versions = self.plan.readers[source].rows(Span.bar(today.span.start + bar_index))
-        known_times = versions.known_by(self.plan.as_of).of_entity(entity).known_at
+        changed_fields: dict[str, tuple[Value, Value]] = {}
+        for name, index in cells:
+            old = values.to_python(seen.fields[name], entity_index, index)
+            new = values.to_python(today.fields[name], entity_index, index)
+            changed_fields.setdefault(group.leads[name].field, (old, new))
+        bar = Span.bar(today.span.start + bar_index)
+        versions = self.plan.readers[group.source].rows(bar).over(bar).known_by(self.plan.as_of)
+        if (oldest := cells[0][1]) < bar_index:
+            # Read ahead, it is the version that was known at that earlier bar's decision.
+            embargo = source_embargo(self.plan.graph.steps[group.source].node) or 0
+            versions = versions.known_by(today.grid.completion(today.span.start + oldest) + embargo)
+        known_times = versions.of_entity(entity).known_at
         needed_at = self.merged.decided_at[output_bars[0]]
         missed = known_times[known_times > needed_at]
         known_at: int | None
@@ -221,5 +251,8 @@ def _row_key(block: Block, candidate: _Candidate) -> RowKey:
 def _replace_rows(base: SourceData, other: SourceData, rows: ChangedRows) -> SourceData:
     """Return `base`, with the values that `other` has for these rows."""
     block, replacement = base[rows.source], other[rows.source].fields
-    fields = {f: np.where(rows.mask, replacement[f], array) for f, array in block.fields.items()}
+    fields = {
+        name: np.where(rows.cells(name, block), replacement[name], array)
+        for name, array in block.fields.items()
+    }
     return {**base, rows.source: block.with_fields(fields)}

@@ -158,7 +158,7 @@ class ReplayExperiment:
 
     def _swap_batch_and_data(self, merged: MergedView) -> None:
         plan, span, on_today = self.plan, self.span, self._batch_on_today
-        changed = find_changed_rows(merged)
+        changed = find_changed_rows(plan, merged)
         on_seen = run_batch(plan, merged.seen, span) if changed else on_today
         BatchExperiment(plan, span, self.tolerance, self.findings).explain(merged, on_seen)
         if changed:
