@@ -210,8 +210,14 @@ def is_forecast(grid: Grid, bars: Ints, horizon: int, period: Period | None) -> 
     """Return a mask of the issue bars whose forecast has this step. Without a period, all have."""
     if period is None:
         return np.ones(len(bars), bool)
-    first, last = steps_of_next_period(grid, bars, period)
+    first, last = _cached_steps(grid, np.asarray(bars, np.int64).tobytes(), period)
     return (first <= horizon) & (horizon <= last)
+
+
+@functools.lru_cache(maxsize=4)
+def _cached_steps(grid: Grid, bars: bytes, period: Period) -> tuple[Ints, Ints]:
+    """Return `steps_of_next_period`, which each of a forecast's many fields asks for in turn."""
+    return steps_of_next_period(grid, np.frombuffer(bars, np.int64), period)
 
 
 @functools.lru_cache(maxsize=256)
