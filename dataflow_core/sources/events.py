@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from dataflow_core.sources.parsers.options import Options
 from dataflow_core.sources.parsers.origin import Origin
 from dataflow_core.sources.parsers.table_parser import LongTable, TableParser, TimeLayout
 from dataflow_core.sources.parsers.times import Times, read_times
+from dataflow_core.sources.readers.ahead import AheadReader
 from dataflow_core.sources.readers.memory import VersionsReader
 from dataflow_core.sources.tabular import PathOrFrame, Tabular
 from dataflow_core.timeline.frequency import Frequency
@@ -45,10 +46,13 @@ class Events(Tabular):
             `{"price": "last", "trades": ("price", "count")}`. Aggregates are `Resample`'s.
         known_at: The column that says when each event became known.
         delay: How long after its time an event is known, if there is no `known_at`.
+        ahead: Add the aggregates of so many later bars, each of the events that were known at
+            this bar's decision time, as bookings are. See `Table`.
         reading: What `Table` takes about a file's form, from `wide` to `sheet`.
     """
 
     _of_events = True
+    ahead: int | None = None
 
     def __init__(
         self,
@@ -61,6 +65,7 @@ class Events(Tabular):
         known_at: str | None = None,
         tz: str | None = None,
         delay: Duration | None = None,
+        ahead: int | None = None,
         calendar: str | None = None,
         offset: Duration | None = None,
         entities: Sequence[str | int] | None = None,
@@ -68,11 +73,6 @@ class Events(Tabular):
     ) -> None:
         if "duplicates" in reading:
             raise DataFlowError("Events has no duplicates=: two events at one time both count.")
-        if reading.pop("ahead", None) is not None:
-            raise DataFlowError(
-                "Events has no ahead=. Sum the events into one row for each bar, with a known_at "
-                "column if the sum grows over time, and read those with Table(..., ahead=N)."
-            )
         self._options = Options.from_keywords(reading)
         if reading:
             self.reading = reading
@@ -85,6 +85,7 @@ class Events(Tabular):
         self._frequency: Frequency = Frequency.parse(freq, calendar, offset)
         columns = _columns_for(self._hows, list(self._hows))
         self._set_columns(time, entity, columns, known_at, tz, delay, entities)
+        self._set_ahead(ahead)
         self._set_data(path_or_frame)
 
     def _make_parser(self) -> TableParser:
@@ -100,6 +101,11 @@ class Events(Tabular):
 
     def _open_on_rows(self, rows: Rows) -> Reader:
         return _EventsReader(rows, self._hows)
+
+    def _look_ahead(self, reader: Reader, delay: int | None) -> Reader:
+        if not self.ahead:
+            return reader
+        return _EventsAheadReader(reader, self.ahead, self._embargo or 0, delay, self._hows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,6 +179,27 @@ class _EventsReader(VersionsReader):
             bars[name] = values.blank((entity_count(entities), len(span)), self.kinds[name])
             bars[name].reshape(-1)[cells[edges[:-1]]] = aggregate(events, column, edges, how, 1)[0]
         return Block(self.grid, span, entities, bars)
+
+
+class _EventsAheadReader(AheadReader):
+    """A reader that also aggregates later bars, from the events known at each bar's decision."""
+
+    def __init__(
+        self, reader: Reader, steps: int, embargo: int, delay: int | None, hows: Aggregations
+    ) -> None:
+        super().__init__(reader, steps, embargo, delay)
+        self._hows = hows
+
+    @override
+    def _gather(
+        self, rows: Rows, longest: Ints, bars: Span, fields: Sequence[str]
+    ) -> Iterator[tuple[int, Block]]:
+        new_counts = np.bincount(longest, minlength=self._steps + 1)
+        for step in range(self._steps, -1, -1):
+            if step == self._steps or new_counts[step]:
+                in_time = _EventsReader(rows.take(longest >= step), self._hows)
+                known = in_time.read(bars, None, rows.entities, fields)
+            yield step, known
 
 
 def _parse_rule(field: str, rule: object) -> tuple[str, str]:

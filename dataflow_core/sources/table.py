@@ -133,16 +133,6 @@ class Table(Tabular):
         self._set_ahead(ahead)
         self._set_data(path_or_frame)
 
-    def _set_ahead(self, ahead: int | None) -> None:
-        super()._set_ahead(ahead)
-        if self.ahead and self.freq is None:
-            raise DataFlowError("ahead= needs freq=, to tell which bars come next.")
-        if self.ahead and self._delay_in_months:
-            raise DataFlowError(
-                "ahead= takes no delay= of months. For rows that are known later, give a smaller "
-                "ahead=, or a known_at= column."
-            )
-
     def _set_bars(
         self,
         freq: Duration | None,

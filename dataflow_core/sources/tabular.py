@@ -89,6 +89,16 @@ class Tabular(VersionedSource, HasEdges):
         else:
             self._delay = None if known_at else wait.nanoseconds
 
+    def _set_ahead(self, ahead: int | None) -> None:
+        super()._set_ahead(ahead)
+        if self.ahead and self._frequency is None:
+            raise DataFlowError("ahead= needs freq=, to tell which bars come next.")
+        if self.ahead and self._delay_in_months:
+            raise DataFlowError(
+                "ahead= takes no delay= of months. For rows that are known later, give a smaller "
+                "ahead=, or a known_at= column."
+            )
+
     def _fix_edges(self) -> None:
         self._frequency = self._frequency and replace(self._frequency, on_wall_clock=False)
         if isinstance(data := getattr(self, "path_or_frame", None), pd.DataFrame):

@@ -1,5 +1,6 @@
 """`ahead=` in batch runs, against a lookup of each cell in plain pandas."""
 
+import itertools
 import pickle
 import sqlite3
 
@@ -161,6 +162,12 @@ def test_a_plan_does_not_lengthen_what_reads_it_beside_other_data():
     for result in dag.predict(), dag.simulate():
         assert result["both"].index.equals(HOURS[10:20])
         assert not result.notes
+    dag.add("sum", nodes.Resample("2h", "sum"), "both")
+    for result in dag.predict(), dag.predict(as_of=HOURS[19]):
+        assert sorted(result.notes) == [
+            f"'sum' leaves out 1 row of {source!r}: the last bar is not yet complete."
+            for source in ("plan", "sales")
+        ]
 
 
 @pytest.mark.parametrize("ahead", [0, -1, 1.5, "48h", True, 10**9])
@@ -175,8 +182,6 @@ def test_what_ahead_cannot_mean_is_refused():
         Table(frame, ahead=1)
     with pytest.raises(DataFlowError, match="no delay= of months"):
         Table(frame, freq="1h", ahead=1, delay="1 month")
-    with pytest.raises(DataFlowError, match="Events has no ahead="):
-        Events(frame, freq="1h", how={"x": "sum"}, ahead=1)
     with pytest.raises(DataFlowError, match=r"adds the field 'x\+2', which the data has"):
         open_source(Table(frame, freq="1h", ahead=2))
 
@@ -225,3 +230,25 @@ def test_the_cache_sees_the_embargo_and_only_the_rows_that_matter(tmp_path):
     assert run(table, "0min") == 0
     assert run(pd.concat([table, later.drop_duplicates()]), "0min") == 1
     assert run(table, "50min") == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("form", ["frame", "parquet"])
+def test_events_are_aggregated_as_they_were_on_the_books(seed, form, tmp_path):
+    random = np.random.default_rng(seed)
+    at = HOURS[8] + pd.to_timedelta(random.integers(0, 1200, 80), "min")
+    booked = at - pd.to_timedelta(random.integers(-30, 400, 80), "min")
+    data = events = pd.DataFrame({"at": at, "booked": booked, "seats": random.integers(1, 9, 80)})
+    if form == "parquet":
+        events.to_parquet(data := tmp_path / "events.parquet")
+    dag, how = Dag(), {"seats": "sum", "parties": ("seats", "count")}
+    dag.add("books", Events(data, "at", freq="1h", how=how, known_at="booked", ahead=AHEAD))
+    dag.add("stated", Events(data, "at", freq="1h", how=how, ahead=AHEAD))
+    for result in dag.predict(tile=7), dag.simulate():
+        for name, frame in result.items():
+            for bar, step in itertools.product(frame.index, range(1, AHEAD + 1)):
+                end = bar + pd.Timedelta(hours=step)
+                is_counted = (at > end - 60 * MINUTE) & (at <= end)
+                seats = events["seats"][is_counted & ((booked <= bar) | (name == "stated"))]
+                found = frame.loc[bar, [f"seats+{step}", f"parties+{step}"]].fillna(0)
+                assert found.tolist() == [seats.sum(), len(seats)]

@@ -113,11 +113,13 @@ def count_known_ahead(plan: Plan, moment: int, end: int | None = None) -> Omissi
     omissions: Omissions = Counter()
     for id, reader in plan.readers.items():
         source = plan.graph.steps[id].node
-        if source_delay(source) is not None or steps_ahead(source) or is_event_source(source):
+        if source_delay(source) is not None or steps_ahead(source):
             continue
         with blame_node(id):
             first, count, reach = reader.grid.first_incomplete(moment), 0, 0
-            later = Span(first, min(reader.extent(None).stop, reader.grid.span(None, end).stop))
+            stop = min(reader.extent(None).stop, reader.grid.span(None, end).stop)
+            # The bar under way has events that were known no earlier than they happened.
+            later = Span(first + is_event_source(source), stop)
             # A stored table may go on for years, so it is read only while known rows come.
             while piece := later & Span(later.start, later.start + _BARS_PER_LOOK_AHEAD):
                 if not len(rows := _distinct_rows(reader.rows(piece).known_by(moment), source)):
@@ -257,13 +259,19 @@ class RowCounter:
 def _find_bars(plan: Plan, route: Route, after: int | None, until: int | None) -> Span:
     """Return the source's bars with `after < completion <= until`.
 
-    An open side ends with the source or, before a join, with the join's own bars.
+    An open side ends with the source or, before a join, with the join's own bars. The rows of a
+    source with `ahead=` are not missed beyond the present, or beyond the data that is binned.
     """
     grid, limit = plan.grids[route.source], route.join or route.source
+    is_ahead = steps_ahead(plan.graph.steps[route.source].node)
+    if is_ahead and route.bins and not route.join:
+        limit = plan.graph.steps[route.bins[0]].inputs[0]
     if after is None:
         after = plan.grids[limit].completion(plan.extents[limit].start - 1)
     if until is None:
         until = plan.grids[limit].completion(plan.extents[limit].stop - 1)
+    if is_ahead and plan.as_of is not None:
+        until = min(until, plan.as_of)
     return Span(grid.first_incomplete(after), grid.first_incomplete(until))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -57,7 +58,9 @@ class AheadReader(Reader):
     def with_embargo(self, embargo: int) -> Reader:
         if embargo == self._embargo:
             return self
-        return AheadReader(self._reader, self._steps, embargo, self._delay)
+        reader = copy.copy(self)
+        reader._embargo = embargo  # noqa: SLF001
+        return reader
 
     @override
     def extent(self, as_of: int | None) -> Span:
@@ -125,30 +128,38 @@ class AheadReader(Reader):
     def _read_vintages(
         self, span: Span, as_of: int | None, entities: Entities, fields: Sequence[str]
     ) -> Iterator[tuple[int, Block]]:
-        """Yield each step with its values, for rows that may have several versions.
-
-        A later version is in time only for shorter steps. So it goes from the longest step down,
-        and at each writes the rows that are newly in time over those before them.
-        """
+        """Yield each step with its values, for rows that have knowledge times of their own."""
         reach = self._reach(span)
         rows, entity_indices = self._reader.rows(reach).known_by(as_of).of_entities(entities)
-        offsets = rows.position - reach.start
-        first_to_know = np.searchsorted(self._decision_times(span), rows.known_at)
-        longest = np.where(first_to_know == 0, self._steps, offsets - first_to_know)
-        longest = longest.clip(0, self._steps).astype(np.int16)
-        cells = entity_indices * len(reach) + offsets
+        rows = replace(rows, entities=entities, entity=entity_indices)
+        first_to_know = span.start + np.searchsorted(self._decision_times(span), rows.known_at)
+        # A row that the first bar knows is in time for all steps, which spares copies.
+        longest = np.where(first_to_know == span.start, self._steps, rows.position - first_to_know)
+        for step, known in self._gather(rows, longest.clip(0, self._steps), reach, fields):
+            yield step, _shift(known, span, step)
+
+    def _gather(
+        self, rows: Rows, longest: Ints, bars: Span, fields: Sequence[str]
+    ) -> Iterator[tuple[int, Block]]:
+        """Yield each step, with the bars as the rows make them that are in time for it.
+
+        `longest` has the longest step for which each row is. A later version is in time only for
+        shorter steps, so this goes from the longest down, and writes the new rows over the old.
+        """
+        cells = rows.entity * len(bars) + (rows.position - bars.start)
         is_latest = np.ones(len(rows), bool)
         is_latest[:-1] = (cells[1:] != cells[:-1]) | (longest[1:] != longest[:-1])
         used = np.flatnonzero(is_latest)
-        used = used[np.argsort(longest[used], kind="stable")]
+        # Numpy sorts integers of 16 bits in linear time.
+        used = used[np.argsort(longest[used].astype(np.int16), kind="stable")]
         by_step = np.split(used, np.searchsorted(longest[used], np.arange(1, self._steps + 1)))
-        known = Block.blank(self.grid, reach, entities, {f: self.kinds[f] for f in fields})
+        known = Block.blank(self.grid, bars, rows.entities, {f: self.kinds[f] for f in fields})
         for step, new in reversed(list(enumerate(by_step))):
             if len(new):
                 known = known.map(np.copy)
                 for name, array in known.fields.items():
                     array.reshape(-1)[cells[new]] = rows.fields[name][new]
-            yield step, _shift(known, span, step)
+            yield step, known
 
 
 def _shift(block: Block, span: Span, steps: int) -> Block:

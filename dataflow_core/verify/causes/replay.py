@@ -16,7 +16,7 @@ from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.rows import Rows
 from dataflow_core.graph.forecast_steps import blank_absent_steps
 from dataflow_core.graph.forecasts import field_forecasts
-from dataflow_core.graph.source import is_event_source
+from dataflow_core.graph.source import is_event_source, rows_span, steps_ahead
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.batch import BatchExperiment, isolate_nodes
 from dataflow_core.verify.causes.data import DataExperiment, find_changed_rows
@@ -151,10 +151,14 @@ class ReplayExperiment:
         outputs = {name: replayed.streams[name].over(Span.bar(bar)) for name in self.plan.outputs}
         merged.add(bar, decided_at, view, outputs)
         for id, block in view.items():
-            if is_event_source(self.plan.graph.steps[id].node):
-                seen_rows = replayed.run.rows[id].over(block.span).known_by(decided_at)
+            if is_event_source(source := self.plan.graph.steps[id].node):
+                span = rows_span(source, block.span)
+                seen_rows = replayed.run.rows[id].over(span).known_by(decided_at)
                 today_rows = self.plan.readers[id].rows(block.span).known_by(self.plan.as_of)
-                merged.mark_gained_events(id, block.span, seen_rows, today_rows)
+                # For later bars, research too takes only the events known by the decision.
+                is_own = today_rows.position < block.span.stop
+                today_rows = today_rows.take(is_own | (today_rows.known_at <= decided_at))
+                merged.mark_gained_events(id, span, seen_rows, today_rows, steps_ahead(source))
 
     def _swap_batch_and_data(self, merged: MergedView) -> None:
         plan, span, on_today = self.plan, self.span, self._batch_on_today

@@ -88,14 +88,20 @@ class MergedView:
         self._last_view = view
         self.decided_at[bar], self.replayed[bar] = decided_at, replayed
 
-    def mark_gained_events(self, id: str, span: Span, seen_rows: Rows, today_rows: Rows) -> None:
-        """Mark the cells of an event source in `span` that have more rows today than were seen."""
+    def mark_gained_events(
+        self, id: str, span: Span, seen_rows: Rows, today_rows: Rows, ahead: int
+    ) -> None:
+        """Mark the cells of an event source in `span` that have more rows today than were seen.
+
+        With the source's `ahead=`, the mask has so many more bars than its block.
+        """
         block = self.today[id]
         gain = np.zeros((entity_count(block.entities), len(span)), np.int64)
         for sign, rows in ((-1, seen_rows), (1, today_rows)):
             rows, entity_indexes = rows.of_entities(block.entities)
             np.add.at(gain, (entity_indexes, rows.position - span.start), sign)
-        gained = self.gained_events.setdefault(id, np.zeros((len(gain), len(block.span)), bool))
+        shape = len(gain), len(block.span) + ahead
+        gained = self.gained_events.setdefault(id, np.zeros(shape, bool))
         gained[:, span.slice_in(block.span)] |= gain > 0
 
 

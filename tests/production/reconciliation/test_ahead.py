@@ -152,3 +152,17 @@ def test_an_ingested_dataset(site):
     dag.add("weather", production.Observations("weather", ahead=AHEAD))
     frame = dag.predict(DAY[0], HOURS[72], tile=10)["weather"]
     assert cells_of(frame) == cells_as_known(table, HOURS, DAY, AHEAD)
+
+
+def test_a_booking_that_was_entered_late_is_named(site):
+    table = forecasts().dropna()
+    how = '"valid", "zone", freq="1h", how={"temp": "sum"}, known_at="issued", ahead=4'
+    is_late = (table["valid"] == HOURS[73]) & (table["zone"] == "a") & (table["issued"] < DAY[-1])
+    extra = table[is_late][:1].assign(temp=5.0)
+    set_up(site, table, f'sources.Events("weather.csv", {how})')
+    site.predict(DAY[20])
+    assert site.reconcile(DAY[20]).verdict == "match"
+    write(site, pd.concat([table, extra]))
+    (row,) = listed_rows(site.reconcile(DAY[20]))
+    assert row[:4] == ("late_data", "2024-01-09 01:00", "a", "temp")
+    assert row[5] == pytest.approx(row[4] + 5)
