@@ -33,18 +33,27 @@ def style_axes(panel: Any, title: str) -> None:
     panel.spines[:].set_visible(False)
 
 
-def label_times(panel: Any, tz: Any, with_year: bool = False) -> None:
+def label_times(panel: Any, tz: Any, with_year: bool = False, most_ticks: int = 8) -> None:
     """Label the x axis of an `Axes` with short dates and times in the zone `tz`.
 
     With `with_year`, what the ticks leave out, such as the year, is shown at the axis's end.
     """
     from matplotlib import dates
 
-    locator = dates.AutoDateLocator(tz=tz, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(tz=tz, minticks=3, maxticks=most_ticks)  # type: ignore[no-untyped-call]
     panel.xaxis.set_major_locator(locator)
     formatter = dates.ConciseDateFormatter(locator, tz=tz, show_offset=with_year)  # type: ignore[no-untyped-call]
     panel.xaxis.set_major_formatter(formatter)
     panel.xaxis.get_offset_text().set_fontsize(8.5)
+
+
+def add_legend(figure: Figure) -> None:
+    """Put one legend below a figure's panels, with each label once."""
+    pairs = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
+    handles = {label: handle for pair in pairs for handle, label in pair}
+    figure.legend(
+        handles.values(), handles, loc="outside lower center", ncols=4, frameon=False, fontsize=8.5
+    )
 
 
 def escape_math(text: object) -> str:

@@ -91,17 +91,18 @@ class Section(BaseModel):
 
 
 class Forecast(Section):
-    """The section `backtest.forecast`, which scores an output that no model node made.
+    """The section `backtest.forecast`, which says what an output forecasts, if no model does.
 
     Attributes:
         output: The node that holds the forecast.
         truth: The node whose values it forecasts.
-        horizon: How many bars ahead it forecasts them.
+        horizon: How many bars ahead it forecasts them. Needless for a field that has its own, from
+            its model or by a name such as `y+3`.
     """
 
     output: str
     truth: str
-    horizon: int = Field(ge=0)
+    horizon: int | None = Field(default=None, ge=0)
 
 
 class Signal(Section):

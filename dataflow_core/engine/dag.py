@@ -22,8 +22,9 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.serialization import state_file
 from dataflow_core.engine.streaming.stream import Stream
 from dataflow_core.engine.tiles import Tile, as_tile
-from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing
+from dataflow_core.errors import DataFlowError, MissingKeyError, choices, listing, warn
 from dataflow_core.graph import windows
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.data.frames import result_frame
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline
@@ -31,7 +32,9 @@ from dataflow_core.graph.graph import Graph
 from dataflow_core.graph.node import Node
 from dataflow_core.storage import Location
 from dataflow_core.timeline.clocks import Clock
+from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import Duration, Moment, time_index
+from dataflow_core.timeline.span import Span
 
 
 class Result(dict[str, pd.DataFrame]):
@@ -69,6 +72,9 @@ class Dag:
     >>> dag.predict(start="2024-01-01 03:00")["smooth"]["mw"].tolist()
     [3.0, 4.0]
     """
+
+    # For each node that `fit` fitted, the labels of the first and the last bar that it got.
+    _trained: Mapping[str, tuple[int, int]] = MappingProxyType({})
 
     def __init__(self) -> None:
         self._graph = Graph()
@@ -149,7 +155,10 @@ class Dag:
             embargo_ns = None if embargo is None else plan.embargo(embargo)
             plan = plan if embargo_ns is None else plan.with_embargo(embargo_ns)
             interval = plan.interval(start, end)
-            fit_steps(plan, *interval, embargo_ns)
+            self._trained = {
+                id: _first_and_last_label(plan.grids[plan.graph.steps[id].streams[0]], span)
+                for id, span in fit_steps(plan, *interval, embargo_ns).items()
+            }
             left_out.warn_of_losses(plan, *interval)
         return self
 
@@ -210,7 +219,8 @@ class Dag:
     ) -> Result:
         """Compute each bar from what was known at its decision time: the honest backtest.
 
-        It gives what a stream would have. The other arguments are those of `predict`.
+        It gives what a stream would have, and warns of bars that `fit` trained on. The other
+        arguments are those of `predict`.
 
         Args:
             embargo: How long after a bar is complete it is decided. By default the largest
@@ -224,6 +234,7 @@ class Dag:
         blocks = run_batch(plan, *interval, as_tile(tile), progress, embargo_ns)
         result = Result({name: result_frame(block) for name, block in blocks.items()})
         result.notes = left_out.report(plan, *interval, embargo_ns, as_tile(tile))
+        self._warn_if_in_sample(plan, blocks)
         known_at = {}
         for name, block in blocks.items():
             times = time_index(
@@ -232,6 +243,21 @@ class Dag:
             known_at[name] = pd.Series(times, result[name].index, name="known_at")
         result.known_at = known_at
         return result
+
+    def _warn_if_in_sample(self, plan: Plan, blocks: Mapping[str, Block]) -> None:
+        for name, block in blocks.items():
+            for step in plan.graph.upstream([name]):
+                if step.id not in self._trained:
+                    continue
+                first, last = self._trained[step.id]
+                # The forecast from the last training bar is for bars that the fit never saw.
+                if seen := block.span & block.grid.span(first, last + (not step.has_target)):
+                    warn(
+                        f"These results are in-sample, so they flatter: node {step.id!r} was "
+                        f"fitted on {block.grid.name_bars(seen)}. Use dag.fit(end=T) and "
+                        "dag.simulate(start=T), or research.backtest(dag)."
+                    )
+                    return
 
     def stream(
         self,
@@ -289,6 +315,7 @@ class Dag:
         except OSError as error:
             raise DataFlowError(f"Cannot read {location}: {error.strerror or error}.") from error
         state_file.load_state(self._graph, content, location.uri, pickle=pickle)
+        self._trained = {}
         return self
 
 
@@ -302,6 +329,10 @@ def dag_of(graph: Graph) -> Dag:
     dag = Dag()
     dag._graph = graph  # noqa: SLF001
     return dag
+
+
+def _first_and_last_label(grid: Grid, span: Span) -> tuple[int, int]:
+    return grid.label(span.start), grid.label(span.stop - 1)
 
 
 def _state_file(path: str | os.PathLike[str]) -> Location:

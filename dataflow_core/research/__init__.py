@@ -2,8 +2,9 @@
 
 Start at `sweeps.py`, which has `backtest` and `sweep`. A backtest goes through these files:
 `setup.py` reads its options, `designs.py` cuts its folds, `experiment.py` turns the folds into
-tasks, `result.py` scores them, and `node_checks.py` looks for leaks. `pages.py` and `templates/`
-make the HTML reports, and `result_folder.py` stores a result. `profiler.py` times a graph's nodes.
+tasks, `scored_forecasts.py` scores them for `result.py`, and `node_checks.py` looks for leaks.
+`reports/` makes the summary and the HTML pages, and `result_folder.py` stores a result.
+`profiler.py` times a graph's nodes.
 
 To add a design, subclass `Design` in `designs.py`, and name it in `setup.py` and below.
 """
@@ -13,6 +14,7 @@ from dataflow_core.research.designs import (
     Expanding,
     InSample,
     Rolling,
+    SingleOrigin,
     TrainTest,
     TrainValidateTest,
 )
@@ -35,6 +37,7 @@ __all__ = [
     "RealTimeDagRunner",
     "Rolling",
     "RollingFitPredictDagRunner",
+    "SingleOrigin",
     "Sweep",
     "TrainTest",
     "TrainValidateTest",

@@ -1,5 +1,7 @@
 """The designs of a backtest: which bars it trains on, and which it is tested on.
 
+The bars are those of the target, also for a forecast that is issued on fewer.
+
 A size is a number of bars, a share such as 0.3, or a duration such as "90D" or "3 months", whose
 days and months are those of the calendar. A test or validation part may also be given by the time
 at which it starts. `gap` is left out before each test part, beyond the labels that a model's
@@ -103,6 +105,20 @@ class TrainTest(Design):
 
     def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
         return [_last_part(grid, bars, self.test, self.gap)]
+
+
+@dataclass(frozen=True)
+class SingleOrigin(Design):
+    """Fit on all but the last part, and forecast that part once, from the last training bar.
+
+    It is the protocol of the M competitions: `SingleOrigin(48)` scores one forecast of 48 steps.
+    """
+
+    test: Size | Moment
+
+    def _folds(self, grid: Grid, bars: Span) -> list[Fold]:
+        fold = _last_part(grid, bars, self.test, 0)
+        return [Fold(fold.train, Span.bar(fold.train.stop - 1))] if fold.test else []
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,10 @@ from dataflow_core.engine.progress import progress_bar
 from dataflow_core.errors import DataFlowError, NodeError, listing
 from dataflow_core.research.experiment import Experiment
 from dataflow_core.research.node_checks import NodeChecks
-from dataflow_core.research.result import Backtest, fold_results
+from dataflow_core.research.result import Backtest, fold_results, ranking_facts
 from dataflow_core.research.result_folder import StoredResult, run_key, write_result
 from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.scoring.ranking import RankingFacts
 from dataflow_core.verify.contract.report import CheckReport
 
 _log = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ class SweepEntry:
         result: None if it failed or if, as one of many, it went to its folder instead.
         check: What `check` found in its nodes, if it ran.
         resumed: Its folder already held the result.
+        facts: For each forecast, what a sweep needs to compare it with another config's.
     """
 
     setup: BacktestSetup
@@ -47,6 +49,7 @@ class SweepEntry:
     error: DataFlowError | None = None
     resumed: bool = False
     check: CheckReport | None = None
+    facts: Sequence[RankingFacts] = ()
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,7 @@ class ExperimentRunner:
             stored = entry.folder and StoredResult.open(entry.folder)
             if stored and pending.key and stored.record["key"] == pending.key:
                 entry.metrics, entry.check, entry.resumed = stored.metrics, stored.check, True
+                entry.facts = stored.facts
         if entry.resumed:
             self._finish(entry)
         return entry.resumed
@@ -172,7 +176,7 @@ class ExperimentRunner:
                     result = experiment.result(job_result)
                     entry.metrics, result.validation = result.metrics, validation
                     result.check = checks.run(experiment, fold_results(result)[-1].graph)
-                    entry.check = result.check
+                    entry.check, entry.facts = result.check, ranking_facts(result)
                     if entry.folder:
                         write_result(entry.folder, experiment, result, one.key)
                     entry.result = None if entry.folder and is_sweep else result

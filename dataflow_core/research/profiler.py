@@ -46,7 +46,7 @@ class Profile:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write an HTML page with these figures and a Gantt chart."""
-        from dataflow_core.research.pages import render_profile
+        from dataflow_core.research.reports.pages import render_profile
 
         Location(os.fspath(path)).write(render_profile(vars(self), self._events).encode())
 

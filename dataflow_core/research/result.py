@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,18 @@ from dataflow_core.engine.dag import Dag, Result, dag_of
 from dataflow_core.errors import DataFlowError, plural
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.data.frames import to_frame
-from dataflow_core.graph.data.values import is_missing
-from dataflow_core.graph.graph import Graph
 from dataflow_core.nodes.models.model import linear_coefficients
-from dataflow_core.research.designs import Fold
+from dataflow_core.research.designs import InSample, SingleOrigin
+from dataflow_core.research.reports.summary import format_figure, write_summary
+from dataflow_core.research.scored_forecasts import FoldResult, find_forecasts, score_folds
 from dataflow_core.research.setup import BacktestSetup
-from dataflow_core.scoring import metrics as scoring
-from dataflow_core.scoring.missing_values import MissingValueCounts
-from dataflow_core.scoring.trading import score_signal
+from dataflow_core.scoring import verdicts
+from dataflow_core.scoring.forecast_table import forecast_table
+from dataflow_core.scoring.metrics import FIRST_METRICS, metrics_of_old_sums
+from dataflow_core.scoring.ranking import RankingFacts
+from dataflow_core.scoring.runs import step_names
+from dataflow_core.scoring.scores import Scores
+from dataflow_core.scoring.trading import SIGNAL_METRICS, score_signal
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
@@ -33,22 +38,26 @@ _SUSPECT_SKILL = 0.95
 
 
 @dataclass(frozen=True)
-class FoldResult:
-    """One fold's fitted graph, and its outputs and truths on the test bars."""
+class RunFacts:
+    """What only a backtest's open sources can tell of its forecasts.
 
-    bars: Fold
-    fitted_at: int
-    graph: Graph
-    outputs: Mapping[str, Block]
-    truths: Mapping[str, Block]
+    Attributes:
+        published: The outputs that the system publishes.
+        unknown_bars: For a truth, how many of its last bars are not yet known at a decision.
+        notes: On forecasts that come too late, and on where nodes fell back on simpler methods.
+    """
+
+    published: Sequence[str] = ()
+    unknown_bars: Mapping[str, int] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 class Backtest:
-    """The result of `backtest`.
+    """The result of `backtest`. Print it for a summary.
 
     Attributes:
-        metrics: Over all folds: mae, naive_mae, skill, rmse and mape of the first forecast, those
-            of any other after its name, and a signal's.
+        metrics: Over all folds and steps: mae, skill, mase and the other scores of the first
+            forecast, those of any other after its name, and a signal's.
         trading: A signal's pnl, turnover and drawdown by bar.
         validation: The leaderboard from which a `TrainValidateTest` chose.
         cache: For each node, its hits and misses and their reasons.
@@ -56,6 +65,9 @@ class Backtest:
     """
 
     check: CheckReport | None = None
+    _facts = RunFacts()
+    # Only in the pickle of an earlier release: its errors by forecast, fold and entity.
+    _sums: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -64,44 +76,62 @@ class Backtest:
         mode: str,
         folds: Sequence[FoldResult],
         cache: pd.DataFrame,
+        facts: RunFacts,
     ) -> None:
         self._setup, self._grid, self._mode, self._folds = setup, grid, mode, folds
-        self.cache = cache
+        self.cache, self._facts = cache, facts
         self.validation: pd.DataFrame | None = None
         self.trading: pd.DataFrame | None = None
         self.metrics: dict[str, float] = {}
         self._blocks = {
             name: _join_folds([f.outputs[name] for f in folds]) for name in folds[0].outputs
         }
-        self._truths = {
-            name: _join_folds([f.truths[name] for f in folds]) for name in folds[0].truths
-        }
-        self._aims = list(
-            scoring.forecast_targets(
-                folds[0].graph, self._blocks, self._truths, setup.section.forecast
-            )
-        )
-        sums = {
-            (target.name, number): scoring.error_sums(
-                target, fold.outputs[target.output], fold.truths[target.truth]
-            )
-            for target in self._aims
-            for number, fold in enumerate(folds)
-        }
-        self._sums = pd.concat(sums, names=["forecast", "fold", "entity"]) if sums else None
-        if sums:
-            for number, (name, errors) in enumerate(self.errors().iterrows()):
-                prefix = f"{name}." if number else ""
-                self.metrics |= {f"{prefix}{key}": float(value) for key, value in errors.items()}
+        for number, scores in enumerate(self._scores):
+            prefix = f"{scores.forecast.name}." if number else ""
+            self.metrics |= {f"{prefix}{key}": value for key, value in scores.total.items()}
+        for scores in self._scores:
+            for horizon, name in step_names(folds[0].graph, scores.forecast).items():
+                row = scores.table("horizon").loc[horizon]
+                self.metrics |= {f"{name}.{key}": float(row[key]) for key in FIRST_METRICS}
         if signal := setup.section.signal:
-            blocks = self._blocks[signal.output], self._truths[signal.truth]
+            returns = [f.truths[signal.truth].over(f.outputs[signal.output].span) for f in folds]
+            blocks = self._blocks[signal.output], _join_folds(returns)
             self.trading, metrics = score_signal(*blocks, signal)
             self.metrics |= metrics
 
     def __repr__(self) -> str:
         figures = "".join(f", {name} {value:.4g}" for name, value in list(self.metrics.items())[:3])
+        if self.metrics.get("skill", 0) < 0:
+            figures += f": it loses to {self._scores[0].name_baseline(self._scores[0].total)}"
         failure = f"FAILS check ({name_findings(self.check)}): " if self._findings else ""
         return f"<{failure}Backtest of {plural(len(self._folds), 'fold')}{figures}>"
+
+    def __str__(self) -> str:
+        folds = self.folds
+        first, last = map(format_figure, (folds["test_first"].iloc[0], folds["test_last"].iloc[-1]))
+        heading = f"{plural(len(folds), 'fold')}{f', with {self.config}' if self.config else ''}"
+        heading += f", tested from {first} to {last}." if first != last else f", tested at {last}."
+        if isinstance(self._setup.design, InSample):
+            heading += " It was trained on these bars, so they say nothing of new ones."
+        signal = {name: self.metrics[name] for name in SIGNAL_METRICS if name in self.metrics}
+        notes = self.notes[len(self._findings) :]
+        return write_summary(self._findings, heading, self._scores, signal, notes)
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """Show the summary in a notebook."""
+        printer.text(str(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The scores follow from the folds, and leaving them out keeps their classes free to change.
+        return {name: value for name, value in vars(self).items() if name != "_scores"}
+
+    @cached_property
+    def _scores(self) -> list[Scores]:
+        facts, folds = self._facts, self._folds
+        return [
+            score_folds(forecast, folds, self._grid, facts.unknown_bars.get(forecast.truth, 0))
+            for forecast in find_forecasts(folds[0], facts.published, self._setup.section)
+        ]
 
     @property
     def _findings(self) -> list[str]:
@@ -114,18 +144,13 @@ class Backtest:
 
     @property
     def notes(self) -> list[str]:
-        """What the metrics do not show: any finding of `check`, then empty or suspect forecasts."""
+        """What the metrics do not show: any finding of `check`, then late or empty forecasts."""
         notes = [*self._findings, *(() if self.check is None else self.check.notes)]
-        for target in self._aims:
-            missing = MissingValueCounts()
-            for fold in self._folds:
-                output = fold.outputs[target.output].select([target.field])
-                now = scoring.shifted_truth(
-                    fold.truths[target.truth], target.truth_field, output, 0
-                )
-                missing.add(output, among=~is_missing(now))
-            if note := missing.describe(f"of {target.name} on bars with data"):
-                notes.append(f"{note} Only a forecast whose truth is known is scored.")
+        for scores in self._scores:
+            notes += verdicts.describe_changed_unit(scores) + verdicts.describe_unscored(scores)
+            if isinstance(self._setup.design, SingleOrigin) and 0 in scores.forecast.horizons:
+                notes.append(f"Horizon 0 of {scores.forecast.name} is scored on a training bar.")
+        notes += self._facts.notes
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL and not sees_future(self.check):
             notes.append(
                 "So small an error often means that a node sees the future, which `check` "
@@ -150,13 +175,41 @@ class Backtest:
         return pd.DataFrame(rows, columns=columns).rename_axis("fold")
 
     def errors(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Return each forecast's errors beside the naive one's, by "fold", "entity" or both."""
-        levels = [by] if isinstance(by, str) else list(by)
-        if self._sums is None or not {"fold", "entity"}.issuperset(levels):
-            raise DataFlowError(
-                "errors needs a model or the option forecast, and by fold or entity."
-            )
-        return scoring.error_metrics(self._sums.groupby(["forecast", *levels], sort=False).sum())
+        """Return each forecast's scores beside those of the baselines, in all or for each group.
+
+        A `Model` with a list of horizons has rows for each, named like "model.y+3".
+
+        Args:
+            by: One or more of "fold", "entity" and "horizon", and of the target time's "hour",
+                "weekday" (Monday is 0), "day", "week", "month", "quarter" and "year".
+        """
+        levels = list(dict.fromkeys([by] if isinstance(by, str) else by))
+        if self._sums is not None and {"fold", "entity"}.issuperset(levels):
+            return metrics_of_old_sums(self._sums.groupby(["forecast", *levels], sort=False).sum())
+        tables = []
+        for scores in self._require_scores("errors"):
+            names = step_names(self._folds[0].graph, scores.forecast)
+            table = scores.table(*["horizon"] * bool(names), *levels)
+            name = table.index.get_level_values(0).map(names) if names else scores.forecast.name
+            tables.append(table.reset_index().assign(forecast=name))
+        return pd.concat(tables).set_index(["forecast", *levels])[table.columns]
+
+    def forecasts(self, name: str | None = None) -> pd.DataFrame:
+        """Return the forecasts as a table, with a row for each entity, time of issue and step.
+
+        The columns are entity, time, target_time, horizon, field, forecast, one such as "q0.1" for
+        each quantile, and actual. If there are several forecasts, a last column "name" has theirs.
+
+        Args:
+            name: Give only one forecast: by that name, or by the id of its model or its output.
+        """
+        scored = self._require_scores("forecasts")
+        return forecast_table([pairing for one in scored for pairing in one.pairings], name)
+
+    def _require_scores(self, method: str) -> list[Scores]:
+        if not self._scores:
+            raise DataFlowError(f"{method} needs a model or the option forecast.")
+        return self._scores
 
     def fitted(self, fold: int = -1) -> Dag:
         """Return the graph as it was fitted for a fold."""
@@ -177,20 +230,11 @@ class Backtest:
 
     def _render(self) -> bytes:
         # Jinja and the charts load only if a report is asked for.
-        from dataflow_core.research import pages
+        from dataflow_core.research.reports import pages
 
-        forecasts = [
-            pages.ForecastSection(
-                target,
-                self._blocks[target.output],
-                self._truths[target.truth],
-                *(self.errors(by).loc[target.name] for by in ((), "fold", "entity")),
-            )
-            for target in self._aims[: pages.MOST_FORECASTS]
-        ]
         coefficients = {}
         if len(self._folds) > 1:
-            for node in dict.fromkeys(target.output for target in self._aims):
+            for node in dict.fromkeys(scores.forecast.model for scores in self._scores):
                 with suppress(DataFlowError):
                     coefficients[node] = self.coefficients(node)
         definition = self._setup.definition
@@ -202,7 +246,7 @@ class Backtest:
             metrics=self.metrics,
             findings=self._findings,
             notes=self.notes[len(self._findings) :],
-            forecasts=forecasts,
+            forecasts=self._scores,
             trading=self.trading,
             coefficients=coefficients,
             validation=self.validation,
@@ -230,6 +274,16 @@ def render_report(result: Backtest) -> bytes:
 def output_blocks(result: Backtest) -> Mapping[str, Block]:
     """Return `result.predictions` as blocks."""
     return result._blocks  # noqa: SLF001
+
+
+def forecast_scores(result: Backtest) -> Sequence[Scores]:
+    """Return the scores of each of a backtest's forecasts. The first gives the headline metrics."""
+    return result._scores  # noqa: SLF001
+
+
+def ranking_facts(result: Backtest) -> list[RankingFacts]:
+    """Return what a sweep needs to compare each of a backtest's forecasts with another's."""
+    return [RankingFacts.of(scores) for scores in forecast_scores(result)]
 
 
 def fold_results(result: Backtest) -> Sequence[FoldResult]:

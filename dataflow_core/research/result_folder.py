@@ -2,7 +2,8 @@
 
 `result.json` is written last. It has the format's version, the config and the code, the options
 with the moment and the interval pinned, the metrics and a digest of the predictions. Beside it
-stand `config.yaml`, `report.html`, `predictions/N.parquet` and each fold's state in `folds/N.zip`.
+stand `config.yaml`, `report.html`, `predictions/N.parquet`, each fold's state in `folds/N.zip`, and
+the table of forecasts in `forecasts.parquet` and `forecasts.csv`, unless it is very long.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import json
 import logging
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -28,19 +29,31 @@ from dataflow_core.engine.cache.identity import environment_digest, identify
 from dataflow_core.engine.serialization.state_file import dump_state
 from dataflow_core.errors import DataFlowError, require_known_format
 from dataflow_core.graph.data.alignment import labels_of
-from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.research.designs import Validation
 from dataflow_core.research.experiment import Experiment
-from dataflow_core.research.result import Backtest, fold_results, output_blocks, render_report
+from dataflow_core.research.result import (
+    Backtest,
+    fold_results,
+    forecast_scores,
+    output_blocks,
+    ranking_facts,
+    render_report,
+)
 from dataflow_core.research.setup import BacktestSetup
+from dataflow_core.scoring.forecast_table import table_to_parquet
+from dataflow_core.scoring.ranking import RankingFacts
 from dataflow_core.sources.sinks.long_rows import block_to_arrow
+from dataflow_core.spreadsheets import csv_text
 from dataflow_core.storage import Location
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.verify.contract.report import CheckReport, report_from_json, report_to_json
 
 FORMAT = 2
 RESULT_FILE = "result.json"
+# A longer table of forecasts would cost more than the backtest. `--forecasts` writes any.
+_MOST_CSV_ROWS, _MOST_PARQUET_ROWS = 200_000, 10_000_000
 _log = logging.getLogger(__name__)
 
 
@@ -62,6 +75,7 @@ class ResultRecord(TypedDict):
         validating: It was tested on the validation part of a `TrainValidateTest`.
         check: What `check` found, as `dataflow check --json` prints it. It is None if that did not
             run, and where the key is absent, as in format 1.
+        ranking: The `RankingFacts` of each forecast. The key is absent in format 1.
         outputs: The stream in each file under `predictions/`.
         files: The system's code, by path.
     """
@@ -76,6 +90,7 @@ class ResultRecord(TypedDict):
     validating: bool
     metrics: dict[str, float | None]
     check: dict[str, Any] | None
+    ranking: list[dict[str, Any]]
     outputs: list[str]
     digest: str
     code: _CodeRecord
@@ -123,6 +138,16 @@ def write_result(folder: Path, experiment: Experiment, result: Backtest, key: st
     files = {"report.html": render_report(result)}
     for number, block in enumerate(output_blocks(result).values()):
         files[f"predictions/{number}.parquet"] = _to_parquet(block)
+    rows = sum(
+        len(scores.forecast.horizons) * len(pairing.bars) * entity_count(pairing.issued.entities)
+        for scores in forecast_scores(result)
+        for pairing in scores.pairings
+    )
+    if 0 < rows <= _MOST_PARQUET_ROWS:
+        table = result.forecasts()
+        files["forecasts.parquet"] = table_to_parquet(table)
+        if len(table) <= _MOST_CSV_ROWS:
+            files["forecasts.csv"] = csv_text(table).encode()
     for number, fold in enumerate(fold_results(result)):
         # A state file records the nodes above those that learn, too.
         learned = [step.streams[0] for step in fold.graph.stateful_steps() if step.is_fitted]
@@ -132,7 +157,8 @@ def write_result(folder: Path, experiment: Experiment, result: Backtest, key: st
     record = _make_record(folder, definition, experiment, result, key)
     files[RESULT_FILE] = json.dumps(record, indent=1).encode()
     try:
-        stale = [*folder.glob("folds/*.zip"), *folder.glob("predictions/*.parquet")]
+        patterns = "folds/*.zip", "predictions/*.parquet", "forecasts.parquet", "forecasts.csv"
+        stale = [file for pattern in patterns for file in folder.glob(pattern)]
         for file in (folder / RESULT_FILE, *stale):
             file.unlink(missing_ok=True)
         for name, content in files.items():
@@ -170,6 +196,7 @@ def _make_record(
         "validating": isinstance(experiment.setup.design, Validation),
         "metrics": metrics_for_json(result.metrics),
         "check": None if result.check is None else report_to_json(result.check),
+        "ranking": [asdict(facts) for facts in ranking_facts(result)],
         "outputs": list(output_blocks(result)),
         "digest": digest_predictions(result),
         "code": {"module": definition.code.module, "function": definition.code.function},
@@ -211,6 +238,11 @@ class StoredResult:
         """What `check` found in the backtest's nodes, or None if it did not run."""
         content = self.record.get("check")
         return None if content is None else report_from_json(content)
+
+    @property
+    def facts(self) -> list[RankingFacts]:
+        """What a sweep needs to compare each forecast with another config's."""
+        return [RankingFacts(**facts) for facts in self.record.get("ranking", [])]
 
     def definition(self) -> Definition:
         """Return the system with the stored config and code.

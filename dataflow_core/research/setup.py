@@ -24,6 +24,7 @@ MOST_CONFIGS = 10_000
 _DESIGNS: Mapping[str, Any] = {
     "in_sample": designs.InSample,
     "train_test": designs.TrainTest,
+    "single_origin": designs.SingleOrigin,
     "train_validate_test": designs.TrainValidateTest,
     "cross_validation": designs.CrossValidation,
     "rolling": designs.Rolling,

@@ -14,9 +14,11 @@ from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, plural, warn
 from dataflow_core.research.designs import Choices, Design, TrainValidateTest
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
-from dataflow_core.research.result import Backtest, describe_findings
+from dataflow_core.research.result import Backtest, describe_findings, forecast_scores
 from dataflow_core.research.setup import BacktestSetup, Subject, expand_search
-from dataflow_core.scoring.metrics import ranking_key
+from dataflow_core.scoring.ranking import RankingFacts, facts_for, ranking_key
+from dataflow_core.scoring.trading import SIGNAL_METRICS
+from dataflow_core.scoring.verdicts import describe_changed_unit
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
 from dataflow_core.verify.contract.report import name_findings, sees_future
@@ -26,6 +28,8 @@ class Sweep:
     """The result of `sweep`: every config's backtest, ranked.
 
     A config in which `check` found a node that sees the future ranks below all that have a score.
+    None gains by leaving values empty: hard ones are charged for, and a config that leaves many
+    ranks below those that do not.
 
     Attributes:
         results: Each config's `Backtest` by its place in the sweep; None where it failed.
@@ -41,8 +45,13 @@ class Sweep:
             raise DataFlowError(f"Every config failed. The first: {first}") from first
         options = next(iter(succeeded.values())).setup.section
         self.metric: str = options.metric or ("sharpe" if options.signal else "mae")
+        facts = {index: facts_for(self.metric, entry.facts) for index, entry in succeeded.items()}
+        _require_one_target([(succeeded[i], one) for i, one in facts.items() if one], self.metric)
+        empty = {index: one.empty_share if one else 0.0 for index, one in facts.items()}
+        charges_empty = len(set(empty.values())) > 1
         keys = {
-            index: ranking_key(entry.metrics, self.metric) for index, entry in succeeded.items()
+            index: ranking_key(entry.metrics, self.metric, facts[index], charges_empty)
+            for index, entry in succeeded.items()
         }
         if min(keys.values()) == math.inf:
             raise DataFlowError(
@@ -50,8 +59,12 @@ class Sweep:
             )
         failed = [index for index in range(len(entries)) if index not in succeeded]
 
-        def rank(index: int) -> tuple[bool, bool, float]:
-            return keys[index] == math.inf, sees_future(entries[index].check), keys[index]
+        fullest = facts[min((i for i in keys if keys[i] < math.inf), key=empty.__getitem__)]
+
+        def rank(index: int) -> tuple[bool, bool, bool, float, float]:
+            key, own = keys[index], facts[index]
+            gives_less = bool(own and fullest and own.gives_far_less_than(fullest))
+            return key == math.inf, sees_future(entries[index].check), gives_less, key, empty[index]
 
         self._order = [*sorted(keys, key=rank), *failed]
 
@@ -82,9 +95,43 @@ class Sweep:
         return pd.concat(parts, axis=1).set_axis(pd.Index(self._order, name="config"))
 
 
+def _require_one_target(configs: Sequence[tuple[SweepEntry, RankingFacts]], metric: str) -> None:
+    """Raise unless all configs forecast the same thing, so that the metric can compare them."""
+    for entry, facts in configs[1:]:
+        first, first_facts = configs[0]
+        if difference := first_facts.describe_difference(facts, metric):
+            raise DataFlowError(
+                f"The configs {dict(first.setup.changes)} and {dict(entry.setup.changes)} cannot "
+                f"be ranked by {metric}, since they forecast {difference}. Let all forecast the "
+                "same, or sweep each on its own."
+            )
+
+
+def describe_doubts(sweep: Sweep) -> list[str]:
+    """Return notes on a config that only its empty values keep from winning, and on units."""
+    scored = [(e, one) for e in ranked_entries(sweep) if (one := facts_for(sweep.metric, e.facts))]
+    keys = [ranking_key(e.metrics, sweep.metric, one, charges_empty=False) for e, one in scored]
+    notes = [
+        f"{dict(entry.setup.changes)} has a better {sweep.metric} than the winner, but is ranked "
+        f"below it, since it leaves {facts.empty_share:.1%} of the values empty."
+        for (entry, facts), key in zip(scored, keys, strict=True)
+        if key < keys[0] and facts.empty_share > scored[0][1].empty_share
+    ]
+    return notes[:1] + [one.unit_note for _, one in scored if one.unit_note][:1]
+
+
 def ranked_entries(sweep: Sweep) -> list[SweepEntry]:
     """Return a sweep's entries, the best first and those that failed last."""
     return [sweep._entries[index] for index in sweep._order]  # noqa: SLF001
+
+
+def short_leaderboard(sweep: Sweep) -> pd.DataFrame:
+    """Return the leaderboard with only the metrics that fit on a screen."""
+    board, metrics = sweep.leaderboard, {name for e in ranked_entries(sweep) for name in e.metrics}
+    shown = {sweep.metric, "mae", "baseline_mae", "skill", "mase", "coverage", *SIGNAL_METRICS}
+    if "missing" in metrics and board["missing"].to_numpy().any():
+        shown.add("missing")
+    return board.loc[:, [name in shown or name not in metrics for name in board.columns]]
 
 
 def describe_failed_checks(sweep: Sweep) -> str:
@@ -173,6 +220,9 @@ def backtest(
     result = run_setup(setup.with_overrides(overrides or {}), runner)
     for finding in describe_findings(result.check):
         warn(finding)
+    for scores in forecast_scores(result):
+        for note in describe_changed_unit(scores):
+            warn(note)
     return result
 
 
@@ -200,4 +250,6 @@ def sweep(
     result = run_search(setup, search, runner, None)
     if failures := describe_failed_checks(result):
         warn(failures)
+    for note in describe_doubts(result):
+        warn(note)
     return result

@@ -46,6 +46,12 @@ def forecast_table(pairings: Sequence[Pairing], name: str | None = None) -> pd.D
     return pd.concat(named, ignore_index=True)[[*columns, "name"]]
 
 
+def table_to_parquet(table: pd.DataFrame) -> bytes:
+    """Return a table of forecasts as Parquet. A column that mixes numbers and text becomes text."""
+    mixed = table.select_dtypes("object", exclude="string")
+    return bytes(table.astype(dict.fromkeys(mixed, "str")).to_parquet(index=False))
+
+
 def quantile_column(level: float) -> str:
     """Return the name of a quantile's column, such as "q0.1"."""
     return f"q{float(level)}"

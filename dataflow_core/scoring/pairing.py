@@ -9,7 +9,7 @@ import numpy as np
 
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.plan import Plan
-from dataflow_core.errors import DataFlowError
+from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.alignment import labels_of
@@ -33,6 +33,7 @@ class Pairing:
         bars: The bar of `grid` for each column of `issued`, in order.
         issued: The forecast's fields.
         truth: The target's one field. It is missing beyond its span.
+        targets: If given, only the steps that fall on these bars of the truth count.
     """
 
     forecast: Forecast
@@ -40,6 +41,7 @@ class Pairing:
     bars: Ints
     issued: Block
     truth: Block
+    targets: Span | None = None
 
     @classmethod
     def of(cls, forecast: Forecast, grid: Grid, output: Block, truth: Block) -> Pairing:
@@ -47,10 +49,7 @@ class Pairing:
 
         An entity that only one of them has is missing in the other.
         """
-        if not truth.grid.has_bars_of(target_grid(grid)):
-            raise DataFlowError(f"{grid} cannot be scored against {truth.grid}. Resample one.")
-        if output.entities is None and truth.entities is not None:
-            raise DataFlowError("A single series cannot be scored against several entities.")
+        require_comparable(target_grid(grid), output.entities, truth)
         issued = _spelled_like(output.select(forecast.fields.values()), truth.entities)
         entities = all_entities([issued.entities, truth.entities])
         bars = output.span.positions() if output.grid is grid else grid.floor(labels_of(output))
@@ -64,7 +63,11 @@ class Pairing:
 
     def has_step(self, horizon: int) -> Mask:
         """Return a mask of the bars of issue whose forecast includes this step."""
-        return is_forecast(self.grid, self.bars, horizon, self.forecast.period)
+        has_step = is_forecast(self.grid, self.bars, horizon, self.forecast.period)
+        if self.targets is not None:
+            bars = self.origins + horizon
+            has_step &= (self.targets.start <= bars) & (bars < self.targets.stop)
+        return has_step
 
     def values(self, horizon: int, quantile: float | None = None) -> Array:
         """Return one step's point forecast or quantile as (entities, bars), or else all missing."""
@@ -77,6 +80,23 @@ class Pairing:
         return take_bars(
             self.truth.fields[self.forecast.target], self.truth.span, self.origins + horizon
         )
+
+
+def require_comparable(grid: Grid, entities: Entities, truth: Block) -> None:
+    """Raise unless values for this grid's bars and these entities can be set against a truth."""
+    if not truth.grid.has_bars_of(grid):
+        raise DataFlowError(f"{grid} cannot be scored against {truth.grid}. Resample one.")
+    if entities is None and truth.entities is not None:
+        raise DataFlowError("A single series cannot be scored against several entities.")
+
+
+def only_field(block: Block, name: str) -> str:
+    """Return the name of a stream's one field, or raise if it has several."""
+    if len(block.fields) > 1:
+        raise DataFlowError(
+            f"{name!r} must have one field to be scored, not {listing(block.fields)}."
+        )
+    return next(iter(block.fields))
 
 
 def take_bars(array: Array, span: Span, bars: Ints) -> Array:
@@ -180,14 +200,6 @@ def target_times(plan: Plan, output: str, bars: Ints) -> dict[str, Ints]:
     }
 
 
-def _spelled_like(block: Block, entities: Entities) -> Block:
-    """Return the block with its entities' types as in `entities`. The ledger keeps them as text."""
-    if block.entities is None or entities is None or block.entities == entities:
-        return block
-    by_text = {str(entity): entity for entity in entities}
-    return replace(block, entities=tuple(by_text.get(str(e), e) for e in block.entities))
-
-
 def concatenate_bars(pairings: list[Pairing]) -> Pairing:
     """Join pairings of one forecast that share their truth and entities, in the order given."""
     first = pairings[0]
@@ -199,3 +211,11 @@ def concatenate_bars(pairings: list[Pairing]) -> Pairing:
         for name in first.issued.fields
     }
     return replace(first, bars=bars, issued=first.issued.with_fields(fields, Span(0, len(bars))))
+
+
+def _spelled_like(block: Block, entities: Entities) -> Block:
+    """Return the block with its entities' types as in `entities`. The ledger keeps them as text."""
+    if block.entities is None or entities is None or block.entities == entities:
+        return block
+    by_text = {str(entity): entity for entity in entities}
+    return replace(block, entities=tuple(by_text.get(str(e), e) for e in block.entities))

@@ -8,7 +8,17 @@ import pandas as pd
 from dataflow_core.definition import spec
 from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.graph import blame_node
-from dataflow_core.scoring.metrics import only_field, shifted_truth
+from dataflow_core.scoring.pairing import only_field, require_comparable
+from dataflow_core.timeline.span import Span
+
+SIGNAL_METRICS = (
+    "hit_rate",
+    "information_coefficient",
+    "pnl",
+    "sharpe",
+    "turnover",
+    "max_drawdown",
+)
 
 
 def score_signal(
@@ -21,8 +31,9 @@ def score_signal(
     with blame_node(option.output):
         score = signal.floats(only_field(signal, option.output))
         field = only_field(returns, option.truth)
-        later = shifted_truth(returns, field, signal, option.lag)
-        earned = signal.with_fields({field: later}).floats(field)
+        require_comparable(signal.grid, signal.entities, returns)
+        later = Span(signal.span.start + option.lag, signal.span.stop + option.lag)
+        earned = returns.over(later).for_entities(signal.entities).floats(field)
     index = signal.grid.index(signal.span)
     scores, gains = (
         pd.DataFrame(np.where(np.isfinite(a), a, np.nan).T, index) for a in (score, earned)

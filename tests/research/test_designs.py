@@ -65,8 +65,8 @@ def test_a_fold_is_a_plain_fit_and_predict_and_its_errors_are_those_of_pandas():
     expected = dag.fit(end="2024-01-08").predict("2024-01-08")
     assert_same_bits(result.predictions, expected)
     truth = FRAME.shift(-2)["2024-01-08":]
-    error, naive = (only(expected) - truth).abs(), (FRAME - truth).abs()
-    error, naive = error.where(naive.notna()).dropna(how="all"), naive.where(error.notna())
+    error, naive = (only(expected) - truth).abs(), (FRAME.ffill() - truth).abs()
+    naive = naive.where(error.notna())
     assert result.metrics["mae"] == pytest.approx(np.nanmean(error))
     assert result.metrics["naive_mae"] == pytest.approx(np.nanmean(naive))
     np.testing.assert_allclose(result.errors("entity")["rmse"], np.sqrt((error**2).mean()))

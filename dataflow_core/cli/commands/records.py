@@ -77,7 +77,7 @@ def predictions(
     import pandas as pd
 
     from dataflow_core.production.monitoring.history import published
-    from dataflow_core.production.report.rendering import escape_for_spreadsheet
+    from dataflow_core.spreadsheets import escape_for_spreadsheet
 
     frame = published(system, start, end, as_of=as_of)
     if csv:

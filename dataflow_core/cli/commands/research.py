@@ -68,7 +68,7 @@ def _collect_overrides(
 
 def _print_frame(frame: Any) -> None:
     """Print a DataFrame and its index as a table, with figures formatted as in a report."""
-    from dataflow_core.research.pages import format_figure
+    from dataflow_core.research.reports.summary import format_figure
 
     table = frame.reset_index()
     rows = table.itertuples(index=False)
@@ -89,6 +89,9 @@ def backtest(
     explain_cache: Annotated[
         bool, typer.Option("--explain-cache", help="Say why each node hit or missed.")
     ] = False,
+    forecasts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the forecasts as .csv or .parquet.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Fit and test a system as its backtest section says.
@@ -106,6 +109,8 @@ def backtest(
     is_rerun = (system / RESULT_FILE).is_file()
     if is_rerun and (overrides.keys() - {"backtest.check"} or out):
         raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
+    if forecasts and forecasts.suffix not in (".csv", ".parquet"):
+        raise DataFlowError(f"--forecasts is {forecasts}. Name a .csv or a .parquet file.")
     content: dict[str, Any]
     with stdout_to_stderr():
         runner = _make_runner(executor, workers, cache=cache and not is_rerun)
@@ -118,6 +123,8 @@ def backtest(
             result, report = logged.result, logged.folder / "report.html"
             content = {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "report": report}
             last_line = f"Report: {report}"
+    if forecasts:
+        _write_forecasts(result, forecasts)
     if json:
         content = {"check": _check_for_json(result.check)} | content
         content |= {"config": result.config, "cache": result.cache.to_dict("index")}
@@ -128,6 +135,19 @@ def backtest(
     raise typer.Exit(1 if is_rerun and not same_bits else 0)
 
 
+def _write_forecasts(result: Backtest, file: Path) -> None:
+    from dataflow_core.scoring.forecast_table import table_to_parquet
+    from dataflow_core.spreadsheets import csv_text
+    from dataflow_core.storage import Location
+
+    table = result.forecasts()
+    content = csv_text(table).encode() if file.suffix == ".csv" else table_to_parquet(table)
+    try:
+        Location(str(file)).write(content)
+    except OSError as error:
+        raise DataFlowError(f"Cannot write {file}: {error.strerror or error}.") from error
+
+
 def _check_for_json(report: CheckReport | None) -> dict[str, Any] | None:
     from dataflow_core.verify.contract.report import report_to_json
 
@@ -135,19 +155,8 @@ def _check_for_json(report: CheckReport | None) -> dict[str, Any] | None:
 
 
 def _print_backtest(result: Backtest, explain_cache: bool) -> None:
-    """Print the findings, metrics, notes and uncached nodes (all nodes with `explain_cache`)."""
-    from dataflow_core.research.pages import format_figure
-    from dataflow_core.research.result import describe_findings
-
-    findings = describe_findings(result.check)
-    for finding in findings:
-        print_text(f"{finding}\n")
-    folds = plural(len(result.folds), "fold")
-    print_text(f"{folds}, with {result.config}" if result.config else folds)
-    rows = [(name, format_figure(value, name) or "n/a") for name, value in result.metrics.items()]
-    print_table(["metric", "value"], rows)
-    for note in result.notes[len(findings) :]:
-        print_text(f"\nNote: {note}")
+    """Print the summary and the uncached nodes, or all nodes with `explain_cache`."""
+    print_text(str(result))
     cache_rows = result.cache
     if not explain_cache:
         cache_rows = cache_rows[["not cached" in why for why in cache_rows["why"]]]
@@ -186,7 +195,12 @@ def sweep(
     from dataflow_core.definition.yaml_text import read_yaml
     from dataflow_core.production.training import backtests
     from dataflow_core.research.result_folder import metrics_for_json
-    from dataflow_core.research.sweeps import describe_failed_checks, ranked_entries
+    from dataflow_core.research.sweeps import (
+        describe_doubts,
+        describe_failed_checks,
+        ranked_entries,
+        short_leaderboard,
+    )
 
     if grid and configs:
         raise DataFlowError("Give --grid or --list, not both.")
@@ -215,8 +229,10 @@ def sweep(
         return
     if failures := describe_failed_checks(logged.result):
         print_text(f"{failures}\n")
-    board = logged.result.leaderboard
+    board = short_leaderboard(logged.result)
     _print_frame(board[board["error"].isna()].drop(columns="error").head(_MOST_CONFIGS_SHOWN))
+    for note in describe_doubts(logged.result):
+        print_text(f"\nNote: {note}")
     for entry in entries:
         if entry.error:
             print_text(f"\nFailed: {entry.setup.changes}. {entry.error}")

@@ -26,7 +26,8 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.report.json_format import ReportContent
 from dataflow_core.production.settings import Settings
 from dataflow_core.production.workspace import Workspace
-from dataflow_core.scoring.forecast_errors import ForecastError, measure_forecast_errors
+from dataflow_core.scoring.pairing import pair_with_truth
+from dataflow_core.scoring.scores import Scores
 from dataflow_core.storage import Location
 
 SYSTEM = "airport-temperature"
@@ -87,7 +88,7 @@ def _predict_day(airflow: DagRunner, weather_feed: feed.WeatherFeed, day: pd.Tim
     return published
 
 
-def _score_champion(system: Path, settings: Settings, weather: pd.DataFrame) -> ForecastError:
+def _score_champion(system: Path, settings: Settings, weather: pd.DataFrame) -> dict[str, float]:
     """Return the champion's forecast error on the half year that it was not trained on."""
     job = Job.open("backtest", system, settings)
     graph = graph_of(
@@ -95,17 +96,17 @@ def _score_champion(system: Path, settings: Settings, weather: pd.DataFrame) -> 
     )
     source: Any = graph.steps["weather"].node
     plan = Plan.open(graph, ["forecast"], {"weather": open_on_frame(source, weather)})
-    return measure_forecast_errors(plan, run_batch(plan, FIRST_DAY.value, None))[0]
+    return Scores(pair_with_truth(plan, run_batch(plan, FIRST_DAY.value, None))).total
 
 
 def _print_summary(
-    version: int, error: ForecastError, reconciliations: list[Any], seconds: float
+    version: int, error: dict[str, float], reconciliations: list[Any], seconds: float
 ) -> None:
     """Print the model's error and each day's verdict, from what its reconcile task returned."""
     print_text(f"\nDone in {seconds:.0f} s.\n")
     print_text(f"Model   {SYSTEM}, version {version}")
     print_text(
-        f"Error   {error.mae:.2f} F, against {error.persistence_mae:.2f} F for persistence "
+        f"Error   {error['mae']:.2f} F, against {error['naive_mae']:.2f} F for persistence "
         "(mean absolute, July to December)"
     )
     for number, reconciliation in enumerate(reconciliations, 1):

@@ -27,13 +27,13 @@ from dataflow_core.production.prediction.edges import load_as_published
 from dataflow_core.production.reconciliation.replays import explain_by_replay
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
+from dataflow_core.production.report.accuracy import pair_earlier_forecasts
 from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
-from dataflow_core.scoring.forecast_errors import (
-    ForecastError,
-    measure_forecast_errors,
-    pool_errors,
-)
 from dataflow_core.scoring.missing_values import MissingValueCounts
+from dataflow_core.scoring.pairing import Pairing, pair_with_truth
+from dataflow_core.scoring.runs import score_pairings
+from dataflow_core.scoring.timing import describe_late_forecasts
+from dataflow_core.scoring.verdicts import describe_changed_unit
 from dataflow_core.timeline.edges import twin_labels, with_other_edges
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -68,7 +68,7 @@ class Audit:
     _published: Sequence[PublishedBar] = ()
     _due: int = 0
     _notes: list[str] = field(default_factory=list)
-    _forecast_errors: list[ForecastError] = field(default_factory=list)
+    _pairings: list[Pairing] = field(default_factory=list)
     _missing_values: dict[str, MissingValueCounts] = field(
         default_factory=lambda: defaultdict(MissingValueCounts)
     )
@@ -89,6 +89,12 @@ class Audit:
         production, research = self.plan, None
         for version, bars in by_version.items():
             production, research = self._audit_version(version, bars)
+        if research and research.plan:
+            self._pairings += pair_earlier_forecasts(self.job, research.plan, self.interval)
+        embargo = self.interval.embargo
+        forecasts = score_pairings(self.plan, self._pairings, embargo)
+        self._notes += describe_late_forecasts(production, production.outputs, embargo)
+        self._notes += [note for scores in forecasts for note in describe_changed_unit(scores)]
         self._find_missing_bars(production, research)
         self._flag_empty_interval(production)
         for output, counts in self._missing_values.items():
@@ -104,7 +110,7 @@ class Audit:
             published_bars=self._published,
             due=self._due,
             notes=self._notes,
-            forecast_errors=pool_errors(self._forecast_errors),
+            forecasts=forecasts,
         )
 
     @property
@@ -210,7 +216,7 @@ class Audit:
         """Compare the published values with a batch's, and score the forecasts among them."""
         if not batch.plan:
             return compare_results(published, batch.results, labels, self._tolerance)
-        self._forecast_errors += measure_forecast_errors(batch.plan, published)
+        self._pairings += pair_with_truth(batch.plan, published)
         comparisons = compare_results(published, batch.results, labels, self._tolerance)
         sources = {id: block for id, block in batch.streams.items() if id in batch.plan.readers}
         counts = (f"{plural(len(block.span), 'bar')} of {id!r}" for id, block in sources.items())

@@ -3,8 +3,9 @@
 A report goes through these files, in this order:
 
 1. `audit_result.py`: what the reconciliation hands in.
-2. `content.py`: computes all that the report says, with the figures of `sections.py` and the
-   wording of `sentences.py`. That content is `report.json`, and `json_format.py` describes it.
+2. `content.py`: computes all that the report says, with the figures of `sections.py` and
+   `accuracy.py`, and the wording of `sentences.py`. That content is `report.json`, and
+   `json_format.py` describes it.
 3. `rendering.py`: fills `templates/` with the content, and adds the CSV and `chart.py`'s pictures.
 4. `archive.py`: stores the report, and sees that `mail.py` sends it once.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from dataflow_core.engine.batch.single_bar import first_undecided_bar
 from dataflow_core.engine.plan import Plan
 from dataflow_core.production.ledger.predictions import PublishedBar
-from dataflow_core.scoring.forecast_errors import ForecastError
+from dataflow_core.scoring.scores import Scores
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.causes.findings import Findings
@@ -55,6 +55,7 @@ class AuditResult:
         published_bars: The interval's bars in the ledger, once for each output: their times and
             runs, without values. `Audit._read_published` reads those.
         due: How many bars should have been published.
+        forecasts: The scores of those that were issued in the interval, or are for bars in it.
     """
 
     interval: ReconcileInterval
@@ -64,4 +65,4 @@ class AuditResult:
     published_bars: Sequence[PublishedBar]
     due: int
     notes: Sequence[str]
-    forecast_errors: Sequence[ForecastError]
+    forecasts: Sequence[Scores]

@@ -12,19 +12,17 @@ import numpy as np
 
 from dataflow_core.production.job import Job
 from dataflow_core.production.ledger.reconciliations import Verdict
-from dataflow_core.production.report import sections, sentences
+from dataflow_core.production.report import accuracy, sections, sentences
 from dataflow_core.production.report.audit_result import AuditResult, ReconcileInterval
 from dataflow_core.production.report.json_format import (
     FORMAT,
     BarCounts,
     ExampleCell,
     FindingContent,
-    ForecastErrorContent,
     OutputCounts,
     ReportContent,
     StaleRowContent,
 )
-from dataflow_core.scoring.forecast_errors import ForecastError
 from dataflow_core.timeline.moments import format_duration, format_moment, timestamp
 from dataflow_core.verify.causes.findings import EXPLAINED_CAUSES, Finding, Findings, StaleRow
 from dataflow_core.verify.compare import CLOSE, EQUAL, MISMATCHED, ONLY_LEFT, ONLY_RIGHT, Comparison
@@ -55,7 +53,8 @@ def build_content(job: Job, audit: AuditResult) -> ReportContent:
     content["model_versions"] = sorted({bar.model_version for bar in bars})
     content["outputs"] = outputs
     content["notes"] = list(audit.notes)
-    content["forecast_errors"] = [_forecast_error_content(error) for error in audit.forecast_errors]
+    content["accuracy"] = accuracy.summarize_accuracy(audit.forecasts)
+    content["forecast_errors"] = accuracy.list_errors_by_field(audit.forecasts)
     content["lateness"] = sections.measure_lateness(audit.plan, audit.interval)
     content["run_times"] = sections.measure_run_times(job, bars)
     content["headline"] = sentences.write_headline(content, max_explained_share)
@@ -108,6 +107,7 @@ def _base_content(
         "findings": [_finding_content(finding, job, interval.tz) for finding in findings],
         "outputs": [],
         "notes": [],
+        "accuracy": [],
         "forecast_errors": [],
         "lateness": [],
         "run_times": None,
@@ -126,17 +126,6 @@ def _count_cells(output: str, comparisons: Sequence[Comparison]) -> OutputCounts
         "mismatched": counts[MISMATCHED],
         "missing": counts[ONLY_RIGHT],
         "extra": counts[ONLY_LEFT],
-    }
-
-
-def _forecast_error_content(error: ForecastError) -> ForecastErrorContent:
-    return {
-        "output": error.output,
-        "field": error.field,
-        "horizon": error.horizon,
-        "cells": error.cells,
-        "mae": error.mae,
-        "persistence_mae": error.persistence_mae,
     }
 
 

@@ -14,7 +14,7 @@ from dataflow_core.verify.causes.findings import Cause
 from dataflow_core.verify.compare import Value
 
 # The format's version. The package's docstring says how to add a key.
-FORMAT = 1
+FORMAT = 2
 
 
 class BarCounts(TypedDict, total=False):
@@ -125,8 +125,32 @@ class FindingContent(TypedDict):
     command: str | None
 
 
+class AccuracyContent(TypedDict):
+    """A forecast's mean absolute error over all its steps, beside that of the better baseline.
+
+    A figure that does not apply is None.
+
+    Attributes:
+        steps: Those that were scored, such as "14 to 38".
+        baseline: Such as "the last value" or "the value a week earlier".
+        skill: The share by which the error is below the baseline's.
+        coverage: The share of the truth that lay in the outermost band.
+    """
+
+    name: str
+    output: str
+    steps: str
+    cells: int
+    mae: float | str
+    baseline: str | None
+    baseline_mae: float | None
+    skill: float | str | None
+    coverage: float | None
+    nominal_coverage: float | None
+
+
 class ForecastErrorContent(TypedDict):
-    """A forecast's mean absolute error, beside that of forecasting that nothing changes."""
+    """One field's mean absolute error, beside that of forecasting that nothing changes."""
 
     output: str
     field: str
@@ -183,6 +207,7 @@ class ReportContent(TypedDict):
         cells: How many values were compared.
         differing: How many of those differ, or are on one side only.
         findings: Those that fail the verdict come first.
+        accuracy: Format 1 lacks it.
         error: Only if the reconciliation could not run: why not.
     """
 
@@ -202,6 +227,7 @@ class ReportContent(TypedDict):
     findings: list[FindingContent]
     outputs: list[OutputCounts]
     notes: list[str]
+    accuracy: list[AccuracyContent]
     forecast_errors: list[ForecastErrorContent]
     lateness: list[SourceLateness]
     run_times: RunTimes | None

@@ -19,6 +19,7 @@ from dataflow_core.errors import listing, plural
 from dataflow_core.production.report import sentences
 from dataflow_core.production.report.chart import draw_chart
 from dataflow_core.production.report.json_format import ChangeContent, ReportContent
+from dataflow_core.spreadsheets import escape_for_spreadsheet
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.verify.compare import Comparison
 
@@ -113,14 +114,6 @@ def _describe_period(content: ReportContent) -> str:
     return f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}"
 
 
-def escape_for_spreadsheet(value: object) -> object:
-    """Return a value for a CSV, with an apostrophe before text that could run as a formula."""
-    if not isinstance(value, str) or not value:
-        return value
-    may_be_formula = value.lstrip()[:1] in "=+-@" or value[0] in "\t\r"
-    return f"'{value}" if may_be_formula else value
-
-
 def _differences_csv(comparisons: Mapping[str, Sequence[Comparison]], tz: str) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
@@ -161,6 +154,8 @@ def _template_environment() -> jinja2.Environment:
         "format_value": sentences.format_value,
         "format_apart": sentences.format_apart,
         "format_share": sentences.format_share,
+        "describe_skill": sentences.describe_skill,
+        "describe_coverage": sentences.describe_coverage,
         "plural": plural,
         "listing": listing,
         "changed_lines": _changed_lines,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from dataflow_core.errors import listing, plural
-from dataflow_core.production.report.json_format import ReportContent
+from dataflow_core.production.report.json_format import AccuracyContent, ReportContent
 from dataflow_core.scoring.missing_values import WHY_EMPTY
 from dataflow_core.verify.causes.findings import Cause, Finding
 
@@ -122,3 +122,21 @@ def format_share(part: int, whole: int) -> str:
     if 0 < fraction < 0.001:
         return "<0.1%"
     return f"{fraction:.1%}" if 0 < fraction < 0.1 or 0.99 < fraction < 1 else f"{fraction:.0%}"
+
+
+def describe_skill(skill: float | str) -> str:
+    """Return how an error compares with the baseline's.
+
+    >>> describe_skill(0.25), describe_skill(-0.5), describe_skill("-inf")
+    ('25% lower', '50% higher', 'higher')
+    """
+    if isinstance(skill, str):
+        return "higher"
+    size = f"{abs(skill):,.0%}" if abs(skill) >= 0.01 else "under 1%"
+    return f"{size} {'lower' if skill > 0 else 'higher'}" if skill else "the same"
+
+
+def describe_coverage(forecast: AccuracyContent) -> str:
+    """Return how much of the truth a forecast's band held. It must have one."""
+    assert forecast["nominal_coverage"] is not None
+    return f"{100 * forecast['nominal_coverage']:g}% band held {forecast['coverage']:.0%}"

@@ -24,16 +24,18 @@ from dataflow_core.production.settings import Settings
 from dataflow_core.production.training.fit_job import require_no_secrets
 from dataflow_core.research.designs import Choices
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
-from dataflow_core.research.pages import render_sweep
+from dataflow_core.research.reports.pages import render_sweep
 from dataflow_core.research.result import Backtest, describe_findings
 from dataflow_core.research.result_folder import RESULT_FILE, StoredResult, digest_predictions
 from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.research.sweeps import (
     Sweep,
+    describe_doubts,
     describe_failed_checks,
     ranked_entries,
     run_search,
     run_setup,
+    short_leaderboard,
 )
 from dataflow_core.storage import Location
 from dataflow_core.verify.contract.report import CheckReport, name_findings
@@ -212,10 +214,12 @@ def _store_sweep(job: Job, run_id: str, result: Sweep, folder: Path) -> None:
     """Write a sweep's report and the name of its best config to its folder and its MLflow run."""
     best = ranked_entries(result)[0]
     assert best.folder is not None
-    failures = job.workspace.redact(describe_failed_checks(result))
+    failures = job.workspace.redact(
+        " ".join([describe_failed_checks(result), *describe_doubts(result)]).strip()
+    )
     files = {
         "report.html": job.workspace.redact(
-            render_sweep(job.name, result.metric, result.best, result.leaderboard, failures)
+            render_sweep(job.name, result.metric, result.best, short_leaderboard(result), failures)
         ).encode(),
         SWEEP_FILE: json.dumps({"format": FORMAT, "best": best.folder.name}).encode(),
     }

@@ -28,6 +28,7 @@ from dataflow_core.production.training.gates import Refusal, run_fit_gates
 from dataflow_core.production.training.mlflow_display import build_fit_display, describe_training
 from dataflow_core.production.training.promotion import promote_if_allowed
 from dataflow_core.redaction import has_url_password, is_secret_name
+from dataflow_core.scoring.timing import describe_late_forecasts
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.durations import parse_length
 from dataflow_core.timeline.issues import IssueGrid
@@ -45,8 +46,8 @@ class Fitted:
     Attributes:
         run_id: The MLflow run that holds the fit. `save_state` takes it.
         training: A phrase that says which bars it was trained on.
-        metrics: Each forecast's mean absolute error on those bars, and that of persistence.
-        notes: Where a forecast fell back on a simpler method, as for a short series.
+        metrics: Each forecast's mean absolute error on those bars, and those of the baselines.
+        notes: Where a forecast comes too late, or fell back on a simpler method.
     """
 
     system: str
@@ -112,7 +113,9 @@ def fit(
         )
         # The last bar trained on shows what the first forecasts will fall back on.
         last_bars = {name: Span.bar(span.stop - 1) for name, span in trained.items()}
-        if notes := describe_fallbacks(plan, last_bars):
+        notes = describe_late_forecasts(plan, definition.outputs(graph), embargo)
+        notes += describe_fallbacks(plan, last_bars)
+        if notes:
             run.details = FitDetails(notes=notes)
         gate_tags = run_fit_gates(dag, bundle, plan)
         display = build_fit_display(job, bundle, plan, trained, gate_tags)

@@ -22,12 +22,13 @@ from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.dag import Dag, graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Block
 from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
-from dataflow_core.scoring.forecast_errors import pair_with_truth
+from dataflow_core.scoring.ranking import RankingFacts, compare_errors
+from dataflow_core.scoring.runs import score_outputs
+from dataflow_core.scoring.scores import Scores
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
@@ -42,8 +43,8 @@ GATE_TAG_PREFIX = "dataflow.gate."
 # The reload gate compares this many of each output's last bars.
 _BARS_RELOADED = 200
 _LONGEST_TAG = 4000
-# Added to both errors, so that two perfect models tie and nothing is divided by zero.
-_TINY_ERROR = 1e-300
+# A version may leave this share of the values empty that the champion gives.
+_MOST_EXTRA_EMPTY = 0.1
 
 
 @dataclass(frozen=True)
@@ -144,21 +145,26 @@ def _describe_name_clash(job: Job, version: Version) -> str | None:
 def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal | None:
     """Return a refusal unless the version has a smaller mean absolute error than the champion.
 
-    Both forecast the bars that neither was trained on, and are scored on the cells that both gave.
+    Both forecast the bars that neither was trained on, and are scored on the steps that both have.
     With several forecasts, the mean of their error ratios counts.
     """
     bundles = [job.registry.load_bundle(one, job.path) for one in (version, champion)]
     trained_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
-    new, old = (_absolute_errors(job, bundle, trained_until) for bundle in bundles)
+    new, old = (_score_held_out_bars(job, bundle, trained_until) for bundle in bundles)
     ratios = []
-    for key in new.keys() & old.keys():
-        # Used only to align both on the same bars and entities.
-        sides = compare(new[key], old[key], None, 0)
-        new_errors, old_errors = sides.left.floats("error"), sides.right.floats("error")
-        in_both = np.isfinite(new_errors) & np.isfinite(old_errors)
-        if in_both.any():
-            new_mae, old_mae = new_errors[in_both].mean(), old_errors[in_both].mean()
-            ratios.append((new_mae + _TINY_ERROR) / (old_mae + _TINY_ERROR))
+    for ours, theirs in _match_forecasts(new, old):
+        # Skill is the metric that allows different steps.
+        if other := RankingFacts.of(ours).describe_difference(RankingFacts.of(theirs), "skill"):
+            return Refusal("holdout", f"It and version {champion.number} forecast {other}.")
+        if not (comparison := compare_errors(ours, theirs)):
+            continue
+        if comparison.extra_empty_share > _MOST_EXTRA_EMPTY:
+            return Refusal(
+                "holdout",
+                f"On the held-out bars it leaves {comparison.extra_empty_share:.1%} more of the "
+                f"values of {ours.forecast.name} empty than version {champion.number}.",
+            )
+        ratios.append(comparison.ratio)
     if not ratios:
         return Refusal(
             "holdout",
@@ -179,18 +185,22 @@ def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal 
     )
 
 
-def _absolute_errors(job: Job, bundle: Bundle, after: int) -> dict[tuple[str, str, int], Block]:
-    """Return the errors on the bars completed after `after`, by output, field and horizon."""
+def _score_held_out_bars(job: Job, bundle: Bundle, after: int) -> list[Scores]:
+    """Return the scores of a version's forecasts from the bars completed after `after`."""
     plan = bundle.definition.plan(bundle.build_fitted_dag()).at(WallClock().now())
-    wanted = {
-        name: Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
-        for name in plan.outputs
-    }
-    embargo = plan.embargo(job.spec.production.embargo)
-    results = compute_spans(plan, {name: span for name, span in wanted.items() if span}, embargo)
-    return {
-        (cells.output, cells.field, cells.horizon): cells.like.with_fields(
-            {"error": abs(cells.forecast - cells.truth)}
-        )
-        for cells in pair_with_truth(plan, results)
-    }
+
+    def held_out(name: str) -> Span:
+        return Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
+
+    return score_outputs(plan, plan.outputs, held_out, plan.embargo(job.spec.production.embargo))
+
+
+def _match_forecasts(new: list[Scores], old: list[Scores]) -> list[tuple[Scores, Scores]]:
+    """Pair two versions' forecasts by name or, as after a node got a new id, by their target."""
+    pairs = []
+    for one in new:
+        named = [other for other in old if other.forecast.name == one.forecast.name]
+        alike = named or [other for other in old if other.forecast.target == one.forecast.target]
+        if len(alike) == 1:
+            pairs.append((one, alike[0]))
+    return pairs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,16 +11,21 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data.leads import own_fields
 from dataflow_core.graph.drawing import svg
 from dataflow_core.graph.drawing.outline import Outline
+from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.graph.source import steps_ahead
 from dataflow_core.production.job import Job
 from dataflow_core.production.pyfunc import results_table
 from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.client import RunContent
 from dataflow_core.production.training.gates import SYSTEM_FILE_TAG
-from dataflow_core.scoring.forecast_errors import measure_forecast_errors
+from dataflow_core.scoring.runs import score_outputs, step_names
 from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
+
+# The training error is taken on the last bars that have no more values than this.
+_MOST_VALUES_SCORED = 5_000_000
+_METRIC_LABELS = {"mae": "mae", "naive_mae": "persistence_mae", "baseline_mae": "baseline_mae"}
 
 
 def describe_training(training: Training) -> str:
@@ -42,15 +48,7 @@ def build_fit_display(
         trained: The bars that each fitted node was trained on, by the node's first stream.
     """
     definition, training = bundle.definition, bundle.training
-    forecasts = {
-        name: span for name, span in trained.items() if plan.graph.producers[name].forecasts()
-    }
-    stops = {name: span.stop for name, span in forecasts.items()}
-    metrics = {}
-    for error in measure_forecast_errors(plan, compute_spans(plan, forecasts), stops):
-        name = f"{error.output}.{error.field}".replace("+", "_")
-        metrics[f"{name}.training_mae"] = error.mae
-        metrics[f"{name}.training_persistence_mae"] = error.persistence_mae
+    metrics = _training_metrics(plan, definition.outputs(plan.graph), trained)
     tags = {
         "dataflow.as_of": format_moment(training.as_of, training.tz),
         "dataflow.config_fingerprint": definition.config_fingerprint,
@@ -74,6 +72,34 @@ def build_fit_display(
     files = {"graph.svg": svg.render_svg(outline).encode(), "graph.txt": outline.text().encode()}
     signature = _model_signature(plan, definition.outputs(plan.graph))
     return RunContent(description, definition.settings, metrics, tags, files, signature)
+
+
+def _training_metrics(
+    plan: Plan, outputs: list[str], trained: Mapping[str, Span]
+) -> dict[str, float]:
+    """Return each forecast's error on the training bars, beside those of the baselines."""
+    if not trained:
+        return {}
+    edges = [(plan.grids[name], span) for name, span in trained.items()]
+    start = min(grid.label(span.start) for grid, span in edges)
+    end = max(grid.label(span.stop - 1) for grid, span in edges) + 1
+    entities = max(len(reader.entities or [""]) for reader in plan.readers.values())
+
+    def last_bars(name: str) -> Span:
+        span = plan.wanted(name, start, end) & plan.extents[name]
+        count = _MOST_VALUES_SCORED // (entities * len(field_forecasts(plan.graph, name)))
+        return span & Span(span.stop - max(count, 1), span.stop)
+
+    metrics = {}
+    for scores in score_outputs(plan, outputs, last_bars, before=end):
+        rows = {scores.forecast.name: scores.total}
+        for horizon, name in step_names(plan.graph, scores.forecast).items():
+            rows[name] = scores.table("horizon").loc[horizon].to_dict()
+        for name, row in rows.items():
+            for metric, label in _METRIC_LABELS.items():
+                if math.isfinite(row[metric]):
+                    metrics[f"{name}.training_{label}".replace("+", "_")] = float(row[metric])
+    return metrics
 
 
 def _model_signature(plan: Plan, outputs: list[str]) -> Any:

@@ -8,18 +8,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 
 from dataflow_core import charts
 from dataflow_core.engine.parallel.task_graph import TaskEvent
 from dataflow_core.errors import plural
-from dataflow_core.graph.data.block import Block
-from dataflow_core.scoring.metrics import ForecastTarget, shifted_truth
+from dataflow_core.research.reports import forecast_charts
+from dataflow_core.research.reports.summary import format_figure, name_forecast, worst_entities
+from dataflow_core.scoring.scores import Scores
+from dataflow_core.scoring.verdicts import describe_band, describe_skill
 
-MOST_FORECASTS = 4
-_MOST_LINES, _BARS_DRAWN = 8, 240
-_PERCENTAGES = ("skill", "mape", "hit_rate", "pnl", "max_drawdown", "turnover", "share")
+_MOST_FORECASTS, _MOST_LINES, _MOST_ENTITIES, _MOST_STEP_RANGES = 4, 8, 50, 60
+_COLUMNS = (
+    "mae",
+    "naive_mae",
+    "seasonal_mae",
+    "skill",
+    "mase",
+    "bias",
+    "coverage",
+    "values",
+    "missing",
+)
 _MODES = {
     "batch": "Bars were computed in batch, from the data as it stands.",
     "simulate": "Each bar was computed from what was known at its decision time.",
@@ -28,15 +38,20 @@ _MODES = {
 
 
 @dataclass(frozen=True)
-class ForecastSection:
-    """One forecast's part of a backtest's page: its values, its truth, and its errors."""
+class _ForecastSection:
+    """One forecast's part of a backtest's page.
 
-    target: ForecastTarget
-    output: Block
-    truth: Block
-    total: pd.Series
-    by_fold: pd.DataFrame
-    by_entity: pd.DataFrame
+    Attributes:
+        verdict: The sentences on its error and on its band.
+        charts: By their descriptions.
+        tables: By their titles.
+    """
+
+    title: str
+    verdict: str
+    total: Mapping[str, float]
+    charts: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -56,28 +71,11 @@ class BacktestPage:
     metrics: Mapping[str, float]
     findings: Sequence[str]
     notes: Sequence[str]
-    forecasts: Sequence[ForecastSection]
+    forecasts: Sequence[Scores]
     trading: pd.DataFrame | None
     coefficients: Mapping[str, pd.DataFrame]
     validation: pd.DataFrame | None
     settings: Mapping[str, Any]
-
-
-def format_figure(value: object, name: object = "") -> str:
-    """Format a table's cell for people. `name` is its column, which tells if it is a percentage.
-
-    >>> format_figure(0.1234, "skill"), format_figure(1234.56), format_figure(float("nan"))
-    ('12.3%', '1,235', '')
-    """
-    if isinstance(value, pd.Timestamp):
-        return f"{value:%Y-%m-%d %H:%M}"
-    if not isinstance(value, float):
-        return "" if value is None else f"{value:,}" if type(value) is int else str(value)
-    if value != value:
-        return ""
-    if str(name).rpartition(".")[2] in _PERCENTAGES:
-        return f"{value:.1%}"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def _render(name: str, /, **content: Any) -> str:
@@ -86,7 +84,7 @@ def _render(name: str, /, **content: Any) -> str:
 
 @functools.cache
 def _templates() -> jinja2.Environment:
-    loader = jinja2.PackageLoader("dataflow_core.research")
+    loader = jinja2.PackageLoader("dataflow_core.research.reports")
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     templates.filters |= {"figure": format_figure, "plural": plural}
     return templates
@@ -98,7 +96,8 @@ def render_backtest(page: BacktestPage) -> str:
         "backtest.html",
         page=page,
         mode=_MODES[page.mode],
-        forecasts=[(one, _forecast_chart(one, page.folds)) for one in page.forecasts],
+        forecasts=[_describe_forecast(one, page.folds) for one in page.forecasts[:_MOST_FORECASTS]],
+        others={name_forecast(s): describe_skill(s) for s in page.forecasts[_MOST_FORECASTS:]},
         trading=None if page.trading is None else _trading_chart(page.trading),
         coefficients={id: _coefficient_chart(table) for id, table in page.coefficients.items()},
     )
@@ -132,47 +131,37 @@ def render_profile(figures: Mapping[str, Any], events: Sequence[TaskEvent]) -> s
     charts.style_axes(panel, "Each task, in seconds from the start")
     panel.set_yticks(range(len(rows)), map(charts.escape_math, rows))
     panel.set_ylim(len(rows) - 0.5, -0.5)
-    _legend(figure)
+    charts.add_legend(figure)
     return _render(
         "profile.html", profile=figures, chart=charts.png_data_uri(charts.render_png(figure))
     )
 
 
-def _legend(figure: Any) -> None:
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=8.5)
-
-
-def _forecast_chart(section: ForecastSection, folds: pd.DataFrame) -> str | None:
-    """Draw the last forecasts of the fullest entity, and the error by fold, if there are any."""
-    target, output, truth, by_fold = section.target, section.output, section.truth, section.by_fold
-    forecast = output.fields[target.field]
-    if forecast.dtype != np.float64:
-        return None
-    actual = output.with_fields(
-        {"": shifted_truth(truth, target.truth_field, output, target.horizon)}
-    ).floats("")
-    row = int(np.isfinite(forecast).sum(axis=1).argmax())
-    last = slice(-_BARS_DRAWN - target.horizon, -target.horizon or None)
-    times = output.grid.index(output.span)[-len(forecast[row, last]) :].to_pydatetime()
-    if not len(forecast[row, last]):
-        return None
-    several = len(by_fold) > 1
-    figure = charts.new_figure(8, 2.3 + 1.6 * several)
-    panels = figure.subplots(1 + several, squeeze=False)[:, 0]
-    panels[0].plot(times, actual[row, last], color=charts.INK, lw=1, label="what happened")
-    panels[0].plot(times, forecast[row, last], color=charts.BLUE, lw=1.3, label="forecast")
-    whose = f" for {output.entities[row]}" if output.entities else ""
-    charts.style_axes(panels[0], f"The last bars{whose}, at the time that each forecast was for")
-    if several:
-        starts = folds["test_first"].dt.to_pydatetime()
-        panels[1].plot(starts, by_fold["naive_mae"], "o-", color=charts.GREY, ms=3, label="naive")
-        panels[1].plot(starts, by_fold["mae"], "o-", color=charts.BLUE, ms=3)
-        charts.style_axes(panels[1], "Mean absolute error by fold")
-        panels[1].set_ylim(bottom=0)
-    for panel in panels:
-        charts.label_times(panel, times[0].tzinfo, with_year=True)
-    _legend(figure)
-    return charts.png_data_uri(charts.render_png(figure))
+def _describe_forecast(scores: Scores, folds: pd.DataFrame) -> _ForecastSection:
+    pictures = {
+        "The forecasts at their target times, over what happened": forecast_charts.draw_forecasts(
+            scores
+        ),
+        "The error beside the baselines'": forecast_charts.draw_errors(scores, folds["test_first"]),
+        "The calibration of the quantiles": forecast_charts.draw_calibration(scores),
+    }
+    title, entities = "By entity", scores.table("entity").sort_values("mae", ascending=False)
+    if len(entities) > _MOST_ENTITIES:
+        title = f"The worst of {len(entities):,} entities, by their error and then by their skill"
+        entities = worst_entities(scores, _MOST_ENTITIES // 2, _MOST_ENTITIES // 2)
+    tables = {
+        "By horizon": scores.table_by_step_ranges(_MOST_STEP_RANGES).rename_axis("horizon"),
+        title: entities,
+        "By fold": folds[["test_first"]].join(scores.table("fold")),
+    }
+    shown = ["test_first", *(name for name in _COLUMNS if name in scores.total)]
+    return _ForecastSection(
+        name_forecast(scores),
+        " ".join(filter(None, [describe_skill(scores), describe_band(scores)])),
+        scores.total,
+        {description: chart for description, chart in pictures.items() if chart},
+        {title: table.filter(shown) for title, table in tables.items() if len(table) > 1},
+    )
 
 
 def _trading_chart(trading: pd.DataFrame) -> str:
@@ -194,5 +183,5 @@ def _coefficient_chart(table: pd.DataFrame) -> str:
         panel.plot(times, table[name], "o-", ms=2.5, lw=1, label=f" {charts.escape_math(name)}")
     charts.style_axes(panel, f"The largest {len(largest)} of {table.shape[1]}, by fold")
     charts.label_times(panel, times[0].tzinfo, with_year=True)
-    _legend(figure)
+    charts.add_legend(figure)
     return charts.png_data_uri(charts.render_png(figure))
