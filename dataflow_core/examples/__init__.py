@@ -1,7 +1,9 @@
 """Example systems to copy and run. Each is a folder with `system.yaml` and its Python.
 
-Start with `airport_temperature/pipeline.py`, a plain forecast. `flight_delays` shows data that
-arrives late, and `trading` a loop with feedback. `data.py` loads the public data that they use.
+Start with `day_ahead_load/pipeline.py`, a forecast that is issued once a day and reads weather
+forecasts. `airport_temperature` is the demo's, `flight_delays` shows data that arrives late, and
+`trading` a loop with feedback. `data.py` loads the public data that they use, and `made_up_load.py`
+makes up the first one's.
 
 `dataflow init --example NAME` copies one. To add one, make its folder, and name it in `NAMES`, in
 the help of that option and in docs/research.md.
@@ -11,7 +13,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-NAMES = ("airport_temperature", "flight_delays", "trading")
+NAMES = ("airport_temperature", "day_ahead_load", "flight_delays", "trading")
 _FOLDER = Path(__file__).parent
 
 

@@ -12,17 +12,20 @@ from pathlib import Path
 from typing import Any
 
 from dataflow_core import examples
-from dataflow_core.definition.yaml_text import inline_yaml
 from dataflow_core.errors import DataFlowError, choices, listing, plural
 from dataflow_core.examples.data import recorded_weather
-from dataflow_core.graph.source import Reader
-from dataflow_core.scaffold import proposal
-from dataflow_core.timeline.frequency import Frequency
-from dataflow_core.timeline.moments import timestamp
+from dataflow_core.examples.made_up_load import make_up_load_and_weather
+from dataflow_core.scaffold import ahead_inputs, proposal, system_files, timing
+from dataflow_core.scaffold.forecast_settings import (
+    ForecastOptions,
+    ForecastProposal,
+    propose_forecast,
+    split_commas,
+)
+from dataflow_core.timeline.issues import IssueGrid
+from dataflow_core.timeline.moments import DAY, format_duration, timestamp
 
-_MIN_BARS = 30
-_TEMPLATES = Path(__file__).with_name("templates")
-_CROSS_VALIDATION = "cross_validation\n  folds: 3"
+_MIN_BARS = 12
 
 _TEST_FILE = '''\
 """Run with `pytest`."""
@@ -43,25 +46,27 @@ from dataflow_airflow import create_dags
 
 create_dags("system.yaml")
 '''
-_SYSTEM_YAML = """\
-format: 1
-name: {name}
-builder: pipeline.py:build
 
-dag:
-  # The arguments of {source}. If rows reach the file some time after their bar, add `delay: 5min`.
-  data:
-{data}
-{filled}  lags: {{lags: {lags}}}
-  forecast: {{horizon: {horizon}}}
 
-backtest:
-  design: {design}
+@dataclass(frozen=True)
+class DataOptions:
+    """What the user said of the data.
 
-production:
-{embargo}  # recipients: [team@example.com]
-  schedules: {{train: "@weekly", predict: "{predict}", reconcile: "@daily"}}
-"""
+    Attributes:
+        path: Its file, folder, glob pattern or URL.
+        arguments: The source's arguments that were stated. The rest are guessed.
+        target: The column to forecast. By default it is guessed.
+        aggregate: For irregular rows, how to combine them into bars, such as "sum".
+        ahead: The inputs that are known ahead: further files, or columns of this one.
+        ahead_arguments: The stated arguments of those files' sources.
+    """
+
+    path: str
+    arguments: dict[str, Any]
+    target: str | None
+    aggregate: str | None
+    ahead: Sequence[str]
+    ahead_arguments: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class WrittenProject:
 
     Attributes:
         files: The names of the files in `folder`.
-        about: A sentence on what the system does.
+        about: What the system does.
         commands: The shell commands to run next, inside `folder`.
         notes: Doubts about the data that the user should look into.
     """
@@ -90,6 +95,10 @@ def write_from_example(name: str, folder: Path | None) -> WrittenProject:
     files = examples.read_files(name)
     if name == "airport_temperature":
         files["weather.csv"] = recorded_weather().to_csv(index=False).encode()
+    if name == "day_ahead_load":
+        load, weather = make_up_load_and_weather()
+        files["load.csv"] = load.to_csv(index=False).encode()
+        files["weather.csv"] = weather.to_csv(index=False).encode()
     commands = ["dataflow check .", "dataflow backtest ."]
     if "run.py" in files:
         commands.append("python run.py")
@@ -97,82 +106,91 @@ def write_from_example(name: str, folder: Path | None) -> WrittenProject:
 
 
 def write_from_data(
-    path: str,
-    given: dict[str, Any],
-    target: str | None,
-    horizon: int,
-    aggregate: str | None,
-    folder: Path | None,
+    data: DataOptions, options: ForecastOptions, folder: Path | None
 ) -> WrittenProject:
     """Write a system that forecasts one column of a user's data. The data is not copied.
 
-    Args:
-        path: The data's file, folder, glob pattern or URL.
-        given: The source's arguments that the user stated. The rest are guessed.
-        target: The column to forecast. By default it is guessed.
-        horizon: How many bars ahead to forecast.
-        aggregate: For irregular rows, how to combine them into bars, such as "sum".
-        folder: Where to write. By default it is named after the data.
+    By default `folder` is named after the data.
     """
-    source = proposal.propose_source(path, given, target, aggregate)
-    folder = _choose_folder(path, folder)
-    bars, needed = len(source.reader.extent(None)), _MIN_BARS + 4 * horizon
-    if bars < needed:
-        raise DataFlowError(f"{path} has {plural(bars, 'bar')}. This forecast needs {needed}.")
-    is_total = aggregate in proposal.TOTALS
-    files = {
-        "pipeline.py": _render_pipeline(source, is_total),
-        "system.yaml": _render_config(source, is_total, path, horizon, folder),
-    }
-    subject = f"the {aggregate} of {source.target}" if aggregate else source.target
-    about = f"It forecasts {subject}, {plural(horizon, 'bar')} ahead, from {source.call}"
-    written = _write_project(folder, files, about, _next_commands(source.reader))
-    return replace(written, notes=source.doubts)
-
-
-def _render_pipeline(source: proposal.SourceProposal, is_total: bool) -> bytes:
-    """Return `pipeline.py`: a template, with the word `Table` replaced by the source's class."""
-    template = _TEMPLATES / ("starter_totals" if is_total else "starter") / "pipeline.py"
-    return template.read_bytes().replace(b"Table", source.class_name.encode())
-
-
-def _render_config(
-    source: proposal.SourceProposal, is_total: bool, path: str, horizon: int, folder: Path
-) -> bytes:
-    """Return `system.yaml`, with the settings that are proposed for the data at `path`."""
-    arguments = {"path": _path_from_folder(folder, path)} | source.arguments
-    lags = proposal.propose_lags(source, horizon)
-    # With less data, the first of several folds would have too few seasons to learn from.
-    is_long = len(source.reader.extent(None)) >= 8 * lags[-1]
-    embargo_line = ""
-    if "known_at" in arguments:
-        embargo_line = f"  embargo: {proposal.propose_embargo(source.reader)}\n"
-    return _SYSTEM_YAML.format(
-        name=inline_yaml(_system_name(folder.absolute())),
-        source=source.class_name,
-        data="\n".join(f"    {key}: {inline_yaml(value)}" for key, value in arguments.items()),
-        filled="" if is_total else "  filled: {limit: 3}\n",
-        lags=lags,
-        horizon=horizon,
-        design=_CROSS_VALIDATION if is_long else "train_test",
-        embargo=embargo_line,
-        predict=proposal.propose_schedule(Frequency.parse(source.arguments["freq"]).step),
-    ).encode()
-
-
-def _choose_folder(data: str, requested: Path | None) -> Path:
-    """Return the folder to write, and raise if its files would be read as part of the data."""
-    data_path = os.path.abspath(os.path.expanduser(data))
-    folder = requested or Path(_system_name(Path(data)))
-    if not requested and (folder.is_file() or Path(data_path).is_relative_to(folder.absolute())):
-        folder = Path(f"{folder}-forecast")
-    config_path = os.path.abspath(folder / "system.yaml")
-    search_root = data_path.partition("**")[0]
-    if Path(config_path).is_relative_to(search_root) or fnmatch.fnmatchcase(config_path, data_path):
+    files, columns = ahead_inputs.split_files_and_columns(data.ahead)
+    if data.ahead_arguments and not files:
+        raise DataFlowError("--ahead-set describes a file of its own. Name that with --ahead FILE.")
+    source = proposal.propose_source(
+        data.path, data.arguments, data.target, data.aggregate, [*columns, *split_commas(columns)]
+    )
+    folder = _choose_folder([data.path, *files], folder)
+    bars = source.find_target_bars()
+    forecast = propose_forecast(options, source.reader.grid, bars)
+    if len(bars) < (needed := max(_MIN_BARS, 2 * forecast.steps[-1])) or len(forecast.issues) < 4:
         raise DataFlowError(
-            f"Files in {str(folder)!r} would be read as part of {data!r}. Name a folder outside "
-            f"it, as in: dataflow init ../forecast --data {shlex.quote(data)}"
+            f"{data.path} has {plural(len(bars), 'bar')}. This forecast needs {needed}, and four "
+            "of its issue times among them."
         )
+    embargo = timing.propose_embargo(source.reader)
+    inputs = [
+        ahead_inputs.propose_file(file, data.ahead_arguments, source, forecast, embargo)
+        for file in files
+    ]
+    if columns := ahead_inputs.resolve_columns(columns, data.path, source.columns):
+        inputs.append(ahead_inputs.propose_columns(source, columns, forecast, embargo))
+    ids = ["ahead"] if len(inputs) == 1 else [f"ahead_{n + 1}" for n in range(len(inputs))]
+    sources = {"data": {"path": _path_from_folder(folder, source.path)} | source.arguments}
+    for id, one in zip(ids, inputs, strict=True):
+        sources[id] = {"path": _path_from_folder(folder, one.path)} | one.arguments
+    config = system_files.render_config(
+        _system_name(folder.absolute()),
+        source.class_name,
+        sources,
+        forecast.arguments,
+        timing.propose_design(source.reader, bars, forecast),
+        format_duration(embargo) if source.needs_embargo else None,
+        timing.propose_schedules(forecast, embargo),
+    )
+    is_total = data.aggregate in proposal.TOTALS
+    pipeline = system_files.render_pipeline(source.class_name, is_total, ids)
+    subject = f"the {data.aggregate} of {source.target}" if data.aggregate else source.target
+    about = [f"It forecasts {subject} {forecast.describe()}.", f"It reads {source.call}"]
+    written = _write_project(
+        folder,
+        {"pipeline.py": pipeline.encode(), "system.yaml": config.encode()},
+        "\n".join([*about, *(one.describe() for one in inputs)]),
+        _next_commands(forecast),
+    )
+    notes = [*source.doubts, *_doubt_labels(source, forecast)]
+    return replace(written, notes=[*notes, *(doubt for one in inputs for doubt in one.doubts)])
+
+
+def _doubt_labels(source: proposal.SourceProposal, forecast: ForecastProposal) -> list[str]:
+    """Return a note if a period such as "next day" rests on reading the times as the bars' ends."""
+    grid = source.reader.grid
+    has_period = isinstance(forecast.arguments["steps"], str)
+    is_within_days = len(grid.span(0, 28 * DAY)) > 28
+    is_open = source.class_name == "Table" and "label" not in source.arguments
+    note = (
+        "Times are read as the bars' ends, so the row of 00:00 is the last of the day before. If "
+        "they are the bars' starts, add --set label=start."
+    )
+    return [note] if has_period and is_within_days and is_open else []
+
+
+def _choose_folder(paths: Sequence[str], requested: Path | None) -> Path:
+    """Return the folder to write, and raise if its files would be read as part of any data.
+
+    By default it is named after the first path.
+    """
+    absolute = [os.path.abspath(os.path.expanduser(path)) for path in paths]
+    folder = requested or Path(_system_name(Path(paths[0])))
+    holds_data = any(Path(path).is_relative_to(folder.absolute()) for path in absolute)
+    if not requested and (folder.is_file() or holds_data):
+        folder = Path(f"{folder}-forecast")
+    config = os.path.abspath(folder / "system.yaml")
+    for data, pattern in zip(paths, absolute, strict=True):
+        search_root = pattern.partition("**")[0]
+        if Path(config).is_relative_to(search_root) or fnmatch.fnmatchcase(config, pattern):
+            raise DataFlowError(
+                f"Files in {str(folder)!r} would be read as part of {data!r}. Name a folder "
+                f"outside it, as in: dataflow init ../forecast --data {shlex.quote(paths[0])}"
+            )
     return folder
 
 
@@ -208,15 +226,16 @@ def _path_from_folder(folder: Path, path: str) -> str:
     return path if is_absolute else Path(os.path.relpath(path, folder.resolve())).as_posix()
 
 
-def _next_commands(reader: Reader) -> list[str]:
-    """Return the commands to try next, which replay the data's last bars as a day in production."""
-    span, grid = reader.extent(None), reader.grid
+def _next_commands(forecast: ForecastProposal) -> list[str]:
+    """Return the commands to try next, which replay the data's last issues as in production."""
+    span, grid = forecast.issues, forecast.grid
+    replayed = max(min(7 if isinstance(grid, IssueGrid) else 24, len(span) // 5), 1)
 
     def time_argument(position: int) -> str:
         label = timestamp(grid.label(position), grid.tz)
         return shlex.quote(label.isoformat().removesuffix("+00:00"))
 
-    start, end = time_argument(span.stop - min(24, len(span) // 5)), time_argument(span.stop)
+    start, end = time_argument(span.stop - replayed), time_argument(span.stop)
     return [
         "dataflow check .",
         "dataflow backtest .",

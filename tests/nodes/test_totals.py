@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 
-from dataflow_core import DataFlowError, ReplayClock, Tile, nodes
+from dataflow_core import DataFlowError, ReplayClock, Tile, nodes, research
 from dataflow_core.errors import DataFlowWarning
 from tests.frames import assert_same_bits, chain, only, panel, through
 from tests.site import at
@@ -106,3 +107,10 @@ def test_production_gives_no_total_at_a_bar_that_a_member_has_no_row_for(site):
         site.predict(f"2024-01-08 0{hour}:00", f"2024-01-08 0{hour}:30")
     first = site.rows[site.rows["time"] == pd.Timestamp("2024-01-08", tz="UTC")]
     assert site.published()["value"].dropna().tolist() == pytest.approx([first["x"].sum()])
+
+
+def test_summed_forecasts_are_scored_against_the_summed_truth():
+    dag = chain(X, nodes.Model(Ridge(), 1), nodes.SumBy(REGIONS))
+    result = research.backtest(dag, research.TrainTest(20))
+    misses = result.predictions["n1"]["x"].shift() - pd.DataFrame({"north": A + C + D, "south": B})
+    assert result.metrics["mae"] == pytest.approx(misses.stack().abs().mean())

@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,13 @@ def seasonal(freq="1h", bars=600, season=24, tz=None):
         for shop, shop_noise in zip(["NA", "007"], noise, strict=True)
     ]
     return pd.concat(parts, ignore_index=True)
+
+
+def with_quick_estimator(system):
+    """Give a system that init wrote a linear model, which fits far sooner than the default."""
+    file, line = Path(system, "system.yaml"), "    estimator: {use: sklearn.linear_model.Ridge}\n"
+    file.write_text(file.read_text().replace("  forecast:\n", f"  forecast:\n{line}"))
+    return system
 
 
 def test_inspect_says_what_it_found_and_its_line_reads_the_file(tmp_path):
@@ -92,12 +100,15 @@ def run_proposed_commands(written, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hours", "known", "days", "months"])
-def test_init_writes_a_system_that_works_with_no_edit(kind, site, monkeypatch):
+def test_init_writes_a_system_on_which_its_next_commands_work(kind, site, monkeypatch):
     rows = {"days": seasonal("1D", 300, 7), "months": seasonal("MS", 200, 12)}.get(kind, seasonal())
     if kind == "known":
         rows["published"] = rows["When"] + pd.Timedelta("7min")
     rows.to_csv(f"my {kind}.csv", index=False)
-    run_proposed_commands(command("init", "--data", f"my {kind}.csv", "--json").json, monkeypatch)
+    written = command("init", "--data", f"my {kind}.csv", "--json").json
+    if kind != "months":
+        with_quick_estimator(written["folder"])
+    run_proposed_commands(written, monkeypatch)
     if kind == "hours":
         subprocess.run([sys.executable, "-m", "pytest", "-q"], check=True)
         code = "from airflow.dag_processing.dagbag import DagBag; print(*sorted(DagBag('.').dags))"
@@ -127,7 +138,8 @@ def test_init_takes_a_target_and_refuses_one_that_is_text(tmp_path):
     assert "column of numbers" in command("init", "--data", "a.csv", "--target", "note").err
     assert not (tmp_path / "a").exists()
     assert command("init", "--data", "a.csv", "--target", "STOCK", "--horizon", "6").code == 0
-    assert list(load_system("a").fit().predict()["forecast"].columns.levels[0]) == ["stock"]
+    forecast = load_system(with_quick_estimator("a")).fit().predict()["forecast"]
+    assert list(forecast.columns.unique(0)) == ["stock+6", "stock+6@0.1", "stock+6@0.9"]
 
 
 def test_ingest_reads_what_table_reads(site):
@@ -175,7 +187,7 @@ def test_init_never_writes_among_the_data(tmp_path):
         assert "would be read" in command("init", "shops", "--data", pattern).err
     assert command("init", "--data", "shops", "--json").json["folder"] == "shops-forecast"
     assert len(list((tmp_path / "shops").iterdir())) == 2
-    assert command("check", "shops-forecast").code == 0
+    assert command("check", with_quick_estimator("shops-forecast")).code == 0
 
 
 def test_init_aggregates_irregular_rows_when_told_how():
@@ -198,27 +210,25 @@ def test_init_takes_a_bar_without_orders_for_0_and_doubts_a_short_last_one(how):
     assert (
         "count as 0" in command("init", "--data", "a.csv", "--freq", "1h", "--aggregate", how).out
     )
-    assert command("check", "a").code == 0
+    assert command("check", with_quick_estimator("a")).code == 0
     mean = orders.resample("1h", on="at")["amount"].agg(how).mean()
-    assert load_system("a").fit().predict()["forecast"]["amount"].mean() == pytest.approx(
-        mean, 0.02
-    )
+    totals = load_system("a").predict(outputs="totals")["totals"]["amount"]
+    assert totals.mean() == pytest.approx(mean, 1e-3)
+    assert totals.notna().all()
     hours = pd.date_range("2020-01-01 00:30", "2024-03-10", freq="7h")
     pd.DataFrame({"at": hours, "amount": 1.0}).to_csv("b.csv", index=False)
     result = command("init", "--data", "b.csv", "--freq", "MS", "--aggregate", how)
     assert "backtest with --end 2024-04-01T00:00" in result.out
 
 
-def test_init_takes_no_lag_that_falls_on_closed_days_and_the_backtest_counts_the_rest(site):
-    rows = seasonal(bars=24 * 7 * 10)
+def test_init_forecasts_after_days_on_which_the_shops_are_closed():
+    rows = seasonal(bars=24 * 7 * 4)
     rows[rows["When"].dt.day_of_week < 5].to_csv("a.csv", index=False)
-    assert "UTC is assumed" in command("init", "--data", "a.csv").out
-    assert load_system("a")["lags"].lags == [0, 1, 2, 167, 168]
-    # Of 37 days tested, seven are Mondays, whose first two bars lack their lags in both shops.
-    assert (
-        "1,776 values of forecast.sales: all on bars with data, 28 are"
-        in command("backtest", "a").out
+    assert "UTC is assumed" in command("init", "--data", "a.csv", "--steps", "1").out
+    monday = (
+        load_system(with_quick_estimator("a")).fit().predict("2001-01-22", "2001-01-23")["forecast"]
     )
+    assert monday.notna().all(axis=None)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def _hinting_at_set_option() -> Iterator[None]:
     try:
         yield
     except DataFlowError as error:
-        if re.search(r" [a-z_]+=", str(error)) and "--set" not in str(error):
+        if re.search(r" [a-z_]+=", str(error)) and not re.search("--(ahead-)?set", str(error)):
             error.args = (f"{error}\nHere an option is given as --set KEY=VALUE.",)
         raise
 
@@ -142,12 +142,50 @@ def init(
     data: Annotated[str | None, typer.Option(metavar="FILE", help="The data to forecast.")] = None,
     example: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="airport_temperature, flight_delays or trading."),
+        typer.Option(
+            metavar="NAME", help="day_ahead_load, airport_temperature, flight_delays or trading."
+        ),
     ] = None,
     target: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="By default the first with numbers.")
     ] = None,
-    horizon: Annotated[int, typer.Option(min=1, help="How many bars ahead.")] = 1,
+    steps: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N",
+            help='The bars 1 to N ahead; a list such as 1,6,24; or "next day", "next week" or '
+            '"next month". By default one season, such as a day of hours.',
+        ),
+    ] = None,
+    horizon: Annotated[
+        int | None, typer.Option(min=1, help="Forecast only the bar so many ahead.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TIME", help="Issue only at this local time, such as 10:00, or Mon."),
+    ] = None,
+    ahead: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE|COLUMN",
+            help="Each input known ahead: a file, such as weather forecasts, or a column of the "
+            "data, such as a planned price.",
+        ),
+    ] = None,
+    ahead_options: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--ahead-set",
+            metavar="KEY=VALUE",
+            help="Any argument of that file's Table, as in known_at=issued.",
+        ),
+    ] = None,
+    holidays: Annotated[
+        list[str] | None, typer.Option(metavar="PLACE", help="Such as DE, or US-CA.")
+    ] = None,
+    quantiles: Annotated[
+        list[str] | None, typer.Option(metavar="LIST", help="By default 0.1,0.9. Or none.")
+    ] = None,
     aggregate: Annotated[
         str | None,
         typer.Option(
@@ -165,16 +203,23 @@ def init(
 
     It overwrites nothing. The data stays where it is, so that the system sees new rows.
 
-    Example: dataflow init --data demand.csv --target load --horizon 6
+    Example: dataflow init --data load.csv --steps "next day" --at 10:00 --ahead weather.csv
     """
     from dataflow_core.scaffold import project
+    from dataflow_core.scaffold.forecast_settings import ForecastOptions
 
     arguments = _table_arguments(time, entity, freq, tz, table_options)
-    if example and not (data or arguments or target or aggregate):
+    ahead_arguments = _table_arguments(None, None, None, None, ahead_options)
+    forecast = ForecastOptions(steps, horizon, at or (), quantiles or (), holidays or ())
+    describes_data = arguments or target or aggregate or ahead or ahead_options
+    if example and not (data or describes_data or steps or at or quantiles or holidays):
         written = project.write_from_example(example, folder)
     elif data and not example:
+        source = project.DataOptions(
+            data, arguments, target, aggregate, ahead or (), ahead_arguments
+        )
         with _hinting_at_set_option():
-            written = project.write_from_data(data, arguments, target, horizon, aggregate, folder)
+            written = project.write_from_data(source, forecast, folder)
     else:
         raise DataFlowError("Give --data FILE with its options, or else --example NAME.")
     lines = [f"Wrote {listing(written.files)} in {written.folder}.", written.about]

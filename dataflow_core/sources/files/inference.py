@@ -41,11 +41,7 @@ _MOST_PAIRED = 5
 def guess_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str, Any]:
     """Guess the time, knowledge time, entities and fields, as far as they are not `given`."""
     sheet = sheets[0]
-    owners = sheet.entities or [None] * len(sheet.names)
-    names = name_columns(sheet)
-    # In a wide sheet, only the columns that belong to no entity can be keys.
-    columns = {name: sheet.cells[i] for i, name in names.items() if owners[i] is None}
-    times = [name for i, name in enumerate(columns) if _is_time(columns[name], name, i == 0)]
+    names, columns, times = name_columns(sheet), _possible_keys(sheet), find_time_columns(sheet)
     # One column of times must be left to be the time.
     known_at = [name for name in times if _KNOWN.search(fold_name(name))][: len(times) - 1]
     guessed: dict[str, Any] = {}
@@ -54,7 +50,9 @@ def guess_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str, A
             raise sheet.origin.error(
                 f"no column holds times. Name it with time=: {listing(columns)}."
             )
-        guessed["time"] = _guess_time(columns, [name for name in times if name not in known_at])
+        stated = fold_name(str(given.get("known_at", "")))
+        others = [name for name in times if name not in known_at and fold_name(name) != stated]
+        guessed["time"] = _guess_time(columns, others or times)
     if known_at and not given.keys() & {"known_at", "delay"}:
         guessed["known_at"] = known_at[0]
     arguments = guessed | given
@@ -79,6 +77,18 @@ def guess_columns(sheets: Sequence[Sheet], given: dict[str, Any]) -> dict[str, A
     if any(name in times for name in others) and not given.keys() & {"fields", "wide"}:
         guessed["fields"] = [name for name in others if name not in (*times, *entity)]
     return guessed
+
+
+def find_time_columns(sheet: Sheet) -> list[str]:
+    """Return the names of the columns that seem to hold times."""
+    columns = _possible_keys(sheet)
+    return [name for i, name in enumerate(columns) if _is_time(columns[name], name, i == 0)]
+
+
+def _possible_keys(sheet: Sheet) -> dict[str, pd.Series]:
+    """Return the columns that can be keys: in a wide sheet, those that belong to no entity."""
+    owners = sheet.entities or [None] * len(sheet.names)
+    return {name: sheet.cells[i] for i, name in name_columns(sheet).items() if owners[i] is None}
 
 
 def _guess_time(columns: dict[str, pd.Series], candidates: list[str]) -> str | list[str]:
