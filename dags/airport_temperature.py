@@ -19,7 +19,7 @@ if system := os.environ.get("DATAFLOW_DEMO"):
         fit = DataFlowFitOperator(task_id="fit", system=system)
         fit >> DataFlowSaveStateOperator(task_id="save_state", system=system)
 
-    with DAG("airport-temperature.predict", schedule="@hourly", start_date=START):
+    with DAG("airport-temperature.predict", schedule="0 */4 * * *", start_date=START):
         DataFlowPredictOperator(task_id="predict", system=system, replay=True)
 
     with DAG("airport-temperature.reconcile", schedule="@daily", start_date=START):

@@ -14,7 +14,7 @@ from dataflow_core.cli.output import print_result, stdout_to_stderr
 def demo() -> None:
     """Run the whole product on real weather data.
 
-    Through Airflow, it fits a temperature forecast, predicts two days hour by hour, and
+    Through Airflow, it fits a temperature forecast with a band, predicts two days, and
     reconciles each. Everything is written under DATAFLOW_HOME, by default ~/.dataflow.
 
     Example: dataflow demo
