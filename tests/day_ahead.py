@@ -77,8 +77,31 @@ class DayAhead:
         """Return a local time, so many days after `day`."""
         return local(f"{self.day} {time}", days)
 
-    def simulate(self, trained_until, start, end, output="forecast"):
-        """Return what research gives for the same fit, with a row for each value."""
-        dag = load_system(self.site.path)
-        dag.fit(end=trained_until)
-        return dag.simulate(start, end, embargo=EMBARGO, outputs=[output])[output].unstack()
+
+def assert_published(system, start, end, output="forecast"):
+    """Assert that the ledger has just tomorrow's hours of each day, with the bits of `simulate`.
+
+    The system was fitted on the bars before `start`.
+    """
+    stored = system.site.published()
+    assert stored["value"].notna().all()
+    days = pd.date_range(start, end, inclusive="left")
+    assert len(days) == stored["time"].nunique()
+    for day, (issued, rows) in zip(days, stored.groupby("time"), strict=True):
+        assert issued == local(f"{day.date()} 10:00")
+        hours = pd.date_range(local(day.date(), 1), local(day.date(), 2), freq="1h")[1:]
+        steps = (hours - issued) // pd.Timedelta("1h")
+        expected = [
+            (f"load+{step}{quantile}", hour, zone)
+            for step, hour in zip(steps, hours, strict=True)
+            for quantile in ("", "@0.1", "@0.9")
+            for zone in system.load["zone"].unique()
+        ]
+        assert sorted(rows[["field", "target_time", "entity"]].itertuples(False)) == sorted(
+            expected
+        )
+    dag = load_system(system.site.path)
+    dag.fit(end=start)
+    simulated = dag.simulate(start, end, embargo=EMBARGO)[output].unstack()
+    keys = pd.MultiIndex.from_frame(stored[["field", "entity", "time"]])
+    assert stored["value"].tolist() == simulated.reindex(keys).tolist()

@@ -24,7 +24,16 @@ import sys
 
 import typer
 
-from dataflow_core.cli.commands import files, graphs, jobs, quickstart, records, replay, research
+from dataflow_core.cli.commands import (
+    files,
+    forecasts,
+    graphs,
+    jobs,
+    quickstart,
+    records,
+    replay,
+    research,
+)
 from dataflow_core.cli.verbosity import logging_to_stderr, raise_verbosity, with_verbose_option
 from dataflow_core.errors import DataFlowError, user_code_location
 from dataflow_core.redaction import redact
@@ -61,6 +70,7 @@ for command in (
     replay.replay,
     records.runs,
     records.predictions,
+    forecasts.forecasts,
     records.models,
     records.prune,
 ):

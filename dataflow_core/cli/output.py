@@ -1,4 +1,4 @@
-"""The functions that print a command's result to stdout, as text, a table or JSON.
+"""The functions that print a command's result to stdout, or write its table to a file.
 
 Users' text is never interpreted as markup or as a terminal's escape codes.
 """
@@ -6,11 +6,18 @@ Users' text is never interpreted as markup or as a terminal's escape codes.
 from __future__ import annotations
 
 import json
+import math
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dataflow_core.errors import DataFlowError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -41,6 +48,38 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for line in lines:
         cells = (text.ljust(width) for text, width in zip(line, widths, strict=True))
         print_text("  ".join(cells).rstrip())
+
+
+def json_records(frame: pd.DataFrame) -> list[dict[str, object]]:
+    """Return a frame's rows, with None for a missing value and text for an infinity."""
+    import pandas as pd
+
+    def to_json_value(value: object) -> object:
+        if pd.isna(value):
+            return None
+        return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+    rows = frame.to_dict("records")
+    return [{key: to_json_value(value) for key, value in row.items()} for row in rows]
+
+
+def require_table_file(file: Path | None, option: str) -> None:
+    """Raise unless an option is unset, or names a file that `write_table` can write."""
+    if file and file.suffix not in (".csv", ".parquet"):
+        raise DataFlowError(f"{option} is {file}. Name a .csv or a .parquet file.")
+
+
+def write_table(table: pd.DataFrame, file: Path) -> None:
+    """Write a table of forecasts as CSV or as Parquet, by the file's ending."""
+    from dataflow_core.scoring.forecast_table import table_to_parquet
+    from dataflow_core.spreadsheets import csv_text
+    from dataflow_core.storage import Location
+
+    content = csv_text(table).encode() if file.suffix == ".csv" else table_to_parquet(table)
+    try:
+        Location(str(file)).write(content)
+    except OSError as error:
+        raise DataFlowError(f"Cannot write {file}: {error.strerror or error}.") from error
 
 
 @contextmanager

@@ -19,6 +19,7 @@ import yaml
 from dataflow_core.cli.stack.airflow_api import AirflowApi
 from dataflow_core.cli.stack.processes import Processes
 from tests import servers
+from tests.day_ahead import AUTUMN, TZ, DayAhead, assert_published
 from tests.servers import wait_until
 from tests.site import Site, command
 
@@ -28,6 +29,7 @@ OWN_DAGS = """
 import pendulum
 from airflow.sdk import DAG, Asset
 from dataflow_airflow import DataFlowFreshDataSensor, DataFlowReconcileOperator, predictions_asset
+from dataflow_airflow import create_dags
 
 day = pendulum.parse("{day}")
 with DAG("own.daily", schedule="@daily", start_date=day, end_date=day, catchup=True):
@@ -38,6 +40,8 @@ with DAG("own.on_asset", schedule=[predictions_asset("{name}")]):
     DataFlowReconcileOperator(task_id="reconcile", system="../systems/shop")
 with DAG("own.sensor"):
     DataFlowFreshDataSensor(task_id="wait", system="../systems/shop", poke_interval=1)
+# With an end in the past, these run only when they are asked to.
+create_dags("../day_ahead", start_date=pendulum.datetime(2025, 1, 1), end_date=day)
 """
 TODAY = pd.Timestamp.now("UTC").normalize()
 DAY = pd.Timedelta("1D")
@@ -92,6 +96,8 @@ def stack(tmp_path_factory, postgres, s3):
         site.rows[["time", "known_at"]] += shift
         site.write_data()
         site.write_config(schedules={"train": None, "predict": None, "reconcile": None})
+        schedules = {"train": None, "predict": "15 10 * * *", "reconcile": None, "tz": TZ}
+        day_ahead = DayAhead(Site(folder / "day_ahead", patch), AUTUMN, schedules=schedules)
         (folder / "dags/own.py").write_text(
             OWN_DAGS.format(day=(TODAY - 2 * DAY).isoformat(), name=site.name)
         )
@@ -282,3 +288,30 @@ def test_a_browser_opens_the_page_a_report_and_a_tasks_model_in_mlflow(ran, tmp_
         "GET", f"dags/{name}.reconcile/dagRuns/by-hand/taskInstances/reconcile/links"
     )
     assert "/dataflow/reports/" in json.dumps(links)
+
+
+def test_a_day_ahead_forecast_runs_through_the_week_of_a_long_day(ran):
+    system, site = ran.day_ahead, ran.day_ahead.site
+    start, end = system.at(-3), system.at(4)
+    week = {"start": start.isoformat(), "end": end.isoformat()}
+    trigger(ran, f"{site.name}.train", end=week["start"])
+
+    # The scheduler's own runs lie on either side of the change, and one run replays the rest.
+    dag = f"{site.name}.predict"
+    dates = {"from_date": system.at(-1).isoformat(), "to_date": system.at(1).isoformat()}
+    ran.api.call("POST", "backfills", {"dag_id": dag, "dag_run_conf": {"replay": True}, **dates})
+    assert ran.api.unpause(dag)
+    runs = [run["dag_run_id"] for run in ran.api.call("GET", f"dags/{dag}/dagRuns")["dag_runs"]]
+    for run in runs:
+        finish(ran, dag, run)
+    assert [run[-25:-9] for run in sorted(runs)] == ["2025-10-25T08:15", "2025-10-26T09:15"]
+    assert set(site.published()["time"]) == {system.at(-1, "10:00"), system.at(0, "10:00")}
+    trigger(ran, dag, replay=True, **week)
+    trigger(ran, f"{site.name}.reconcile", **week)
+
+    assert ran.smtp.mails[-1]["Subject"] == f"[match] {site.name}, 2025-10-23 to 2025-10-29"
+    hours = site.published().groupby("time")["target_time"].nunique()
+    assert hours.tolist() == [24, 24, 25, 24, 24, 24, 24]
+    assert_published(system, start, end)
+    counts = f"SELECT count(*), count(value) FROM dataflow_predictions WHERE system = '{site.name}'"
+    assert site.query(counts) == [(169 * 2 * 3,) * 2]

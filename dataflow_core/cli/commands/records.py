@@ -11,7 +11,13 @@ from typing import Annotated
 import typer
 
 from dataflow_core.cli.options import End, Json, Start, System
-from dataflow_core.cli.output import print_result, print_table, print_text, stdout_to_stderr
+from dataflow_core.cli.output import (
+    json_records,
+    print_result,
+    print_table,
+    print_text,
+    stdout_to_stderr,
+)
 from dataflow_core.errors import DataFlowError, plural
 
 _MOST_ROWS_SHOWN = 40
@@ -72,10 +78,6 @@ def predictions(
 
     Example: dataflow predictions system.yaml --as-of 2024-07-01T12:00 --csv > seen.csv
     """
-    import math
-
-    import pandas as pd
-
     from dataflow_core.production.monitoring.history import published
     from dataflow_core.spreadsheets import escape_for_spreadsheet
 
@@ -83,18 +85,7 @@ def predictions(
     if csv:
         frame.map(escape_for_spreadsheet).to_csv(sys.stdout, index=False)
         return
-
-    def to_json_value(value: object) -> object:
-        """Return None for a missing value and text for an infinity, since JSON has neither."""
-        if pd.isna(value):
-            return None
-        return str(value) if isinstance(value, float) and math.isinf(value) else value
-
-    shown = frame if json else frame.tail(_MOST_ROWS_SHOWN)
-    rows = [
-        {key: to_json_value(value) for key, value in row.items()}
-        for row in shown.to_dict("records")
-    ]
+    rows = json_records(frame if json else frame.tail(_MOST_ROWS_SHOWN))
     if json or not rows:
         print_result(json, rows, "Nothing was published in that time.")
         return

@@ -14,7 +14,9 @@ from dataflow_core.cli.output import (
     print_result,
     print_table,
     print_text,
+    require_table_file,
     stdout_to_stderr,
+    write_table,
 )
 from dataflow_core.errors import DataFlowError, plural
 
@@ -109,8 +111,7 @@ def backtest(
     is_rerun = (system / RESULT_FILE).is_file()
     if is_rerun and (overrides.keys() - {"backtest.check"} or out):
         raise DataFlowError("A result runs again as it is. To change it, backtest its system.")
-    if forecasts and forecasts.suffix not in (".csv", ".parquet"):
-        raise DataFlowError(f"--forecasts is {forecasts}. Name a .csv or a .parquet file.")
+    require_table_file(forecasts, "--forecasts")
     content: dict[str, Any]
     with stdout_to_stderr():
         runner = _make_runner(executor, workers, cache=cache and not is_rerun)
@@ -124,7 +125,7 @@ def backtest(
             content = {"folder": logged.folder, "mlflow_run": logged.mlflow_run, "report": report}
             last_line = f"Report: {report}"
     if forecasts:
-        _write_forecasts(result, forecasts)
+        write_table(result.forecasts(), forecasts)
     if json:
         content = {"check": _check_for_json(result.check)} | content
         content |= {"config": result.config, "cache": result.cache.to_dict("index")}
@@ -133,19 +134,6 @@ def backtest(
         _print_backtest(result, explain_cache)
         print_text(f"\n{last_line}")
     raise typer.Exit(1 if is_rerun and not same_bits else 0)
-
-
-def _write_forecasts(result: Backtest, file: Path) -> None:
-    from dataflow_core.scoring.forecast_table import table_to_parquet
-    from dataflow_core.spreadsheets import csv_text
-    from dataflow_core.storage import Location
-
-    table = result.forecasts()
-    content = csv_text(table).encode() if file.suffix == ".csv" else table_to_parquet(table)
-    try:
-        Location(str(file)).write(content)
-    except OSError as error:
-        raise DataFlowError(f"Cannot write {file}: {error.strerror or error}.") from error
 
 
 def _check_for_json(report: CheckReport | None) -> dict[str, Any] | None:

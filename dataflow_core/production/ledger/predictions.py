@@ -225,19 +225,25 @@ def bars_between(
     start: int | None,
     end: int | None,
     as_of: int | None = None,
+    *,
+    only_last: bool = False,
 ) -> list[PublishedBar]:
     """Return the bars with `start <= time < end` that were published by `as_of`, in time order.
 
-    A limit that is None does not apply.
+    A limit that is None does not apply. With `only_last`, it gives each output's last such bar.
     """
-    query = select_fields(PublishedBar, bars, runs).join_from(bars, runs)
-    query = query.where(bars.c.system == system)
+    conditions = [bars.c.system == system]
     if start is not None:
-        query = query.where(bars.c.time >= start)
+        conditions.append(bars.c.time >= start)
     if end is not None:
-        query = query.where(bars.c.time < end)
+        conditions.append(bars.c.time < end)
     if as_of is not None:
-        query = query.where(bars.c.known_at <= as_of)
+        conditions.append(bars.c.known_at <= as_of)
+    if only_last:
+        last = sa.select(bars.c.output, sa.func.max(bars.c.time)).where(*conditions)
+        last = last.group_by(bars.c.output).correlate(None)
+        conditions.append(sa.tuple_(bars.c.output, bars.c.time).in_(last))
+    query = select_fields(PublishedBar, bars, runs).join_from(bars, runs).where(*conditions)
     return fetch_all(connection, PublishedBar, query.order_by(bars.c.time, bars.c.id))
 
 

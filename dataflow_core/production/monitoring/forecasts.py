@@ -23,7 +23,7 @@ from dataflow_core.production.prediction.edges import has_fixed_edges, load_as_p
 from dataflow_core.production.registry.client import Version
 from dataflow_core.production.settings import Settings
 from dataflow_core.scoring.forecast_table import forecast_table
-from dataflow_core.scoring.pairing import Pairing, pair_with_truth
+from dataflow_core.scoring.pairing import Pairing, pair_with_truth, target_times
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, time_index
 
@@ -63,13 +63,12 @@ def read_forecasts(
     """Return the table of `forecasts`. With `only_latest`, it has each output's last issue."""
     with job.database.connect() as connection:
         tz = predictions.read_time_zone(connection, job.name)
-        bars = predictions.bars_between(connection, job.name, **parse_limits(tz, start, end, as_of))
+        limits = parse_limits(tz, start, end, as_of)
+        bars = predictions.bars_between(connection, job.name, *limits, only_last=only_latest)
         # Where there is none, the last of all still tell the table's columns.
-        listed = bars or predictions.bars_between(connection, job.name, None, None)
+        listed = bars or predictions.bars_between(connection, job.name, None, None, only_last=True)
     if not listed:
         return _empty_table(tz)
-    if only_latest or not bars:
-        listed = list({bar.output: bar for bar in listed}.values())
     with job.workspace.activated():
         pairings = list(_VersionReader(job).pair(listed))
     if not pairings:
@@ -117,8 +116,26 @@ class _VersionReader:
             return plan
         bundle = load_as_published(self.job, version)
         plan = bundle.open_plan(plan.readers if plan else None).at(WallClock().now())
+        self._require_same_targets(plan, bar)
         self._plans[system, fields] = plan
         return plan
+
+    def _require_same_targets(self, plan: Plan, bar: PublishedBar) -> None:
+        """Raise if the plan has other bars than were published, as a moved source may have."""
+        with self.job.database.connect() as connection:
+            cells = predictions.read_cells(connection, [bar], with_target_time=True)
+        grid = plan.grids[bar.output]
+        position = grid.first_from(bar.time)
+        expected = target_times(plan, bar.output, np.array([position]))
+        assert cells.target_time is not None
+        stored = dict(zip(cells.field, cells.target_time, strict=True))
+        if grid.label(position) != bar.time or any(
+            stored.get(field) not in (None, times[0]) for field, times in expected.items()
+        ):
+            raise DataFlowError(
+                f"Version {bar.model_version} published other bars than the {grid} that its "
+                "sources have today. Start later, or read its values with `dataflow predictions`."
+            )
 
 
 def _has_learned_truth(plan: Plan) -> bool:

@@ -68,12 +68,13 @@ def _summarize(run: RecordedRun) -> RunSummary:
 
 def parse_limits(
     tz: str, start: Moment | None, end: Moment | None, as_of: Moment | None
-) -> dict[str, int | None]:
+) -> tuple[int | None, int | None, int | None]:
     """Return a user's limits in nanoseconds, as the arguments of `bars_between`."""
-    return {
-        name: None if moment is None else moment_ns(moment, tz, name)
-        for name, moment in {"start": start, "end": end, "as_of": as_of}.items()
-    }
+
+    def parse(moment: Moment | None, name: str) -> int | None:
+        return None if moment is None else moment_ns(moment, tz, name)
+
+    return parse(start, "start"), parse(end, "end"), parse(as_of, "as_of")
 
 
 def published(
@@ -98,7 +99,7 @@ def published(
     job = Job.open("predictions", system, settings)
     with job.database.connect() as connection:
         tz = predictions.read_time_zone(connection, job.name)
-        bars = predictions.bars_between(connection, job.name, **parse_limits(tz, start, end, as_of))
+        bars = predictions.bars_between(connection, job.name, *parse_limits(tz, start, end, as_of))
         cells = predictions.read_cells(connection, bars, with_target_time=True)
 
     def bar_column(name: str) -> Any:

@@ -8,6 +8,7 @@ One call goes through these files, in this order:
 3. `due_bars.py`: finds the due bars, and whether each is live, a backfill or a replay.
 4. `decisions.py`: reads the source rows, computes each bar from them, and stores them as captures.
 5. `carries.py`: only for nodes with a carry, such as a running sum: goes on from their checkpoint.
+6. `sinks.py`: hands the published bars to the graph's sinks.
 
 `daemon.py` is `dataflow live`, which calls the same `Publisher` in a loop.
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from dataflow_core.engine.batch import left_out
 from dataflow_core.engine.batch.single_bar import require_regular_grids
-from dataflow_core.engine.batch.sinks import write_sinks
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
@@ -27,8 +26,8 @@ from dataflow_core.production.ledger.captures import record_captures
 from dataflow_core.production.ledger.database import Connection
 from dataflow_core.production.ledger.run_details import PredictDetails
 from dataflow_core.production.ledger.runs import record_run
-from dataflow_core.production.prediction import edges
-from dataflow_core.production.prediction.decisions import DecidedBars, decide_bars, sink_inputs
+from dataflow_core.production.prediction import edges, sinks
+from dataflow_core.production.prediction.decisions import DecidedBars, decide_bars
 from dataflow_core.production.prediction.due_bars import (
     DueBars,
     PredictRequest,
@@ -127,7 +126,8 @@ class Publisher:
         result = Published(self.job.name, self.version.number, self.version.run_id)
 
         chunks = []
-        for group in output_groups(plan):
+        self._groups = output_groups(plan)
+        for group in self._groups:
             due = find_due_bars(self.job, group, request, embargo, now, self.bundle.training)
             with self.job.database.connect() as connection:
                 bars = find_unpublished(connection, self.job.name, group, due.bars)
@@ -150,7 +150,7 @@ class Publisher:
             if progress:
                 progress(bars_done, total)
 
-        result.notes += _shorten(self._fallback_notes)
+        result.notes += shorten_notes(self._fallback_notes)
         for output, counts in self._missing_values.items():
             if note := counts.describe(f"published for {output!r}"):
                 result.notes.append(f"{note} {WHY_EMPTY}")
@@ -160,7 +160,7 @@ class Publisher:
         if result.bars:
             result.notes += edges.describe_kept_edges(self.bundle, self.version, plan)
         if result.bars and not request.replay:
-            result.notes += _describe_idle_sinks(plan)
+            result.notes += sinks.describe_idle_sinks(plan)
         return result
 
     def _delegate_in_sample_bars(
@@ -285,10 +285,9 @@ class Publisher:
         ]
         if not due.replay:
             # A sink replaces what it holds, so a retry after a failure here does no harm.
-            for sink, stream in sink_inputs(group).items():
-                if stream in decided.blocks:
-                    for chunk in _split_into_chunks(group, bars):
-                        write_sinks(group, {sink: decided.join_blocks(stream, chunk)})
+            own_sinks = sinks.sinks_of_group(group, self._groups)
+            for chunk in _split_into_chunks(group, bars):
+                sinks.write_decided_bars(group, own_sinks, decided, chunk)
         for output in group.outputs:
             block = join_in_time([decided.blocks[output][index] for index in indexes])
             targets = target_times(group, output, np.array(bars))
@@ -298,23 +297,13 @@ class Publisher:
             )
 
 
-def _shorten(notes: Sequence[str]) -> list[str]:
+def shorten_notes(notes: Sequence[str]) -> list[str]:
     """Return the first few distinct notes, since each run of a long catch-up may have its own."""
     distinct = list(dict.fromkeys(notes))
     if len(distinct) <= _MOST_FALLBACK_NOTES:
         return distinct
     more = plural(len(distinct) - _MOST_FALLBACK_NOTES, "more such note")
     return [*distinct[:_MOST_FALLBACK_NOTES], f"`dataflow runs --json` has {more}."]
-
-
-def _describe_idle_sinks(plan: Plan) -> list[str]:
-    """Return a note for each sink that gets nothing, since no published output needs its input."""
-    return [
-        f"The sink {sink!r} got nothing, because production does not compute its input. "
-        f"Add {stream!r} to production.outputs."
-        for sink, stream in sink_inputs(plan).items()
-        if stream not in plan.grids
-    ]
 
 
 def _split_into_chunks(group: Plan, bars: Sequence[int]) -> list[Span]:

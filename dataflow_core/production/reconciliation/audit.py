@@ -23,7 +23,9 @@ from dataflow_core.production.job import Job
 from dataflow_core.production.job_log import get_logger
 from dataflow_core.production.ledger import predictions
 from dataflow_core.production.ledger.predictions import PublishedBar
+from dataflow_core.production.ledger.runs import predict_details_by_run
 from dataflow_core.production.prediction.edges import load_as_published
+from dataflow_core.production.prediction.publisher import shorten_notes
 from dataflow_core.production.reconciliation.replays import explain_by_replay
 from dataflow_core.production.registry.bundle import Bundle
 from dataflow_core.production.registry.client import Version
@@ -100,6 +102,7 @@ class Audit:
         for output, counts in self._missing_values.items():
             if note := counts.describe(f"published for {output!r}"):
                 self._notes.append(note)
+        self._notes += self._read_fallback_notes()
         if left_out.has_sessions(self.plan):
             self._notes += self._describe_lost_rows()
         return AuditResult(
@@ -116,6 +119,17 @@ class Audit:
     @property
     def _tolerance(self) -> float:
         return self.job.spec.production.tolerance
+
+    def _read_fallback_notes(self) -> list[str]:
+        """Return the runs' notes on where a forecast fell back, as for want of its weather.
+
+        Research lacks an issue that was out after the decision too, so no difference shows that.
+        """
+        if not (ids := [bar.run_id for bar in self._published]):
+            return []
+        with self.job.database.connect() as connection:
+            details = predict_details_by_run(connection, self.job.name, ids)
+        return shorten_notes([note for one in details.values() for note in one.get("notes", ())])
 
     def _describe_lost_rows(self) -> list[str]:
         """Return the notes on rows outside an exchange's sessions, up to the last due bar."""

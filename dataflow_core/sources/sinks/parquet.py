@@ -28,6 +28,7 @@ from dataflow_core.sources.sinks.long_rows import (
 )
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid, OwnGrid
+from dataflow_core.timeline.issues import target_grid
 from dataflow_core.timeline.moments import MINUTE, local_days
 from dataflow_core.timeline.span import Span
 
@@ -118,7 +119,7 @@ class ParquetSink(Sink):
             return self.partition
         if in_use:
             return next(iter(in_use))
-        step = getattr(grid, "step", None) or 0
+        step = getattr(target_grid(grid), "step", None) or 0
         if isinstance(grid, OwnGrid) or step >= 30 * MINUTE:
             return "month"
         return "day" if step else "year"
