@@ -47,6 +47,12 @@ def label_times(panel: Any, tz: Any, with_year: bool = False, most_ticks: int = 
     panel.xaxis.get_offset_text().set_fontsize(8.5)
 
 
+def label_steps(panel: Any) -> None:
+    """Label the x axis of an `Axes` as the steps of a forecast."""
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    panel.set_xlabel("bars ahead", fontsize=8.5, color="#52606d")
+
+
 def add_legend(figure: Figure) -> None:
     """Put one legend below a figure's panels, with each label once."""
     pairs = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)

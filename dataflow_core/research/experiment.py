@@ -32,8 +32,8 @@ from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Step
 from dataflow_core.graph.source import source_delay
 from dataflow_core.research.designs import Fold, Validation, cut_folds
-from dataflow_core.research.result import Backtest, RunFacts
-from dataflow_core.research.scored_forecasts import FoldResult, find_forecasts
+from dataflow_core.research.result import Backtest
+from dataflow_core.research.scored_forecasts import FoldResult, RunFacts, find_forecasts
 from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.research.universe import restrict_to_universe
 from dataflow_core.scoring.timing import count_unknown_bars, describe_late_forecast
@@ -212,13 +212,14 @@ class Experiment:
     def _facts(self, folds: Sequence[FoldResult]) -> RunFacts:
         """Return what the result needs to know of the sources and of the fitted nodes."""
         forecasts = find_forecasts(folds[0], self._published, self.setup.section)
-        notes = [n for f in forecasts for n in describe_late_forecast(self.plan, f, self.embargo)]
+        late = [n for f in forecasts for n in describe_late_forecast(self.plan, f, self.embargo)]
+        notes: list[str] = []
         for fold in reversed(folds):
             fitted = self.plan.derive(fold.graph, self.plan.outputs)
             notes += describe_fallbacks(fitted, self.test_spans(fold.bars))
         truths = {one.truth for one in forecasts if self.mode != "batch"}
         unknown = {name: count_unknown_bars(self.plan, name, self.embargo) for name in truths}
-        return RunFacts(self._published, unknown, list(dict.fromkeys(notes)))
+        return RunFacts(self._published, unknown, late, list(dict.fromkeys(notes)))
 
     def _add_run_constant(
         self, tasks: TaskGraph, plan: Plan, mode: str, store: CacheStore | None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,15 +18,20 @@ from dataflow_core.graph.data.frames import to_frame
 from dataflow_core.nodes.models.model import linear_coefficients
 from dataflow_core.research.designs import InSample, SingleOrigin
 from dataflow_core.research.reports.summary import format_figure, write_summary
-from dataflow_core.research.scored_forecasts import FoldResult, find_forecasts, score_folds
+from dataflow_core.research.scored_forecasts import (
+    FoldResult,
+    RunFacts,
+    ScoredForecast,
+    score_forecasts,
+)
 from dataflow_core.research.setup import BacktestSetup
-from dataflow_core.scoring import verdicts
 from dataflow_core.scoring.forecast_table import forecast_table
 from dataflow_core.scoring.metrics import FIRST_METRICS, metrics_of_old_sums
 from dataflow_core.scoring.ranking import RankingFacts
 from dataflow_core.scoring.runs import step_names
 from dataflow_core.scoring.scores import Scores
 from dataflow_core.scoring.trading import SIGNAL_METRICS, score_signal
+from dataflow_core.scoring.verdicts import describe_unscored
 from dataflow_core.storage import Location
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import timestamp
@@ -35,21 +39,6 @@ from dataflow_core.timeline.span import Span
 from dataflow_core.verify.contract.report import CheckReport, name_findings, sees_future
 
 _SUSPECT_SKILL = 0.95
-
-
-@dataclass(frozen=True)
-class RunFacts:
-    """What only a backtest's open sources can tell of its forecasts.
-
-    Attributes:
-        published: The outputs that the system publishes.
-        unknown_bars: For a truth, how many of its last bars are not yet known at a decision.
-        notes: On forecasts that come too late, and on where nodes fell back on simpler methods.
-    """
-
-    published: Sequence[str] = ()
-    unknown_bars: Mapping[str, int] = field(default_factory=dict)
-    notes: Sequence[str] = ()
 
 
 class Backtest:
@@ -90,9 +79,9 @@ class Backtest:
             prefix = f"{scores.forecast.name}." if number else ""
             self.metrics |= {f"{prefix}{key}": value for key, value in scores.total.items()}
         for scores in self._scores:
-            for horizon, name in step_names(folds[0].graph, scores.forecast).items():
-                row = scores.table("horizon").loc[horizon]
-                self.metrics |= {f"{name}.{key}": float(row[key]) for key in FIRST_METRICS}
+            if names := step_names(folds[0].graph, scores.forecast):
+                for horizon, row in scores.table("horizon").to_dict("index").items():
+                    self.metrics |= {f"{names[horizon]}.{k}": float(row[k]) for k in FIRST_METRICS}
         if signal := setup.section.signal:
             returns = [f.truths[signal.truth].over(f.outputs[signal.output].span) for f in folds]
             blocks = self._blocks[signal.output], _join_folds(returns)
@@ -123,15 +112,15 @@ class Backtest:
 
     def __getstate__(self) -> dict[str, Any]:
         # The scores follow from the folds, and leaving them out keeps their classes free to change.
-        return {name: value for name, value in vars(self).items() if name != "_scores"}
+        return {name: value for name, value in vars(self).items() if name != "_scored"}
 
     @cached_property
+    def _scored(self) -> list[ScoredForecast]:
+        return score_forecasts(self._folds, self._grid, self._facts, self._setup.section)
+
+    @property
     def _scores(self) -> list[Scores]:
-        facts, folds = self._facts, self._folds
-        return [
-            score_folds(forecast, folds, self._grid, facts.unknown_bars.get(forecast.truth, 0))
-            for forecast in find_forecasts(folds[0], facts.published, self._setup.section)
-        ]
+        return [one.scores for one in self._scored]
 
     @property
     def _findings(self) -> list[str]:
@@ -146,11 +135,12 @@ class Backtest:
     def notes(self) -> list[str]:
         """What the metrics do not show: any finding of `check`, then late or empty forecasts."""
         notes = [*self._findings, *(() if self.check is None else self.check.notes)]
+        notes += [*self._facts.late_notes, *unit_notes(self)]
         for scores in self._scores:
-            notes += verdicts.describe_changed_unit(scores) + verdicts.describe_unscored(scores)
+            notes += describe_unscored(scores)
             if isinstance(self._setup.design, SingleOrigin) and 0 in scores.forecast.horizons:
                 notes.append(f"Horizon 0 of {scores.forecast.name} is scored on a training bar.")
-        notes += self._facts.notes
+        notes += self._facts.fallback_notes
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL and not sees_future(self.check):
             notes.append(
                 "So small an error often means that a node sees the future, which `check` "
@@ -283,7 +273,12 @@ def forecast_scores(result: Backtest) -> Sequence[Scores]:
 
 def ranking_facts(result: Backtest) -> list[RankingFacts]:
     """Return what a sweep needs to compare each of a backtest's forecasts with another's."""
-    return [RankingFacts.of(scores) for scores in forecast_scores(result)]
+    return [RankingFacts.of(one.scores, one.unit_note) for one in result._scored]  # noqa: SLF001
+
+
+def unit_notes(result: Backtest) -> list[str]:
+    """Return the notes on published forecasts that seem not to be in the unit of their truth."""
+    return [one.unit_note for one in result._scored if one.unit_note]  # noqa: SLF001
 
 
 def fold_results(result: Backtest) -> Sequence[FoldResult]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dataflow_core.definition import spec
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Block
+from dataflow_core.graph.data.block import Block, all_entities
 from dataflow_core.graph.forecasts import Forecast, field_forecasts, forecasts_of, split_field_name
 from dataflow_core.graph.graph import Graph
 from dataflow_core.research.designs import Fold
@@ -19,6 +20,7 @@ from dataflow_core.scoring.pairing import (
     with_distinct_names,
 )
 from dataflow_core.scoring.scores import Scores
+from dataflow_core.scoring.verdicts import describe_changed_unit, seems_in_another_unit
 from dataflow_core.timeline.grid import Grid
 
 
@@ -36,6 +38,61 @@ class FoldResult:
     graph: Graph
     outputs: Mapping[str, Block]
     truths: Mapping[str, Block]
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What only a backtest's open sources can tell of its forecasts.
+
+    Attributes:
+        published: The outputs that the system publishes.
+        unknown_bars: For a truth, how many of its last bars are not yet known at a decision.
+        late_notes: On forecasts that are decided after their targets are known.
+        fallback_notes: On where nodes fell back on simpler methods.
+    """
+
+    published: Sequence[str] = ()
+    unknown_bars: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    late_notes: Sequence[str] = ()
+    fallback_notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class ScoredForecast:
+    """A forecast's scores, with a note if what is published seems to be in another unit."""
+
+    scores: Scores
+    unit_note: str = ""
+
+
+def score_forecasts(
+    folds: Sequence[FoldResult], grid: Grid, facts: RunFacts, options: spec.Backtest
+) -> list[ScoredForecast]:
+    """Score each forecast of `find_forecasts` over all folds, whose bars are on `grid`."""
+    graph, scored = folds[0].graph, {}
+
+    def score(forecast: Forecast) -> Scores:
+        return _score_folds(forecast, folds, grid, facts.unknown_bars.get(forecast.truth, 0))
+
+    for forecast in find_forecasts(folds[0], facts.published, options):
+        scores, own, note = score(forecast), None, ""
+        has_own = forecast.model in folds[0].outputs and forecast.model != forecast.output
+        if seems_in_another_unit(scores) and has_own and not forecast.regrouped_by:
+            fields = folds[0].outputs[forecast.model].fields
+            own = score(forecasts_of(graph, forecast.model, fields)[0])
+        if seems_in_another_unit(scores, own):
+            note = describe_changed_unit(forecast)
+            if own and _has_another_unit(graph, forecast.truth):
+                # As where `expm1` undoes the `log1p` that made the target.
+                scores, note = own, describe_changed_unit(forecast, is_scored=False)
+        scored[scores.forecast.name] = ScoredForecast(scores, note)
+    return list(scored.values())
+
+
+def _has_another_unit(graph: Graph, truth: str) -> bool:
+    """Return whether a node may have changed a truth's unit on the way from its source."""
+    steps = [step for step in graph.upstream([truth]) if not step.is_source]
+    return any(step.effect_on_forecasts() != "keeps" for step in steps)
 
 
 def find_forecasts(
@@ -65,16 +122,18 @@ def find_forecasts(
     return with_distinct_names([*named, *found])
 
 
-def score_folds(
+def _score_folds(
     forecast: Forecast, folds: Sequence[FoldResult], grid: Grid, unknown_bars: int
 ) -> Scores:
-    """Return a forecast's scores over all folds, whose bars are on `grid`."""
+    # All folds get the same entities, so that they can share one truth.
+    entities = all_entities(fold.outputs[forecast.output].entities for fold in folds)
     truths: dict[int, Block] = {}
     pairings, trained = [], []
     for fold in folds:
         output, stream = fold.outputs[forecast.output], fold.truths[forecast.truth]
         if id(stream) not in truths:
-            truths[id(stream)] = regroup_truth(fold.graph, forecast, stream)
+            truth = regroup_truth(fold.graph, forecast, stream)
+            truths[id(stream)] = truth.for_entities(all_entities([truth.entities, entities]))
         pairings.append(Pairing.of(forecast, output.grid, output, truths[id(stream)]))
         train = fold.bars.train
         trained.append(stream.grid.span(grid.label(train.start), grid.label(train.stop)))

@@ -14,11 +14,10 @@ from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.errors import DataFlowError, plural, warn
 from dataflow_core.research.designs import Choices, Design, TrainValidateTest
 from dataflow_core.research.experiment_runner import ExperimentRunner, SweepEntry
-from dataflow_core.research.result import Backtest, describe_findings, forecast_scores
+from dataflow_core.research.result import Backtest, describe_findings, unit_notes
 from dataflow_core.research.setup import BacktestSetup, Subject, expand_search
 from dataflow_core.scoring.ranking import RankingFacts, facts_for, ranking_key
 from dataflow_core.scoring.trading import SIGNAL_METRICS
-from dataflow_core.scoring.verdicts import describe_changed_unit
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import Moment, timestamp
 from dataflow_core.verify.contract.report import name_findings, sees_future
@@ -218,11 +217,8 @@ def backtest(
     setup = BacktestSetup.of(subject, options)
     runner = ExperimentRunner(Executor.named(executor, workers), cache, progress)
     result = run_setup(setup.with_overrides(overrides or {}), runner)
-    for finding in describe_findings(result.check):
-        warn(finding)
-    for scores in forecast_scores(result):
-        for note in describe_changed_unit(scores):
-            warn(note)
+    for note in (*describe_findings(result.check), *unit_notes(result)):
+        warn(note)
     return result
 
 

@@ -49,15 +49,13 @@ class History:
         return np.where(scales > 0, scales, np.nan)
 
     def _mean_changes(self, parts: Sequence[Span], lag: int) -> Floats:
+        edges = np.array([(part.start, part.stop - lag) for part in parts]).T - self.span.start
         changes = abs(self.values[:, lag:] - self.values[:, :-lag])
-        is_known = ~np.isnan(changes)
-        changes[~is_known] = 0
-        means = []
-        for part in parts:
-            first = max(part.start - self.span.start, 0)
-            inside = slice(first, max(part.stop - self.span.start - lag, first))
-            means.append(changes[:, inside].sum(axis=1) / is_known[:, inside].sum(axis=1))
-        return np.column_stack(means)
+        firsts, stops = np.clip(np.maximum.accumulate(edges), 0, changes.shape[1])
+        running = np.zeros((2, len(changes), changes.shape[1] + 1))
+        np.cumsum([np.nan_to_num(changes), ~np.isnan(changes)], axis=2, out=running[:, :, 1:])
+        sums, counts = running[:, :, stops] - running[:, :, firsts]
+        return np.asarray(sums / counts)
 
     @cached_property
     def _filled(self) -> Floats:

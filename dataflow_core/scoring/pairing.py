@@ -51,7 +51,9 @@ class Pairing:
         """
         require_comparable(target_grid(grid), output.entities, truth)
         issued = _spelled_like(output.select(forecast.fields.values()), truth.entities)
-        entities = all_entities([issued.entities, truth.entities])
+        entities = truth.entities
+        if not {*(issued.entities or ())} <= {*(entities or ())}:
+            entities = all_entities([issued.entities, entities])
         bars = output.span.positions() if output.grid is grid else grid.floor(labels_of(output))
         truth = truth.select([forecast.target]).for_entities(entities)
         return cls(forecast, grid, bars, issued.for_entities(entities), truth)
@@ -119,19 +121,21 @@ def regroup_truth(graph: Graph, forecast: Forecast, truth: Block) -> Block:
 
 
 def is_still_forecast(forecast: Forecast, output: Block, truth: Block) -> bool:
-    """Return whether the values that users' nodes made of a forecast can stand for its target.
+    """Return whether the values in a forecast's fields can stand for its target.
 
-    They cannot if they are flags or text where it is numbers, or are of other entities.
+    They cannot if a user's node has made flags or text of numbers, or has made other entities. What
+    an earlier model version published may differ so too.
     """
-    if not forecast.adjusted_by:
-        return True
     kinds = {output.kinds[field] for field in forecast.fields.values()}
     kinds.add(truth.kinds[forecast.target])
-    if len(kinds) > 1 and not kinds <= {"float", "integer"}:
+    are_unlike = "text" in kinds or ("boolean" in kinds and bool(forecast.adjusted_by))
+    if len(kinds) > 1 and are_unlike:
         return False
-    if truth.entities is None:
-        return True
-    return not {*map(str, truth.entities)}.isdisjoint(map(str, output.entities or ()))
+    if truth.entities is None or output.entities is None:
+        return truth.entities is None
+    return not (
+        forecast.adjusted_by and {*map(str, truth.entities)}.isdisjoint(map(str, output.entities))
+    )
 
 
 def with_distinct_names(forecasts: Iterable[Forecast]) -> list[Forecast]:

@@ -12,7 +12,7 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data import values
 from dataflow_core.scoring.scores import Scores
 from dataflow_core.scoring.trading import SIGNAL_METRICS
-from dataflow_core.scoring.verdicts import describe_changed_unit, format_number, name_steps
+from dataflow_core.scoring.verdicts import format_number, name_steps
 
 _HIGHER_IS_BETTER = ("hit_rate", "information_coefficient", "pnl", "sharpe")
 _ERRORS = ("mae", "rmse", "mape", "mase", "smape", "wape", "bias", "pinball")
@@ -51,7 +51,7 @@ class RankingFacts:
     unit_note: str
 
     @classmethod
-    def of(cls, scores: Scores) -> RankingFacts:
+    def of(cls, scores: Scores, unit_note: str = "") -> RankingFacts:
         """Take the facts from a forecast's scores."""
         sums, by_entity, last = scores.total_sums, scores.sums("entity"), scores.pairings[-1]
         count, missing = float(sums["values"]), float(sums["missing"])
@@ -75,7 +75,7 @@ class RankingFacts:
             int(((by_entity["values"] == 0) & (by_entity["missing"] > 0)).sum()),
             factor(sums["absolute"], sums["missing_naive"], 1),
             factor(sums["squared"], sums["missing_naive_squared"], 2),
-            "".join(describe_changed_unit(scores)),
+            unit_note,
         )
 
     def gives_far_less_than(self, other: RankingFacts) -> bool:

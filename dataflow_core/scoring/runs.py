@@ -12,7 +12,6 @@ from dataflow_core.nodes import Forecaster
 from dataflow_core.scoring.pairing import Pairing, pair_with_truth
 from dataflow_core.scoring.scores import Scores
 from dataflow_core.scoring.timing import count_unknown_bars
-from dataflow_core.scoring.verdicts import seems_in_another_unit
 from dataflow_core.timeline.span import Span
 
 
@@ -42,7 +41,7 @@ def score_outputs(
 ) -> list[Scores]:
     """Compute the forecasts of a fitted plan, and score them as these outputs publish them.
 
-    A model's own output stands in if its forecast is not published, or is in another unit then.
+    A model's own output stands in if its forecast is published in no form.
 
     Args:
         bars_of: Gives the bars to compute of a stream.
@@ -56,7 +55,7 @@ def score_outputs(
         results = compute_spans(plan, wanted, embargo) if wanted else {}
         return score_pairings(plan, pair_with_truth(plan, results, before), embargo)
 
-    published = [one for one in score(outputs) if not seems_in_another_unit(one)]
+    published = score(outputs)
     covered = {one.forecast.model for one in published}
     return published + score(s.id for s in plan.steps if s.has_target and s.id not in covered)
 

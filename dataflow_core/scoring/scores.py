@@ -116,9 +116,10 @@ class Scores:
     def table_by_step_ranges(self, most: int) -> pd.DataFrame:
         """Return the metrics for up to so many runs of steps, named like "1-8", without MASE."""
         sums = self.sums("horizon")
-        runs = np.array_split(sums.index.to_numpy(), min(most, len(sums)))
+        runs = [run for run in np.array_split(sums.index.to_numpy(), most) if len(run)]
         names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-        grouped = sums.groupby(np.repeat(names, list(map(len, runs))), sort=False).sum()
+        labels = [name for name, run in zip(names, runs, strict=True) for _ in run]
+        grouped = sums.groupby(np.array(labels), sort=False).sum()
         return compute_metrics(grouped, self._rules, self.season).drop(columns="mase")
 
     def calibration(self) -> pd.Series:

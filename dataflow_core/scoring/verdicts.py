@@ -6,9 +6,11 @@ import math
 from collections.abc import Sequence
 
 from dataflow_core.errors import listing, plural
+from dataflow_core.graph.forecasts import Forecast
 from dataflow_core.scoring.scores import Scores
 
-# An error of so many times the baseline's, below a node that can change the unit, is suspect.
+# An error of so many times the baseline's and the model's own, below a node that can change the
+# unit, is suspect.
 _SUSPECT_RATIO = 2
 
 
@@ -25,10 +27,12 @@ def name_steps(horizons: Sequence[int]) -> str:
     """Return a forecast's steps in short.
 
     >>> name_steps([3]), name_steps([1, 12]), name_steps(range(1, 49))
-    ('3', '1, 12', '1 to 48')
+    ('3', '1 and 12', '1 to 48')
     """
     is_run = len(horizons) > 2 and len(horizons) == horizons[-1] - horizons[0] + 1
-    return f"{horizons[0]} to {horizons[-1]}" if is_run else listing(horizons)
+    if is_run:
+        return f"{horizons[0]} to {horizons[-1]}"
+    return f"{horizons[0]} and {horizons[1]}" if len(horizons) == 2 else listing(horizons)
 
 
 def describe_skill(scores: Scores) -> str:
@@ -94,21 +98,24 @@ def describe_unscored(scores: Scores) -> list[str]:
     return notes
 
 
-def seems_in_another_unit(scores: Scores) -> bool:
-    """Return whether a node below the model has made the forecast unlike its truth."""
-    total = scores.total
-    is_far_off = total["skill"] < 1 - _SUSPECT_RATIO and math.isfinite(total["mae"])
-    return bool(scores.forecast.adjusted_by) and is_far_off
+def seems_in_another_unit(scores: Scores, own: Scores | None = None) -> bool:
+    """Return whether a node below the model has made the forecast unlike its truth.
+
+    With the scores of the model's `own` output, a model that is itself far off is told apart.
+    """
+    mae = scores.total["mae"]
+    usual = max(scores.total["baseline_mae"], own.total["mae"] if own else 0)
+    return bool(scores.forecast.adjusted_by) and _SUSPECT_RATIO * usual < mae < math.inf
 
 
-def describe_changed_unit(scores: Scores) -> list[str]:
-    """Return a note if the forecast may not be in the unit of its truth."""
-    if not seems_in_another_unit(scores):
-        return []
-    forecast = scores.forecast
-    return [
-        f"{forecast.name} is scored as {forecast.output!r} gives it, against {forecast.truth!r}, "
-        f"and is far off. If {listing(map(repr, forecast.adjusted_by))} changes its unit or its "
-        "meaning, these scores mean nothing. In a backtest, name the node with the truth in that "
-        f"unit: forecast={{'output': {forecast.output!r}, 'truth': ...}}."
-    ]
+def describe_changed_unit(forecast: Forecast, is_scored: bool = True) -> str:
+    """Return the note on a forecast that seems not to be in the unit of its truth."""
+    nodes = listing(map(repr, forecast.adjusted_by))
+    outcome = f"If {nodes} changes its unit or its meaning, these scores mean nothing"
+    if not is_scored:
+        outcome = f"It seems that {nodes} changes its unit, so the model's own output is scored"
+    return (
+        f"{forecast.name}, as {forecast.output!r} gives it, is far off its truth in "
+        f"{forecast.truth!r}. {outcome}. In a backtest, name the node with the truth in that unit: "
+        f"forecast={{'output': {forecast.output!r}, 'truth': ...}}."
+    )

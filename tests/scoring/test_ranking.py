@@ -63,7 +63,7 @@ def build(target="x", horizon=1, factor=1, upper=None):
     [
         ({"target": ["x", "y"]}, "different fields: 'x' and 'y'"),
         ({"factor": [1, 0.001]}, "'x' in different units"),
-        ({"horizon": [1, [1, 12]]}, "different steps of 'x'.*1 against 1, 12"),
+        ({"horizon": [1, [1, 12]]}, "different steps of 'x'.*1 against 1 and 12"),
     ],
 )
 def test_configs_that_forecast_different_things_are_not_ranked(search, reason):

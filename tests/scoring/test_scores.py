@@ -290,8 +290,11 @@ def test_a_change_of_unit_is_noted_and_the_option_forecast_mends_it():
         nodes.Model(Ridge(1e-6), [1, 2]),
         node(lambda x: np.expm1(x))(),
     )
-    with pytest.warns(DataFlowWarning, match="If 'n2' changes its unit"):
-        assert "is far off" in str(backtest(dag, check=False))
+    with pytest.warns(DataFlowWarning, match="'n2' changes its unit, so the model's own output"):
+        assert backtest(dag, check=False).metrics["mae"] < 0.02
+    with pytest.warns(DataFlowWarning, match="If 'n1' changes its unit"):
+        kilo = backtest(chain(frame, nodes.Model(Ridge(), 1), nodes.Multiply(1000)))
+    assert "is far off its truth" in str(kilo)
     mended = backtest(dag, forecast={"output": "n2", "truth": "data"}, check=False)
     assert mended.metrics["mae"] < 2
     assert mended.forecasts()["name"].unique().tolist() == ["n2.x", "n1.x"]
@@ -322,6 +325,21 @@ def test_a_forecast_that_is_decided_after_its_target_is_known(own_delay, horizon
     dag.add("model", nodes.Model(Ridge(), horizon), "slow", "data")
     notes = backtest(dag).notes
     assert expected in notes[0] if expected else not notes
+
+
+def test_a_second_forecast_without_any_test_bar_leaves_the_first_alone(tmp_path):
+    dag = chain(panel(200), nodes.Model(Ridge(), 1))
+    dag.add("days", nodes.Resample("1D"), "data")
+    dag.add("daily", nodes.Model(Ridge(), [1, 2]), "days")
+    result = backtest(dag, TrainTest(5))
+    assert (result.metrics["values"], result.metrics["daily.x.values"]) == (12, 0)
+    assert (
+        set(result.forecasts()["name"])
+        == set(result.errors("day").reset_index()["forecast"])
+        == {"n0.x"}
+    )
+    result.report(tmp_path / "report.html")
+    assert "daily.x is not scored" in (tmp_path / "report.html").read_text()
 
 
 def test_simulating_the_training_bars_warns(recwarn):

@@ -35,7 +35,7 @@ from dataflow_core.scoring.missing_values import MissingValueCounts
 from dataflow_core.scoring.pairing import Pairing, pair_with_truth
 from dataflow_core.scoring.runs import score_pairings
 from dataflow_core.scoring.timing import describe_late_forecasts
-from dataflow_core.scoring.verdicts import describe_changed_unit
+from dataflow_core.scoring.verdicts import describe_changed_unit, seems_in_another_unit
 from dataflow_core.timeline.edges import twin_labels, with_other_edges
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -96,7 +96,9 @@ class Audit:
         embargo = self.interval.embargo
         forecasts = score_pairings(self.plan, self._pairings, embargo)
         self._notes += describe_late_forecasts(production, production.outputs, embargo)
-        self._notes += [note for scores in forecasts for note in describe_changed_unit(scores)]
+        self._notes += [
+            describe_changed_unit(s.forecast) for s in forecasts if seems_in_another_unit(s)
+        ]
         self._find_missing_bars(production, research)
         self._flag_empty_interval(production)
         for output, counts in self._missing_values.items():

@@ -2,40 +2,71 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dataflow_core.charts import BLUE, INK, RED, label_times, new_figure, render_png, style_axes
-from dataflow_core.graph.data.values import as_floats
+from dataflow_core.charts import (
+    BLUE,
+    INK,
+    RED,
+    label_steps,
+    label_times,
+    new_figure,
+    render_png,
+    style_axes,
+)
+from dataflow_core.graph.data.values import Array, Mask, as_floats
+from dataflow_core.graph.forecasts import split_field_name
 from dataflow_core.timeline.moments import time_index
 from dataflow_core.verify.compare import BLANK, MISMATCHED, Comparison
 
 _MOST_PANELS = 3
 # With more bars than this, lines and dots are drawn finer.
 _DENSE_BARS = 200
+_FEW_BARS = 8
+
+
+class _Series(NamedTuple):
+    """What one panel draws. `x` has times, or a forecast's steps."""
+
+    title: str
+    x: Array
+    production: Array
+    research: Array
+    differs: Mask
 
 
 def draw_chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
-    """Return a PNG of an output's columns that differ most, or None if it has no number to draw."""
+    """Return a PNG of an output's columns that differ most, or None if it has no number to draw.
+
+    A forecast with many steps and few bars, as one that is issued once a day, is drawn by step.
+    """
     columns = _most_different_columns(comparisons)
-    if not columns:
+    by_step = _forecast_paths(comparisons, columns, tz)
+    drawn = by_step or [
+        _column_series(comparisons, field, entity, tz)
+        for field, entity in sorted(columns[:_MOST_PANELS], key=str)
+    ]
+    if not drawn:
         return None
-    figure = new_figure(6, 0.6 + 1.3 * len(columns))
-    panels = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
-    for panel, (field, entity) in zip(panels, columns, strict=True):
-        labels, production, research, differs = _column_series(comparisons, field, entity)
-        times = time_index(labels, tz).to_pydatetime()
-        dense = len(times) > _DENSE_BARS
-        panel.plot(times, research, color=BLUE, lw=0.8 if dense else 1.6, label="research")
-        panel.plot(times, production, "o", color=INK, ms=0.7 if dense else 2.8, label="production")
+    figure = new_figure(6, 0.6 + 1.3 * len(drawn))
+    panels = figure.subplots(len(drawn), sharex=True, squeeze=False)[:, 0]
+    for panel, (title, x, production, research, differs) in zip(panels, drawn, strict=True):
+        dense = len(x) > _DENSE_BARS
+        panel.plot(x, research, color=BLUE, lw=0.8 if dense else 1.6, label="research")
+        panel.plot(x, production, "o", color=INK, ms=0.7 if dense else 2.8, label="production")
         marked = np.where(np.isfinite(production), production, research)
         ring = {"mfc": "none", "mec": RED, "ms": 3 if dense else 7.5, "mew": 0.5 if dense else 1.1}
-        panel.plot(times[differs], marked[differs], "o", label="differs", **ring)
-        style_axes(panel, field if entity is None else f"{field}, {entity}")
-    label_times(panels[-1], times[0].tzinfo)
+        panel.plot(x[differs], marked[differs], "o", label="differs", **ring)
+        style_axes(panel, title)
+    if by_step:
+        label_steps(panels[-1])
+    else:
+        label_times(panels[-1], x[0].tzinfo)
     handles = panels[0].get_lines()
     if not any(comparison.differing for comparison in comparisons):
         handles = handles[:2]  # Without "differs".
@@ -44,7 +75,7 @@ def draw_chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
 
 
 def _most_different_columns(comparisons: Sequence[Comparison]) -> list[tuple[str, str | None]]:
-    """Return the field and entity of the numeric columns with the most differing cells."""
+    """Return the field and entity of each numeric column, the most different first."""
     differing_cells: Counter[tuple[str, str | None]] = Counter()
     for comparison in comparisons:
         entities = comparison.left.entities or (None,)
@@ -55,11 +86,49 @@ def _most_different_columns(comparisons: Sequence[Comparison]) -> list[tuple[str
                     entity = entities[row]
                     column = field, None if entity is None else str(entity)
                     differing_cells[column] += int((states[row] >= MISMATCHED).sum())
-    return sorted((column for column, _ in differing_cells.most_common(_MOST_PANELS)), key=str)
+    return [column for column, _ in differing_cells.most_common()]
 
 
-def _column_series(comparisons: Sequence[Comparison], field: str, entity: str | None) -> list[Any]:
-    """Return a column's labels, production's values, research's, and where the two differ."""
+def _forecast_paths(
+    comparisons: Sequence[Comparison], columns: Sequence[tuple[str, str | None]], tz: str
+) -> list[_Series]:
+    """Return the steps of the forecasts that differ most, if they outnumber a few bars."""
+    paths: dict[tuple[str, float | None, str | None], dict[int, str]] = {}
+    parts = {field: split_field_name(field) for field in {field for field, _ in columns}}
+    for field, entity in columns:
+        target, horizon, quantile = parts[field]
+        if horizon is None:
+            return []
+        paths.setdefault((target, quantile, entity), {})[horizon] = field
+    bars = sum(len(comparison.labels) for comparison in comparisons)
+    if bars >= min(max(map(len, paths.values()), default=0), _FEW_BARS):
+        return []
+    drawn = []
+    for (target, quantile, entity), fields in itertools.islice(paths.items(), _MOST_PANELS):
+        steps = {h: _column_series(comparisons, fields[h], entity, tz) for h in sorted(fields)}
+        differing: Counter[Any] = Counter()
+        for step in steps.values():
+            differing.update(dict(zip(step.x, step.differs.tolist(), strict=True)))
+        issued = max(differing, key=lambda time: (differing[time], time))
+        cells = [
+            (horizon, step.production[bar], step.research[bar], step.differs[bar])
+            for horizon, step in steps.items()
+            for bar in np.flatnonzero(step.x == issued)
+        ]
+        name = target if quantile is None else f"{target}@{quantile}"
+        title = f"{_title(name, entity)}, issued {issued:%Y-%m-%d %H:%M}"
+        drawn.append(_Series(title, *map(np.array, zip(*cells, strict=True))))
+    return drawn
+
+
+def _title(field: str, entity: str | None) -> str:
+    return field if entity is None else f"{field}, {entity}"
+
+
+def _column_series(
+    comparisons: Sequence[Comparison], field: str, entity: str | None, tz: str
+) -> _Series:
+    """Return one column over time, from all model versions."""
     pieces = []
     for comparison in comparisons:
         entities = comparison.left.entities or (None,)
@@ -71,4 +140,5 @@ def _column_series(comparisons: Sequence[Comparison], field: str, entity: str | 
             pieces.append((comparison.labels, production, research, differs))
     series = [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
     time_order = np.argsort(series[0])
-    return [values[time_order] for values in series]
+    labels, *sides = (values[time_order] for values in series)
+    return _Series(_title(field, entity), time_index(labels, tz).to_pydatetime(), *sides)

@@ -29,6 +29,7 @@ from dataflow_core.production.registry.client import Version
 from dataflow_core.scoring.ranking import RankingFacts, compare_errors
 from dataflow_core.scoring.runs import score_outputs
 from dataflow_core.scoring.scores import Scores
+from dataflow_core.scoring.verdicts import seems_in_another_unit
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
@@ -151,6 +152,9 @@ def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal 
     bundles = [job.registry.load_bundle(one, job.path) for one in (version, champion)]
     trained_until = max(bundle.training.complete_at or bundle.training.as_of for bundle in bundles)
     new, old = (_score_held_out_bars(job, bundle, trained_until) for bundle in bundles)
+    if all(any(map(seems_in_another_unit, forecasts)) for forecasts in (new, old)):
+        # What both publish is not in the truth's unit, so only the models' own outputs can tell.
+        new, old = (_score_held_out_bars(job, one, trained_until, own=True) for one in bundles)
     ratios = []
     for ours, theirs in _match_forecasts(new, old):
         # Skill is the metric that allows different steps.
@@ -185,14 +189,19 @@ def _run_holdout_gate(job: Job, version: Version, champion: Version) -> Refusal 
     )
 
 
-def _score_held_out_bars(job: Job, bundle: Bundle, after: int) -> list[Scores]:
-    """Return the scores of a version's forecasts from the bars completed after `after`."""
+def _score_held_out_bars(job: Job, bundle: Bundle, after: int, own: bool = False) -> list[Scores]:
+    """Return the scores of a version's forecasts from the bars completed after `after`.
+
+    With `own`, they are those of the models' own outputs, whatever is published.
+    """
     plan = bundle.definition.plan(bundle.build_fitted_dag()).at(WallClock().now())
 
     def held_out(name: str) -> Span:
         return Span(plan.grids[name].first_incomplete(after), plan.wanted(name, None, None).stop)
 
-    return score_outputs(plan, plan.outputs, held_out, plan.embargo(job.spec.production.embargo))
+    return score_outputs(
+        plan, [] if own else plan.outputs, held_out, plan.embargo(job.spec.production.embargo)
+    )
 
 
 def _match_forecasts(new: list[Scores], old: list[Scores]) -> list[tuple[Scores, Scores]]:

@@ -19,6 +19,7 @@ from dataflow_core.production.registry.bundle import Bundle, Training
 from dataflow_core.production.registry.client import RunContent
 from dataflow_core.production.training.gates import SYSTEM_FILE_TAG
 from dataflow_core.scoring.runs import score_outputs, step_names
+from dataflow_core.scoring.verdicts import seems_in_another_unit
 from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
@@ -91,7 +92,10 @@ def _training_metrics(
         return span & Span(span.stop - max(count, 1), span.stop)
 
     metrics = {}
-    for scores in score_outputs(plan, outputs, last_bars, before=end):
+    forecasts = score_outputs(plan, outputs, last_bars, before=end)
+    if any(map(seems_in_another_unit, forecasts)):
+        forecasts = score_outputs(plan, [], last_bars, before=end)
+    for scores in forecasts:
         rows = {scores.forecast.name: scores.total}
         for horizon, name in step_names(plan.graph, scores.forecast).items():
             rows[name] = scores.table("horizon").loc[horizon].to_dict()

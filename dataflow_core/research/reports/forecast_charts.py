@@ -64,7 +64,7 @@ def draw_errors(scores: Scores, fold_starts: pd.Series) -> str | None:
                 panel, fold_starts.dt.tz, with_year=True, most_ticks=10 // len(levels)
             )
         else:
-            _label_steps(panel)
+            charts.label_steps(panel)
     return _finish(figure)
 
 
@@ -83,14 +83,14 @@ def draw_calibration(scores: Scores) -> str | None:
     )
     charts.style_axes(panels[0], "Actual values at or below each quantile, in %")
     panels[0].set_ylim(-4, 104)
-    panels[0].set_xlabel("quantile, in %", fontsize=8.5)
+    panels[0].set_xlabel("quantile, in %", fontsize=8.5, color="#52606d")
     if by_step and nominal is not None:
         coverage = scores.table("horizon")["coverage"]
         panels[1].axhline(100 * nominal, **ideal)
         panels[1].plot(coverage.index, 100 * coverage, "o-", color=charts.BLUE, ms=2.5, lw=1.2)
         charts.style_axes(panels[1], f"Coverage of the {100 * nominal:g}% band by horizon, in %")
         panels[1].set_ylim(-4, 104)
-        _label_steps(panels[1])
+        charts.label_steps(panels[1])
     return _finish(figure)
 
 
@@ -163,11 +163,6 @@ def _last_paths(table: pd.DataFrame, scores: Scores) -> list[pd.DataFrame]:
         if path["target_time"].iloc[-1] < paths[-1]["target_time"].iloc[0]:
             paths.append(path)
     return paths[::-1]
-
-
-def _label_steps(panel: Any) -> None:
-    panel.xaxis.get_major_locator().set_params(integer=True)
-    panel.set_xlabel("bars ahead", fontsize=8.5)
 
 
 def _finish(figure: Any) -> str:

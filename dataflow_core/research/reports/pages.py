@@ -18,7 +18,7 @@ from dataflow_core.research.reports.summary import format_figure, name_forecast,
 from dataflow_core.scoring.scores import Scores
 from dataflow_core.scoring.verdicts import describe_band, describe_skill
 
-_MOST_FORECASTS, _MOST_LINES, _MOST_ENTITIES, _MOST_STEP_RANGES = 4, 8, 50, 60
+_MOST_FORECASTS, _MOST_LINES, _MOST_ENTITIES, _MOST_STEP_RANGES = 4, 8, 50, 12
 _COLUMNS = (
     "mae",
     "naive_mae",
