@@ -36,9 +36,15 @@ def draw_forecasts(scores: Scores) -> str | None:
     for panel, entity in zip(
         figure.subplots(len(titles), squeeze=False)[:, 0], titles, strict=True
     ):
-        _draw_entity(panel, scores, entity)
+        paths = _draw_entity(panel, scores, entity)
+        steps = pd.concat(paths)["horizon"].unique()
+        what = (
+            f"Step {steps[0]}"
+            if len(steps) == 1 < len(scores.forecast.horizons)
+            else "The last forecasts"
+        )
         whose = f"{entity}, with {titles[entity]}" if len(ranked) > 1 else entity
-        charts.style_axes(panel, f"The last forecasts{f' for {whose}' if whose != '' else ''}")
+        charts.style_axes(panel, what if whose == "" else f"{what} for {whose}")
     return _finish(figure)
 
 
@@ -94,7 +100,8 @@ def draw_calibration(scores: Scores) -> str | None:
     return _finish(figure)
 
 
-def _draw_entity(panel: Any, scores: Scores, entity: Any) -> None:
+def _draw_entity(panel: Any, scores: Scores, entity: Any) -> list[pd.DataFrame]:
+    """Draw one entity's last forecasts over its truth, and return the rows of each line."""
     pairings = [_of_entity(pairing, entity) for pairing in scores.pairings]
     paths = _last_paths(forecast_table(_last_issues(pairings)), scores)
     levels = scores.quantiles
@@ -114,11 +121,12 @@ def _draw_entity(panel: Any, scores: Scores, entity: Any) -> None:
     ends = paths[0]["time"].iloc[0].value, paths[-1]["target_time"].iloc[-1].value
     first, last = truth.grid.floor(np.array(ends)).tolist()
     # Some of what came before shows what the first forecast had to go on.
-    bars = np.arange(first - (last - first) // len(paths) * (len(paths) < _MOST_PATHS), last + 1)
+    bars = np.arange(first - max(min(last - first, _BARS_DRAWN - (last - first)), 0), last + 1)
     actual = values.as_floats(take_bars(truth.field(scores.forecast.target), truth.span, bars))[0]
     times = time_index(truth.grid.labels(bars), truth.grid.tz).to_pydatetime()
     panel.plot(times, actual, color=charts.INK, lw=0.9, label="what happened")
     charts.label_times(panel, times[0].tzinfo, with_year=True)
+    return paths
 
 
 def _of_entity(pairing: Pairing, entity: Any) -> Pairing:
