@@ -20,6 +20,8 @@ To add a source, give it a file here, and add it to `__all__` below:
 - For anything else, subclass `VersionedSource` of `readers/memory.py`, and return a `Reader` from
   `_open`. `feed.py` uses a ready-made reader, and `synthetic.py` has one of its own.
 
+A `VersionedSource` gets `ahead=` by passing it to `_set_ahead`.
+
 Keep each of the constructor's arguments as an attribute of the same name, which is how a node
 shows its settings. Then run `make references`, to add the source to the reference pages.
 """

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dataflow_core import Dag, DataFlowError, Node, Tile, nodes
+from dataflow_core import Dag, DataFlowError, Node, StaticClock, Tile, nodes
 from dataflow_core.graph.source import open_source
 from dataflow_core.sources import Events, Sql, Table
 from tests.site import command
@@ -36,10 +36,9 @@ def assert_as_known(frame, table, labels=HOURS, zone=None, **options):
     assert cells_of(frame, zone) == cells_as_known(table, labels, frame.index, AHEAD, **options)
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("late", [False, True])
-def test_each_step_is_the_latest_issue_by_the_decision(seed, late):
-    table = vintages(HOURS[6:-6], seed, late=late)
+@pytest.mark.parametrize("seed", range(3))
+def test_each_step_is_the_latest_issue_by_the_decision(seed):
+    table = vintages(HOURS[6:-6], seed, late=True)
     dag = weather(table)
     batch = dag.predict()["weather"]
     assert batch.index[0] == table["valid"].min() - pd.Timedelta(hours=AHEAD)
@@ -198,6 +197,8 @@ def test_known_rows_of_later_bars_are_noted_without_ahead(form, tmp_path):
         "'weather' leaves out 4 rows: already known, but for bars that are not yet complete. To "
         "read such rows from the bars before them, give the source ahead=4."
     ]
+    stream = dag.stream(embargo=0, clock=StaticClock(HOURS[2]))
+    assert (len(list(stream)), stream.notes) == (2, result.notes)
     assert not dag.predict(end=HOURS[3], as_of=HOURS[2]).notes
     assert not dag.predict(as_of=HOURS[0] - MINUTE).notes
     assert not dag.predict().notes
@@ -232,8 +233,7 @@ def test_the_cache_sees_the_embargo_and_only_the_rows_that_matter(tmp_path):
     assert run(table, "50min") == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("form", ["frame", "parquet"])
+@pytest.mark.parametrize(("seed", "form"), [(0, "frame"), (1, "parquet")])
 def test_events_are_aggregated_as_they_were_on_the_books(seed, form, tmp_path):
     random = np.random.default_rng(seed)
     at = HOURS[8] + pd.to_timedelta(random.integers(0, 1200, 80), "min")

@@ -121,7 +121,8 @@ def count_known_ahead(plan: Plan, moment: int, end: int | None = None) -> Omissi
             # The bar under way has events that were known no earlier than they happened.
             later = Span(first + is_event_source(source), stop)
             # A stored table may go on for years, so it is read only while known rows come.
-            while piece := later & Span(later.start, later.start + _BARS_PER_LOOK_AHEAD):
+            size = len(later) if reader.in_memory else _BARS_PER_LOOK_AHEAD
+            while piece := later & Span(later.start, later.start + size):
                 if not len(rows := _distinct_rows(reader.rows(piece).known_by(moment), source)):
                     break
                 count, reach = count + len(rows), int(rows.position[-1]) - first + 1

@@ -85,7 +85,10 @@ class Stream:
     def notes(self) -> list[str]:
         """Sentences that count the rows so far which are in no bar, and say why."""
         with self._lock:
-            return describe(self._general_path().count_left_out()) if self._engine else []
+            if self._engine is None:
+                return []
+            engine = self._general_path()
+            return describe(engine.count_left_out() + engine.count_known_ahead(self._interval[1]))
 
     def push(
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.engine.batch.carries import Carries
-from dataflow_core.engine.batch.left_out import Omissions
+from dataflow_core.engine.batch.left_out import Omissions, count_known_ahead
 from dataflow_core.engine.batch.simulation import simulate_tile
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
@@ -104,6 +104,11 @@ class StreamEngine:
         """Count the rows, pushed or polled, that the decisions so far have put in no bar."""
         until = self.last_decision_time - self.embargo
         return self.tally.total(self.readers, self.inboxes, until)
+
+    def count_known_ahead(self, end: int | None) -> Omissions:
+        """Count the polled rows known at the last decision, for later bars before `end`."""
+        polled = {id: reader for id, reader in self.readers.items() if id not in self.inboxes}
+        return count_known_ahead(replace(self.plan, readers=polled), self.last_decision_time, end)
 
     def step(self) -> Decision:
         """Decide the next bar of each output group that is due at the next decision time."""

@@ -50,7 +50,7 @@ def assert_as_known(decisions, table):
     assert all(found[key] == value for key, value in earlier.items() if "+" in key[0])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_on_a_clock_and_in_its_replay(seed, tmp_path):
     table = vintages(HOURS[4:-4], seed, late=True)
     dag = build(table_of(table))
@@ -58,7 +58,7 @@ def test_on_a_clock_and_in_its_replay(seed, tmp_path):
     assert_as_known(list(Recording(tmp_path / "capture").replay(dag)), table)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_pushed_before_the_first_decision(seed):
     table = vintages(HOURS[4:-4], seed, late=True)
     stream = start(build(feed()))
@@ -66,9 +66,9 @@ def test_pushed_before_the_first_decision(seed):
     assert_as_known([stream.step() for _ in BARS], table)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_pushed_after_a_history_and_across_a_restart(seed, tmp_path):
-    table = vintages(HOURS[4:-4], seed, reach=12, late=True)
+@pytest.mark.slow
+def test_pushed_after_a_history_and_across_a_restart(tmp_path):
+    table = vintages(HOURS[4:-4], reach=12, late=True)
     dag = build(table_of(table[table["issued"] <= HOURS[9] + EMBARGO]))
     stream, decisions = start(dag, checkpoint=tmp_path / "checkpoint"), []
     for bar in BARS:

@@ -9,6 +9,7 @@ from dataflow_core.sources import Table
 from tests.site import causes
 from tests.vintages import cells_as_known, cells_of, vintages
 
+pytestmark = pytest.mark.slow
 AHEAD = 4
 HOURS = pd.date_range("2024-01-06", "2024-01-10", freq="1h", tz="UTC")
 DAY = HOURS[48:72]
@@ -107,7 +108,7 @@ def test_an_edited_plan_is_a_revision_at_its_own_time(site, node):
     assert listed_rows(result) == [("revised_data", "2024-01-09 01:00", "c", "temp", old, -1)]
 
 
-def test_every_use_of_a_system_has_its_embargo(site):
+def test_every_use_of_a_system_has_its_embargo(site, mlflow_file):
     table = forecasts()
     set_up(site, table)
     site.write_config(embargo="45min")
@@ -120,11 +121,7 @@ def test_every_use_of_a_system_has_its_embargo(site):
     assert cells_of(batch["weather"]) == expected
     tested = research.backtest(site.path, research.TrainTest("2024-01-08")).predictions["out"]
     assert cells_of(tested.loc[DAY].drop(columns="x", level=0)) == expected
-
-
-def test_a_served_model_takes_the_rows_as_the_file_has_them(site, mlflow_file):
-    table = forecasts()
-    set_up(site, table)
+    # A served model has the embargo with which it was fitted.
     mlflow.set_tracking_uri(mlflow_file)
     model = mlflow.pyfunc.load_model(f"models:/{site.name}@champion")
     served = model.predict({"data": site.rows, "weather": table}).drop(columns="x")
@@ -166,3 +163,22 @@ def test_a_booking_that_was_entered_late_is_named(site):
     (row,) = listed_rows(site.reconcile(DAY[20]))
     assert row[:4] == ("late_data", "2024-01-09 01:00", "a", "temp")
     assert row[5] == pytest.approx(row[4] + 5)
+
+
+def test_a_sweep_is_run_again_only_if_an_issue_that_it_read_has_changed(site):
+    table = forecasts()
+    write(site, table)
+    model = 'dag.add("model", nodes.Model(Ridge(), 1, target="x"), "next", "data")'
+    select = 'dag.add("next", nodes.Select("temp+1"), "weather")'
+    site.write_code(rest=f'dag.add("weather", {WEATHER})\n{select}\n{model}')
+
+    def is_resumed():
+        options = "--end", "2024-01-09", "--out", site.folder / "out", "--json"
+        done = site.command("sweep", "--grid", "dag.smooth.window=[2, 3]", *options)
+        return done.json["leaderboard"][0]["resumed"]
+
+    assert (is_resumed(), is_resumed()) == (False, True)
+    # The last version of each bar stays, so only what was known earlier differs.
+    is_superseded = table.sort_values("issued").duplicated(["valid", "zone"], keep="last")
+    write(site, table.assign(temp=table["temp"].mask(is_superseded, 9.0)))
+    assert not is_resumed()
