@@ -241,5 +241,6 @@ def _next_commands(forecast: ForecastProposal) -> list[str]:
         "dataflow backtest .",
         f"dataflow fit . --end {start}",
         f"dataflow predict . --start {start} --end {end} --replay",
+        "dataflow forecasts .",
         f"dataflow reconcile . --start {start} --end {end}",
     ]
