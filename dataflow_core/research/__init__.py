@@ -2,9 +2,9 @@
 
 Start at `sweeps.py`, which has `backtest` and `sweep`. A backtest goes through these files:
 `setup.py` reads its options, `designs.py` cuts its folds, `experiment.py` turns the folds into
-tasks, `scored_forecasts.py` scores them for `result.py`, and `node_checks.py` looks for leaks.
-`reports/` makes the summary and the HTML pages, and `result_folder.py` stores a result.
-`profiler.py` times a graph's nodes.
+tasks with `as_known.py`, `scored_forecasts.py` scores them for `result.py`, and `node_checks.py`
+looks for leaks. `reports/` makes the summary and the HTML pages, and `result_folder.py` stores a
+result. `profiler.py` times a graph's nodes.
 
 To add a design, subclass `Design` in `designs.py`, and name it in `setup.py` and below.
 """

@@ -5,39 +5,34 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dataflow_core.engine.batch.left_out import warn_of_losses
-from dataflow_core.engine.batch.run import compute_spans, join_tiles
+from dataflow_core.engine.batch.run import join_tiles
 from dataflow_core.engine.batch.shared_state import require_no_hand_over
-from dataflow_core.engine.batch.turns import take_turn
-from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
+from dataflow_core.engine.cache.node_cache import cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.fallbacks import describe_fallbacks
 from dataflow_core.engine.parallel.run import TaskJob
 from dataflow_core.engine.parallel.task_builder import Fits, TaskGraphBuilder
-from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult, cache_lookups
-from dataflow_core.engine.parallel.worker_tasks import NodePayload
+from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.streaming.decision import blocks_of
-from dataflow_core.engine.streaming.stream import Stream
-from dataflow_core.engine.tiles import Tile
 from dataflow_core.errors import DataFlowError
-from dataflow_core.graph.data.block import Block, join_in_time
+from dataflow_core.graph.data.block import Block
 from dataflow_core.graph.hashing.fingerprint import fingerprint
 from dataflow_core.graph.node import Step
 from dataflow_core.graph.source import source_delay
+from dataflow_core.research.as_known import AsKnownRun, add_as_known_task
 from dataflow_core.research.designs import Fold, Validation, cut_folds
 from dataflow_core.research.result import Backtest
 from dataflow_core.research.scored_forecasts import FoldResult, RunFacts, find_forecasts
 from dataflow_core.research.setup import BacktestSetup
 from dataflow_core.research.universe import restrict_to_universe
 from dataflow_core.scoring.timing import count_unknown_bars, describe_late_forecast
-from dataflow_core.timeline.clocks import ReplayClock, WallClock
+from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.issues import IssueGrid, target_grid
 from dataflow_core.timeline.moments import DAY
 from dataflow_core.timeline.span import Span
@@ -173,7 +168,7 @@ class Experiment:
             moment, add_as_known = self._fit_time(fold), None
             if self._trains_as_known:
                 key = self._add_run_constant(tasks, self.plan.at(moment), "simulate", store)
-                add_as_known = functools.partial(_add_as_known, builder, plan, "simulate", key)
+                add_as_known = functools.partial(add_as_known_task, builder, plan, "simulate", key)
             train = self.grid.label(fold.train.start), self.grid.label(fold.train.stop)
             return builder.add_fits(plan.at(moment), *train, runs_in_order, add_as_known)
 
@@ -224,8 +219,8 @@ class Experiment:
     def _add_run_constant(
         self, tasks: TaskGraph, plan: Plan, mode: str, store: CacheStore | None
     ) -> str:
-        """Add what `_run_as_known` needs, under a fresh identity that no other config shares."""
-        run = _AsKnownRun(plan, mode, self.embargo, self.setup.tile, store)
+        """Add what `as_known.py` needs, under a fresh identity that no other config shares."""
+        run = AsKnownRun(plan, mode, self.embargo, self.setup.tile, store)
         return tasks.constant(next(_unique), run)
 
     def _add_fold(
@@ -235,7 +230,7 @@ class Experiment:
         if run_key is None:
             outputs = builder.add_run(plan, wanted, fits)
         else:
-            key = _add_as_known(builder, plan, self.mode, run_key, wanted, fits)
+            key = add_as_known_task(builder, plan, self.mode, run_key, wanted, fits)
             outputs = dict.fromkeys(wanted, key)
             if isinstance(self.setup.design, Validation):
                 # A choice made on the validation part must not use what was learned after it.
@@ -301,57 +296,3 @@ def _last_step(model: Step, period: int) -> int:
     """Return a model's largest horizon by its settings, or `period` for one like "next day"."""
     steps = getattr(model.node, "steps", getattr(model.node, "horizon", 0))
     return period if isinstance(steps, str) else int(np.max(steps))
-
-
-@dataclass(frozen=True)
-class _AsKnownRun:
-    """What a worker needs to compute test bars from what was known at their decision times."""
-
-    plan: Plan
-    mode: str
-    embargo: int
-    tile: Tile
-    store: CacheStore | None
-
-
-def _add_as_known(
-    builder: TaskGraphBuilder,
-    plan: Plan,
-    mode: str,
-    run_key: str,
-    wanted: Mapping[str, Span],
-    fits: Fits,
-) -> str:
-    """Add the task that gives these bars from what was known at their decision times."""
-    nodes = {id: key for id, key in builder.payload_keys(fits).items() if id not in plan.readers}
-    needs = [run_key, *nodes.values()]
-    return builder.tasks.add(mode, wanted, _run_as_known, (wanted, list(nodes)), needs)
-
-
-def _run_as_known(
-    wanted: Mapping[str, Span], ids: Sequence[str], run: _AsKnownRun, *payloads: NodePayload
-) -> dict[str, Block]:
-    """Simulate or stream some bars, in one task. `payloads` are the nodes with `ids`."""
-    with take_turn() if any(payload.takes_turns for payload in payloads) else nullcontext():
-        return _compute_as_known(wanted, run, dict(zip(ids, payloads, strict=True)))
-
-
-def _compute_as_known(
-    wanted: Mapping[str, Span], run: _AsKnownRun, nodes: Mapping[str, NodePayload]
-) -> dict[str, Block]:
-    graph = run.plan.graph.copy({id: payload.node for id, payload in nodes.items()})
-    plan = run.plan.derive(graph, list(wanted))
-    if run.mode == "simulate":
-        if run.store:
-            identities = {id: payload.identity for id, payload in nodes.items()}
-            plan = replace(plan, cache=NodeCache(run.store, identities, cache_lookups.get()))
-        return compute_spans(plan, wanted, run.embargo, run.tile)
-    span = wanted[plan.outputs[0]]
-    interval = plan.grid.label(span.start), plan.grid.label(span.stop)
-    streamed: dict[str, list[Block]] = {}
-    for decision in Stream(plan, interval, run.embargo, ReplayClock()):
-        for name, block in blocks_of(decision).items():
-            streamed.setdefault(name, []).append(block)
-    never_due = {name: span for name, span in wanted.items() if name not in streamed}
-    joined = {name: join_in_time(blocks) for name, blocks in streamed.items()}
-    return joined | compute_spans(plan, never_due, run.embargo)

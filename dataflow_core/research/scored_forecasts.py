@@ -82,17 +82,20 @@ def score_forecasts(
             own = score(forecasts_of(graph, forecast.model, fields)[0])
         if seems_in_another_unit(scores, own):
             note = describe_changed_unit(forecast)
-            if own and _has_another_unit(graph, forecast.truth):
-                # As where `expm1` undoes the `log1p` that made the target.
+            if own and _can_be_meant_to_differ(graph, forecast):
                 scores, note = own, describe_changed_unit(forecast, is_scored=False)
         scored[scores.forecast.name] = ScoredForecast(scores, note)
     return list(scored.values())
 
 
-def _has_another_unit(graph: Graph, truth: str) -> bool:
-    """Return whether a node may have changed a truth's unit on the way from its source."""
-    steps = [step for step in graph.upstream([truth]) if not step.is_source]
-    return any(step.effect_on_forecasts() != "keeps" for step in steps)
+def _can_be_meant_to_differ(graph: Graph, forecast: Forecast) -> bool:
+    """Return whether the graph shows a reason why what is published is unlike the model's truth.
+
+    A node may undo one above the truth, as `expm1` does `log1p`, or may take the truth from it.
+    """
+    above = [step for step in graph.upstream([forecast.truth]) if not step.is_source]
+    reads_truth = any(forecast.truth in graph.steps[id].inputs for id in forecast.adjusted_by)
+    return reads_truth or any(step.effect_on_forecasts() != "keeps" for step in above)
 
 
 def find_forecasts(

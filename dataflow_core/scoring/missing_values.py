@@ -37,10 +37,8 @@ class MissingValueCounts:
     empty: Counter[str] = field(default_factory=Counter)
     first_empty: str | None = None
 
-    def add(
-        self, block: Block, among: Mask | bool = True, steps: Mapping[str, Mask] | None = None
-    ) -> None:
-        """Count a block's values, or only those that the (entities, bars) mask `among` marks.
+    def add(self, block: Block, steps: Mapping[str, Mask] | None = None) -> None:
+        """Count a block's values.
 
         Args:
             steps: The bars that count, for each field that some lack. See `step_masks`.
@@ -48,7 +46,7 @@ class MissingValueCounts:
         entities = [str(entity) for entity in block.entities or [""]]
         has_empty = np.zeros(len(block.span), bool)
         for name, array in block.fields.items():
-            counted = np.broadcast_to(among & (steps or {}).get(name, True), array.shape)
+            counted = np.broadcast_to((steps or {}).get(name, True), array.shape)
             empty = values.is_missing(array) & counted
             self.cells.update(dict(zip(entities, counted.sum(axis=1).tolist(), strict=True)))
             self.empty.update(dict(zip(entities, empty.sum(axis=1).tolist(), strict=True)))

@@ -113,7 +113,7 @@ def describe_changed_unit(forecast: Forecast, is_scored: bool = True) -> str:
     nodes = listing(map(repr, forecast.adjusted_by))
     outcome = f"If {nodes} changes its unit or its meaning, these scores mean nothing"
     if not is_scored:
-        outcome = f"It seems that {nodes} changes its unit, so the model's own output is scored"
+        outcome = f"{nodes} seems to change its unit or meaning, so the model's output is scored"
     return (
         f"{forecast.name}, as {forecast.output!r} gives it, is far off its truth in "
         f"{forecast.truth!r}. {outcome}. In a backtest, name the node with the truth in that unit: "

@@ -14,7 +14,7 @@ from dataflow_core.errors import DataFlowWarning
 from dataflow_core.research import Expanding, InSample, SingleOrigin, TrainTest, backtest
 from dataflow_core.scoring import error_sums
 from dataflow_core.sources import Table
-from tests.frames import chain, only, panel, series
+from tests.frames import chain, only, panel, public_data, series
 
 TZ = "Europe/Berlin"
 
@@ -165,6 +165,30 @@ def test_a_single_origin_gives_the_mase_of_the_m4_competition():
     assert result.metrics["mase"] == pytest.approx((errors.mean() / scales).mean())
 
 
+@pytest.mark.slow
+def test_the_published_scores_of_the_seasonal_naive_forecast_on_m4_hourly():
+    parts = [
+        pd.read_csv(public_data(f"m4_hourly/{n}.csv.gz"), index_col=0) for n in ("train", "test")
+    ]
+    backwards = {
+        ("y", id): pd.Series(row.dropna().to_numpy()[::-1])
+        for id, row in pd.concat(parts, axis=1).iterrows()
+    }
+    frame = pd.DataFrame(backwards)[::-1]
+    frame.index = pd.date_range("2020-01-01", periods=len(frame), freq="1h", tz="UTC")
+
+    @node(window=24)
+    def yesterday(x):
+        return pd.concat({f"y+{h}": x["y"].shift(-h % 24) for h in range(1, 49)}, axis=1)
+
+    forecast = {"output": "n0", "truth": "data"}
+    metrics = backtest(
+        chain(frame, yesterday()), SingleOrigin(48), forecast=forecast, check=False
+    ).metrics
+    assert (round(metrics["mase"], 3), round(100 * metrics["smape"], 3)) == (1.193, 13.912)
+    assert metrics["skill"] == pytest.approx(0)
+
+
 @pytest.mark.parametrize("is_truth_fitted", [False, True])
 @pytest.mark.parametrize("mode", ["batch", "simulate"])
 def test_a_forecast_is_scored_whichever_fold_its_truth_lies_in(mode, is_truth_fitted):
@@ -290,11 +314,15 @@ def test_a_change_of_unit_is_noted_and_the_option_forecast_mends_it():
         nodes.Model(Ridge(1e-6), [1, 2]),
         node(lambda x: np.expm1(x))(),
     )
-    with pytest.warns(DataFlowWarning, match="'n2' changes its unit, so the model's own output"):
+    with pytest.warns(DataFlowWarning, match="'n2' seems to change its unit .* the model's output"):
         assert backtest(dag, check=False).metrics["mae"] < 0.02
     with pytest.warns(DataFlowWarning, match="If 'n1' changes its unit"):
         kilo = backtest(chain(frame, nodes.Model(Ridge(), 1), nodes.Multiply(1000)))
     assert "is far off its truth" in str(kilo)
+    surprise = chain(frame, nodes.Model(Ridge(), 1))
+    surprise.add("surprise", node(lambda forecast, now: forecast - now)(), "n0", "data")
+    with pytest.warns(DataFlowWarning, match="'surprise' seems to change"):
+        assert backtest(surprise, check=False).metrics["mae"] < 2
     mended = backtest(dag, forecast={"output": "n2", "truth": "data"}, check=False)
     assert mended.metrics["mae"] < 2
     assert mended.forecasts()["name"].unique().tolist() == ["n2.x", "n1.x"]
