@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 _MAX_THREADS = 8
 
@@ -44,3 +47,52 @@ def run_in_threads(work: Callable[[int], None], items: Sequence[int]) -> None:
         finally:
             # After an error or an interrupt here, the other threads skip their remaining items.
             stopped.set()
+
+
+@contextmanager
+def single_threaded_libraries(blas: bool = True, openmp: bool = True) -> Iterator[None]:
+    """Keep BLAS, and scikit-learn's OpenMP, from starting threads of their own.
+
+    A fit then has the same bits on any number of cores. And on a busy machine, as when several
+    folds run at once, no thread spins while it waits for another.
+    """
+    with ExitStack() as stack:
+        if openmp:
+            # This limit holds for the calling thread alone.
+            stack.enter_context(_thread_pools().select(user_api="openmp").limit(limits=1))
+        if blas:
+            stack.enter_context(_one_blas_thread.hold())
+        yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    # The controller finds only the libraries that are loaded.
+    import sklearn  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """BLAS's limit holds for the whole process, so the last thread that needs it lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_thread_pools().select(user_api="blas").limit(limits=1))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.close()
+
+
+_one_blas_thread = _BlasLimit()

@@ -115,10 +115,15 @@ def plan_fit(plan: Plan, id: str, start: int | None, end: int | None) -> FitPlan
                 f"The interval to fit on holds no data. The data{known} has "
                 f"{grid.name_bars(extent)}."
             )
+    return FitPlan(step, span, input_spans(plan, step, span))
+
+
+def input_spans(plan: Plan, step: Step, span: Span) -> dict[str, Span]:
+    """Return the bars of each stream that a node reads for these bars of its output."""
     inputs: dict[str, Span] = {}
     for name, needed in zip(step.inputs, step.input_spans(span, plan.grids), strict=True):
         inputs[name] = inputs.get(name, EMPTY) | needed
-    return FitPlan(step, span, inputs)
+    return inputs
 
 
 @dataclass(frozen=True)

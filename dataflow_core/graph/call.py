@@ -9,7 +9,8 @@ from typing import Literal, TypeAlias
 
 import pandas as pd
 
-from dataflow_core.graph.data.block import Block
+from dataflow_core.errors import listing, plural
+from dataflow_core.graph.data.block import Block, Entity
 from dataflow_core.graph.data.frames import copy_on_write_frame
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.issues import Period
@@ -102,3 +103,23 @@ class ForecastField:
     horizon: int
     quantile: float | None = None
     period: Period | None = None
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """One way in which a node made do with less than it should have had.
+
+    Attributes:
+        action: What the node does instead, as in "repeats the last value".
+        entities: Those for which it does so. A stream without entities has None.
+    """
+
+    action: str
+    reason: str
+    entities: tuple[Entity | None, ...] = ()
+
+    def describe(self, node_id: str) -> str:
+        """Return it as a note."""
+        names = [entity for entity in self.entities if entity is not None]
+        whom = f" for {plural(len(names), 'entity')} ({listing(names)})" if names else ""
+        return f"{node_id!r} {self.action}{whom}: {self.reason}."

@@ -20,7 +20,7 @@ from typing import Any, ClassVar, TypeAlias
 import pandas as pd
 
 from dataflow_core.errors import DataFlowError, listing
-from dataflow_core.graph.call import Call, ForecastEffect, ForecastField, Ports
+from dataflow_core.graph.call import Call, Fallback, ForecastEffect, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities, all_entities
 from dataflow_core.graph.data.frames import from_frame
 from dataflow_core.kernels.formula import Series
@@ -208,6 +208,10 @@ class Node:
         """
         return field
 
+    def _fallbacks(self, call: Call) -> Iterable[Fallback]:
+        """Return each way in which the fitted node falls back on a simpler method for this call."""
+        return ()
+
     def _trace(self, inputs: Sequence[Traced], names: Sequence[str | None]) -> Traced | None:
         """Return the output's fields as formulas of the inputs' fields, or None if it has none.
 
@@ -259,6 +263,7 @@ class Builtin(Node):
     - `_changes_grid`, `_grid` and `_needs`, if an input is on another grid than its output;
     - `_entities`, if its entities are not the union of its inputs';
     - `_effect_on_forecasts` and `_output_field`, if a forecast is still one after it;
+    - `_fallbacks`, if a note must say where it makes do with a simpler method;
     - `_trace`, to let streams run it as a compiled formula.
     """
 
@@ -358,7 +363,21 @@ class Step:
     @property
     def target_stream(self) -> str:
         """The input that holds the target, if the node has one."""
-        return self.inputs[self.node._target_input]
+        return self.inputs[self.target_index]
+
+    @property
+    def target_index(self) -> int:
+        """The position of that input."""
+        return self.node._target_input % len(self.inputs)
+
+    @property
+    def can_fall_back(self) -> bool:
+        """Whether the node reports where it falls back on a simpler method."""
+        return self.is_builtin and type(self.node)._fallbacks is not Node._fallbacks
+
+    def fallbacks(self, call: Call) -> Iterable[Fallback]:
+        """Return each way in which the node falls back for this call."""
+        return self.node._fallbacks(call)
 
     def ports(self) -> Ports:
         """Return the inputs that the node takes."""

@@ -74,8 +74,8 @@ def with_features_as_known(step: Step, call: Call, as_known: Mapping[str, Block]
     latest = call.inputs[0]
     features = as_known[step.inputs[0]].over(latest.span).for_entities(latest.entities)
     # A target is the truth, so it is taken as last known, even from among the features.
-    targets = call.inputs[1:] or ((latest,) if step.has_target else ())
-    return replace(call, inputs=(features, *targets))
+    truth = (latest,) if step.has_target and step.target_index == 0 else ()
+    return replace(call, inputs=(features, *call.inputs[1:], *truth))
 
 
 def _require_unchanged(step: Step, learned: Mapping[str, str], steps: Sequence[Step]) -> None:

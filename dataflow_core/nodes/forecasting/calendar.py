@@ -13,10 +13,13 @@ from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.issues import days_of_bars, weekdays
 from dataflow_core.timeline.moments import DAY, HOUR, Ints, local_days, time_index
 from dataflow_core.timeline.span import Span
+from dataflow_core.timeline.wall_clock import latest_wall_time
 
 # A fit keeps the holidays of this many years around its data, so that its forecasts never change
 # with the version of the `holidays` package.
 _YEARS_KEPT = 30
+# Each feature asks whether the day that lies so many later is a holiday.
+_HOLIDAY_SHIFTS = {"holiday": 0, "holiday_eve": 1, "after_holiday": -1}
 
 
 def parse_places(holidays: object) -> list[tuple[str, str | None]]:
@@ -61,7 +64,6 @@ def list_holidays(places: Sequence[tuple[str, str | None]], grid: Grid, bars: Sp
 
     first, last = time_index(grid.labels(np.array([bars.start, bars.stop])), grid.tz).year
     years = range(first - _YEARS_KEPT, last + _YEARS_KEPT + 1)
-    # A bank holiday is listed with the day on which it is observed.
     dates = {
         date
         for country, part in places
@@ -70,26 +72,45 @@ def list_holidays(places: Sequence[tuple[str, str | None]], grid: Grid, bars: Sp
     return np.array(sorted(dates), "M8[D]").view(np.int64)
 
 
-def describe_bars(grid: Grid, span: Span, holidays: Ints | None) -> dict[str, Floats]:
-    """Return the calendar's features that tell this grid's bars apart, by bar."""
+def choose_features(grid: Grid, bars: int, has_holidays: bool) -> tuple[str, ...]:
+    """Return the features that tell a grid's bars apart, and that so many bars can teach.
+
+    A date that came only once or twice would stand for whatever else happened then.
+    """
+    days = _days_in_bar(grid)
+    years = bars * days / 365
+    is_useful = {
+        "hour": days < 0.9,
+        "weekday": days < 1.1,
+        "day": 0.9 < days < 1.1 and years >= 2,
+        "day_of_year": days < 300 and years >= 2.9,
+        **dict.fromkeys(_HOLIDAY_SHIFTS, has_holidays),
+    }
+    return tuple(name for name in is_useful if is_useful[name])
+
+
+def describe_bars(
+    grid: Grid, span: Span, names: Sequence[str], holidays: Ints | None
+) -> dict[str, Floats]:
+    """Return these features of each bar. A bar that is longer than a day counts its holidays."""
     bars = span.positions()
     days, begins = days_of_bars(grid, bars), grid.beginnings(bars)
     dates = days.view("M8[D]")
-    length = np.median(np.diff(grid.completions(np.arange(13))))
-    features = {}
-    if length < 0.9 * DAY:
-        features["hour"] = time_index(begins, grid.tz).tz_localize(None).asi8 % DAY / HOUR
-    if length < 1.1 * DAY:
-        features["weekday"] = weekdays(days)
-    if 0.9 * DAY < length < 1.1 * DAY:
-        features["day"] = (dates - dates.astype("M8[M]")).view(np.int64) + 1
-    if length < 300 * DAY:
-        features["day_of_year"] = (dates - dates.astype("M8[Y]")).view(np.int64) + 1
+    features = {
+        "hour": latest_wall_time(begins, grid.tz) % DAY / HOUR,
+        "weekday": weekdays(days),
+        "day": (dates - dates.astype("M8[M]")).view(np.int64) + 1,
+        "day_of_year": (dates - dates.astype("M8[Y]")).view(np.int64) + 1,
+    }
     if holidays is not None:
-        is_long = length > 1.1 * DAY
-        first = local_days(begins, grid.tz) if is_long else days
-        last = local_days(grid.completions(bars) - 1, grid.tz) if is_long else days
-        for name, shift in (("holiday", 0), ("holiday_eve", 1), ("after_holiday", -1)):
-            before, through = (np.searchsorted(holidays, d + shift) for d in (first, last + 1))
+        first = last = days
+        if _days_in_bar(grid) > 1.1:
+            first, last = (local_days(at, grid.tz) for at in (begins, grid.completions(bars) - 1))
+        for name, shift in _HOLIDAY_SHIFTS.items():
+            before, through = (np.searchsorted(holidays, day + shift) for day in (first, last + 1))
             features[name] = through - before
-    return {name: np.asarray(values, np.float64) for name, values in features.items()}
+    return {name: np.asarray(features[name], np.float64) for name in names}
+
+
+def _days_in_bar(grid: Grid) -> float:
+    return float(np.median(np.diff(grid.completions(np.arange(1, 14))))) / DAY

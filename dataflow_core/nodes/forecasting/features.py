@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,9 @@ from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.nodes.forecasting.panel import Covariate
 from dataflow_core.nodes.forecasting.windows import Windows
 from dataflow_core.timeline.moments import Ints
+
+# How many of the shortest seasons back, and of any longer one, the trees see a step's own phase.
+_SHORT_SEASONS, _LONG_SEASONS = 8, 2
 
 
 @dataclass
@@ -26,131 +30,144 @@ class Features:
         relative: Values of the target, which the trees get less the regression's forecast.
     """
 
-    baseline: Floats
     shared: list[Floats] = field(default_factory=list)
     by_step: list[Floats] = field(default_factory=list)
     table: dict[str, Array] = field(default_factory=dict)
     relative: dict[str, Floats] = field(default_factory=dict)
 
-    def rows(self, forecast: Floats, windows: Ints, steps: Ints) -> pd.DataFrame:
+    def add_column(self, name: str, array: Array) -> None:
+        """Add a user's field to the table, under a name that is free and that LightGBM accepts."""
+        name = re.sub(r"\W", "_", name)
+        while name == "linear" or name in self.table or name in self.relative:
+            name += "_"
+        self.table[name] = array
+
+    def rows(self, linear: Floats, windows: Ints, steps: Ints) -> pd.DataFrame:
         """Return the trees' input for these pairs of a window and a step's column."""
 
         def pick(array: Array) -> Any:
             picked = array[windows, steps if array.shape[1] > 1 else 0]
             return values.to_pandas(picked) if picked.dtype == object else picked
 
-        linear = pick(forecast)
-        columns = {"linear": linear} | {name: pick(array) for name, array in self.table.items()}
-        columns |= {name: pick(array) - linear for name, array in self.relative.items()}
+        columns = {"linear": pick(linear)}
+        columns |= {name: pick(array) for name, array in self.table.items()}
+        columns |= {name: pick(array) - columns["linear"] for name, array in self.relative.items()}
         return pd.DataFrame(columns, copy=False)
 
 
 def build_features(windows: Windows) -> Features:
     """Return all features of these windows."""
-    features = Features(windows.baseline)
+    features = Features()
     shape = len(windows), len(windows.layout.steps)
     features.table["step"] = np.broadcast_to(np.array(windows.layout.steps, float), shape)
-    _add_target(features, windows)
+    _add_recent_values(features, windows)
+    _add_seasons(features, windows)
     _add_calendar(features, windows)
-    for number, covariate in enumerate(windows.panel.columns.covariates):
-        _add_covariate(features, windows, covariate, f"x{number}")
-    if (static := windows.panel.static) is not None:
-        for number, name in enumerate(static):
-            column = values.from_pandas(static[name], name)
-            features.table[f"static{number}"] = column[windows.rows, np.newaxis]
+    for covariate in windows.panel.columns.covariates:
+        _add_covariate(features, windows, covariate)
+    for name, column in windows.panel.static.items():
+        features.add_column(name, column[windows.rows, np.newaxis])
     return features
 
 
-def _add_target(features: Features, windows: Windows) -> None:
+def _mean(array: Floats) -> Floats:
     from dataflow_core.kernels import seasonal
 
-    layout, filled = windows.layout, windows.filled
-    scaled = windows.scale(filled)
+    return seasonal.mean(array)[:, np.newaxis]
+
+
+def _add_recent_values(features: Features, windows: Windows) -> None:
+    layout, scaled = windows.layout, windows.scaled
+    last_season = scaled[:, -layout.season :]
     features.shared.append(scaled[:, -np.array(layout.lags)])
     features.by_step.append(windows.baseline)
-    features.relative["theta"] = windows.baseline
-    for lag in layout.lags[:3]:
-        features.table[f"lag{lag}"] = scaled[:, -lag, np.newaxis]
+    features.relative |= {"theta": windows.baseline, "last": scaled[:, -1:]}
+    features.table |= {f"lag{lag}": scaled[:, [-lag]] for lag in layout.lags[:3]}
+    features.table |= {
+        "change": scaled[:, -1:] - scaled[:, [-1 - layout.season]],
+        "highest": last_season.max(axis=1, keepdims=True),
+        "lowest": last_season.min(axis=1, keepdims=True),
+        "level": _mean(scaled[:, -layout.recent :]),
+        "noise": windows.noise,
+        "last_noise": _mean(windows.changes[:, -layout.season :]),
+        # Where 0 lies tells the level, which the scaling has taken away.
+        "zero": windows.scale(np.zeros((len(windows), 1))),
+    }
+
+
+def _add_seasons(features: Features, windows: Windows) -> None:
+    """Add the values that each step's own phase had in earlier seasons."""
+    layout, scaled = windows.layout, windows.scaled
     has_all_lags = len(layout.lags) == layout.recent
     for season in layout.seasons:
-        count = 8 if season == layout.season else 2
-        for back, offsets in enumerate(layout.seasonal_offsets(season, count, layout.window)):
-            features.relative[f"season{season}_{back + 1}"] = then = scaled[:, offsets - 1]
-            is_far = offsets.min() <= -layout.recent
-            if is_far or not has_all_lags:
+        count = _SHORT_SEASONS if season == layout.season else _LONG_SEASONS
+        offsets = layout.seasonal_offsets(season, count, layout.window)
+        earlier = [scaled[:, one - 1] for one in offsets]
+        for back, (one, then) in enumerate(zip(offsets, earlier, strict=True), 1):
+            features.relative[f"season{season}_{back}"] = then
+            if one.min() <= -layout.recent or not has_all_lags:
                 features.by_step.append(then)
+        if len(earlier) > 2:
+            features.relative["median"] = median = np.median(earlier[:7], axis=0)
+            features.by_step.append(median)
         if layout.recent < season <= layout.window - layout.season:
-            # How the level moved a year ago, from the origin to each step.
-            level = seasonal.mean(scaled[:, -season - layout.season : -season])[:, np.newaxis]
-            offsets = layout.seasonal_offsets(season, 1, layout.window)[0]
-            near = np.clip(offsets - 1 + np.arange(-3, 4)[:, np.newaxis], -layout.window, -1)
-            around = sum(scaled[:, columns] for columns in near) / len(near)
-            features.by_step += [around - level]
-            features.shared += [level]
-            features.table["year_change"] = around - level
-    s = layout.season
-    if layout.recent >= 2 * s > 2:
-        changes = abs(scaled[:, -layout.recent + s :] - scaled[:, -layout.recent : -s])
-        features.table["noise"] = seasonal.mean(changes)[:, np.newaxis]
-        features.table["recent_noise"] = seasonal.mean(changes[:, -s:])[:, np.newaxis]
-        features.table["change"] = (scaled[:, -1] - scaled[:, -1 - s])[:, np.newaxis]
-    features.table["level"] = seasonal.mean(scaled[:, -layout.recent :])[:, np.newaxis]
-    features.table["zero"] = windows.scale(np.zeros((len(windows), 1)))
+            # How the level moved a year ago, from the origin to the week around each step.
+            level = _mean(scaled[:, -season - layout.season : -season])
+            week = np.arange(layout.season)[:, np.newaxis] - layout.season // 2
+            around = [scaled[:, bars] for bars in np.minimum(offsets[0] - 1 + week, -1)]
+            features.table[f"change{season}"] = change = sum(around) / len(around) - level
+            features.by_step.append(change)
+            features.shared.append(level)
 
 
 def _add_calendar(features: Features, windows: Windows) -> None:
     layout, calendar = windows.layout, windows.panel.calendar
     origins = windows.origins[:, np.newaxis]
     targets = origins + np.array(layout.steps)
-    for name, by_bar in calendar.items():
-        features.table[name] = by_bar[targets]
-        if "holiday" in name:
-            features.by_step.append(by_bar[targets])
+    features.table |= {name: by_bar[targets] for name, by_bar in calendar.items()}
     if "weekday" in calendar:
         features.shared.append((calendar["weekday"][origins] == np.arange(7)) * 1.0)
-    if "holiday" in calendar:
-        # A holiday a season ago makes that bar a poor guide.
-        holiday = calendar["holiday"]
-        features.table["holiday_now"] = holiday[origins]
-        features.shared.append(holiday[origins])
-        if "weekday" in calendar:
-            features.by_step.append(holiday[targets] * (calendar["weekday"][targets] < 5))
-        for season in layout.seasons:
-            for back, offsets in enumerate(layout.seasonal_offsets(season, 1, layout.window)):
-                features.by_step.append(then := holiday[origins + offsets])
-                features.table[f"holiday{season}_{back + 1}"] = then
+    if "holiday" not in calendar:
+        return
+    holiday = calendar["holiday"]
+    features.by_step += [features.table[name] for name in calendar if "holiday" in name]
+    if "weekday" in calendar:
+        features.by_step.append(holiday[targets] * (calendar["weekday"][targets] < 5))
+    # A holiday at the origin, or a season ago, makes that bar a poor guide.
+    features.table["holiday_now"] = holiday[origins]
+    features.shared.append(holiday[origins])
+    for season in layout.seasons:
+        for offsets in layout.seasonal_offsets(season, 1, layout.window):
+            features.table[f"holiday{season}"] = holiday[origins + offsets]
+            features.by_step.append(features.table[f"holiday{season}"])
 
 
-def _add_covariate(features: Features, windows: Windows, covariate: Covariate, name: str) -> None:
+def _add_covariate(features: Features, windows: Windows, covariate: Covariate) -> None:
+    """Add a field's value at each target time, or else at the origin, and how it has changed."""
     from dataflow_core.kernels import seasonal
 
-    layout, known = windows.layout, windows.known(covariate)
-    origin, steps = layout.recent - 1, np.array(layout.steps)
+    layout, known, name = windows.layout, windows.known(covariate), covariate.name
+    origin = layout.recent - 1
+    bars = origin + np.array(layout.steps if covariate.reach else [0])
     if covariate.is_text:
-        features.table[name] = known[:, origin + steps if covariate.reach else [origin]]
+        features.add_column(name, known[:, bars])
         return
     seasonal.fill_gaps(known, layout.season, 0.0)
-    known = known / windows.panel.spreads(covariate)[windows.rows, np.newaxis]
-    usual = seasonal.mean(known[:, origin + 1 - layout.season : origin + 1])[:, np.newaxis]
-    level = np.nan_to_num(known)
-    x = np.nan_to_num(known - usual)
-    x = seasonal.asinh(x)
-    longer = seasonal.mean(x[:, : origin + 1])[:, np.newaxis]
-    features.shared += [x[:, origin - 1 : origin + 1], longer]
+    known /= windows.panel.spreads[covariate.name, bool(covariate.reach)][windows.rows, np.newaxis]
+    features.add_column(name, known[:, bars])
+    # Like the target, it is measured from the mean of its last season.
+    last_season = known[:, origin + 1 - layout.season : origin + 1]
+    x = seasonal.asinh(np.nan_to_num(known - _mean(last_season)))
+    now = x[:, bars]
+    features.add_column(f"{name}_change", now)
+    features.shared += [x[:, origin - 1 : origin + 1], _mean(x[:, : origin + 1])]
     if covariate.reach:
-        now = x[:, origin + steps]
-        features.by_step += [now, x[:, origin + steps - 1]]
-        features.by_step += [abs(now)]
-        features.table[name] = now
-        features.table[f"{name}_level"] = level[:, origin + steps]
-        ahead = seasonal.mean(x[:, origin + 1 :])[:, np.newaxis]
-        features.shared.append(ahead)
-        features.table[f"{name}_mean"] = ahead
+        features.by_step += [now, abs(now), x[:, bars - 1]]
+        features.shared.append(_mean(x[:, origin + 1 :]))
+        features.add_column(f"{name}_mean_change", features.shared[-1])
     else:
-        now = x[:, origin, np.newaxis]
-        features.table[name] = now
-        features.table[f"{name}_level"] = level[:, origin, np.newaxis]
+        features.shared.append(x[:, max(origin - 12, 0) : origin - 1])
     for season in layout.seasons:
         for offsets in layout.seasonal_offsets(season, 1, layout.recent):
             features.by_step.append(then := x[:, origin + offsets])
-            features.table[f"{name}_change{season}"] = now - then
+            features.add_column(f"{name}_change{season}", now - then)

@@ -103,7 +103,7 @@ def plan_layout(request: Request, grid: Grid) -> Layout:
         lags = _default_lags(recent, seasons)
     else:
         lags = request.lags
-        recent = window = max(lags[-1], seasons[0] if seasons else 1, 2)
+        recent = window = max(lags[-1], 2 * seasons[0] if seasons else 4)
     return Layout(steps, seasons, lags, recent, window, request.transforms)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,14 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.nodes.cross_section import entity_order
-from dataflow_core.nodes.forecasting.calendar import describe_bars
+from dataflow_core.nodes.forecasting.calendar import choose_features, describe_bars
+from dataflow_core.nodes.forecasting.layout import Layout
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
 _STEP_FIELD = re.compile(r"(?P<name>.*)\+(?P<step>[1-9]\d*)", re.DOTALL)
 # A spread is measured on about this many values of each entity.
-_VALUES_SAMPLED = 2_000
+_VALUES_SAMPLED = 500
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,41 @@ class Covariate:
 
 @dataclass(frozen=True)
 class Columns:
-    """The fields that a fit used, and what it keeps so as to read them the same way later."""
+    """The fields that a fit used, and what it keeps so as to read them the same way later.
+
+    Attributes:
+        mean: With `spread`, it standardises the target where no transform does so by window.
+        calendar: The calendar's features that the fit had enough data for.
+    """
 
     target: str
+    mean: float
+    spread: float
     covariates: tuple[Covariate, ...]
+    calendar: tuple[str, ...]
     holidays: Ints | None
     static: pd.DataFrame | None
+
+    @classmethod
+    def find(
+        cls,
+        call: Call,
+        layout: Layout,
+        target: str | None,
+        holidays: Ints | None,
+        static: pd.DataFrame | None,
+    ) -> Columns:
+        """Return the columns of a fit's inputs. `target` is needless if there is only one."""
+        y = call.inputs[0]
+        if target is None and len(y.fields) > 1:
+            raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
+        target = target or next(iter(y.fields))
+        sample = _sample(y.with_fields({target: _read_target(y, target, layout)}), target).stack()
+        sample = np.log1p(sample) if "log" in layout.transforms else sample
+        mean, spread = np.nan_to_num([sample.mean(), sample.std()]).tolist()
+        covariates = tuple(_find_covariates(call, layout.steps[-1]))
+        calendar = choose_features(y.grid, len(y.span) - layout.window, holidays is not None)
+        return cls(target, mean, spread or 1.0, covariates, calendar, holidays, static)
 
 
 @dataclass(frozen=True)
@@ -61,34 +91,39 @@ class Panel:
             that some bars were not known in time.
         inputs: The blocks of `past=` and `ahead=`, by those names.
         calendar: Each feature by bar. It goes on after the target, to the last step.
-        static: A row for each entity, which is empty if the table lacks it.
+        static: Each attribute by entity. It is missing for one that the table lacks.
+        spreads: Each covariate's spread by entity. The key is its name, and whether it is ahead.
     """
 
     columns: Columns
     entities: Entities
-    span: Span
     target: Floats
     last: Floats
     inputs: Mapping[str, Block]
     calendar: Mapping[str, Floats]
-    static: pd.DataFrame | None
+    static: Mapping[str, Array]
+    spreads: Mapping[tuple[str, bool], Floats]
 
     @classmethod
-    def of(cls, call: Call, columns: Columns, last_step: int) -> Panel:
+    def of(cls, call: Call, columns: Columns, layout: Layout) -> Panel:
         """Lay out a call's inputs, or raise if they lack a field of the fit."""
         y, inputs = call.inputs[0], _named_inputs(call)
         _require_fitted_fields(columns, inputs)
-        # A fit on bars as they were known gets the target once more, as it is known now.
-        truth = call.inputs[-1] if len(call.inputs) > len(call.input_names) else y
-        target = _finite(truth.floats(columns.target))
-        last = target if truth is y else _finite(y.floats(columns.target))
-        calendar = describe_bars(
-            y.grid, Span(y.span.start, y.span.stop + last_step), columns.holidays
-        )
-        static = columns.static
-        if static is not None:
-            static = static.reindex([str(entity) for entity in y.entities or [None]])
-        return cls(columns, y.entities, y.span, target, last, inputs, calendar, static)
+        target = last = _read_target(y, columns.target, layout)
+        if len(call.inputs) > len(call.input_names):
+            # A fit on bars as they were known gets the target once more, as it is known now.
+            target = _read_target(call.inputs[-1], columns.target, layout)
+        bars = Span(y.span.start, y.span.stop + layout.steps[-1])
+        calendar = describe_bars(y.grid, bars, columns.calendar, columns.holidays)
+        names, static = [str(entity) for entity in y.entities or [None]], {}
+        if columns.static is not None:
+            table = columns.static.reindex(names)
+            static = {name: values.from_pandas(table[name], name) for name in table}
+        spreads = {
+            (c.name, bool(c.reach)): np.array([(c.spreads or {}).get(n, c.spread) for n in names])
+            for c in columns.covariates
+        }
+        return cls(columns, y.entities, target, last, inputs, calendar, static, spreads)
 
     def field(self, covariate: Covariate, step: int) -> Array:
         """Return a covariate's values so many bars after each bar, as known at that bar."""
@@ -96,33 +131,25 @@ class Panel:
             return self.inputs["past"].fields[covariate.name]
         return self.inputs["ahead"].fields[f"{covariate.name}+{step}"]
 
-    def spreads(self, covariate: Covariate) -> Floats:
-        """Return the number by which a covariate is divided, for each entity."""
-        own = covariate.spreads or {}
-        return np.array([own.get(str(e), covariate.spread) for e in self.entities or [None]])
+
+def _read_target(y: Block, name: str, layout: Layout) -> Floats:
+    target = _finite(y.floats(name))
+    if "log" in layout.transforms and (target < 0).any():
+        raise DataFlowError(
+            f"transform='log' needs a target of 0 or more, but {name!r} has "
+            f"{np.nanmin(target):g}. Leave the transform out, or clip the target."
+        )
+    return target
 
 
-def find_target(y: Block, target: str | None) -> str:
-    """Return the name of the field to forecast: `target`, or else the input's only field."""
-    if target is None and len(y.fields) > 1:
-        raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
-    return target or next(iter(y.fields))
-
-
-def find_covariates(call: Call, last_step: int, bars: Span) -> tuple[Covariate, ...]:
-    """Return the fields of `past=` and `ahead=`, with their spreads on these bars."""
-    inputs = _named_inputs(call)
-    found = []
-    for port, block in inputs.items():
+def _find_covariates(call: Call, last_step: int) -> Iterator[Covariate]:
+    for port, block in _named_inputs(call).items():
         for name, reach in _reaches(port, block).items():
             field = f"{name}+1" if reach else name
-            column = block.select([field]).over(bars & block.span)
-            if column.fields[field].dtype == object:
-                found.append(Covariate(name, min(reach, last_step), is_text=True))
+            if block.fields[field].dtype == object:
+                yield Covariate(name, min(reach, last_step), is_text=True)
             else:
-                spreads = _measure_spreads(column, field)
-                found.append(Covariate(name, min(reach, last_step), False, *spreads))
-    return tuple(found)
+                yield Covariate(name, min(reach, last_step), False, *_measure_spreads(block, field))
 
 
 def _named_inputs(call: Call) -> dict[str, Block]:
@@ -182,21 +209,28 @@ def _require_fitted_fields(columns: Columns, inputs: Mapping[str, Block]) -> Non
             )
 
 
-def _measure_spreads(block: Block, field: str) -> tuple[float, dict[str, float] | None]:
-    """Return `Covariate.spread` and `Covariate.spreads`."""
+def _sample(block: Block, field: str) -> pd.DataFrame:
+    """Return some of a field's bars, with a column for each entity in sorted order."""
     # An odd stride does not keep to one hour of the day.
     stride = len(block.span) // _VALUES_SAMPLED * 2 + 1
     order = entity_order(block) if block.entities else np.zeros(1, np.intp)
-    sample = pd.DataFrame(_finite(values.as_floats(block.fields[field][order, ::stride])).T)
+    sample = _finite(values.as_floats(block.fields[field][order, ::stride]))
+    return pd.DataFrame(sample.T, columns=[str((block.entities or [None])[row]) for row in order])
+
+
+def _measure_spreads(block: Block, field: str) -> tuple[float, dict[str, float] | None]:
+    """Return `Covariate.spread` and `Covariate.spreads`."""
+    sample = _sample(block, field)
     sizes, spreads = sample.abs().mean(), sample.std().fillna(0)
-    if not (spreads > 0).any():
+    # The deviation of equal values can be rounding instead of 0.
+    varies = spreads > 1e-9 * sizes
+    if not varies.any():
         return float(sizes.max()) if sizes.max() > 0 else 1.0, None
-    spread = float(spreads[spreads > 0].median())
-    is_flag = pd.Series(sample.to_numpy().ravel()[:100_000]).nunique() <= 12
-    if is_flag or block.entities is None or sizes.quantile(0.9) <= 3 * sizes.quantile(0.1):
+    spread = float(spreads[varies].median())
+    is_flag = (sample.iloc[:, :100].nunique() <= 2).all()
+    if is_flag or sizes.quantile(0.9) <= 3 * sizes.quantile(0.1):
         return spread, None
-    own = np.maximum(spreads, 0.01 * sizes)
-    return spread, {str(block.entities[r]): s for r, s in zip(order, own, strict=True) if s > 0}
+    return spread, np.maximum(spreads, 0.01 * sizes)[sizes > 0].to_dict()
 
 
 def _finite(x: Floats) -> Floats:

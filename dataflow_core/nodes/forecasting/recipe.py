@@ -1,54 +1,98 @@
-"""The models of a `Forecaster`: a regression from the window, and trees on its errors."""
+"""The models of a `Forecaster`, and how they are fitted.
+
+A forecast is the Theta method's, plus a regression's on its error, plus the trees' on what is left.
+A trial (`trial.py`) decides how much each addition counts, and its errors calibrate the quantiles.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dataflow_core.graph.data.values import Floats
+from dataflow_core.nodes.forecasting import intervals
+from dataflow_core.nodes.forecasting.correction import Correction, fit_correction, quantile_argument
 from dataflow_core.nodes.forecasting.features import build_features
-from dataflow_core.nodes.forecasting.regression import Regression, fit_regression
+from dataflow_core.nodes.forecasting.regression import Regression
+from dataflow_core.nodes.forecasting.sampling import TrainingSet
+from dataflow_core.nodes.forecasting.trial import Samples, run_trial
 from dataflow_core.nodes.forecasting.windows import Windows
-from dataflow_core.nodes.models import estimators, fitting
+
+_ROUNDS, _ROWS = 10, 160_000
+# On the scale of asinh, this is ten times a window's spread.
+_LEAST_LIMIT = 3.0
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The fitted models."""
+    """The fitted models of one group of entities. Without a regression, it is the Theta method.
 
-    regression: Regression
-    trees: Any
+    Attributes:
+        share: How much of the correction is added.
+        limits: The range of a scaled forecast, so that a wild input cannot make a wilder one.
+        offsets: Each quantile's distance from the forecast at each step, in `error_unit`.
+    """
 
-    def predict(self, windows: Windows) -> Floats:
-        """Return each window's scaled forecast for each step."""
-        features = build_features(windows)
-        linear = features.baseline + self.regression.predict(
-            np.hstack(features.shared), features.by_step
+    regression: Regression | None = None
+    correction: Correction | None = None
+    share: float = 1.0
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    offsets: tuple[tuple[float, Floats], ...] = ()
+
+    def predict(self, windows: Windows, estimator: Any = None) -> dict[float | None, Floats]:
+        """Return the scaled forecasts as (windows, steps) by quantile, and the point's at None.
+
+        `estimator` is the one that the fit was given.
+        """
+        forecasts: dict[float | None, Floats] = {None: windows.baseline}
+        if self.regression:
+            features = build_features(windows)
+            forecasts[None] = linear = windows.baseline + self.regression.predict(features)
+            if self.correction:
+                for key, change in self.correction.predict(features, linear, estimator).items():
+                    forecasts[key] = linear + self.share * change
+        forecasts = {key: np.clip(array, *self.limits) for key, array in forecasts.items()}
+        if self.offsets:
+            unit = intervals.error_unit(windows)
+            forecasts |= {q: forecasts[None] + offsets * unit for q, offsets in self.offsets}
+        return forecasts
+
+    def calibrate(
+        self, windows: Windows, stop: int, quantiles: Sequence[float], estimator: Any = None
+    ) -> tuple[tuple[float, Floats], ...]:
+        """Return the `offsets` that its errors give on these windows, which it has not seen."""
+        if not quantiles:
+            return ()
+        errors = np.empty((len(windows), len(windows.layout.steps)))
+        for part in windows.batches():
+            batch = windows.take(part)
+            missed = batch.outcomes(stop) - self.predict(batch, estimator)[None]
+            errors[part] = missed / intervals.error_unit(batch)
+        offsets = intervals.calibrate(errors, windows.layout.steps, quantiles)
+        return tuple(zip(quantiles, offsets, strict=True))
+
+
+def fit_recipe(data: TrainingSet, estimator: Any, quantiles: Sequence[float]) -> Recipe:
+    """Fit the models, with the user's estimator or, if that is None, the default trees."""
+    own_quantiles = quantiles if quantile_argument(estimator) else ()
+    calibrated = () if own_quantiles else quantiles
+    trial = run_trial(data, estimator, needs_errors=bool(calibrated))
+    tried = Recipe(trial.regression, trial.correction, trial.correction_share)
+    offsets = tried.calibrate(data.calibration, data.stop, calibrated, estimator)
+
+    samples = Samples.of(data.windows, data.stop)
+    regression = samples.problem().solve(trial.penalty, _ROUNDS).shrunk(trial.regression_share)
+    correction = None
+    if estimator is not None or trial.correction:
+        linear = samples.linear(regression)
+        correction = fit_correction(
+            samples.features, linear, samples.outcomes, estimator, _ROWS, own_quantiles
         )
-        rows, steps = np.indices(linear.shape).reshape(2, -1)
-        table = features.rows(linear, rows, steps).select_dtypes("number").fillna(0)
-        return np.asarray(linear + estimators.predict(self.trees, table).reshape(linear.shape))
-
-
-def fit_recipe(windows: Windows, stop: int, estimator: Any) -> Recipe:
-    """Fit the models on these windows, with what happened before the column `stop`."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
-    from threadpoolctl import threadpool_limits
-
-    random = np.random.default_rng(0)
-    windows = windows.take(np.sort(random.permutation(len(windows))[:20_000]))
-    features, outcomes = build_features(windows), windows.outcomes(stop)
-    shared = np.hstack(features.shared)
-    with threadpool_limits(1):
-        regression = fit_regression(shared, features.by_step, outcomes - features.baseline, 30.0)
-        linear = features.baseline + regression.predict(shared, features.by_step)
-        rows, steps = np.nonzero(~np.isnan(outcomes))
-        chosen = np.sort(random.permutation(len(rows))[:50_000])
-        rows, steps = rows[chosen], steps[chosen]
-        default = HistGradientBoostingRegressor(max_iter=30, early_stopping=False)
-        trees = fitting.seeded_clone(default if estimator is None else estimator)
-        table = features.rows(linear, rows, steps).select_dtypes("number").fillna(0)
-        trees.fit(table, (outcomes - linear)[rows, steps])
-    return Recipe(regression, trees)
+    limits = -np.inf, np.inf
+    if "scale" in data.windows.layout.transforms:
+        widest = max(float(np.nanmax(abs(samples.outcomes))), _LEAST_LIMIT) + 1
+        limits = -widest, widest
+    return Recipe(regression, correction, trial.correction_share, limits, offsets)

@@ -1,14 +1,18 @@
-"""The window of bars behind each forecast, without gaps and on a scale of its own."""
+"""The window of bars behind each forecast, without gaps and on a scale of its own.
+
+Scaling each window by itself lets one model serve entities of any size, and levels that it has
+never seen.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.nodes.forecasting.layout import Layout
@@ -17,6 +21,10 @@ from dataflow_core.timeline.moments import Ints
 
 # In a gap, the last change over a season fades by this factor with each bar.
 _FADING = 0.9
+# The least noise, so that a perfectly regular window does not outweigh all others.
+_LEAST_NOISE = 0.02
+# A batch's features hold about this many numbers.
+_NUMBERS_PER_BATCH = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -40,15 +48,21 @@ class Windows:
         """Return the windows that a mask, an array of indices or a slice selects."""
         return Windows(self.panel, self.layout, self.rows[which], self.origins[which])
 
-    def cut(self, array: Array, width: int, before: int = 0) -> Array:
-        """Return a copy of the `width` bars that end so many bars `before` each origin."""
-        firsts = self.origins - before - width + 1
-        return np.asarray(sliding_window_view(array, width, axis=1)[self.rows, firsts])
+    @property
+    def size(self) -> int:
+        """About how many numbers the features of one window hold."""
+        covariates, layout = len(self.panel.columns.covariates), self.layout
+        return 4 * layout.window + len(layout.steps) * (30 + 14 * covariates)
+
+    def batches(self) -> Iterator[slice]:
+        """Yield slices of the windows, each small enough to work on in the CPU's cache."""
+        count = max(_NUMBERS_PER_BATCH // self.size, 1)
+        return (slice(first, first + count) for first in range(0, len(self), count))
 
     @cached_property
     def raw(self) -> Floats:
         """The target as it is, with its gaps."""
-        raw = self.cut(self.panel.target, self.layout.window)
+        raw = self._cut(self.panel.target, self.layout.window)
         raw[:, -1] = self.panel.last[self.rows, self.origins]
         return raw
 
@@ -68,40 +82,23 @@ class Windows:
         return filled
 
     @cached_property
-    def centre(self) -> Floats:
-        """What is subtracted from each window: the mean of its last season, or its last value."""
-        from dataflow_core.kernels import seasonal
-
-        if "difference" in self.layout.transforms:
-            return self.filled[:, -1:]
-        if "scale" in self.layout.transforms:
-            return seasonal.mean(self.filled[:, -self.layout.season :])[:, np.newaxis]
-        return np.zeros((len(self), 1))
-
-    @cached_property
-    def spread(self) -> Floats:
-        """The mean distance of each window's recent values from their median. It may be 0."""
-        from dataflow_core.kernels import seasonal
-
-        recent = self.filled[:, -self.layout.recent :]
-        distances = abs(recent - np.median(recent, axis=1, keepdims=True))
-        return seasonal.mean(distances)[:, np.newaxis]
+    def scaled(self) -> Floats:
+        """The target without gaps, on each window's own scale."""
+        return self.scale(self.filled)
 
     def scale(self, amounts: Floats) -> Floats:
         """Return values like those of `filled` on each window's own scale."""
         from dataflow_core.kernels import seasonal
 
-        if "scale" not in self.layout.transforms:
-            return amounts - self.centre
-        return seasonal.asinh((amounts - self.centre) / np.where(self.spread > 0, self.spread, 1))
+        units = (amounts - self._centre) / self._unit
+        return seasonal.asinh(units) if "scale" in self.layout.transforms else units
 
     def unscale(self, scaled: Floats) -> Floats:
         """Return scaled values in the target's own unit."""
         from dataflow_core.kernels import seasonal
 
-        if "scale" in self.layout.transforms:
-            scaled = seasonal.sinh(scaled) * self.spread
-        amounts = scaled + self.centre
+        units = seasonal.sinh(scaled) if "scale" in self.layout.transforms else scaled
+        amounts = units * self._unit + self._centre
         return seasonal.expm1(amounts) if "log" in self.layout.transforms else amounts
 
     @cached_property
@@ -112,6 +109,22 @@ class Windows:
         steps = np.array(self.layout.steps)
         return self.scale(theta.forecast(self.filled, self.lengths, self.layout.season, steps))
 
+    @cached_property
+    def changes(self) -> Floats:
+        """The size of each recent bar's scaled change from a season before."""
+        recent, season = self.scaled[:, -self.layout.recent :], self.layout.season
+        return abs(recent[:, season:] - recent[:, :-season])
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The mean of `changes` since each window's first value, as a column."""
+        from dataflow_core.kernels import seasonal
+
+        # Before the first value, the filled seasons are all alike.
+        width = self.changes.shape[1]
+        real = np.clip(self.lengths - self.layout.season, 1, width)
+        return (seasonal.mean(self.changes) * width / real + _LEAST_NOISE)[:, np.newaxis]
+
     def outcomes(self, stop: int) -> Floats:
         """Return what happened at each step, scaled. It is NaN from the column `stop` on."""
         bars = self.origins[:, np.newaxis] + np.array(self.layout.steps)
@@ -121,9 +134,8 @@ class Windows:
     def known(self, covariate: Covariate) -> Array:
         """Return a covariate from `recent` bars back to the last step, as known at each origin."""
         recent, last_step = self.layout.recent, self.layout.steps[-1]
-        known = values.blank(
-            (len(self), recent + last_step), "text" if covariate.is_text else "float"
-        )
+        shape = len(self), recent + last_step
+        known = values.blank(shape, "text" if covariate.is_text else "float")
 
         def put(columns: int | slice, array: Array) -> None:
             if not covariate.is_text:
@@ -133,21 +145,40 @@ class Windows:
 
         if covariate.reach:
             # Its past too is what was known ahead, so a later correction cannot leak into a fit.
-            put(slice(1, recent), self.cut(self.panel.field(covariate, 1), recent - 1, before=1))
+            put(slice(1, recent), self._cut(self.panel.field(covariate, 1), recent - 1, before=1))
         else:
-            put(slice(recent), self.cut(self.panel.field(covariate, 0), recent))
+            put(slice(recent), self._cut(self.panel.field(covariate, 0), recent))
         for step in range(1, covariate.reach + 1):
             put(recent - 1 + step, self.panel.field(covariate, step)[self.rows, self.origins])
         return known if covariate.is_text else np.where(np.isinf(known), np.nan, known)
 
+    def _cut(self, array: Array, width: int, before: int = 0) -> Array:
+        """Return a copy of the `width` bars that end so many bars `before` each origin."""
+        firsts = self.origins - before - width + 1
+        return np.ascontiguousarray(sliding_window_view(array, width, axis=1)[self.rows, firsts])
+
+    @cached_property
+    def _centre(self) -> Floats | float:
+        from dataflow_core.kernels import seasonal
+
+        if "difference" in self.layout.transforms:
+            return self.filled[:, -1:]
+        if "scale" in self.layout.transforms:
+            return seasonal.mean(self.filled[:, -self.layout.season :])[:, np.newaxis]
+        return self.panel.columns.mean
+
+    @cached_property
+    def _unit(self) -> Floats | float:
+        """The mean distance of each window's recent values from their median."""
+        from dataflow_core.kernels import seasonal
+
+        if "scale" not in self.layout.transforms:
+            return self.panel.columns.spread
+        recent = self.filled[:, -self.layout.recent :]
+        spread = seasonal.mean(abs(recent - np.median(recent, axis=1, keepdims=True)))
+        return np.where(spread > 0, spread, 1.0)[:, np.newaxis]
+
     def _log(self, amounts: Floats) -> Floats:
         from dataflow_core.kernels import seasonal
 
-        if "log" not in self.layout.transforms:
-            return amounts
-        if (amounts < 0).any():
-            raise DataFlowError(
-                f"transform='log' needs a target of 0 or more, but {self.panel.columns.target!r} "
-                f"has {np.nanmin(amounts):g}. Leave the transform out, or clip the target."
-            )
-        return seasonal.log1p(amounts)
+        return seasonal.log1p(amounts) if "log" in self.layout.transforms else amounts
