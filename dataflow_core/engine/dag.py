@@ -16,6 +16,7 @@ from dataflow_core.engine.batch.run import run_batch
 from dataflow_core.engine.batch.simulation import with_delays
 from dataflow_core.engine.cache.node_cache import NodeCache, cache_table
 from dataflow_core.engine.cache.store import CacheStore
+from dataflow_core.engine.fallbacks import describe_fallbacks
 from dataflow_core.engine.parallel.executors import Executor
 from dataflow_core.engine.parallel.run import run_parallel
 from dataflow_core.engine.plan import Plan
@@ -43,7 +44,8 @@ class Result(dict[str, pd.DataFrame]):
     Attributes:
         known_at: After `simulate`, each row's knowledge time, as a Series by node id.
         cache: After a run with a cache, each node's hits and misses, and the reason for these.
-        notes: Sentences that count the source rows which are in no bar, and say why.
+        notes: Sentences that count the source rows which are in no bar, and that say where a
+            `Forecaster` fell back on a simpler method.
     """
 
     cache: pd.DataFrame | None = None
@@ -200,7 +202,7 @@ class Dag:
             chosen = Executor.named(executor, workers)
             blocks, lookups = run_parallel(plan, interval, as_tile(tile), chosen, store, progress)
         result = Result({name: result_frame(blocks.pop(name)) for name in list(blocks)})
-        result.notes = left_out.report(plan, *interval, tile=as_tile(tile))
+        result.notes = _notes(plan, interval, as_tile(tile))
         if store:
             store.trim()
             result.cache = cache_table(lookups)
@@ -233,7 +235,7 @@ class Dag:
         interval = plan.interval(start, end)
         blocks = run_batch(plan, *interval, as_tile(tile), progress, embargo_ns)
         result = Result({name: result_frame(block) for name, block in blocks.items()})
-        result.notes = left_out.report(plan, *interval, embargo_ns, as_tile(tile))
+        result.notes = _notes(plan, interval, as_tile(tile), embargo_ns)
         self._warn_if_in_sample(plan, blocks)
         known_at = {}
         for name, block in blocks.items():
@@ -329,6 +331,13 @@ def dag_of(graph: Graph) -> Dag:
     dag = Dag()
     dag._graph = graph  # noqa: SLF001
     return dag
+
+
+def _notes(
+    plan: Plan, interval: tuple[int | None, int | None], tile: Tile, embargo: int | None = None
+) -> list[str]:
+    wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
+    return left_out.report(plan, *interval, embargo, tile) + describe_fallbacks(plan, wanted, tile)
 
 
 def _first_and_last_label(grid: Grid, span: Span) -> tuple[int, int]:

@@ -21,34 +21,33 @@ from dataflow_core.timeline.span import Span
 
 
 def describe_fallbacks(
-    plan: Plan, wanted: Mapping[str, Span], embargo: int | None = None, tile: Tile | None = None
+    plan: Plan, wanted: Mapping[str, Span], tile: Tile | None = None
 ) -> list[str]:
     """Return the notes of the fitted nodes behind these bars, on their fit and on these bars."""
-    return describe_all(find_fallbacks(plan, wanted, embargo, tile))
+    return merge_fallbacks(find_fallbacks(plan, wanted, tile))
 
 
 def find_fallbacks(
-    plan: Plan, wanted: Mapping[str, Span], embargo: int | None = None, tile: Tile | None = None
+    plan: Plan, wanted: Mapping[str, Span], tile: Tile | None = None
 ) -> list[tuple[str, Fallback]]:
-    """Return each node's id with each way in which it falls back for these bars.
-
-    With an embargo, each bar of its inputs is as it was at its own decision time.
-    """
+    """Return each node's id with each way in which it falls back for these bars."""
     steps = [step for step in plan.steps if step.can_fall_back and step.is_fitted]
-    spans, found = plan.spans(wanted) if steps else {}, []
+    if not steps:
+        return []
+    spans, found = plan.spans(wanted), []
     plan, tile = replace(plan, cache=None), tile or Tile()
     for step in (step for step in steps if step.id in spans):
         name = step.streams[0]
         complete = spans[step.id] & Span(spans[step.id].start, plan.stops[name])
         for bars in time_tiles({name: complete}, plan.grids, tile.time) if complete else ():
-            inputs = compute_spans(plan, input_spans(plan, step, bars[name]), embargo)
+            inputs = compute_spans(plan, input_spans(plan, step, bars[name]))
             with blame_node(step.id):
                 call = build_call(plan, step, bars[name], inputs)
                 found += [(step.id, fallback) for fallback in step.fallbacks(call)]
     return found
 
 
-def describe_all(found: Iterable[tuple[str, Fallback]]) -> list[str]:
+def merge_fallbacks(found: Iterable[tuple[str, Fallback]]) -> list[str]:
     """Return one note for each node and kind of fallback, which names all its entities."""
     entities: dict[tuple[str, Fallback], dict[Entity | None, None]] = {}
     for id, fallback in found:

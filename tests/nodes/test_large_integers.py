@@ -208,7 +208,13 @@ def dag_on(built_in, frames=(X, Y)):
 def test_every_built_in_is_tried():
     tried = {type(one).__name__ for one in [*REFUSED, *(one for one, _ in ANSWERS)]}
     # A calendar reads no values, and the others have a test of their own.
-    assert set(nodes.__all__) - tried == {"Calendar", "Model", "OnlineModel", "Transform"}
+    assert set(nodes.__all__) - tried == {
+        "Calendar",
+        "Forecaster",
+        "Model",
+        "OnlineModel",
+        "Transform",
+    }
 
 
 @pytest.mark.parametrize(("built_in", "answer"), ANSWERS, ids=[repr(n) for n, _ in ANSWERS])
@@ -240,6 +246,7 @@ def test_small_integers_give_the_bits_that_the_same_floats_give(built_in):
 @pytest.mark.parametrize(
     "learner",
     [
+        nodes.Forecaster(1),
         nodes.Model(Ridge(), 1),
         nodes.OnlineModel(SGDRegressor(), 1, "2024-01-01", target="x"),
         nodes.Transform(StandardScaler()),

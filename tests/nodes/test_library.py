@@ -159,6 +159,8 @@ CASES = [
     (nodes.EwVolatility(0.3, 1e-4), lambda x: ewma(x**2) ** 0.5),
     (nodes.FactorResiduals(), residuals),
     (nodes.Fir([0.5, -2, 3]), lambda x: 0.5 * x - 2 * x.shift() + 3 * x.shift(2)),
+    # Its parts are compared with independent computations in forecasting/.
+    (nodes.Forecaster(2, target="p", quantiles=[0.2], lags=6, seasons=3, estimator=Ridge()), None),
     (nodes.ForwardFill(1), lambda x: x.ffill(limit=1)),
     (
         nodes.GaussianRank(),
@@ -210,7 +212,13 @@ CASES = [
     (nodes.Vwap("6h"), vwap),
     (nodes.ZScore(), by_field(lambda x: x.sub(x.mean(axis=1), axis=0).div(x.std(axis=1), axis=0))),
 ]
-each_case = pytest.mark.parametrize(("node", "expected"), CASES, ids=[repr(n) for n, _ in CASES])
+
+
+def cases(chosen):
+    return pytest.mark.parametrize(("node", "expected"), chosen, ids=[repr(n) for n, _ in chosen])
+
+
+each_case = cases(CASES)
 
 
 def fitted_dag(node, frames=(X, Y)):
@@ -229,7 +237,7 @@ def test_every_built_in_has_a_case_and_states_what_it_does_with_missing_values()
         assert any(word in getattr(nodes, name).__doc__ for word in ("NaN", "issing")), name
 
 
-@each_case
+@cases([case for case in CASES if case[1]])
 def test_it_agrees_with_an_independent_computation(node, expected):
     dag, frames = fitted_dag(node)
     actual, reference = next(iter(dag.predict().values())), expected(*frames)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.errors import DataFlowError, plural
-from dataflow_core.graph.data.block import Entity, sorted_entities
-from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting import fallbacks, intervals
-from dataflow_core.nodes.forecasting.fallbacks import Kind
-from dataflow_core.nodes.forecasting.layout import Layout
-from dataflow_core.nodes.forecasting.panel import Columns, Panel
-from dataflow_core.nodes.forecasting.recipe import Recipe, fit_recipe
-from dataflow_core.nodes.forecasting.sampling import draw_training_set
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.graph.data.block import Entity
+from dataflow_core.graph.data.values import Array, Floats, Mask
+from dataflow_core.nodes.forecasting.inputs.layout import Layout
+from dataflow_core.nodes.forecasting.inputs.panel import Columns, Panel
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
+from dataflow_core.nodes.forecasting.methods import fallbacks, intervals
+from dataflow_core.nodes.forecasting.methods.fallbacks import Kind
+from dataflow_core.nodes.forecasting.methods.recipe import Recipe, fit_recipe
+from dataflow_core.nodes.forecasting.methods.sampling import draw_training_set
 from dataflow_core.threads import run_in_threads, single_threaded_libraries
 from dataflow_core.timeline.moments import Ints
 
@@ -46,14 +46,14 @@ class Fitted:
     entities: tuple[Entity | None, ...]
     was_never_negative: bool
 
-    def classify(self, panel: Panel, origins: Ints) -> Ints:
+    def classify(self, panel: Panel, origins: Ints) -> Array:
         """Return the `Kind` of each entity's window at each origin."""
         return fallbacks.classify(panel.target, self.layout, origins, self.least_values)
 
     def forecast(
         self, panel: Panel, origins: Ints, estimator: Any, lower: float | str | None
     ) -> dict[float | None, Floats]:
-        """Return the forecasts as (steps, entities, origins) by quantile, and the point's at None."""
+        """Return (steps, entities, origins) for each quantile, and at None for the forecast."""
         kinds = self.classify(panel, origins)
         shape = len(self.layout.steps), *kinds.shape
         results = {key: np.full(shape, np.nan) for key in (None, *self.quantiles)}
@@ -79,15 +79,15 @@ class Fitted:
                 run(number)
         return results
 
-    def _cells_by_method(self, panel: Panel, kinds: Ints) -> list[tuple[Kind, Recipe, Ints, Ints]]:
+    def _cells_by_method(self, panel: Panel, kinds: Array) -> list[tuple[Kind, Recipe, Ints, Ints]]:
         """Return the rows and the columns of `kinds` that each method forecasts."""
-        groups = [
-            (kind, self.simple, *np.nonzero(kinds == kind))
-            for kind in (Kind.SHORT, Kind.CONSTANT, Kind.MOSTLY_ZERO)
-        ]
-        if None in self.recipes or not self.recipes:
-            recipe = self.recipes.get(None, self.simple)
-            return [*groups, (Kind.ORDINARY, recipe, *np.nonzero(kinds == Kind.ORDINARY))]
+        groups = []
+        for kind in (Kind.SHORT, Kind.CONSTANT, Kind.MOSTLY_ZERO):
+            rows, columns = np.nonzero(kinds == kind)
+            groups.append((kind, self.simple, rows, columns))
+        if None in self.recipes:
+            rows, columns = np.nonzero(kinds == Kind.ORDINARY)
+            return [*groups, (Kind.ORDINARY, self.recipes[None], rows, columns)]
         for row, entity in enumerate(panel.entities or [None]):
             columns = np.flatnonzero(kinds[row] == Kind.ORDINARY)
             recipe = self.recipes.get(entity, self.simple)
@@ -133,24 +133,19 @@ def fit_forecaster(
     least_values = _least_values(present, layout, origins)
     kinds = np.full(present.shape, Kind.EMPTY, np.int8)
     kinds[:, origins] = fallbacks.classify(panel.target, layout, origins, least_values)
-    row_of = {entity: row for row, entity in enumerate(panel.entities or [None])}
-    entities = [None] if panel.entities is None else sorted_entities(panel.entities)
-    entities = [entity for entity in entities if present[row_of[entity]].any()]
-    order = np.array([row_of[entity] for entity in entities])
-    groups = {None: order} if pooled else {e: np.array([row_of[e]]) for e in entities}
+    # In sorted order, so that the order of the input's columns changes nothing.
+    order = np.argsort([str(entity) for entity in panel.entities or [None]])
+    order = order[present[order].any(axis=1)]
+    entities = tuple((panel.entities or [None])[row] for row in order)
+    groups = {None: order} if pooled else dict(zip(entities, order[:, np.newaxis], strict=True))
     usable = (kinds == Kind.ORDINARY) & present
-    recipes = {}
+    recipes: dict[Entity | None, Recipe] = {}
     with single_threaded_libraries(openmp=estimator is None):
         for key, rows in groups.items():
             data = draw_training_set(panel, layout, rows, usable[rows], issues)
             if data.has_trial:
                 recipes[key] = fit_recipe(data, estimator, quantiles)
-    # The Theta method has learned nothing, so all its errors are out of sample.
-    cells = np.flatnonzero(((kinds <= Kind.SHORT) & present)[order])
-    numbers, columns = np.divmod(cells[:: len(cells) // _CALIBRATION_WINDOWS | 1], kinds.shape[1])
-    windows = Windows(panel, layout, order[numbers], columns)
-    windows = windows.take(windows.lengths > layout.season + 1)
-    simple = Recipe(offsets=Recipe().calibrate(windows, kinds.shape[1], quantiles))
+    simple = _calibrate_theta(panel, layout, order, (kinds <= Kind.SHORT) & present, quantiles)
     return Fitted(
         layout,
         panel.columns,
@@ -158,12 +153,24 @@ def fit_forecaster(
         recipes,
         simple,
         least_values,
-        tuple(entities),
+        entities,
         was_never_negative=not (panel.target < 0).any(),
     )
 
 
-def _least_values(present: Floats, layout: Layout, origins: Ints) -> int:
+def _calibrate_theta(
+    panel: Panel, layout: Layout, rows: Ints, usable: Mask, quantiles: Sequence[float]
+) -> Recipe:
+    """Return the Theta method with its quantiles. It learns nothing, so no error is in sample."""
+    cells, bars = np.flatnonzero(usable[rows]), panel.target.shape[1]
+    # An odd stride does not keep to one hour of the day.
+    numbers, origins = np.divmod(cells[:: len(cells) // _CALIBRATION_WINDOWS | 1], bars)
+    windows = Windows(panel, layout, rows[numbers], origins)
+    windows = windows.take(windows.lengths > layout.season + 1)
+    return Recipe(offsets=Recipe().calibrate(windows, bars, quantiles))
+
+
+def _least_values(present: Mask, layout: Layout, origins: Ints) -> int:
     """Return how many values a window needs: the usual number, or fewer if most have fewer."""
     counts = fallbacks.count_in_windows(present, origins, layout.window)[present[:, origins]]
     return int(min(fallbacks.usual_least_values(layout), max(np.median(counts), layout.season + 2)))

@@ -16,13 +16,14 @@ from dataflow_core.graph.call import Call, Fallback, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.node import Builtin, Dependencies
-from dataflow_core.nodes.forecasting import calendar, notes
-from dataflow_core.nodes.forecasting.correction import require_regressor
+from dataflow_core.nodes.forecasting import notes
 from dataflow_core.nodes.forecasting.fitted import Fitted, fit_forecaster
-from dataflow_core.nodes.forecasting.intervals import parse_quantiles
-from dataflow_core.nodes.forecasting.layout import Request, plan_layout
-from dataflow_core.nodes.forecasting.panel import Columns, Panel
-from dataflow_core.nodes.forecasting.static import parse_static, read_static
+from dataflow_core.nodes.forecasting.inputs import calendar
+from dataflow_core.nodes.forecasting.inputs.layout import Request, plan_layout
+from dataflow_core.nodes.forecasting.inputs.panel import Columns, Panel
+from dataflow_core.nodes.forecasting.inputs.static import parse_static, read_static
+from dataflow_core.nodes.forecasting.methods.correction import require_regressor
+from dataflow_core.nodes.forecasting.methods.intervals import parse_quantiles
 from dataflow_core.timeline import issues
 from dataflow_core.timeline.grid import Grid, OwnGrid
 from dataflow_core.timeline.moments import Ints

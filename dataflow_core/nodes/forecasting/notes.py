@@ -10,9 +10,9 @@ from dataflow_core.errors import plural
 from dataflow_core.graph.call import Fallback
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Mask
-from dataflow_core.nodes.forecasting.fallbacks import Kind
 from dataflow_core.nodes.forecasting.fitted import Fitted
-from dataflow_core.nodes.forecasting.panel import Panel
+from dataflow_core.nodes.forecasting.inputs.panel import Panel
+from dataflow_core.nodes.forecasting.methods.fallbacks import Kind
 from dataflow_core.timeline.moments import Ints
 
 
@@ -53,7 +53,9 @@ def find_fallbacks(
     recent, least = plural(fitted.layout.recent, "bar"), plural(fitted.least_values, "value")
     yield from where(kinds == Kind.EMPTY, "has no forecast", f"the last {recent} have no value")
     yield from where(
-        kinds == Kind.SHORT, "falls back on the Theta method", f"the history is short, under {least}"
+        kinds == Kind.SHORT,
+        "falls back on the Theta method",
+        f"the series is short, under {least}",
     )
     yield from where(kinds == Kind.CONSTANT, "repeats the last value", "the series is constant")
     yield from where(

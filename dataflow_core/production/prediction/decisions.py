@@ -8,7 +8,7 @@ import numpy as np
 
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.single_bar import open_replay_plan
-from dataflow_core.engine.fallbacks import describe_fallbacks
+from dataflow_core.engine.fallbacks import find_fallbacks, merge_fallbacks
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import listing, plural
@@ -90,7 +90,11 @@ def decide_bars(
         if not (rows[id].position >= span.stop - 1).any()
     ]
     captures += carries.captures
-    fallbacks = describe_fallbacks(plan.at(decision_times[-1]), plan.on(bars))
+    fallbacks = merge_fallbacks(
+        fallback
+        for bar, decided_at in enumerate(decision_times, bars.start)
+        for fallback in find_fallbacks(plan.at(decided_at), plan.on(Span.bar(bar)))
+    )
     return DecidedBars(
         bars, decision_times, digests, blocks, captures, carries.record, lag_notes, fallbacks
     )

@@ -15,8 +15,8 @@ from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.nodes.cross_section import entity_order
-from dataflow_core.nodes.forecasting.calendar import choose_features, describe_bars
-from dataflow_core.nodes.forecasting.layout import Layout
+from dataflow_core.nodes.forecasting.inputs.calendar import choose_features, describe_bars
+from dataflow_core.nodes.forecasting.inputs.layout import Layout
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
@@ -146,6 +146,12 @@ def _find_covariates(call: Call, last_step: int) -> Iterator[Covariate]:
     for port, block in _named_inputs(call).items():
         for name, reach in _reaches(port, block).items():
             field = f"{name}+1" if reach else name
+            if values.is_missing(block.fields[field]).all():
+                early = ", and must have been known ahead" if reach else ""
+                raise DataFlowError(
+                    f"Its {port}= has no value of {field!r} to learn from. Its rows must cover the "
+                    f"target's times, with the entities spelt alike{early}."
+                )
             if block.fields[field].dtype == object:
                 yield Covariate(name, min(reach, last_step), is_text=True)
             else:

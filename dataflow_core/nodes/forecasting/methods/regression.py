@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting.features import Features
+from dataflow_core.nodes.forecasting.inputs.features import Features
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Regression:
 
     def predict(self, features: Features) -> Floats:
         """Return the forecasts as (windows, steps), with the same bits in any batch."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         total = seasonal.matmul(np.hstack(features.shared), self.shared) + self.intercept
         for feature, weights in zip(features.by_step, self.by_step, strict=True):

@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Array, Floats
-from dataflow_core.nodes.forecasting.layout import Layout
-from dataflow_core.nodes.forecasting.panel import Covariate, Panel
+from dataflow_core.nodes.forecasting.inputs.layout import Layout
+from dataflow_core.nodes.forecasting.inputs.panel import Covariate, Panel
 from dataflow_core.timeline.moments import Ints
 
 # In a gap, the last change over a season fades by this factor with each bar.
@@ -75,7 +75,7 @@ class Windows:
     @cached_property
     def filled(self) -> Floats:
         """The target without gaps, and after the logarithm if that was asked for."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         filled = self._log(self.raw).copy()
         seasonal.fill_gaps(filled, self.layout.season, _FADING)
@@ -88,14 +88,14 @@ class Windows:
 
     def scale(self, amounts: Floats) -> Floats:
         """Return values like those of `filled` on each window's own scale."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         units = (amounts - self._centre) / self._unit
         return seasonal.asinh(units) if "scale" in self.layout.transforms else units
 
     def unscale(self, scaled: Floats) -> Floats:
         """Return scaled values in the target's own unit."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         units = seasonal.sinh(scaled) if "scale" in self.layout.transforms else scaled
         amounts = units * self._unit + self._centre
@@ -104,7 +104,7 @@ class Windows:
     @cached_property
     def baseline(self) -> Floats:
         """Each step's forecast by the Theta method, scaled. The models learn to improve on it."""
-        from dataflow_core.kernels import theta
+        from dataflow_core.kernels.forecasting import theta
 
         steps = np.array(self.layout.steps)
         return self.scale(theta.forecast(self.filled, self.lengths, self.layout.season, steps))
@@ -118,12 +118,12 @@ class Windows:
     @cached_property
     def noise(self) -> Floats:
         """The mean of `changes` since each window's first value, as a column."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         # Before the first value, the filled seasons are all alike.
         width = self.changes.shape[1]
         real = np.clip(self.lengths - self.layout.season, 1, width)
-        return (seasonal.mean(self.changes) * width / real + _LEAST_NOISE)[:, np.newaxis]
+        return np.asarray(seasonal.mean(self.changes) * width / real + _LEAST_NOISE)[:, np.newaxis]
 
     def outcomes(self, stop: int) -> Floats:
         """Return what happened at each step, scaled. It is NaN from the column `stop` on."""
@@ -159,7 +159,7 @@ class Windows:
 
     @cached_property
     def _centre(self) -> Floats | float:
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         if "difference" in self.layout.transforms:
             return self.filled[:, -1:]
@@ -170,7 +170,7 @@ class Windows:
     @cached_property
     def _unit(self) -> Floats | float:
         """The mean distance of each window's recent values from their median."""
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         if "scale" not in self.layout.transforms:
             return self.panel.columns.spread
@@ -179,6 +179,6 @@ class Windows:
         return np.where(spread > 0, spread, 1.0)[:, np.newaxis]
 
     def _log(self, amounts: Floats) -> Floats:
-        from dataflow_core.kernels import seasonal
+        from dataflow_core.kernels.forecasting import seasonal
 
         return seasonal.log1p(amounts) if "log" in self.layout.transforms else amounts

@@ -11,8 +11,8 @@ import pandas as pd
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Array, Floats
-from dataflow_core.nodes.forecasting.panel import Covariate
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.panel import Covariate
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
 from dataflow_core.timeline.moments import Ints
 
 # How many of the shortest seasons back, and of any longer one, the trees see a step's own phase.
@@ -71,7 +71,7 @@ def build_features(windows: Windows) -> Features:
 
 
 def _mean(array: Floats) -> Floats:
-    from dataflow_core.kernels import seasonal
+    from dataflow_core.kernels.forecasting import seasonal
 
     return seasonal.mean(array)[:, np.newaxis]
 
@@ -144,7 +144,7 @@ def _add_calendar(features: Features, windows: Windows) -> None:
 
 def _add_covariate(features: Features, windows: Windows, covariate: Covariate) -> None:
     """Add a field's value at each target time, or else at the origin, and how it has changed."""
-    from dataflow_core.kernels import seasonal
+    from dataflow_core.kernels.forecasting import seasonal
 
     layout, known, name = windows.layout, windows.known(covariate), covariate.name
     origin = layout.recent - 1

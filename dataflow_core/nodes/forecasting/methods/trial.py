@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting.correction import Correction, fit_correction
-from dataflow_core.nodes.forecasting.features import Features, build_features
-from dataflow_core.nodes.forecasting.regression import Regression, RegressionProblem
-from dataflow_core.nodes.forecasting.sampling import TrainingSet
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.features import Features, build_features
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
+from dataflow_core.nodes.forecasting.methods.correction import Correction, fit_correction
+from dataflow_core.nodes.forecasting.methods.regression import Regression, RegressionProblem
+from dataflow_core.nodes.forecasting.methods.sampling import TrainingSet
 
-# Each lists the most cautious first. The shares go beyond 0 and 1, so that their mean can be either.
+# Each lists the most cautious first. The shares go beyond 0 and 1, so their mean can be either.
 _PENALTIES = np.array([10_000, 1_000, 100, 10, 1, 0.1])
 _SHARES = np.linspace(-0.25, 1.5, 8)
 _ROUNDS, _ROWS = 4, 60_000

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dataflow_core.graph.data.values import Mask
-from dataflow_core.nodes.forecasting.layout import Layout
-from dataflow_core.nodes.forecasting.panel import Panel
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.layout import Layout
+from dataflow_core.nodes.forecasting.inputs.panel import Panel
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
 from dataflow_core.timeline.moments import Ints
 
 # The features of a sample hold at most about so many numbers, which are 500 MB.

@@ -13,13 +13,17 @@ from typing import Any
 import numpy as np
 
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting import intervals
-from dataflow_core.nodes.forecasting.correction import Correction, fit_correction, quantile_argument
-from dataflow_core.nodes.forecasting.features import build_features
-from dataflow_core.nodes.forecasting.regression import Regression
-from dataflow_core.nodes.forecasting.sampling import TrainingSet
-from dataflow_core.nodes.forecasting.trial import Samples, run_trial
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.features import build_features
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
+from dataflow_core.nodes.forecasting.methods import intervals
+from dataflow_core.nodes.forecasting.methods.correction import (
+    Correction,
+    fit_correction,
+    quantile_argument,
+)
+from dataflow_core.nodes.forecasting.methods.regression import Regression
+from dataflow_core.nodes.forecasting.methods.sampling import TrainingSet
+from dataflow_core.nodes.forecasting.methods.trial import Samples, run_trial
 
 _ROUNDS, _ROWS = 10, 160_000
 # On the scale of asinh, this is ten times a window's spread.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting.features import Features
+from dataflow_core.nodes.forecasting.inputs.features import Features
 from dataflow_core.nodes.models import categories, estimators, fitting
 from dataflow_core.nodes.models.base import require_method
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dataflow_core.graph.data.values import Floats, Mask
-from dataflow_core.nodes.forecasting.layout import Layout
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.layout import Layout
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
 from dataflow_core.timeline.moments import Ints
 
 _CELLS_PER_PIECE = 500_000
@@ -36,9 +36,7 @@ def usual_least_values(layout: Layout) -> int:
     return layout.recent // 2 + 1
 
 
-def classify(
-    target: Floats, layout: Layout, origins: Ints, least_values: int
-) -> NDArray[np.int8]:
+def classify(target: Floats, layout: Layout, origins: Ints, least_values: int) -> NDArray[np.int8]:
     """Return the `Kind` of each entity's window at each of these columns.
 
     It only counts and compares, so a window's kind is the same in any tile.
@@ -108,7 +106,7 @@ def forecast_mostly_zero(
 
     The median would be 0, and a sum of such forecasts would be too.
     """
-    from dataflow_core.kernels import seasonal
+    from dataflow_core.kernels.forecasting import seasonal
 
     raw, layout = windows.raw, windows.layout
     fading = np.cumprod(np.full(layout.window, 1 - 1.5 / (layout.recent + 1)))[::-1]

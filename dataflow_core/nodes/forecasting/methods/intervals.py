@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.data.values import Floats
-from dataflow_core.nodes.forecasting.windows import Windows
+from dataflow_core.nodes.forecasting.inputs.windows import Windows
 
 # A step with fewer errors than this takes the shape of its band from all steps together.
 _ERRORS_FOR_OWN_QUANTILES = 200
@@ -22,8 +23,7 @@ def parse_quantiles(quantiles: object) -> tuple[float, ...]:
     """Return a user's quantiles in order, or raise."""
     if quantiles is None:
         return ()
-    is_list = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
-    given = list(quantiles) if isinstance(quantiles, Iterable) and is_list else [quantiles]
+    given: list[Any] = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
     if not all(isinstance(one, numbers.Real) and 0 < float(one) < 1 for one in given):
         raise DataFlowError(
             f"Forecaster's quantiles is {quantiles!r}, but each must lie between 0 and 1. "
@@ -38,7 +38,7 @@ def error_unit(windows: Windows) -> Floats:
 
     It blends the whole window's, the last season's, and that at the step's own phase.
     """
-    from dataflow_core.kernels import seasonal
+    from dataflow_core.kernels.forecasting import seasonal
 
     layout, changes = windows.layout, windows.changes
     lately = seasonal.mean(changes[:, -max(layout.season, 6) :])[:, np.newaxis]
@@ -98,7 +98,7 @@ def uncross(forecasts: Mapping[float | None, Floats]) -> dict[float | None, Floa
     """Return the quantiles in order, around the point forecast at the key None as their median."""
     point = forecasts[None]
     quantiles = sorted(quantile for quantile in forecasts if quantile is not None)
-    ordered = np.sort([forecasts[quantile] for quantile in quantiles], axis=0) if quantiles else []
+    ordered = np.sort([forecasts[quantile] for quantile in quantiles], axis=0)
     result: dict[float | None, Floats] = {None: point}
     for quantile, array in zip(quantiles, ordered, strict=True):
         keep = np.minimum if quantile < 0.5 else np.maximum
