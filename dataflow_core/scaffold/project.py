@@ -6,7 +6,7 @@ import fnmatch
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -156,21 +156,25 @@ def write_from_data(
         "\n".join([*about, *(one.describe() for one in inputs)]),
         _next_commands(forecast),
     )
-    notes = [*source.doubts, *_doubt_labels(source, forecast)]
+    notes = [*source.doubts, *_doubt_calendar(source, forecast)]
     return replace(written, notes=[*notes, *(doubt for one in inputs for doubt in one.doubts)])
 
 
-def _doubt_labels(source: proposal.SourceProposal, forecast: ForecastProposal) -> list[str]:
-    """Return a note if a period such as "next day" rests on reading the times as the bars' ends."""
-    grid = source.reader.grid
-    has_period = isinstance(forecast.arguments["steps"], str)
-    is_within_days = len(grid.span(0, 28 * DAY)) > 28
-    is_open = source.class_name == "Table" and "label" not in source.arguments
-    note = (
-        "Times are read as the bars' ends, so the row of 00:00 is the last of the day before. If "
-        "they are the bars' starts, add --set label=start."
-    )
-    return [note] if has_period and is_within_days and is_open else []
+def _doubt_calendar(source: proposal.SourceProposal, forecast: ForecastProposal) -> Iterator[str]:
+    """Yield a note for each guess on which the times of issue, or the edges of days, rest."""
+    grid, settings = source.reader.grid, forecast.arguments
+    if len(grid.span(0, 28 * DAY)) <= 28:
+        return
+    has_period = isinstance(settings["steps"], str)
+    is_local = has_period or "at" in settings or "holidays" in settings
+    was_doubted = any("--tz" in doubt for doubt in source.doubts)
+    if is_local and grid.tz == "UTC" and "tz" not in source.arguments and not was_doubted:
+        yield "Days, holidays and times of issue are those of UTC. For local ones, give --tz."
+    if has_period and source.class_name == "Table" and "label" not in source.arguments:
+        yield (
+            "Times are read as the bars' ends, so the row of 00:00 is the last of the day before. "
+            "If they are the bars' starts, add --set label=start."
+        )
 
 
 def _choose_folder(paths: Sequence[str], requested: Path | None) -> Path:

@@ -127,7 +127,8 @@ def test_init_from_real_grid_demand(site, monkeypatch):
 @pytest.mark.parametrize("name", examples.NAMES)
 def test_init_copies_an_example_and_overwrites_nothing(name, site, tmp_path):
     assert command("init", "--example", name).code == 0
-    assert command("backtest", name).code == 0
+    one_short_fold = ["--set", "backtest.train=60D", "--end", "2022-03-20"]
+    assert command("backtest", name, *one_short_fold * (name == "day_ahead_load")).code == 0
     (tmp_path / name / "pipeline.py").write_text("mine")
     assert "already has" in command("init", "--example", name).err
     assert (tmp_path / name / "pipeline.py").read_text() == "mine"

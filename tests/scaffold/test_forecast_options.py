@@ -112,6 +112,10 @@ def test_a_file_of_issues_is_read_as_known_at_each_forecast(known_at, options):
     assert known.tolist() == list(range(4, 44))
 
 
+def test_times_with_offsets_name_no_zone_so_the_issue_time_is_doubted():
+    assert "are those of UTC" in command("init", "--data", "load.csv", "--at", "10:00").out
+
+
 def test_a_second_column_of_times_is_never_ignored():
     write_weather("run")
     assert "name it with --ahead-set known_at=COLUMN" in init("--ahead", "wx.csv").err
