@@ -35,7 +35,7 @@ def test_the_demo_runs_twice_through_airflow_and_stays_inside_its_home(tmp_path)
         assert run.returncode == 0, run.stderr
         assert run.stdout.count(f"  {new_bars} new bars published") == 2
         assert "Day 1   match: Production matched research in all 1,296 values, bit" in run.stdout
-        assert len(re.findall(r"\d to [\d. ]+ x? *-[-x]*[o*]", run.stdout)) == 6
+        assert len(re.findall(r"\d\d:00 +[\d.]+  [\d.]+ to [\d.]+ .*[o*]", run.stdout)) == 6
         assert "Day 2   explained" in run.stdout
         assert "late_data: EWR at 2013-07-02 12:00" in run.stdout
         assert "revised_data: LGA at 2013-07-02 16:00" in run.stdout
