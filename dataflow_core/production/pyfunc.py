@@ -60,6 +60,9 @@ def results_table(results: Mapping[str, Block]) -> pd.DataFrame:
         wide = to_frame(block)
         frame = (wide.stack("entity") if block.entities else wide).rename_axis(columns=None)
         frames.append(frame.add_prefix(f"{name}." if len(results) > 1 else "").reset_index())
+    if len({frame["entity"].dtype for frame in frames if "entity" in frame}) > 1:
+        # Numbered entities beside named ones, such as stores and their total.
+        frames = [frame.astype({"entity": str}) if "entity" in frame else frame for frame in frames]
     table = frames[0]
     for frame in frames[1:]:
         keys = [key for key in ("time", "entity") if key in table and key in frame]

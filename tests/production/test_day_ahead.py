@@ -15,7 +15,7 @@ from dataflow_core.production.prediction import daemon
 from dataflow_core.production.training import gates
 from dataflow_core.timeline.clocks import WallClock
 from tests.day_ahead import AUTUMN, SPRING, TZ, DayAhead, assert_published
-from tests.site import DAY, causes
+from tests.site import DAY, causes, command
 
 FILLED = 'dag.add("filled", filled(), "forecast")', 'dag.add("clip", nodes.Clip(0, 110), "filled")'
 HOURLY = 'dag.add("hourly", nodes.Model(Ridge(), 1), "load")'
@@ -66,6 +66,9 @@ def test_the_week_of_a_short_day_is_stored_reconciled_and_listed(site, tmp_path,
     assert [line.split()[2] for line in screen[3:5]] == ["01:00+01:00", "03:00+02:00"]
     assert len(screen) == 3 + 23
     assert site.command("forecasts", "--output", "out.xlsx").code == 2
+    site.command("backtest", "--set", "backtest.test=3D", "--no-check", "--out", tmp_path / "test")
+    last_issue = "--start", "2025-04-03", "--entity", "south", "--csv"
+    assert command("forecasts", tmp_path / "test", *last_issue).out.count(",2025-04-03 10:00") == 24
 
     mlflow.set_tracking_uri(production.Settings.from_environment().mlflow)
     uri = f"models:/{site.name}@champion"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 import sys
 from pathlib import Path
@@ -143,10 +144,10 @@ def _print_latest(table: pd.DataFrame) -> None:
     if len(shown) < len(table):
         left_out.append(f"{len(shown)} of {len(table):,} rows. --csv and --output give all.")
 
-    (issued,) = _format_times(table["time"][:1])
+    issued, *targets = _format_times([table["time"].iloc[0], *shown["target_time"]])
     print_text(f"Forecast of {table['field'].iloc[0]}, issued at {issued}:\n")
     columns = {"entity": list(shown["entity"])} if str(entities[0]) else {}
-    columns |= {"target_time": _format_times(shown["target_time"]), "horizon": shown["horizon"]}
+    columns |= {"target_time": targets, "horizon": shown["horizon"]}
     numbers = shown.loc[:, "forecast":].dropna(axis="columns", how="all")
     columns |= _format_numbers(numbers)
     print_table(list(columns), zip(*columns.values(), strict=True))
@@ -154,10 +155,13 @@ def _print_latest(table: pd.DataFrame) -> None:
         print_text("\n" + "\n".join(left_out))
 
 
-def _format_times(times: pd.Series) -> list[str]:
+def _format_times(times: list[pd.Timestamp]) -> list[str]:
+    """Return the times as text, and as dates if all of them are midnights."""
     from dataflow_core.timeline.moments import format_moment
 
-    return [format_moment(time.value, str(times.dt.tz)) for time in times]
+    if all(time.time() == dt.time() for time in times):
+        return [str(time.date()) for time in times]
+    return [format_moment(time.value, str(time.tz)) for time in times]
 
 
 def _format_numbers(table: pd.DataFrame) -> dict[str, list[str]]:
