@@ -87,7 +87,7 @@ def test_a_model_version_reconciles_from_its_captures_and_predicts_on(files):
 
     assert causes(production.reconcile(system, *DAY)) == [("late_data", "data")]
     forecasts = production.forecasts(system).sort_values(["time", "entity"])
-    assert forecasts["forecast"].to_numpy().tobytes() == published(files, "model").tobytes()
+    assert forecasts["forecast"].tolist() == pd.Series(published(files, "model")).dropna().tolist()
     assert production.predict(system, DAY[1], "2024-01-03 08:00", replay=True).bars.total() == 2
     rows = pd.read_csv(system / "data.csv")
     assert len(mlflow.pyfunc.load_model(str(files / "model")).predict(rows)) == len(rows)

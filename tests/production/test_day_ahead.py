@@ -90,7 +90,9 @@ def test_late_weather_is_waited_for_and_then_named(site, monkeypatch):
     settings = production.Settings.from_environment()
     missing = describe_missing_data(site.path, due, None, settings)
     assert missing == ["Source 'weather' has no row yet for 2025-10-27 00:00+01:00."]
-    site.predict(None, None, replay=False)
+    (note,) = site.predict(None, None, replay=False).notes
+    assert "repeats earlier values of 'temp'" in note
+    assert site.command("runs", "--json").json[0]["details"]["notes"] == [note]
     assert site.published()["value"].notna().tolist() == [True] * 25 * 6
 
     system.weather = complete
@@ -102,7 +104,7 @@ def test_late_weather_is_waited_for_and_then_named(site, monkeypatch):
     assert causes(report) == [("late_data", "weather"), ("revised_data", "weather")]
     (late,) = (one for one in report.content["findings"] if one["cause"] == "late_data")
     assert min(row["time"] for row in late["rows"]) == "2025-10-26 18:00+01:00"
-    assert report.verdict == "explained"
+    assert (report.verdict, report.content["notes"]) == ("explained", [note])
 
 
 def test_a_daily_and_an_hourly_output_go_live_together(site, monkeypatch):
@@ -143,8 +145,12 @@ def test_a_daily_and_an_hourly_output_go_live_together(site, monkeypatch):
 def test_a_weekly_issue_leaves_the_other_days_quiet(site, monkeypatch):
     sink = 'dag.add("kept", sources.ParquetSink("kept"), "load")'
     system = DayAhead(site, AUTUMN, sink, at="Sat 10:00", holdout="7D", train_on="28D")
+    code = site.folder / "pipeline.py"
+    code.write_text(code.read_text().replace("ahead=48", "ahead=30"))
     set_clock(monkeypatch, system.at(-1, "10:20"))
     fitted = production.fit(site.path)
+    assert "Give its source ahead=39" in fitted.notes[0]
+    assert site.command("runs", "--json").json[0]["details"] == {"notes": fitted.notes}
     assert fitted.training.startswith("trained on 2025-09-27 10:00+02:00 to 2025-10-18 10:00")
     production.save_state(site.path, fitted.run_id)
     with pytest.raises(DataFlowError, match="has seen that bar's future"):
