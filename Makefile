@@ -39,6 +39,8 @@ bench: setup .venv/peers/.installed
 	@$(BIN)/python benchmarks/streaming.py .venv/peers/bin/python
 	@$(BIN)/python benchmarks/refit.py .venv/peers/bin/python
 	@$(BIN)/python benchmarks/overheads.py
+	@$(BIN)/python benchmarks/accuracy.py .venv/peers/bin/python
+	@$(BIN)/python benchmarks/forecast_scale.py
 
 lint: setup
 	$(BIN)/ruff check .

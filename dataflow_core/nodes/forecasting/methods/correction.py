@@ -93,7 +93,6 @@ def _default_trees(rows: int) -> Any:
         loss="absolute_error",
         max_iter=int(np.clip(rows // 1_000, 30, 200)),
         max_leaf_nodes=int(np.clip(rows // 2_000, 7, 40)),
-        max_bins=63,
         min_samples_leaf=100,
         max_features=0.4,
         early_stopping=False,
