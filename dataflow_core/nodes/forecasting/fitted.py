@@ -21,6 +21,9 @@ from dataflow_core.nodes.forecasting.methods.sampling import draw_training_set
 from dataflow_core.threads import run_in_threads, single_threaded_libraries
 from dataflow_core.timeline.moments import Ints
 
+# Saved models expect the features of their day. If a change to `inputs/` or `methods/` would alter
+# their forecasts, raise this, and keep the old computation for the old number.
+RECIPE_VERSION = 1
 _CALIBRATION_WINDOWS = 2_000
 
 
@@ -45,6 +48,7 @@ class Fitted:
     least_values: int
     entities: tuple[Entity | None, ...]
     was_never_negative: bool
+    version: int = RECIPE_VERSION
 
     def classify(self, panel: Panel, origins: Ints) -> Array:
         """Return the `Kind` of each entity's window at each origin."""

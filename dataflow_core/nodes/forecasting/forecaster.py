@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, require_flag, warn
+from dataflow_core.errors import DataFlowError, require_flag, require_known_format, warn
 from dataflow_core.graph.call import Call, Fallback, ForecastField, Ports
 from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Mask
 from dataflow_core.graph.node import Builtin, Dependencies
 from dataflow_core.nodes.forecasting import notes
-from dataflow_core.nodes.forecasting.fitted import Fitted, fit_forecaster
+from dataflow_core.nodes.forecasting.fitted import RECIPE_VERSION, Fitted, fit_forecaster
 from dataflow_core.nodes.forecasting.inputs import calendar
 from dataflow_core.nodes.forecasting.inputs.layout import Request, plan_layout
 from dataflow_core.nodes.forecasting.inputs.panel import Columns, Panel
@@ -164,6 +164,7 @@ class Forecaster(Builtin):
     def _panel(self, call: Call) -> Panel:
         """Lay out the inputs, or raise if the fit was for other settings or other bars."""
         fitted = self._fitted_
+        require_known_format("Its state", "recipe", fitted.version, RECIPE_VERSION)
         target = self.target or fitted.columns.target
         now = plan_layout(self._request, call.grid), self._quantiles, target
         if now != (fitted.layout, fitted.quantiles, fitted.columns.target):

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 from scipy import stats
 from sklearn import ensemble, model_selection, neighbors, pipeline, preprocessing
 from sklearn.linear_model import Ridge
@@ -39,4 +40,16 @@ def build(config):
     dag.add("bell", Bell(), "damped")
     for name, estimator in estimators.items():
         dag.add(name, nodes.Model(estimator, 1), "bell", "data")
+    dag.add("sales", sources.Table(sales(), freq="1D", fields="units"))
+    dag.add("plan", sources.Table(sales(), freq="1D", fields="price", ahead=2))
+    static = {"a": {"kind": "mall"}, "b": {"kind": "street"}}
+    forecaster = nodes.Forecaster([1, 2], at="Mon", quantiles=[0.2], holidays="DE", static=static)
+    dag.add("forecast", forecaster, "sales", past="sales", ahead="plan")
     return dag
+
+
+def sales():
+    days = pd.date_range("2023-01-01", periods=400)
+    noise, price = np.random.RandomState(0).randint(0, 9, (2, 400, 2))
+    fields = {"units": 50 + noise + 20 * (price == 3), "price": price}
+    return pd.concat({k: pd.DataFrame(v, days, ["a", "b"]) for k, v in fields.items()}, axis=1)
