@@ -106,7 +106,9 @@ class Fitted:
         if kind == Kind.MOSTLY_ZERO:
             return fallbacks.forecast_mostly_zero(windows, self.quantiles)
         scaled = recipe.predict(windows, estimator)
-        return intervals.uncross({key: windows.unscale(array) for key, array in scaled.items()})
+        return intervals.uncross(
+            {key: windows.unscale(windows.at_real_steps(array)) for key, array in scaled.items()}
+        )
 
     def _floor(self, windows: Windows, lower: float | str | None) -> Floats | float:
         """Return the least value that each window's forecasts may have."""

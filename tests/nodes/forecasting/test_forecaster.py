@@ -177,16 +177,42 @@ def test_the_automatic_bound_yields_once_a_series_is_negative():
     assert only(dag.predict())["x+1"].iloc[-1] == pytest.approx(-21, abs=0.5)
 
 
+def daily_wave(times, zone="Europe/Berlin"):
+    """A wave by the time at which each bar begins, on the clock of this zone."""
+    begins = (times - times.freq).tz_convert(zone)
+    return pd.DataFrame({"x": np.sin((begins.hour + begins.minute / 60) * np.pi / 12)}, times)
+
+
 @pytest.mark.parametrize(("day", "hours"), [("2024-03-30", 23), ("2024-10-26", 25)])
 def test_the_next_day_is_issued_once_with_each_of_its_hours(day, hours):
-    times = pd.date_range(end=f"{day} 23:00", periods=24 * 30, freq="1h", tz="Europe/Berlin")
-    load = pd.DataFrame({"x": np.sin(np.arange(len(times)) * np.pi / 12)}, times)
-    dag = chain(load, nodes.Forecaster("next day", at="10:00", estimator=Ridge())).fit()
-    found = only(dag.predict())
+    times = pd.date_range(end=f"{day} 10:00", periods=24 * 30, freq="1h", tz="Europe/Berlin")
+    forecaster = nodes.Forecaster("next day", at="10:00", estimator=Ridge())
+    found = only(chain(daily_wave(times), forecaster).fit().predict())
     assert found.index.equals(times[times.hour == 10].rename("time"))
     assert found.iloc[-2:].count(axis=1).tolist() == [24, hours]
-    expected = np.sin((len(times) - 14 + np.arange(15, 15 + hours)) * np.pi / 12)
-    np.testing.assert_allclose(found.iloc[-1].dropna(), expected, atol=1e-3)
+    tomorrow = pd.date_range(times[-1], periods=15 + hours, freq="1h")[15:]
+    np.testing.assert_allclose(found.iloc[-1].dropna(), daily_wave(tomorrow)["x"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("zone", "freq", "start"),
+    [
+        ("Europe/Berlin", "1h", "2024-03-01"),
+        ("Europe/Berlin", "30min", "2024-09-25"),
+        ("UTC", "1h", "2024-03-01"),
+    ],
+)
+def test_a_pattern_keeps_to_the_clock_or_to_the_sun_across_a_change(zone, freq, start):
+    times = pd.date_range(start, "2024-11-02", freq=freq, tz="Europe/Berlin")
+    wave = daily_wave(times, zone)
+    dag = chain(wave, nodes.Forecaster(30, lags=48, estimator=Ridge()), freq=freq)
+    dag.fit(end="2024-10-20")
+    found = dag.predict("2024-10-25", "2024-10-31")
+    assert_same_bits(dag.predict("2024-10-25", "2024-10-31", tile=13), found)
+    for step in (3, 12, 30):
+        errors = (only(found)[f"x+{step}"] - wave["x"].shift(-step)).dropna()
+        # A forecast that is one bar off misses by 0.13 or more.
+        assert abs(errors).max() < 0.05
 
 
 @pytest.mark.parametrize(

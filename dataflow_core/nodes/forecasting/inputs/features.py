@@ -123,7 +123,7 @@ def _add_seasons(features: Features, windows: Windows) -> None:
 def _add_calendar(features: Features, windows: Windows) -> None:
     layout, calendar = windows.layout, windows.panel.calendar
     origins = windows.origins[:, np.newaxis]
-    targets = origins + np.array(layout.steps)
+    targets = windows.columns(np.array(layout.steps))
     features.table |= {name: by_bar[targets] for name, by_bar in calendar.items()}
     if "weekday" in calendar:
         features.shared.append((calendar["weekday"][origins] == np.arange(7)) * 1.0)
@@ -138,7 +138,7 @@ def _add_calendar(features: Features, windows: Windows) -> None:
     features.shared.append(holiday[origins])
     for season in layout.seasons:
         for offsets in layout.seasonal_offsets(season, 1, layout.window):
-            features.table[f"holiday{season}"] = holiday[origins + offsets]
+            features.table[f"holiday{season}"] = holiday[windows.columns(offsets)]
             features.by_step.append(features.table[f"holiday{season}"])
 
 

@@ -16,6 +16,7 @@ from dataflow_core.graph.data.block import Block, Entities
 from dataflow_core.graph.data.values import Array, Floats
 from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.nodes.forecasting.inputs.calendar import choose_features, describe_bars
+from dataflow_core.nodes.forecasting.inputs.clock import clock_shifts, follows_clock
 from dataflow_core.nodes.forecasting.inputs.layout import Layout
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
@@ -49,6 +50,7 @@ class Columns:
     Attributes:
         mean: With `spread`, it standardises the target where no transform does so by window.
         calendar: The calendar's features that the fit had enough data for.
+        on_clock: The target's seasons follow the local clock. See `clock.py`.
     """
 
     target: str
@@ -56,6 +58,7 @@ class Columns:
     spread: float
     covariates: tuple[Covariate, ...]
     calendar: tuple[str, ...]
+    on_clock: bool
     holidays: Ints | None
     static: pd.DataFrame | None
 
@@ -73,12 +76,14 @@ class Columns:
         if target is None and len(y.fields) > 1:
             raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
         target = target or next(iter(y.fields))
-        sample = _sample(y.with_fields({target: _read_target(y, target, layout)}), target).stack()
+        series = _read_target(y, target, layout)
+        on_clock = follows_clock(series, clock_shifts(y.grid, y.span), layout.seasons)
+        sample = _sample(y.with_fields({target: series}), target).stack()
         sample = np.log1p(sample) if "log" in layout.transforms else sample
         mean, spread = np.nan_to_num([sample.mean(), sample.std()]).tolist()
         covariates = tuple(_find_covariates(call, layout.steps[-1]))
         calendar = choose_features(y.grid, len(y.span) - layout.window, holidays is not None)
-        return cls(target, mean, spread or 1.0, covariates, calendar, holidays, static)
+        return cls(target, mean, spread or 1.0, covariates, calendar, on_clock, holidays, static)
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,7 @@ class Panel:
             that some bars were not known in time.
         inputs: The blocks of `past=` and `ahead=`, by those names.
         calendar: Each feature by bar. It goes on after the target, to the last step.
+        shifts: The `clock_shifts` of those bars, or None if they do not matter.
         static: Each attribute by entity. It is missing for one that the table lacks.
         spreads: Each covariate's spread by entity. The key is its name, and whether it is ahead.
     """
@@ -101,6 +107,7 @@ class Panel:
     last: Floats
     inputs: Mapping[str, Block]
     calendar: Mapping[str, Floats]
+    shifts: Ints | None
     static: Mapping[str, Array]
     spreads: Mapping[tuple[str, bool], Floats]
 
@@ -115,6 +122,7 @@ class Panel:
             target = _read_target(call.inputs[-1], columns.target, layout)
         bars = Span(y.span.start, y.span.stop + layout.steps[-1])
         calendar = describe_bars(y.grid, bars, columns.calendar, columns.holidays)
+        shifts = clock_shifts(y.grid, bars) if columns.on_clock else None
         names, static = [str(entity) for entity in y.entities or [None]], {}
         if columns.static is not None:
             table = columns.static.reindex(names)
@@ -123,7 +131,7 @@ class Panel:
             (c.name, bool(c.reach)): np.array([(c.spreads or {}).get(n, c.spread) for n in names])
             for c in columns.covariates
         }
-        return cls(columns, y.entities, target, last, inputs, calendar, static, spreads)
+        return cls(columns, y.entities, target, last, inputs, calendar, shifts, static, spreads)
 
     def field(self, covariate: Covariate, step: int) -> Array:
         """Return a covariate's values so many bars after each bar, as known at that bar."""

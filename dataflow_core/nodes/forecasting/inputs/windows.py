@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.values import Array, Floats
+from dataflow_core.nodes.forecasting.inputs import clock
 from dataflow_core.nodes.forecasting.inputs.layout import Layout
 from dataflow_core.nodes.forecasting.inputs.panel import Covariate, Panel
 from dataflow_core.timeline.moments import Ints
@@ -66,10 +67,23 @@ class Windows:
         raw[:, -1] = self.panel.last[self.rows, self.origins]
         return raw
 
+    def columns(self, offsets: Ints) -> Ints:
+        """Return the panel's columns that lie so many bars from each origin, by the clock."""
+        if (shifts := self.panel.shifts) is not None:
+            offsets = clock.real_offsets(shifts, self.origins, offsets)
+        return self.origins[:, np.newaxis] + offsets
+
+    def at_real_steps(self, forecasts: Floats) -> Floats:
+        """Return forecasts whose steps count real bars, from those that count along the clock."""
+        if (shifts := self.panel.shifts) is None:
+            return forecasts
+        nearest = clock.nearest_clock_steps(shifts, self.origins, np.array(self.layout.steps))
+        return np.take_along_axis(forecasts, nearest, axis=1)
+
     @cached_property
     def lengths(self) -> Ints:
         """The bars from each window's first value to its origin."""
-        present = ~np.isnan(self.raw)
+        present = ~np.isnan(self._history)
         return np.where(present.any(axis=1), self.layout.window - present.argmax(axis=1), 0)
 
     @cached_property
@@ -77,7 +91,7 @@ class Windows:
         """The target without gaps, and after the logarithm if that was asked for."""
         from dataflow_core.kernels.forecasting import seasonal
 
-        filled = self._log(self.raw).copy()
+        filled = self._log(self._history).copy()
         seasonal.fill_gaps(filled, self.layout.season, _FADING)
         return filled
 
@@ -127,7 +141,7 @@ class Windows:
 
     def outcomes(self, stop: int) -> Floats:
         """Return what happened at each step, scaled. It is NaN from the column `stop` on."""
-        bars = self.origins[:, np.newaxis] + np.array(self.layout.steps)
+        bars = self.columns(np.array(self.layout.steps))
         found = self.panel.target[self.rows[:, np.newaxis], np.minimum(bars, stop - 1)]
         return self.scale(self._log(np.where(bars < stop, found, np.nan)))
 
@@ -150,7 +164,22 @@ class Windows:
             put(slice(recent), self._cut(self.panel.field(covariate, 0), recent))
         for step in range(1, covariate.reach + 1):
             put(recent - 1 + step, self.panel.field(covariate, step)[self.rows, self.origins])
+        known = self._along_clock(known, np.arange(1 - recent, last_step + 1))
         return known if covariate.is_text else np.where(np.isinf(known), np.nan, known)
+
+    @cached_property
+    def _history(self) -> Floats:
+        """The target with its gaps, along the clock."""
+        history = self._along_clock(self.raw, np.arange(1 - self.layout.window, 1))
+        # A window's only values may lie in the hour that is passed over.
+        return np.where(np.isnan(history).all(axis=1, keepdims=True), self.raw, history)
+
+    def _along_clock(self, array: Array, offsets: Ints) -> Array:
+        """Return an array of consecutive bars, at these offsets, as the clock counts them."""
+        if self.panel.shifts is None:
+            return array
+        first = self.origins[:, np.newaxis] + offsets[0]
+        return np.take_along_axis(array, self.columns(offsets) - first, axis=1)
 
     def _cut(self, array: Array, width: int, before: int = 0) -> Array:
         """Return a copy of the `width` bars that end so many bars `before` each origin."""

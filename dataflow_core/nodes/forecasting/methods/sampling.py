@@ -68,10 +68,11 @@ def draw_training_set(
         if len(cells) > count:
             cells = np.sort(np.random.default_rng(0).choice(cells, count, replace=False))
         origins, numbers = np.divmod(cells, len(rows))
-        bars = origins[:, np.newaxis] + np.array(layout.steps)
+        windows = Windows(panel, layout, rows[numbers], origins)
+        bars = windows.columns(np.array(layout.steps))
         found = panel.target[rows[numbers, np.newaxis], np.minimum(bars, stop - 1)]
         has_outcome = ((bars < stop) & ~np.isnan(found)).any(axis=1)
-        return Windows(panel, layout, rows[numbers], origins).take(has_outcome)
+        return windows.take(has_outcome)
 
     is_late = columns >= cut - 1
     late = draw(is_late, most // 6, stop)
