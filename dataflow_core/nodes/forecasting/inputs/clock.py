@@ -55,11 +55,12 @@ def real_offsets(shifts: Ints, origins: Ints, offsets: Ints) -> Ints:
     here = origins[:, np.newaxis]
     real = offsets + shifts[here] - shifts[here + offsets]
     is_past = offsets <= 0
-    return np.clip(real, np.where(is_past, offsets.min(), 1), np.where(is_past, 0, offsets.max()))
+    least, most = np.where(is_past, offsets.min(), 1), np.where(is_past, 0, offsets.max())
+    return np.asarray(np.clip(real, least, most))
 
 
 def nearest_clock_steps(shifts: Ints, origins: Ints, steps: Ints) -> Ints:
     """Return, for each origin and real step, the index of the step at its time by the clock."""
     here = origins[:, np.newaxis]
     on_clock = steps + shifts[here + steps] - shifts[here]
-    return np.searchsorted((steps[:-1] + steps[1:]) / 2, on_clock)
+    return np.asarray(np.searchsorted((steps[:-1] + steps[1:]) / 2, on_clock))

@@ -72,7 +72,7 @@ def draw_training_set(
         bars = windows.columns(np.array(layout.steps))
         found = panel.target[rows[numbers, np.newaxis], np.minimum(bars, stop - 1)]
         has_outcome = ((bars < stop) & ~np.isnan(found)).any(axis=1)
-        return windows.take(has_outcome)
+        return windows.take(np.flatnonzero(has_outcome))
 
     is_late = columns >= cut - 1
     late = draw(is_late, most // 6, stop)
