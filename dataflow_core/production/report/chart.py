@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,13 +31,18 @@ _FEW_BARS = 8
 
 
 class _Series(NamedTuple):
-    """What one panel draws. `x` has times, or a forecast's steps."""
+    """What one panel draws. `x` has times, or a forecast's steps.
+
+    `low` and `high` are the edges of a forecast's published band, or NaN.
+    """
 
     title: str
     x: Array
     production: Array
     research: Array
     differs: Mask
+    low: Array
+    high: Array
 
 
 def draw_chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
@@ -55,7 +60,9 @@ def draw_chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
         return None
     figure = new_figure(6, 0.6 + 1.3 * len(drawn))
     panels = figure.subplots(len(drawn), sharex=True, squeeze=False)[:, 0]
-    for panel, (title, x, production, research, differs) in zip(panels, drawn, strict=True):
+    for panel, (title, x, production, research, differs, *band) in zip(panels, drawn, strict=True):
+        if np.isfinite(band).any():
+            panel.fill_between(x, *band, color=BLUE, alpha=0.18, lw=0, label="published band")
         dense = len(x) > _DENSE_BARS
         panel.plot(x, research, color=BLUE, lw=0.8 if dense else 1.6, label="research")
         panel.plot(x, production, "o", color=INK, ms=0.7 if dense else 2.8, label="production")
@@ -70,12 +77,17 @@ def draw_chart(comparisons: Sequence[Comparison], tz: str) -> bytes | None:
     handles = panels[0].get_lines()
     if not any(comparison.differing for comparison in comparisons):
         handles = handles[:2]  # Without "differs".
-    figure.legend(handles=handles, loc="outside upper right", ncols=3, frameon=False, fontsize=9)
+    handles += [band for panel in panels for band in panel.collections][:1]
+    figure.legend(handles=handles, loc="outside upper right", ncols=4, frameon=False, fontsize=9)
     return render_png(figure)
 
 
 def _most_different_columns(comparisons: Sequence[Comparison]) -> list[tuple[str, str | None]]:
-    """Return the field and entity of each numeric column, the most different first."""
+    """Return the field and entity of each numeric column, the most different first.
+
+    A quantile is drawn as its forecast's band, so it is left out unless it alone differs. Each
+    entity has its turn before any has a second.
+    """
     differing_cells: Counter[tuple[str, str | None]] = Counter()
     for comparison in comparisons:
         entities = comparison.left.entities or (None,)
@@ -86,7 +98,27 @@ def _most_different_columns(comparisons: Sequence[Comparison]) -> list[tuple[str
                     entity = entities[row]
                     column = field, None if entity is None else str(entity)
                     differing_cells[column] += int((states[row] >= MISMATCHED).sum())
-    return [column for column, _ in differing_cells.most_common()]
+    turns: Counter[str | None] = Counter()
+    ranks = {}
+    for (field, name), count in differing_cells.most_common():
+        point = _point_field(field), name
+        if point[0] == field or point not in differing_cells or count > 0 == differing_cells[point]:
+            turns[name] += 1
+            ranks[field, name] = count == 0, turns[name]
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _point_field(field: str) -> str:
+    """Return the field of a quantile's point forecast. Any other field is its own."""
+    return field if split_field_name(field)[2] is None else field.rpartition("@")[0]
+
+
+def _band(fields: Mapping[str, Array], field: str, row: int) -> tuple[Array, Array]:
+    """Return one entity's outermost quantiles of a point forecast, or NaN if it has no two."""
+    levels = {split_field_name(f)[2] or 0: f for f in fields if _point_field(f) == field != f}
+    if len(levels) < 2:
+        return (np.full(fields[field].shape[1], np.nan),) * 2
+    return as_floats(fields[levels[min(levels)]][row]), as_floats(fields[levels[max(levels)]][row])
 
 
 def _forecast_paths(
@@ -111,7 +143,7 @@ def _forecast_paths(
             differing.update(dict(zip(step.x, step.differs.tolist(), strict=True)))
         issued = max(differing, key=lambda time: (differing[time], time))
         cells = [
-            (horizon, step.production[bar], step.research[bar], step.differs[bar])
+            (horizon, *(values[bar] for values in step[2:]))
             for horizon, step in steps.items()
             for bar in np.flatnonzero(step.x == issued)
         ]
@@ -137,7 +169,8 @@ def _column_series(
             production = as_floats(comparison.left.fields[field][row])
             research = as_floats(comparison.right.fields[field][row])
             differs = comparison.states[field][row] >= MISMATCHED
-            pieces.append((comparison.labels, production, research, differs))
+            band = _band(comparison.left.fields, field, row)
+            pieces.append((comparison.labels, production, research, differs, *band))
     series = [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
     time_order = np.argsort(series[0])
     labels, *sides = (values[time_order] for values in series)
