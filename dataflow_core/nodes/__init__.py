@@ -1,8 +1,8 @@
 """The built-in nodes: rolling statistics, lags, resampling, joins, models and more.
 
-Each module holds one family of nodes, and `models/` those that learn. Start with `Diff` and `Lag`
-in `shifts.py`, and then read `fieldwise.py`. The hooks that nodes override are defined in
-`graph/node.py`. For a node in your own project, use `@node` or subclass `Node` instead.
+Each module holds one family of nodes, and `models/` and `forecasting/` those that learn. Start with
+`Diff` and `Lag` in `shifts.py`, and then read `fieldwise.py`. The hooks that nodes override are
+defined in `graph/node.py`. For a node in your own project, use `@node` or subclass `Node` instead.
 
 To add a built-in node:
 
