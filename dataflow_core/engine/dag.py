@@ -202,7 +202,7 @@ class Dag:
             chosen = Executor.named(executor, workers)
             blocks, lookups = run_parallel(plan, interval, as_tile(tile), chosen, store, progress)
         result = Result({name: result_frame(blocks.pop(name)) for name in list(blocks)})
-        result.notes = _notes(plan, interval, as_tile(tile))
+        result.notes = _notes(plan, interval, as_tile(tile), store=store)
         if store:
             store.trim()
             result.cache = cache_table(lookups)
@@ -334,10 +334,15 @@ def dag_of(graph: Graph) -> Dag:
 
 
 def _notes(
-    plan: Plan, interval: tuple[int | None, int | None], tile: Tile, embargo: int | None = None
+    plan: Plan,
+    interval: tuple[int | None, int | None],
+    tile: Tile,
+    embargo: int | None = None,
+    store: CacheStore | None = None,
 ) -> list[str]:
     wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
-    return left_out.report(plan, *interval, embargo, tile) + describe_fallbacks(plan, wanted, tile)
+    fallbacks = describe_fallbacks(plan, wanted, tile, store)
+    return left_out.report(plan, *interval, embargo, tile) + fallbacks
 
 
 def _first_and_last_label(grid: Grid, span: Span) -> tuple[int, int]:

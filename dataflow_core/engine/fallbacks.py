@@ -1,7 +1,7 @@
 """Ask a plan's nodes where they fell back on a simpler method, so that none does so silently.
 
-A node is asked about its inputs, which are computed once more. So the notes are the same however
-the run itself was cut into tiles, cached or spread over workers.
+A node is asked about its inputs, which are computed once more or taken from the cache. So the notes
+are the same however the run itself was cut into tiles, cached or spread over workers.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ from dataclasses import replace
 
 from dataflow_core.engine.batch.run import compute_spans
 from dataflow_core.engine.batch.step_runner import build_call
+from dataflow_core.engine.cache.node_cache import NodeCache
+from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import input_spans
 from dataflow_core.engine.tiles import Tile, time_tiles
@@ -21,21 +23,29 @@ from dataflow_core.timeline.span import Span
 
 
 def describe_fallbacks(
-    plan: Plan, wanted: Mapping[str, Span], tile: Tile | None = None
+    plan: Plan,
+    wanted: Mapping[str, Span],
+    tile: Tile | None = None,
+    store: CacheStore | None = None,
 ) -> list[str]:
     """Return the notes of the fitted nodes behind these bars, on their fit and on these bars."""
-    return merge_fallbacks(find_fallbacks(plan, wanted, tile))
+    return merge_fallbacks(find_fallbacks(plan, wanted, tile, store))
 
 
 def find_fallbacks(
-    plan: Plan, wanted: Mapping[str, Span], tile: Tile | None = None
+    plan: Plan,
+    wanted: Mapping[str, Span],
+    tile: Tile | None = None,
+    store: CacheStore | None = None,
 ) -> list[tuple[str, Fallback]]:
     """Return each node's id with each way in which it falls back for these bars."""
     steps = [step for step in plan.steps if step.can_fall_back and step.is_fitted]
     if not steps:
         return []
     spans, found = plan.spans(wanted), []
-    plan, tile = replace(plan, cache=None), tile or Tile()
+    # A cache of its own, so that the run's table of hits and misses counts only the run.
+    above = plan.graph.upstream(name for step in steps for name in step.inputs)
+    plan, tile = replace(plan, cache=NodeCache.of(store, above) if store else None), tile or Tile()
     for step in (step for step in steps if step.id in spans):
         name = step.streams[0]
         complete = spans[step.id] & Span(spans[step.id].start, plan.stops[name])

@@ -159,7 +159,7 @@ class Experiment:
             require_no_hand_over(self.plan.steps)
         plan = replace(self.plan, aligned=self.aligned)
         builder = TaskGraphBuilder(tasks, plan, self.setup.tile, store)
-        self.identities = builder.identities
+        self.identities, self._store = builder.identities, store
         run_key = None
         if self.mode != "batch":
             run_key = self._add_run_constant(tasks, self.plan, self.mode, store)
@@ -211,7 +211,8 @@ class Experiment:
         fallbacks = []
         for fold in folds:
             fitted = self.plan.derive(fold.graph, self.plan.outputs)
-            fallbacks += find_fallbacks(fitted, self.test_spans(fold.bars), self.setup.tile)
+            tested = self.test_spans(fold.bars)
+            fallbacks += find_fallbacks(fitted, tested, self.setup.tile, self._store)
         truths = {one.truth for one in forecasts if self.mode != "batch"}
         unknown = {name: count_unknown_bars(self.plan, name, self.embargo) for name in truths}
         return RunFacts(self._published, unknown, late, merge_fallbacks(fallbacks))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
-from dataflow_core import Dag, Tile, nodes, research
+from dataflow_core import Dag, Tile, node, nodes, research
 from dataflow_core.errors import DataFlowWarning
 from dataflow_core.sources import Table
 from tests.frames import assert_same_bits, chain, only, series
@@ -74,6 +74,24 @@ def test_the_notes_name_each_fallback_in_any_tiling(dag):
 def test_a_backtest_merges_the_notes_of_its_folds(dag):
     notes = research.backtest(dag, research.Expanding(280, every=10)).notes
     assert sum("the series is constant" in note for note in notes) == 1
+
+
+def test_the_notes_take_their_inputs_from_the_cache(tmp_path, capsys):
+    @node(depends_on=[])
+    def costly(x):
+        print("computed")
+        return x
+
+    dag = chain(SERIES[["usual"]], costly(), nodes.Forecaster(2, estimator=Ridge()), freq="1D")
+    dag.fit()
+    for run in (
+        lambda: dag.predict(cache=tmp_path),
+        lambda: research.backtest(dag, cache=tmp_path, check=False),
+    ):
+        run()
+        assert "computed" in capsys.readouterr().out
+        run()
+        assert not capsys.readouterr().out
 
 
 @pytest.mark.parametrize("values", [[4.0], [4.0] * 100, [3.0, 5, 4, 3, 5, 4]])
