@@ -341,7 +341,7 @@ def _notes(
     store: CacheStore | None = None,
 ) -> list[str]:
     wanted = {name: plan.wanted(name, *interval) for name in plan.outputs}
-    fallbacks = describe_fallbacks(plan, wanted, tile, store)
+    fallbacks = describe_fallbacks(plan, wanted, embargo, tile, store)
     return left_out.report(plan, *interval, embargo, tile) + fallbacks
 
 

@@ -96,6 +96,12 @@ class FitPlan:
     span: Span
     inputs: Mapping[str, Span]
 
+    @property
+    def features(self) -> dict[str, Span]:
+        """Those of `inputs` that a fit with an embargo takes as known at each decision time."""
+        names = self.step.inputs[0], *self.step.windowed_streams.values()
+        return {name: self.inputs[name] for name in names}
+
 
 def fit_order(plan: Plan) -> list[str]:
     """Return the ids of the nodes to fit, each after all that feed it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -31,6 +31,8 @@ class Call:
         input_names: The keyword under which each input was given, or None.
         watch: A function that sees each frame handed to a user's code, so that `check` can tell
             if it was written to.
+        as_known: In a fit with an embargo, those of `Node._windowed_inputs` that were given, with
+            each bar as it was at its decision time.
     """
 
     node_id: str
@@ -39,6 +41,7 @@ class Call:
     inputs: tuple[Block, ...]
     input_names: tuple[str | None, ...]
     watch: Callable[[pd.DataFrame], None] | None = None
+    as_known: Mapping[str, Block] | None = None
 
     def frames(self) -> list[pd.DataFrame]:
         """Return the inputs as frames, which a user's code may write to without harm."""

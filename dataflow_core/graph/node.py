@@ -26,6 +26,7 @@ from dataflow_core.graph.data.frames import from_frame
 from dataflow_core.kernels.formula import Series
 from dataflow_core.redaction import redact
 from dataflow_core.timeline.grid import Grid
+from dataflow_core.timeline.issues import IssueGrid
 from dataflow_core.timeline.span import Span
 
 # A stream's fields as formulas, by name. See `Node._trace`.
@@ -83,6 +84,9 @@ class Node:
     _has_target: ClassVar[bool] = False
     # The index of that input.
     _target_input: ClassVar[int] = -1
+    # The inputs, by name, of which its fit reads a window behind each bar. Only a window's last bar
+    # is as it was at its own decision time, so a fit with an embargo gives both versions of these.
+    _windowed_inputs: ClassVar[tuple[str, ...]] = ()
     # Attributes that are no settings, such as an open reader. A cache key leaves them out.
     _not_in_cache_key: ClassVar[frozenset[str]] = frozenset()
 
@@ -371,6 +375,13 @@ class Step:
         return self.node._target_input % len(self.inputs)
 
     @property
+    def windowed_streams(self) -> dict[str, str]:
+        """The streams of `Node._windowed_inputs`, by those names."""
+        streams = dict(zip(self.ports().names, self.inputs, strict=False))
+        streams |= {n: s for n, s in zip(self.input_names, self.inputs, strict=True) if n}
+        return {name: streams[name] for name in self.node._windowed_inputs if name in streams}
+
+    @property
     def can_fall_back(self) -> bool:
         """Whether the node reports where it falls back on a simpler method."""
         return self.is_builtin and type(self.node)._fallbacks is not Node._fallbacks
@@ -419,6 +430,13 @@ class Step:
 
     def output_grid(self, input_grids: Sequence[Grid]) -> Grid:
         """Return the grid of the node's output, or raise if the inputs' grids do not fit."""
+        if self.has_target and isinstance(grid := input_grids[self.target_index], IssueGrid):
+            # Scores, the ledger and sinks would count its horizon in the bars of `grid.base`.
+            raise DataFlowError(
+                f"Its target has only the {grid}, where a forecast is issued, so a horizon could "
+                "count issues or bars. Give it regular bars first, as nodes.Resample('1D', 'last') "
+                "does."
+            )
         return self.node._grid(input_grids)
 
     def input_spans(self, span: Span, grids: Mapping[str, Grid]) -> list[Span]:

@@ -15,7 +15,7 @@ from dataflow_core.engine.batch.shared_state import require_no_hand_over
 from dataflow_core.engine.cache.node_cache import cache_table
 from dataflow_core.engine.cache.store import CacheStore
 from dataflow_core.engine.dag import graph_of
-from dataflow_core.engine.fallbacks import find_fallbacks, merge_fallbacks
+from dataflow_core.engine.fallbacks import FallbackNotes
 from dataflow_core.engine.parallel.run import TaskJob
 from dataflow_core.engine.parallel.task_builder import Fits, TaskGraphBuilder
 from dataflow_core.engine.parallel.task_graph import TaskGraph, TaskResult
@@ -208,14 +208,14 @@ class Experiment:
         """Return what the result needs to know of the sources and of the fitted nodes."""
         forecasts = find_forecasts(folds[0], self._published, self.setup.section)
         late = [n for f in forecasts for n in describe_late_forecast(self.plan, f, self.embargo)]
-        fallbacks = []
+        fallbacks, embargo = FallbackNotes(), None if self.mode == "batch" else self.embargo
         for fold in folds:
             fitted = self.plan.derive(fold.graph, self.plan.outputs)
             tested = self.test_spans(fold.bars)
-            fallbacks += find_fallbacks(fitted, tested, self.setup.tile, self._store)
+            fallbacks.add_run(fitted, tested, embargo, self.setup.tile, self._store)
         truths = {one.truth for one in forecasts if self.mode != "batch"}
         unknown = {name: count_unknown_bars(self.plan, name, self.embargo) for name in truths}
-        return RunFacts(self._published, unknown, late, merge_fallbacks(fallbacks))
+        return RunFacts(self._published, unknown, late, fallbacks.describe())
 
     def _add_run_constant(
         self, tasks: TaskGraph, plan: Plan, mode: str, store: CacheStore | None

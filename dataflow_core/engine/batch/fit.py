@@ -29,7 +29,7 @@ def fit_steps(
 ) -> dict[str, Span]:
     """Fit the plan's stateful nodes, or none if one fails, and return the bars that each got.
 
-    With an embargo, each bar of a node's first input is as it was at its decision time. Without
+    With an embargo, each bar of a node's features is as it was at its decision time. Without
     `refit`, a node that is already fitted stays as it is.
     """
     steps = [plan.graph.steps[id] for id in fit_order(plan)]
@@ -57,7 +57,7 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
     step = fit.step
     call = build_call(plan, step, fit.span, compute_spans(plan, fit.inputs))
     if embargo is not None:
-        as_known = compute_spans(plan, {step.inputs[0]: call.inputs[0].span}, embargo)
+        as_known = compute_spans(plan, fit.features, embargo)
         call = with_features_as_known(step, call, as_known)
     with blame_node(step.id, f"to fit on {call.grid.name_bars(fit.span)}"):
         variables = fit_node(step, call)
@@ -70,12 +70,17 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
 
 
 def with_features_as_known(step: Step, call: Call, as_known: Mapping[str, Block]) -> Call:
-    """Return a fit's call, with its first input's bars as they were at their decision times."""
-    latest = call.inputs[0]
-    features = as_known[step.inputs[0]].over(latest.span).for_entities(latest.entities)
+    """Return a fit's call, with its features' bars as they were at their decision times."""
+
+    def known(stream: str) -> Block:
+        latest = call.inputs[step.inputs.index(stream)]
+        return as_known[stream].over(latest.span).for_entities(latest.entities)
+
+    if windowed := step.windowed_streams:
+        return replace(call, as_known={name: known(stream) for name, stream in windowed.items()})
     # A target is the truth, so it is taken as last known, even from among the features.
-    truth = (latest,) if step.has_target and step.target_index == 0 else ()
-    return replace(call, inputs=(features, *call.inputs[1:], *truth))
+    truth = call.inputs[:1] if step.has_target and step.target_index == 0 else ()
+    return replace(call, inputs=(known(step.inputs[0]), *call.inputs[1:], *truth))
 
 
 def _require_unchanged(step: Step, learned: Mapping[str, str], steps: Sequence[Step]) -> None:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.journal import Journal
-from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.batch.simulation import plan_stretches, simulate_tile
 from dataflow_core.engine.batch.sinks import write_sinks
+from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.batch.tile_runner import run_tile
 from dataflow_core.engine.plan import Plan
-from dataflow_core.engine.planner import TimeTile, plan_column_groups, plan_tiles
+from dataflow_core.engine.planner import TimeTile, input_spans, plan_column_groups, plan_tiles
 from dataflow_core.engine.progress import progress_bar
 from dataflow_core.engine.tiles import Tile
+from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block, join_in_time
 from dataflow_core.graph.graph import blame_node
+from dataflow_core.graph.node import Step
 from dataflow_core.timeline.span import Span
 
 
@@ -71,6 +74,21 @@ def compute_spans(
     return {name: join_tiles(name, *results.pop(name)) for name in wanted}
 
 
+def compute_calls(
+    plan: Plan, step: Step, span: Span, embargo: int | None, tile: Tile
+) -> Iterator[Call]:
+    """Yield the calls that a node gets for these bars, without running it. See `run_batch`."""
+    name = step.streams[0]
+    plan = plan.derive(plan.graph, [name])
+    runner = _TileSequence(plan, tile, embargo)
+    for time_tile in plan_tiles(plan, {name: span}, tile):
+        below, bars = runner.consume_carries(time_tile), time_tile.bars[name]
+        stretches = [(below, bars)] if embargo is None else plan_stretches(below, bars, embargo)
+        for as_known, stretch in stretches:
+            inputs = run_tile(as_known, input_spans(plan, step, stretch), runner.groups)
+            yield build_call(plan, step, stretch, inputs)
+
+
 def join_tiles(name: str, *tiles: Block) -> Block:
     """Join a stream's consecutive tiles, and name the stream if their types do not fit."""
     with blame_node(name):
@@ -82,19 +100,22 @@ class _TileSequence:
 
     def __init__(self, plan: Plan, tile: Tile, embargo: int | None) -> None:
         self._plan, self._embargo = plan, embargo
-        self._groups = plan_column_groups(plan, tile)
+        self.groups = plan_column_groups(plan, tile)
         self._carries = Carries(plan, embargo or 0)
 
     def run(self, tile: TimeTile) -> dict[str, Block]:
-        plan = self._carries.consume_for_outputs(
+        return self._compute(self.consume_carries(tile), tile.bars)
+
+    def consume_carries(self, tile: TimeTile) -> Plan:
+        """Bring the carries up to a tile, and return the plan in which they are sources."""
+        return self._carries.consume_for_outputs(
             self._plan, tile.bars, self._supply, tile.remaining
         )
-        return self._compute(plan, tile.bars)
 
     def _supply(self, id: str, inputs: Plan, span: Span) -> dict[str, Block]:
         return self._compute(inputs, inputs.on(span))
 
     def _compute(self, plan: Plan, wanted: Mapping[str, Span]) -> dict[str, Block]:
         if self._embargo is None:
-            return run_tile(plan, wanted, self._groups)
-        return simulate_tile(plan, wanted, self._embargo, self._groups)
+            return run_tile(plan, wanted, self.groups)
+        return simulate_tile(plan, wanted, self._embargo, self.groups)

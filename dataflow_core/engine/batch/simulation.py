@@ -6,7 +6,7 @@ arrives after that bar's decision. So time is cut at just those arrivals.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +49,19 @@ def _simulate_group(
 ) -> dict[str, Block]:
     if not bars:
         return run_tile(output_group, output_group.on(bars))
+    pieces = [
+        run_tile(plan, plan.on(stretch), groups)
+        for plan, stretch in plan_stretches(output_group, bars, embargo)
+    ]
+    blocks = {}
+    for name in output_group.outputs:
+        with blame_node(name):
+            blocks[name] = _join_stretches([piece[name] for piece in pieces], bars)
+    return blocks
+
+
+def plan_stretches(output_group: Plan, bars: Span, embargo: int) -> Iterator[tuple[Plan, Span]]:
+    """Cut the bars where late rows arrive, and yield each stretch with the plan as known then."""
     grid, readers = output_group.grid, dict(output_group.readers)
     # For each bar that is the first to see late rows: by source, the newest bar among those rows.
     arrivals: dict[int, dict[str, int]] = {}
@@ -62,16 +75,11 @@ def _simulate_group(
             readers[id] = open_on_rows(source, rows)
             for bar, newest in zip(*_late_arrivals(rows, output_group, embargo), strict=True):
                 arrivals.setdefault(int(bar), {})[id] = int(newest)
-    output_group, pieces = replace(output_group, readers=readers), []
+    output_group = replace(output_group, readers=readers)
     for stretch in _cut_at_arrivals(output_group, bars, arrivals):
         moment = grid.completion(stretch.stop - 1) + embargo
         as_of = moment if output_group.as_of is None else min(moment, output_group.as_of)
-        pieces.append(run_tile(output_group.at(as_of), output_group.on(stretch), groups))
-    blocks = {}
-    for name in output_group.outputs:
-        with blame_node(name):
-            blocks[name] = _join_stretches([piece[name] for piece in pieces], bars)
-    return blocks
+        yield output_group.at(as_of), stretch
 
 
 def _join_stretches(pieces: Sequence[Block], bars: Span) -> Block:

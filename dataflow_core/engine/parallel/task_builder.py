@@ -88,7 +88,7 @@ class TaskGraphBuilder:
         Args:
             runs_in_order: Each fold is tested before the next is fitted, all in this process.
             add_as_known: Adds the task that gives some bars as they were at their decision times.
-                With it, each node's first input is taken so.
+                With it, each node's features are taken so.
         """
         fits = Fits()
         for id in fit_order(plan):
@@ -97,8 +97,7 @@ class TaskGraphBuilder:
             context = replace(self._context(plan, fit.step, fit.span), as_of=None)
             needs = [self._nodes[id], *inputs.values()]
             if add_as_known:
-                features = fit.step.inputs[0]
-                needs.append(add_as_known({features: fit.inputs[features]}, fits))
+                needs.append(add_as_known(fit.features, fits))
             arguments = context, runs_in_order
             key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, arguments, needs)
             fits.keys[id] = key

@@ -161,7 +161,7 @@ def fit_copy(
     """Fit a copy of a node, so that other folds can start from the same one, and return it.
 
     `runs_in_order` says that each fold is tested before the next is fitted, all in this process.
-    `inputs` has a block for each input and, to train as known, then the first one's bars by name.
+    `inputs` has a block for each input and, to train as known, then the features by name.
     """
     with blame_node(context.id, "to be copied"):
         payload = replace(payload, node=copy.deepcopy(payload.node))

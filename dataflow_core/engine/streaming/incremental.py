@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dataflow_core.engine.batch.step_runner import run_step
+from dataflow_core.engine.batch.step_runner import build_call, run_step
+from dataflow_core.engine.fallbacks import FallbackNotes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block
@@ -22,6 +23,9 @@ _UNCHANGED = EVERYTHING.stop
 class IncrementalRunner:
     """A runner for one output group, which keeps each node's last bars between decisions.
 
+    Args:
+        fallbacks: Where it notes that a node fell back on a simpler method.
+
     Attributes:
         bar: The next bar to decide.
         stop: The bar after the last one to decide.
@@ -29,11 +33,11 @@ class IncrementalRunner:
         decision_time: When `bar` is due, in nanoseconds. After the last bar, the end of time.
     """
 
-    def __init__(self, plan: Plan, bars: Span, embargo: int) -> None:
+    def __init__(self, plan: Plan, bars: Span, embargo: int, fallbacks: FallbackNotes) -> None:
         # Every bar that a decision reads is complete, wherever the history ended.
         plan = plan.at(_END_OF_TIME)
         self.plan, self.grid, self.stop = plan, plan.grid, bars.stop
-        self._embargo = embargo
+        self._embargo, self._fallbacks = embargo, fallbacks
         self._tails: dict[str, Tail] = {}
         self._previous_sources: dict[str, Block] = {}
         self.move_to(bars.start)
@@ -108,6 +112,8 @@ class IncrementalRunner:
                     self._tails[name].write(block, span.start)
                 else:
                     self._tails[name] = Tail(block)
+            if step.can_fall_back:
+                self._fallbacks.add_call(step, build_call(self.plan, step, to_compute, streams))
         for name in step.streams:
             streams[name] = self._tails[name].over(span)
         return first_stale

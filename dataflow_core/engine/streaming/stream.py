@@ -83,12 +83,13 @@ class Stream:
 
     @property
     def notes(self) -> list[str]:
-        """Sentences that count the rows so far which are in no bar, and say why."""
+        """Sentences on the rows so far that are in no bar, and on a `Forecaster`'s fallbacks."""
         with self._lock:
             if self._engine is None:
                 return []
             engine = self._general_path()
-            return describe(engine.count_left_out() + engine.count_known_ahead(self._interval[1]))
+            omissions = engine.count_left_out() + engine.count_known_ahead(self._interval[1])
+            return describe(omissions) + engine.fallbacks.describe()
 
     def push(
         self, source: str, time: Moment, values: Any, *, known_at: Moment | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from dataflow_core.engine.batch.carries import Carries
 from dataflow_core.engine.batch.left_out import Omissions, count_known_ahead
 from dataflow_core.engine.batch.simulation import simulate_tile
+from dataflow_core.engine.fallbacks import FallbackNotes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.engine.streaming.decision import Decision
@@ -46,6 +47,7 @@ class StreamEngine:
         last_decision_time: Before the first step, that of the bar before the first.
         has_decided: It, or the stream that left its checkpoint, has made a decision.
         tally: The count of the rows that are in no bar.
+        fallbacks: Where the decisions so far fell back on a simpler method.
     """
 
     def __init__(
@@ -55,8 +57,9 @@ class StreamEngine:
         self.readers: dict[str, Reader] = dict(plan.readers)
         self.inboxes: dict[str, Inbox] = {}
         self.on_decide: Callable[[Mapping[str, Block], int], None] | None = None
+        self.fallbacks = FallbackNotes()
         self.runners = [
-            IncrementalRunner(group, choose_bars(group.grid), embargo)
+            IncrementalRunner(group, choose_bars(group.grid), embargo, self.fallbacks)
             for group in output_groups(carries.plan_below(plan))
         ]
         last_completion = max(runner.grid.completion(runner.bar - 1) for runner in self.runners)
@@ -203,7 +206,9 @@ class StreamEngine:
             first = max(state.grid.first_incomplete(history_end), state.position)
             inputs_plan = self.carries.plan_below(self.plan, state.step.inputs)
             bars = Span(first, state.grid.stop)
-            self._carry_runners[id] = IncrementalRunner(inputs_plan, bars, self.embargo)
+            self._carry_runners[id] = IncrementalRunner(
+                inputs_plan, bars, self.embargo, self.fallbacks
+            )
         needed = {
             id: Span(min(self.oldest_needed_bar(id), runner.bar - 1), runner.bar)
             for id, runner in self._carry_runners.items()

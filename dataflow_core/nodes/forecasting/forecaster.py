@@ -67,6 +67,7 @@ class Forecaster(Builtin):
     _changes_grid = True
     _has_target = True
     _target_input = 0
+    _windowed_inputs = ("target", "past")
 
     _fitted_: Fitted
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dataflow_core.engine.batch import single_bar
 from dataflow_core.engine.batch.single_bar import open_replay_plan
-from dataflow_core.engine.fallbacks import find_fallbacks, merge_fallbacks
+from dataflow_core.engine.fallbacks import FallbackNotes
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import source_spans
 from dataflow_core.errors import listing, plural
@@ -72,10 +72,11 @@ def decide_bars(
     plan = open_replay_plan(output_group.graph, output_group.outputs, rows)
     for_sinks = [name for name in sink_inputs(output_group).values() if name in plan.grids]
     blocks: dict[str, list[Block]] = {name: [] for name in (*output_group.outputs, *for_sinks)}
-    digests = []
+    digests, fallbacks = [], FallbackNotes()
     for bar, decided_at in enumerate(decision_times, bars.start):
         streams = single_bar.decide_bar(plan, bar, decided_at)
         digests.append(single_bar.stream_digests(streams, list(streams)))
+        fallbacks.add_run(plan.at(decided_at), plan.on(Span.bar(bar)))
         for name, stream_blocks in blocks.items():
             stream_blocks.append(
                 _completed_between(streams[name], grid.completion(bar - 1), grid.completion(bar))
@@ -90,13 +91,9 @@ def decide_bars(
         if not (rows[id].position >= span.stop - 1).any()
     ]
     captures += carries.captures
-    fallbacks = merge_fallbacks(
-        fallback
-        for bar, decided_at in enumerate(decision_times, bars.start)
-        for fallback in find_fallbacks(plan.at(decided_at), plan.on(Span.bar(bar)))
-    )
+    notes = fallbacks.describe()
     return DecidedBars(
-        bars, decision_times, digests, blocks, captures, carries.record, lag_notes, fallbacks
+        bars, decision_times, digests, blocks, captures, carries.record, lag_notes, notes
     )
 
 

@@ -94,6 +94,7 @@ class Panel:
         target: It is NaN where it is missing or infinite.
         last: What the origin's own bar is taken from. It is the target, unless a fit is told
             that some bars were not known in time.
+        last_past: The same for `past=`. None where it is no different.
         inputs: The blocks of `past=` and `ahead=`, by those names.
         calendar: Each feature by bar. It goes on after the target, to the last step.
         shifts: The `clock_shifts` of those bars, or None if they do not matter.
@@ -105,6 +106,7 @@ class Panel:
     entities: Entities
     target: Floats
     last: Floats
+    last_past: Block | None
     inputs: Mapping[str, Block]
     calendar: Mapping[str, Floats]
     shifts: Ints | None
@@ -116,10 +118,9 @@ class Panel:
         """Lay out a call's inputs, or raise if they lack a field of the fit."""
         y, inputs = call.inputs[0], _named_inputs(call)
         _require_fitted_fields(columns, inputs)
-        target = last = _read_target(y, columns.target, layout)
-        if len(call.inputs) > len(call.input_names):
-            # A fit on bars as they were known gets the target once more, as it is known now.
-            target = _read_target(call.inputs[-1], columns.target, layout)
+        target, known = _read_target(y, columns.target, layout), call.as_known or {}
+        last = _read_target(known["target"], columns.target, layout) if known else target
+        past = known["past"].for_entities(y.entities) if "past" in known else None
         bars = Span(y.span.start, y.span.stop + layout.steps[-1])
         calendar = describe_bars(y.grid, bars, columns.calendar, columns.holidays)
         shifts = clock_shifts(y.grid, bars) if columns.on_clock else None
@@ -131,7 +132,9 @@ class Panel:
             (c.name, bool(c.reach)): np.array([(c.spreads or {}).get(n, c.spread) for n in names])
             for c in columns.covariates
         }
-        return cls(columns, y.entities, target, last, inputs, calendar, shifts, static, spreads)
+        return cls(
+            columns, y.entities, target, last, past, inputs, calendar, shifts, static, spreads
+        )
 
     def field(self, covariate: Covariate, step: int) -> Array:
         """Return a covariate's values so many bars after each bar, as known at that bar."""
@@ -169,7 +172,7 @@ def _find_covariates(call: Call, last_step: int) -> Iterator[Covariate]:
 def _named_inputs(call: Call) -> dict[str, Block]:
     """Return `past=` and `ahead=`, each with the target's entities."""
     entities, named = call.inputs[0].entities, {}
-    for port, block in zip(call.input_names[1:], call.inputs[1:], strict=False):
+    for port, block in zip(call.input_names[1:], call.inputs[1:], strict=True):
         if entities is None and block.entities is not None:
             raise DataFlowError(
                 f"Its {port}= has the entities {listing(block.entities)}, but its target has none. "

@@ -162,6 +162,8 @@ class Windows:
             put(slice(1, recent), self._cut(self.panel.field(covariate, 1), recent - 1, before=1))
         else:
             put(slice(recent), self._cut(self.panel.field(covariate, 0), recent))
+            if (last := self.panel.last_past) is not None:
+                put(recent - 1, last.fields[covariate.name][self.rows, self.origins])
         for step in range(1, covariate.reach + 1):
             put(recent - 1 + step, self.panel.field(covariate, step)[self.rows, self.origins])
         known = self._along_clock(known, np.arange(1 - recent, last_step + 1))
