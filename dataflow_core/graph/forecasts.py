@@ -76,6 +76,11 @@ class Forecast:
         return sorted({horizon for horizon, _ in self.fields})
 
     @property
+    def has_point_forecast(self) -> bool:
+        """Whether it holds more than quantiles."""
+        return any(quantile is None for _, quantile in self.fields)
+
+    @property
     def quantiles(self) -> list[float]:
         """The levels of its quantiles, in order."""
         return sorted({quantile for _, quantile in self.fields if quantile is not None})

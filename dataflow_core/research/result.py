@@ -103,8 +103,9 @@ class Backtest:
         if isinstance(self._setup.design, InSample):
             heading += " It was trained on these bars, so they say nothing of new ones."
         signal = {name: self.metrics[name] for name in SIGNAL_METRICS if name in self.metrics}
-        notes = self.notes[len(self._findings) :]
-        return write_summary(self._findings, heading, self._scores, signal, notes)
+        main = self._main_notes()
+        others = self.notes[len(self._findings) + len(main) :]
+        return write_summary([*self._findings, heading], self._scores, signal, main, others)
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         """Show the summary in a notebook."""
@@ -134,13 +135,18 @@ class Backtest:
     @property
     def notes(self) -> list[str]:
         """What the metrics do not show: any finding of `check`, then late or empty forecasts."""
-        notes = [*self._findings, *(() if self.check is None else self.check.notes)]
-        notes += [*self._facts.late_notes, *unit_notes(self)]
+        notes = [*self._findings, *self._main_notes(), *self._facts.late_notes, *unit_notes(self)]
         for scores in self._scores:
             notes += describe_unscored(scores)
             if isinstance(self._setup.design, SingleOrigin) and 0 in scores.forecast.horizons:
                 notes.append(f"Horizon 0 of {scores.forecast.name} is scored on a training bar.")
-        notes += self._facts.fallback_notes
+        notes += [*(() if self.check is None else self.check.notes), *self._facts.fallback_notes]
+        return list(dict.fromkeys(notes))
+
+    def _main_notes(self) -> list[str]:
+        """Return the notes that the summary shows however many others there are."""
+        notes = [*self._facts.late_notes[:1], *unit_notes(self)[:1]]
+        notes += describe_unscored(self._scores[0]) if self._scores else []
         if self.metrics.get("skill", 0) > _SUSPECT_SKILL and not sees_future(self.check):
             notes.append(
                 "So small an error often means that a node sees the future, which `check` "

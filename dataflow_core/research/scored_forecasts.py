@@ -20,7 +20,11 @@ from dataflow_core.scoring.pairing import (
     with_distinct_names,
 )
 from dataflow_core.scoring.scores import Scores
-from dataflow_core.scoring.verdicts import describe_changed_unit, seems_in_another_unit
+from dataflow_core.scoring.verdicts import (
+    describe_changed_unit,
+    format_number,
+    seems_in_another_unit,
+)
 from dataflow_core.timeline.grid import Grid
 
 
@@ -82,6 +86,8 @@ def score_forecasts(
             own = score(forecasts_of(graph, forecast.model, fields)[0])
         if seems_in_another_unit(scores, own):
             note = describe_changed_unit(forecast)
+            if own:
+                note += f" The model's own output has a MAE of {format_number(own.total['mae'])}."
             if own and _can_be_meant_to_differ(graph, forecast):
                 scores, note = own, describe_changed_unit(forecast, is_scored=False)
         scored[scores.forecast.name] = ScoredForecast(scores, note)
@@ -104,7 +110,7 @@ def find_forecasts(
     """Return the forecasts to score. The first gives the headline metrics.
 
     They are those that the option `forecast` names, those that are published, and the own output
-    of each model whose forecast is published in no form.
+    of each model whose point forecast is published in no form.
     """
     graph, option = fold.graph, options.forecast
     named = _named_forecasts(fold, option) if option else []
@@ -119,9 +125,11 @@ def find_forecasts(
         ]
 
     found = [one for output in published if output not in apart for one in held_by(output)]
-    covered = {one.model for one in found} | {one.output for one in named}
+    covered = {one.model for one in found if one.has_point_forecast}
+    covered |= {one.output for one in named}
     models = [name for name in fold.outputs if graph.producers[name].has_target]
     found += [one for name in models if name not in covered for one in held_by(name)]
+    found.sort(key=lambda one: not one.has_point_forecast)
     return with_distinct_names([*named, *found])
 
 
@@ -152,12 +160,8 @@ def _named_forecasts(fold: FoldResult, option: spec.Forecast) -> list[Forecast]:
         stem, horizon, quantile = split_field_name(field)
         model, period, target = "", None, stem
         if one := known.get(field):
-            horizon, quantile, period, target = (
-                one.horizon,
-                one.quantile,
-                one.period,
-                one.target or stem,
-            )
+            horizon, quantile, period = one.horizon, one.quantile, one.period
+            target = one.target or stem
             model = "" if one.adjusted_by else one.model
         horizon = _agree_on_horizon(option, field, horizon)
         target = next((name for name in (stem, target, field) if name in truth.fields), "")

@@ -107,16 +107,23 @@ def _require_one_target(configs: Sequence[tuple[SweepEntry, RankingFacts]], metr
 
 
 def describe_doubts(sweep: Sweep) -> list[str]:
-    """Return notes on a config that only its empty values keep from winning, and on units."""
+    """Return notes on why the ranking may mislead: empty values, other horizons, other units."""
     scored = [(e, one) for e in ranked_entries(sweep) if (one := facts_for(sweep.metric, e.facts))]
     keys = [ranking_key(e.metrics, sweep.metric, one, charges_empty=False) for e, one in scored]
-    notes = [
+    demoted = [
         f"{dict(entry.setup.changes)} has a better {sweep.metric} than the winner, but is ranked "
         f"below it, since it leaves {facts.empty_share:.1%} of the values empty."
         for (entry, facts), key in zip(scored, keys, strict=True)
         if key < keys[0] and facts.empty_share > scored[0][1].empty_share
     ]
-    return notes[:1] + [one.unit_note for _, one in scored if one.unit_note][:1]
+    other_steps = [
+        f"The configs {sweep.best} and {dict(entry.setup.changes)} are ranked by {sweep.metric}, "
+        f"though they forecast {difference}."
+        for entry, facts in scored
+        if (difference := scored[0][1].describe_other_steps(facts, sweep.metric))
+    ]
+    other_units = [facts.unit_note for _, facts in scored if facts.unit_note]
+    return [*demoted[:1], *other_steps[:1], *other_units[:1]]
 
 
 def ranked_entries(sweep: Sweep) -> list[SweepEntry]:
@@ -165,6 +172,8 @@ def run_setup(
         ]
         runner.run_all(entries)
         candidates = Sweep(entries)
+        for note in describe_doubts(candidates):
+            warn(f"On the validation part: {note}")
         setup, validation = setup.with_overrides(candidates.best), candidates.leaderboard
     return runner.run_one(setup, folder, validation)
 

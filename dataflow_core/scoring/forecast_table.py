@@ -88,13 +88,15 @@ def _rows(pairing: Pairing) -> pd.DataFrame:
     cubes["actual"] = _stack([pairing.actual(horizon) for horizon in horizons], "actual")
     entity, bar, step = np.nonzero(is_listed)
     grid, origins = target_grid(pairing.grid), pairing.origins
-    targets = grid.labels((origins[:, None] + horizons).ravel()).reshape(
-        len(origins), len(horizons)
+    targets = (origins[:, None] + horizons).ravel()
+    # Without a frequency, nothing tells when the bars after the last one will be.
+    target_times = time_index(grid.labels(targets), grid.tz, grid.unit).where(
+        grid.contains(targets)
     )
     columns = {
         "entity": pd.Index(pairing.issued.entities or [""]).take(entity),
         "time": time_index(grid.labels(origins)[bar], grid.tz, grid.unit),
-        "target_time": time_index(targets[bar, step], grid.tz, grid.unit),
+        "target_time": target_times.take(bar * len(horizons) + step),
         "horizon": np.array(horizons)[step],
         "field": pd.Index([forecast.target]).repeat(len(step)),
     }

@@ -10,12 +10,14 @@ import numpy as np
 
 from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data import values
+from dataflow_core.graph.forecasts import split_field_name
 from dataflow_core.scoring.scores import Scores
 from dataflow_core.scoring.trading import SIGNAL_METRICS
 from dataflow_core.scoring.verdicts import format_number, name_steps
 
 _HIGHER_IS_BETTER = ("hit_rate", "information_coefficient", "pnl", "sharpe")
 _ERRORS = ("mae", "rmse", "mape", "mase", "smape", "wape", "bias", "pinball")
+_FAIR_ACROSS_STEPS = ("skill", "coverage")
 # Empty values are hard ones if the last value's error on them is so many times its usual one.
 # Each is then charged a multiple of that error, since a model may well do worse.
 _HARD_RATIO, _CHARGE = 1.5, 2
@@ -36,6 +38,7 @@ class RankingFacts:
         mae_factor: How much larger its MAE is if empty values are charged for.
         rmse_factor: The same for its RMSE.
         unit_note: A note if the forecast seems not to be in the unit of its truth, or else "".
+        has_step_fields: Its fields are named for their steps, as "y+3" is.
     """
 
     name: str
@@ -49,6 +52,7 @@ class RankingFacts:
     mae_factor: float
     rmse_factor: float
     unit_note: str
+    has_step_fields: bool = True
 
     @classmethod
     def of(cls, scores: Scores, unit_note: str = "") -> RankingFacts:
@@ -76,6 +80,9 @@ class RankingFacts:
             factor(sums["absolute"], sums["missing_naive"], 1),
             factor(sums["squared"], sums["missing_naive_squared"], 2),
             unit_note,
+            any(
+                split_field_name(field)[1] is not None for field in scores.forecast.fields.values()
+            ),
         )
 
     def gives_far_less_than(self, other: RankingFacts) -> bool:
@@ -98,17 +105,27 @@ class RankingFacts:
         if 2 * len(differing) > len(pairs):
             one, another = map(format_number, differing[0])
             return (
-                f"{self.target!r} in different units: one's truth is {one} where the other's is "
-                f"{another}"
+                f"{self.target!r} in different units, or transformed differently: one's truth is "
+                f"{one} where the other's is {another}"
             )
-        if self.horizons != other.horizons and metric != "skill":
-            return (
-                f"different steps of {self.target!r}, and nearer ones are easier: "
-                f"{name_steps(self.horizons)} against {name_steps(other.horizons)}"
-            )
-        if self.quantiles != other.quantiles and metric == "pinball":
+        if self.quantiles != other.quantiles and metric.rpartition(".")[2] == "pinball":
             return f"different quantiles: {self.quantiles} and {other.quantiles}"
+        if self.has_step_fields or other.has_step_fields:
+            return self.describe_other_steps(other, metric)
+        # One field at two horizons is ranked, as in release 0.1. The sweep warns of it.
         return None
+
+    def describe_other_steps(self, other: RankingFacts, metric: str) -> str | None:
+        """Return how the two forecasts' steps differ, if that makes a metric favour one."""
+        prefix, _, kind = metric.rpartition(".")
+        is_of_one_step = prefix.startswith(f"{self.name}+")
+        if self.horizons == other.horizons or kind in _FAIR_ACROSS_STEPS or is_of_one_step:
+            return None
+        return (
+            f"different steps of {self.target!r}: {name_steps(self.horizons)} against "
+            f"{name_steps(other.horizons)}. Nearer steps are easier, which the metric skill "
+            "allows for"
+        )
 
 
 def facts_for(metric: str, facts: Sequence[RankingFacts]) -> RankingFacts | None:

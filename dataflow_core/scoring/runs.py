@@ -41,7 +41,7 @@ def score_outputs(
 ) -> list[Scores]:
     """Compute the forecasts of a fitted plan, and score them as these outputs publish them.
 
-    A model's own output stands in if its forecast is published in no form.
+    A model's own output stands in if its point forecast is published in no form.
 
     Args:
         bars_of: Gives the bars to compute of a stream.
@@ -55,7 +55,7 @@ def score_outputs(
         results = compute_spans(plan, wanted, embargo) if wanted else {}
         return score_pairings(plan, pair_with_truth(plan, results, before), embargo)
 
-    published = score(outputs)
+    published = [one for one in score(outputs) if one.forecast.has_point_forecast]
     covered = {one.forecast.model for one in published}
     return published + score(s.id for s in plan.steps if s.has_target and s.id not in covered)
 

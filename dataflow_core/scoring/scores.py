@@ -50,6 +50,11 @@ class Scores:
         return self._rules.quantiles
 
     @property
+    def are_labels(self) -> bool:
+        """Whether it forecasts classes, so that any wrong one is an error of 1."""
+        return self._rules.are_labels
+
+    @property
     def nominal_coverage(self) -> float | None:
         """The share of the truth that the outermost band should hold, if there is a band."""
         levels = self.quantiles

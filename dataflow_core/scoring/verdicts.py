@@ -39,8 +39,11 @@ def describe_skill(scores: Scores) -> str:
     """Return a sentence that says whether the forecast beats the better baseline, and how far."""
     total = scores.total
     if not total["values"]:
-        return "Nothing could be scored."
-    error, skill = f"mean absolute error is {format_number(total['mae'])}", total["skill"]
+        if math.isnan(pinball := total.get("pinball", math.nan)):
+            return "Nothing could be scored."
+        return f"It has only quantiles, whose pinball loss is {format_number(pinball)}."
+    measure = "share of wrong classes" if scores.are_labels else "mean absolute error"
+    error, skill = f"{measure} is {format_number(total['mae'])}", total["skill"]
     if math.isnan(skill):
         return f"Its {error}. There is no earlier value from which to make a baseline."
     baseline = f"the better baseline, {scores.name_baseline(total)}"
@@ -76,6 +79,8 @@ def describe_unscored(scores: Scores) -> list[str]:
             f"ends too soon or is empty. Test on more than "
             f"{plural(scores.forecast.horizons[0], 'bar')}."
         ]
+    if not scores.forecast.has_point_forecast:
+        return []
     notes = []
     is_unscored, has_gaps = sums["values"] == 0, sums["missing"] > 0
     has_entities = scores.pairings[0].issued.entities is not None
@@ -90,7 +95,7 @@ def describe_unscored(scores: Scores) -> list[str]:
         notes.append(
             f"Of {plural(count + missing, 'value')} of {name} whose truth is known, {missing:,} "
             f"{'is' if missing == 1 else 'are'} empty, and so not scored"
-            f"{f', as in {listing(worst_first)}' if has_entities else ''}."
+            f"{f', in {listing(worst_first)}' if has_entities else ''}."
         )
     if infinite := int(total["infinite"]):
         whose = f", in {listing(sums.index[sums['infinite'] > 0])}" if has_entities else ""

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 
 from dataflow_core import Dag, DataFlowError, nodes
 from dataflow_core.errors import DataFlowWarning
-from dataflow_core.research import InSample, sweep
+from dataflow_core.research import InSample, TrainValidateTest, backtest, sweep
 from dataflow_core.sources import Table
 from tests.frames import chain, panel, series
 
@@ -75,4 +75,17 @@ def test_configs_that_forecast_different_things_are_not_ranked(search, reason):
 
 def test_clipped_outliers_are_the_same_target_and_skill_compares_horizons():
     assert len(sweep(build, {"upper": [None, float(panel().max().max()) - 1]}).leaderboard) == 2
-    assert len(sweep(build, {"horizon": [1, 2]}, metric="skill").leaderboard) == 2
+    assert len(sweep(build, {"horizon": [1, [1, 2]]}, metric="skill").leaderboard) == 2
+
+
+def test_a_sweep_over_one_horizon_runs_with_a_warning():
+    search, doubt = {"horizon": [12, 1]}, "though they forecast different steps.*1 against 12"
+    with pytest.warns(DataFlowWarning, match=doubt):
+        board = sweep(build, search).leaderboard
+    assert board["mae"].tolist() == [backtest(build(horizon=h)).metrics["mae"] for h in (1, 12)]
+    with pytest.warns(DataFlowWarning, match=f"On the validation part.*{doubt}"):
+        backtest(build, TrainValidateTest(search))
+
+
+def test_the_metric_of_one_step_compares_lists_that_share_it():
+    assert len(sweep(build, {"horizon": [[1, 3], [2, 3]]}, metric="n2.x+3.mae").leaderboard) == 2

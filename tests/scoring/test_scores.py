@@ -376,3 +376,40 @@ def test_simulating_the_training_bars_warns(recwarn):
     assert not recwarn
     with pytest.warns(DataFlowWarning, match="in-sample.*'n0' was fitted on the bars 2024-01-04"):
         dag.simulate("2024-01-04")
+
+
+def test_without_a_frequency_no_target_time_is_made_up(tmp_path):
+    frame = panel(60, "a").iloc[np.arange(60) % 7 != 3]
+    result = backtest(chain(frame, nodes.Model(Ridge(), 2), freq=None))
+    table = result.forecasts()
+    expected = frame.index.to_series().shift(-2)[table["time"]]
+    assert expected.isna().sum() == 2
+    assert table["target_time"].tolist() == expected.tolist()
+    result.report(tmp_path / "report.html")
+
+
+def test_a_quantile_that_is_published_alone_has_its_pinball_loss():
+    dag = chain(LOAD, forecaster(1, quantiles=[0.1, 0.9]), nodes.Select("load+1@0.9"), tz=TZ)
+    result = backtest(dag)
+    table = result.forecasts("n0").dropna()
+    miss = table["actual"] - table["q0.9"]
+    assert result.metrics["mae"] == pytest.approx(
+        (table["forecast"] - table["actual"]).abs().mean()
+    )
+    assert result.metrics["n1.load.pinball"] == pytest.approx((miss * (0.9 - (miss < 0))).mean())
+    assert "It has only quantiles" in str(result)
+    assert not result.notes
+
+
+def test_the_summary_of_many_notes_fits_on_a_screen_and_names_unscored_entities():
+    frame = panel(100, "abcdefgh")
+    frame.loc[frame.index[50] :, ("x", "h")] = np.nan
+    dag = chain(frame)
+    for number in range(7):
+        dag.add(f"model{number}", nodes.Model(Ridge(), [1, 2, 3, 4]), "data")
+    result = backtest(dag, embargo="5h")
+    summary = str(result)
+    assert len(result.notes) == 14
+    assert "embargo of 5h" in summary
+    assert "1 of 8 entities: h." in summary
+    assert sum(len(line) // 100 + 1 for line in summary.splitlines()) <= 36

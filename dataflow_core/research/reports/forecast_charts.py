@@ -103,7 +103,7 @@ def draw_calibration(scores: Scores) -> str | None:
 def _draw_entity(panel: Any, scores: Scores, entity: Any) -> list[pd.DataFrame]:
     """Draw one entity's last forecasts over its truth, and return the rows of each line."""
     pairings = [_of_entity(pairing, entity) for pairing in scores.pairings]
-    paths = _last_paths(forecast_table(_last_issues(pairings)), scores)
+    paths = _last_paths(forecast_table(_last_issues(pairings)).dropna(subset="target_time"), scores)
     levels = scores.quantiles
     for path in paths:
         times = path["target_time"].dt.to_pydatetime()

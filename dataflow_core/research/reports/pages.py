@@ -181,7 +181,8 @@ def _coefficient_chart(table: pd.DataFrame) -> str:
     largest = table.abs().mean().nlargest(_MOST_LINES).index
     for name in largest:
         panel.plot(times, table[name], "o-", ms=2.5, lw=1, label=f" {charts.escape_math(name)}")
-    charts.style_axes(panel, f"The largest {len(largest)} of {table.shape[1]}, by fold")
+    some = f"The largest {len(largest)} of {table.shape[1]}, by fold"
+    charts.style_axes(panel, some if len(largest) < table.shape[1] else "By fold")
     charts.label_times(panel, times[0].tzinfo, with_year=True)
     charts.add_legend(figure)
     return charts.png_data_uri(charts.render_png(figure))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -17,7 +18,8 @@ _HEADLINE_METRICS = (
     "pinball",
 )  # fmt: skip
 _LONGEST_NAME = 30
-_MOST_STEP_RANGES, _MOST_OTHER_FORECASTS, _MOST_NOTES = 4, 3, 6
+_SCREEN_ROWS, _SCREEN_COLUMNS = 36, 100
+_MOST_STEP_RANGES, _MOST_OTHER_FORECASTS = 4, 2
 # The entities with the largest errors, and those that lose most to their baselines.
 _LARGEST, _LOSING = 3, 2
 
@@ -50,23 +52,22 @@ def worst_entities(scores: Scores, largest: int, losing: int) -> pd.DataFrame:
     """Return the metrics of the entities with the largest errors, then of those that lose most."""
     table = scores.table("entity").dropna(subset="mae")
     first = table.nlargest(largest, "mae")
-    return pd.concat(
-        [
-            first,
-            table[table["skill"] < 0].drop(first.index, errors="ignore").nsmallest(losing, "skill"),
-        ]
-    )
+    rest = table.drop(first.index)
+    return pd.concat([first, rest[rest["skill"] < 0].nsmallest(losing, "skill")])
 
 
 def write_summary(
-    findings: Sequence[str],
-    heading: str,
+    opening: Sequence[str],
     scores: Sequence[Scores],
     signal: Mapping[str, float],
-    notes: Sequence[str],
+    main_notes: Sequence[str],
+    other_notes: Sequence[str],
 ) -> str:
-    """Return the summary: findings, the first forecast in detail, the others in short, notes."""
-    paragraphs = [*findings, heading]
+    """Return the summary: the opening, the first forecast in detail, the others in short, notes.
+
+    The main notes are always shown, and as many of the others as fit on the screen.
+    """
+    paragraphs = list(opening)
     if signal:
         paragraphs.append(_figures(signal))
     if scores:
@@ -76,16 +77,26 @@ def write_summary(
         paragraphs.append(_first_of(shown, _MOST_OTHER_FORECASTS, "forecast", "errors()"))
     if not scores and not signal:
         paragraphs.append("Nothing is scored. Add a model, or name a forecast or a signal.")
-    if notes:
-        paragraphs.append(_first_of([f"Note: {n}" for n in notes], _MOST_NOTES, "note", "notes"))
-    return "\n\n".join(paragraphs)
+    notes = [f"Note: {note}" for note in (*main_notes, *other_notes)]
+    for count in range(min(len(notes), _SCREEN_ROWS), len(main_notes) - 1, -1):
+        summary = "\n\n".join([*paragraphs, _first_of(notes, count, "note", "notes")]).rstrip()
+        if _count_rows(summary) <= _SCREEN_ROWS:
+            break
+    return summary
+
+
+def _count_rows(text: str) -> int:
+    """Return how many rows a text takes on a screen that wraps its long lines."""
+    return sum(math.ceil(len(line) / _SCREEN_COLUMNS) or 1 for line in text.splitlines())
 
 
 def _describe_in_detail(scores: Scores) -> list[str]:
     total, entities = scores.total, scores.sums("entity")
     counted = f"{plural(int(total['values']), 'value')} scored"
     if len(entities) > 1:
-        counted += f", of {int((entities['values'] > 0).sum()):,} of {len(entities):,} entities"
+        scored = int((entities["values"] > 0).sum())
+        some = f"{scored:,} of " if scored < len(entities) else ""
+        counted += f", for {some}{len(entities):,} entities"
     lines = [f"{name_forecast(scores)}: {counted}", describe_skill(scores), describe_band(scores)]
     paragraphs = ["\n".join(line for line in lines if line)]
     if not total["values"]:
