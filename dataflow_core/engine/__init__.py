@@ -2,7 +2,8 @@
 
 Start at `dag.py`, the class that users call. `plan.py` opens a graph's sources, and `planner.py`
 decides how a run is cut up: its tiles, column groups, warm-up and fits. The subpackages only
-execute what the planner decided. `embargoes.py` chooses the embargo where a call states none.
+execute what the planner decided. `embargoes.py` chooses the embargo where a call states none,
+`fallbacks.py` gathers the notes of forecasts, and `target_leak.py` checks a fit's features.
 
 - `batch/` runs tiles in this process. `simulate`, fits and production use it too.
 - `parallel/` turns the same tiles into tasks, for threads, processes or Dask.

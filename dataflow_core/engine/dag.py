@@ -148,8 +148,9 @@ class Dag:
     ) -> Self:
         """Fit every stateful node on the interval, from the data as known at `as_of`.
 
-        Nothing labelled `end` or later is read. If one node fails, none is changed. With `embargo`,
-        each bar's features are as they were known that long after it, as `simulate` has them.
+        Nothing labelled `end` or later is read, except what a source with `ahead=` knew before. If
+        one node fails, none is changed. With `embargo`, each bar's features are as they were known
+        that long after it, as `simulate` has them.
         """
         if steps := self._graph.stateful_steps():
             plan = Plan.open(self._graph, [step.streams[0] for step in steps])

@@ -20,6 +20,7 @@ from dataflow_core.timeline.edges import (
     node_with_fixed_edges,
 )
 from dataflow_core.timeline.grid import FixedGrid, Grid, OwnGrid
+from dataflow_core.timeline.issues import IssueGrid
 from dataflow_core.timeline.moments import Duration, Moment, duration_ns, moment_ns
 from dataflow_core.timeline.span import EMPTY, Span
 from dataflow_core.timeline.wall_clock import WallClockGrid
@@ -222,6 +223,12 @@ class Plan:
                     extent |= extents[name]
             extents.update(dict.fromkeys(step.streams, extent))
         return extents
+
+    def with_every_bar(self, stream: str) -> str:
+        """Return the stream or, if it has only issue times, the forecast's target above it."""
+        while isinstance(self.grids[stream], IssueGrid):
+            stream = self.graph.producers[stream].inputs[0]
+        return stream
 
     def observed(self, streams: Collection[str]) -> list[str]:
         """Return the streams that tell how far the data goes: those not known ahead, else all."""

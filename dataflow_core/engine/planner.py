@@ -17,6 +17,7 @@ from dataflow_core.graph.carry import CarryNode, origin_bar
 from dataflow_core.graph.data.block import all_entities, entity_count
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
+from dataflow_core.graph.source import steps_ahead
 from dataflow_core.timeline.span import EMPTY, Span
 
 # A carry catches up from its origin in stretches of this many cells, which bounds the memory.
@@ -90,11 +91,16 @@ def source_spans(output_group: Plan, bars: Span) -> dict[str, Span]:
 
 @dataclass(frozen=True)
 class FitPlan:
-    """One node's fit: the bars that it learns from, and those of each input, with warm-up."""
+    """One node's fit: the bars that it learns from, and those of each input, with warm-up.
+
+    Attributes:
+        reads_ahead: A source with `ahead=` feeds the node.
+    """
 
     step: Step
     span: Span
     inputs: Mapping[str, Span]
+    reads_ahead: bool
 
     @property
     def features(self) -> dict[str, Span]:
@@ -121,7 +127,8 @@ def plan_fit(plan: Plan, id: str, start: int | None, end: int | None) -> FitPlan
                 f"The interval to fit on holds no data. The data{known} has "
                 f"{grid.name_bars(extent)}."
             )
-    return FitPlan(step, span, input_spans(plan, step, span))
+    reads_ahead = any(steps_ahead(above.node) for above in plan.graph.upstream(step.inputs))
+    return FitPlan(step, span, input_spans(plan, step, span), reads_ahead)
 
 
 def input_spans(plan: Plan, step: Step, span: Span) -> dict[str, Span]:

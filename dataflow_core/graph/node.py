@@ -197,6 +197,10 @@ class Node:
         """
         return {}
 
+    def _features(self, call: Call) -> Sequence[Block]:
+        """Return the fields of a fit's inputs from which the node learned to forecast."""
+        return ()
+
     def _effect_on_forecasts(self) -> ForecastEffect:
         """Return what becomes of a forecast among the inputs' fields.
 
@@ -263,7 +267,7 @@ class Builtin(Node):
     The other hooks are optional:
 
     - `_inputs`, if it takes anything but the one input `x`;
-    - `_learn`, if it must be fitted, and `_has_target` and `_forecasts` if it forecasts;
+    - `_learn`, if it must be fitted, and `_has_target`, `_forecasts` and `_features` to forecast;
     - `_changes_grid`, `_grid` and `_needs`, if an input is on another grid than its output;
     - `_entities`, if its entities are not the union of its inputs';
     - `_effect_on_forecasts` and `_output_field`, if a forecast is still one after it;
@@ -419,6 +423,10 @@ class Step:
     def forecasts(self) -> Mapping[str, ForecastField]:
         """Return the target and horizon of each output field that is a forecast."""
         return self.node._forecasts()
+
+    def features(self, call: Call) -> Sequence[Block]:
+        """Return the fields of a fit's inputs from which the node learned to forecast."""
+        return self.node._features(call)
 
     def effect_on_forecasts(self) -> ForecastEffect:
         """Return what becomes of a forecast among the fields of the node's inputs."""

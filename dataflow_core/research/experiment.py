@@ -86,9 +86,7 @@ class Experiment:
         self.as_of = WallClock().now() if as_of is None else as_of
         self.plan, self.grid = plan.at(self.as_of), target_grid(plan.grid)
         start, end = plan.interval(options.start, options.end)
-        counted = self.outputs[0]
-        while isinstance(plan.grids[counted], IssueGrid):
-            counted = graph.producers[counted].inputs[0]
+        counted = plan.with_every_bar(self.outputs[0])
         extent = self.plan.extents[counted]
         self.bars = self.plan.wanted(counted, start, end) & extent
         if not self.bars:

@@ -10,6 +10,7 @@ from dataflow_core.engine.batch.shared_state import watch_fit
 from dataflow_core.engine.batch.step_runner import build_call
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import FitPlan, fit_order, plan_fit
+from dataflow_core.engine.target_leak import require_unseen_target
 from dataflow_core.errors import DataFlowError, listing, require_whole_number, warn
 from dataflow_core.graph.call import Call
 from dataflow_core.graph.data.block import Block
@@ -61,6 +62,8 @@ def _run_fit(plan: Plan, fit: FitPlan, embargo: int | None) -> Span:
         call = with_features_as_known(step, call, as_known)
     with blame_node(step.id, f"to fit on {call.grid.name_bars(fit.span)}"):
         variables = fit_node(step, call)
+        if fit.reads_ahead:
+            require_unseen_target(step, call)
     if variables:
         warn(
             f"The fit of node {step.id!r} changed {listing(variables)}, outside the node. Saved "

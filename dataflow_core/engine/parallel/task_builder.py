@@ -98,7 +98,7 @@ class TaskGraphBuilder:
             needs = [self._nodes[id], *inputs.values()]
             if add_as_known:
                 needs.append(add_as_known(fit.features, fits))
-            arguments = context, runs_in_order
+            arguments = context, runs_in_order, fit.reads_ahead
             key = self.tasks.add(f"{id} (fit)", fit.span, worker_tasks.fit_copy, arguments, needs)
             fits.keys[id] = key
             if key in self.tasks.finished:

@@ -22,6 +22,7 @@ from dataflow_core.engine.column_groups import ALL_COLUMNS, ColumnGroups, Select
 from dataflow_core.engine.parallel.task_graph import cache_lookups
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import PlanningTraits
+from dataflow_core.engine.target_leak import require_unseen_target
 from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.call import ForecastField
 from dataflow_core.graph.data.block import Block, Entities, join_entities
@@ -156,11 +157,12 @@ def write_tile(
 
 
 def fit_copy(
-    context: TaskContext, runs_in_order: bool, payload: NodePayload, *inputs: Any
+    context: TaskContext, runs_in_order: bool, reads_ahead: bool, payload: NodePayload, *inputs: Any
 ) -> NodePayload:
     """Fit a copy of a node, so that other folds can start from the same one, and return it.
 
     `runs_in_order` says that each fold is tested before the next is fitted, all in this process.
+    `reads_ahead` says that a source with `ahead=` feeds the node.
     `inputs` has a block for each input and, to train as known, then the features by name.
     """
     with blame_node(context.id, "to be copied"):
@@ -174,6 +176,8 @@ def fit_copy(
 
     def learn() -> list[str]:
         variables = fit_node(step, call)
+        if reads_ahead:
+            require_unseen_target(step, call)
         # A change of plan would put off the test until all folds are fitted.
         if variables and not (runs_in_order and PlanningTraits.of(step.node) == context.traits):
             raise DataFlowError(

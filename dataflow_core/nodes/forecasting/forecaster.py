@@ -151,6 +151,9 @@ class Forecaster(Builtin):
         panel, is_due = self._panel(call), self._due_steps(call)
         yield from notes.find_fallbacks(self._fitted_, panel, _origins(call), is_due)
 
+    def _features(self, call: Call) -> Sequence[Block]:
+        return call.inputs[1:]
+
     def _forecasts(self) -> Mapping[str, ForecastField]:
         if self._learned is None:
             return {}

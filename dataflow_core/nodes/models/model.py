@@ -253,6 +253,9 @@ class Model(Learning):
         name = f"{self.target_}+{horizon}" if self._several else self.target_
         return [f"{name}={label}" for label in self.classes_] if self.probabilities else [name]
 
+    def _features(self, call: Call) -> Sequence[Block]:
+        return [call.inputs[0].select(self.features_)]
+
     def _forecasts(self) -> Mapping[str, ForecastField]:
         if self._learned is None:
             return {}

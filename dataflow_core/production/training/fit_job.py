@@ -31,7 +31,6 @@ from dataflow_core.redaction import has_url_password, is_secret_name
 from dataflow_core.scoring.timing import describe_late_forecasts
 from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.durations import parse_length
-from dataflow_core.timeline.issues import IssueGrid
 from dataflow_core.timeline.moments import Moment, moment_ns
 from dataflow_core.timeline.span import Span
 from dataflow_core.timeline.wall_clock import add_length
@@ -189,9 +188,7 @@ def _training_interval(
     production, name = job.spec.production, plan.outputs[0]
     assert plan.as_of is not None
     if end is None:
-        # Go back from a forecast with issue times to its target, which has every bar.
-        while isinstance(plan.grids[name], IssueGrid):
-            name = plan.graph.producers[name].inputs[0]
+        name = plan.with_every_bar(name)
         grid = plan.grids[name]
         data_stop = plan.extents[name].stop or grid.stop
         end = grid.label(min(first_undecided_bar(grid, plan.as_of, embargo), data_stop))
