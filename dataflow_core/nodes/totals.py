@@ -38,9 +38,10 @@ class SumBy(Builtin):
 
     Args:
         groups: `{entity: group}`, `{group: [entities]}`, a Series of groups by entity, or a frame
-            with a column of groups for each level. Entities in the group None are left out. Text
-            names one group of all the input's entities. A list gives several levels, as
-            `[regions, "total"]` does.
+            with a column of groups for each level. A frame's entities are its column `entity`, or
+            its index, or, if that only numbers the rows, its first column without repeats. Entities
+            in the group None are left out. Text names one group of all the input's entities. A list
+            gives several levels, as `[regions, "total"]` does.
         keep_members: Give the input's entities too, before the groups.
         skip_missing: Sum the members that have a value, as where stores open and close. A total is
             then NaN only if none has.
@@ -147,10 +148,15 @@ def _group_names(grouping: _Grouping) -> tuple[Entity, ...]:
 
 def _parse_level(level: object) -> list[_Grouping]:
     """Return the groupings that a user's level states: one, or one for each column of a frame."""
+    if isinstance(level, str) and level.lower().endswith((".csv", ".parquet", ".xlsx")):
+        raise DataFlowError(
+            f"SumBy reads no file, and would take {level!r} as the name of a grand total. Read "
+            "the file with pandas, and give its frame."
+        )
     if level is None or isinstance(level, str):
         return [level or "total"]
     if isinstance(level, pd.DataFrame) and len(level.columns):
-        table = level.set_index("entity") if "entity" in level.columns else level
+        table = _index_by_entity(level)
         return [grouping for _, column in table.items() for grouping in _parse_level(column)]
     pairs: list[tuple[Any, Any]] = []
     if isinstance(level, Mapping | pd.Series):
@@ -172,6 +178,15 @@ def _parse_level(level: object) -> list[_Grouping]:
     return [{group: frozenset(names) for group, names in members.items()}]
 
 
+def _index_by_entity(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame of groups with its entities as the index, if a column holds them."""
+    if "entity" in table.columns:
+        return table.set_index("entity")
+    has_row_numbers = table.index.name is None and set(table.index) == set(range(len(table)))
+    keys = [name for name, column in table.items() if column.is_unique]
+    return table.set_index(keys[0]) if has_row_numbers and keys and table.shape[1] > 1 else table
+
+
 def _require_one_group_each(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     """Return pairs of (entity, group), or raise if they would count an entity in two groups."""
     group_of: dict[str, Any] = {}
@@ -184,7 +199,9 @@ def _require_one_group_each(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any
     return pairs
 
 
-def _as_group_name(group: object) -> Entity | None:
-    if isinstance(group, numbers.Integral) and not isinstance(group, bool):
+def _as_group_name(group: Any) -> Entity | None:
+    # A gap in a column makes floats of its whole numbers.
+    is_whole = isinstance(group, float) and group.is_integer()
+    if is_whole or (isinstance(group, numbers.Integral) and not isinstance(group, bool)):
         return int(group)
     return None if group is None else str(group)

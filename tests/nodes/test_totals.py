@@ -114,3 +114,16 @@ def test_summed_forecasts_are_scored_against_the_summed_truth():
     result = research.backtest(dag, research.TrainTest(20))
     misses = result.predictions["n1"]["x"].shift() - pd.DataFrame({"north": A + C + D, "south": B})
     assert result.metrics["mae"] == pytest.approx(misses.stack().abs().mean())
+
+
+def test_a_frame_of_stores_is_read_by_its_ids_and_not_by_its_row_numbers():
+    days = pd.date_range("2024-01-01", periods=2)
+    sales = pd.concat({"x": pd.DataFrame([[1.0, 10, 100]] * 2, days)}, axis=1)
+    stores = pd.DataFrame({"region": [7.0, 7.0, 8.0], "store": [2, 0, 1]})
+    found = only(chain(sales, nodes.SumBy(stores), freq="1D").predict())
+    assert found["x"].iloc[0].to_dict() == {7: 101, 8: 10}
+
+
+def test_a_file_is_not_taken_for_the_name_of_a_total():
+    with pytest.raises(DataFlowError, match="reads no file"):
+        nodes.SumBy("stores.csv")

@@ -157,7 +157,7 @@ def test_init_proposes_the_season_of_fiscal_quarters(tmp_path, monkeypatch):
     assert command("init", "--data", "a.csv").code == 0
     config = (tmp_path / "a/system.yaml").read_text()
     assert "freq: BQE-NOV" in config
-    assert "[0, 1, 2, 3, 4]" in config
+    assert "steps: 4\n" in config
 
 
 @pytest.mark.parametrize(

@@ -172,8 +172,10 @@ def _calibrate_theta(
     # An odd stride does not keep to one hour of the day.
     numbers, origins = np.divmod(cells[:: len(cells) // _CALIBRATION_WINDOWS | 1], bars)
     windows = Windows(panel, layout, rows[numbers], origins)
-    windows = windows.take(windows.lengths > layout.season + 1)
-    return Recipe(offsets=Recipe().calibrate(windows, bars, quantiles))
+    # The errors of windows that hold no whole season count only where there are no others.
+    has_season = windows.lengths > layout.season + 1
+    windows = windows.take(has_season if has_season.any() else windows.lengths > 3)
+    return Recipe().calibrated(windows, bars, quantiles)
 
 
 def _least_values(present: Mask, layout: Layout, origins: Ints) -> int:

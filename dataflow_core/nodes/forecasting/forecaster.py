@@ -53,7 +53,8 @@ class Forecaster(Builtin):
         static: Attributes by entity, such as a store's type: a DataFrame, a dict, or a CSV or
             Parquet file. They are read at the fit.
         lags: N for the last N bars, or a list in which 1 is the bar of issue. By default two
-            weeks of hours, eight weeks of days, or three years of weeks or months.
+            weeks of hours, eight weeks of days, or three years of weeks or months. It also sets
+            the window, which is then the longest lag, and at least two of the shortest season.
         seasons: Their lengths in bars. By default the calendar's, such as [24, 168] for hours.
         transform: "scale" puts each window on a scale of its own, "difference" subtracts its last
             value, and "log" takes log(1 + x) first. Give one, a list, or None.

@@ -120,7 +120,7 @@ def test_a_missing_issue_is_filled_and_noted():
     assert only(result)["usual+7"].iloc[0] == pytest.approx(60, abs=3)
     assert result.notes == [
         "'f' repeats earlier values of 'price': it is missing for some steps, as when an issue is "
-        "late."
+        "late or the data ends."
     ]
 
 
@@ -133,3 +133,59 @@ def test_a_wild_input_cannot_make_a_wilder_forecast():
     price = pd.Series(USUAL, DAYS).where(AGE > 20, 1e30)
     found = only(with_plan(price, 7).fit(end=DAYS[250]).predict(DAYS[270], DAYS[280]))
     assert (abs(found) < 1_000).all(axis=None)
+
+
+def share_in_band(found, actual, step):
+    actual = actual.shift(-step).reindex(found.index).dropna()
+    low, high = (found[f"x+{step}@{quantile}"][actual.index] for quantile in (0.1, 0.9))
+    return actual.between(low, high).mean()
+
+
+def predict_band(values, fit_until, **settings):
+    forecaster = nodes.Forecaster(3, quantiles=[0.1, 0.9], estimator=Ridge(), **settings)
+    dag = chain(values.to_frame("x"), forecaster, freq="1D").fit(end=DAYS[fit_until])
+    return only(dag.predict(DAYS[fit_until]))
+
+
+def test_a_filled_gap_does_not_narrow_the_band():
+    values = pd.Series(USUAL, DAYS).mask((AGE > 30) & (AGE < 80))
+    assert share_in_band(predict_band(values, 200)[DAYS[270] :], values, 3) > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:.*learned no model")
+def test_a_series_under_one_season_has_a_band_that_holds():
+    values = pd.Series(np.random.default_rng(1).normal(size=300).cumsum(), DAYS)
+    assert 0.6 < share_in_band(predict_band(values, 200, seasons=365), values, 3) < 0.95
+
+
+def test_a_restless_window_gets_no_absurd_band():
+    walk = pd.Series(np.random.default_rng(0).normal(size=300).cumsum(), DAYS)
+    found = predict_band(walk, 200, seasons=[], lags=4)
+    assert abs(found).max(axis=None) < 4 * abs(walk).max()
+
+
+def test_the_band_of_rare_demand_holds_its_mean():
+    with pytest.warns(DataFlowWarning, match="learned no model"):
+        found = predict_band(pd.Series((AGE % 30 == 0) * 1.0, DAYS), 200)
+    assert (found["x+1"] > 0).all()
+    assert found["x+1"].between(found["x+1@0.1"], found["x+1@0.9"]).all()
+
+
+def test_a_first_value_is_not_called_constant(dag):
+    note = "'n0' repeats the last value for 1 entity (short): the last 56 bars have no other."
+    assert note in dag.predict(DAYS[-5], DAYS[-4]).notes
+
+
+def test_text_that_the_fit_never_saw_is_noted():
+    dag = with_plan(pd.Series(np.where(AGE == 20, "radio", "none"), DAYS), 7).fit(end=DAYS[250])
+    assert not dag.predict(DAYS[260], DAYS[272]).notes
+    assert dag.predict(DAYS[272], DAYS[273]).notes == [
+        "'f' goes without 'price': it has a value that the fit never saw."
+    ]
+
+
+def test_attributes_that_no_model_reads_are_noted():
+    forecaster = nodes.Forecaster(1, static={"usual": "mall"})
+    dag = chain(pd.concat({"x": SERIES[["usual"]]}, axis=1), forecaster, freq="1D")
+    (note,) = dag.fit(end=DAYS[100]).predict(DAYS[-1]).notes
+    assert note.startswith("'n0' makes no use of 'attribute' for 1 entity (usual): only the trees")

@@ -34,6 +34,7 @@ class Covariate:
         reach: How many steps ahead it is known. That is 0 for a field of `past=`.
         spread: Its usual distance from its mean, by which it is divided.
         spreads: The same for each entity, if they differ in size as the loads of regions do.
+        categories: For text, the values that the fit saw.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Covariate:
     is_text: bool
     spread: float = 1.0
     spreads: Mapping[str, float] | None = None
+    categories: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,11 @@ class Panel:
         return self.inputs["ahead"].fields[f"{covariate.name}+{step}"]
 
 
+def distinct_texts(array: Array) -> set[str]:
+    """Return the values that a text field holds."""
+    return {text for text in pd.unique(array.ravel()) if isinstance(text, str)}
+
+
 def _read_target(y: Block, name: str, layout: Layout) -> Floats:
     target = _finite(y.floats(name))
     if "log" in layout.transforms and (target < 0).any():
@@ -164,7 +171,8 @@ def _find_covariates(call: Call, last_step: int) -> Iterator[Covariate]:
                     f"target's times, with the entities spelt alike{early}."
                 )
             if block.fields[field].dtype == object:
-                yield Covariate(name, min(reach, last_step), is_text=True)
+                seen = tuple(sorted(distinct_texts(block.fields[field])))
+                yield Covariate(name, min(reach, last_step), is_text=True, categories=seen)
             else:
                 yield Covariate(name, min(reach, last_step), False, *_measure_spreads(block, field))
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from dataflow_core.errors import DataFlowError, describe_error, listing
+from dataflow_core.errors import DataFlowError, listing
 from dataflow_core.graph.data import values
-from dataflow_core.graph.data.block import Entities
+from dataflow_core.graph.data.block import Entities, Entity
 from dataflow_core.graph.source import resolve_path
+from dataflow_core.nodes.forecasting.inputs.static_file import parse_numbers, read_file
 
 
 def parse_static(static: Any) -> pd.DataFrame | str | None:
@@ -21,6 +22,7 @@ def parse_static(static: Any) -> pd.DataFrame | str | None:
     if isinstance(static, Mapping):
         is_nested = all(isinstance(row, Mapping) for row in static.values())
         static = pd.DataFrame.from_dict(static, "index") if is_nested else pd.Series(static)
+        static = static.rename_axis("entity")
     if isinstance(static, pd.Series):
         static = static.to_frame(static.name or "attribute")
     if not isinstance(static, pd.DataFrame):
@@ -38,47 +40,56 @@ def read_static(static: pd.DataFrame | str, entities: Entities) -> pd.DataFrame:
     """
     if entities is None:
         raise DataFlowError("static describes entities, but its target has none. Leave it out.")
-    table = _read_file(static) if isinstance(static, str) else static
-    has_index = table.index.name is not None or not isinstance(table.index, pd.RangeIndex)
-    table = table.rename(columns=str).reset_index(drop=not has_index, allow_duplicates=True)
+    table = read_file(static) if isinstance(static, str) else static
+    table = table.rename(columns=str)
     if table.columns.has_duplicates:
         raise DataFlowError(f"static repeats a column: {listing(table.columns)}.")
-    names = set(map(str, entities))
-    found = {column: len(names.intersection(table[column].astype(str))) for column in table}
-    key = max(found, key=found.__getitem__, default=None)
-    if key is None or not found[key]:
+    key, names = _find_entities(table, entities)
+    table = table.drop(columns=[] if key is None else key).set_axis(pd.Index(names.array))
+    table = table[table.index.notna()]
+    if len(repeated := table.index[table.index.duplicated()].unique()):
+        raise DataFlowError(f"static has several rows for {listing(repeated)}. Keep one for each.")
+    if table.columns.empty:
+        raise DataFlowError("static names the entities, but has no column of attributes.")
+    table = parse_numbers(table) if isinstance(static, str) else table
+    return pd.DataFrame({name: _as_feature(table[name]) for name in table}, table.index)
+
+
+def _find_entities(table: pd.DataFrame, entities: Sequence[Entity]) -> tuple[str | None, pd.Series]:
+    """Return the column that names the entities, or None for the index, and each row's name.
+
+    Numbered entities also turn up in a column such as a store's floors, so one without repeats
+    is preferred. An index of integers without a name may only number the rows, so it counts half.
+    """
+    wanted, index = set(map(str, entities)), pd.Series(table.index.to_flat_index())
+    names: dict[str | None, pd.Series] = {c: _name_rows(table[c], wanted) for c in table}
+    is_doubtful = table.index.name is None and pd.api.types.is_integer_dtype(index)
+    is_numbering = is_doubtful and set(index) == set(range(len(index)))
+    if not is_numbering or set(_name_rows(index, wanted)) == wanted:
+        own = {None: _name_rows(index, wanted)}
+        names = names | own if is_doubtful else own | names
+
+    def rank(key: str | None) -> tuple[bool, float]:
+        found = len(wanted.intersection(names[key])) / (2 if key is None and is_doubtful else 1)
+        return found > 0 and names[key].dropna().is_unique, found
+
+    key = max(names, key=rank, default=None)
+    if not names or not rank(key)[1]:
         raise DataFlowError(
             f"Neither the index nor a column of static names an entity, such as {entities[0]!r}. "
             f"Its columns are: {listing(table.columns)}."
         )
-    table = table.set_index(table[key].astype(str)).drop(columns=key).rename_axis(None)
-    if len(repeated := table.index[table.index.duplicated()].unique()):
-        raise DataFlowError(f"static has several rows for {listing(repeated)}. Keep one for each.")
-    if table.columns.empty:
-        raise DataFlowError(f"static has no column but {key!r}, which names the entities.")
-    columns = {name: _as_feature(table[name], isinstance(static, str)) for name in table}
-    return pd.DataFrame(columns, table.index)
+    return key, names[key]
 
 
-def _read_file(path: str) -> pd.DataFrame:
-    try:
-        if path.endswith((".parquet", ".pq")):
-            return pd.read_parquet(path)
-        # As text, so that the entity "007" or "NA" keeps its spelling.
-        options = {"dtype": str, "keep_default_na": False, "na_values": "", "encoding": "utf-8-sig"}
-        return pd.read_csv(path, sep=None, engine="python", skipinitialspace=True, **options)
-    except Exception as error:
-        raise DataFlowError(
-            f"static could not be read from {path}. {describe_error(error)} "
-            "Give a CSV file in UTF-8, a Parquet file, or a DataFrame."
-        ) from error
+def _name_rows(column: pd.Series, wanted: set[str]) -> pd.Series:
+    """Return a column as entities' names. A gap makes floats of whole numbers, so 1.0 is "1"."""
+    names = column.astype("str")
+    return names.where(names.isin(wanted), names.str.replace(r"^(\d+)\.0$", r"\1", regex=True))
 
 
-def _as_feature(column: pd.Series, is_from_file: bool) -> Any:
+def _as_feature(column: pd.Series) -> Any:
     """Return a column as floats, or as text if it holds anything else or is categorical."""
-    if is_from_file and pd.api.types.is_string_dtype(column):
-        numbers = pd.to_numeric(column, errors="coerce")
-        column = numbers if numbers.count() == column.count() else column
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=float("nan"))
     return values.to_pandas(column.astype("str").to_numpy(object, na_value=None))

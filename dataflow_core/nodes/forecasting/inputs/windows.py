@@ -139,6 +139,31 @@ class Windows:
         real = np.clip(self.lengths - self.layout.season, 1, width)
         return np.asarray(seasonal.mean(self.changes) * width / real + _LEAST_NOISE)[:, np.newaxis]
 
+    def observed_changes(self) -> tuple[Floats, Floats]:
+        """Return `changes` and `noise`, as far as the target was observed.
+
+        A filled gap is too regular, so its changes count as the mean of the real ones. A window
+        without any real change over a season has those from bar to bar instead.
+        """
+        from dataflow_core.kernels.forecasting import seasonal
+
+        recent, season = self.layout.recent, self.layout.season
+        observed = np.where(np.isnan(self._history), np.nan, self.scaled)[:, -recent:]
+        if not np.isnan(observed).any():
+            return self.changes, self.noise
+        is_filled = np.isnan(observed[:, season:] - observed[:, :-season])
+        usual = np.ones((len(self), 1))
+        for lag in (1, season):
+            sizes = abs(observed[:, lag:] - observed[:, :-lag])
+            share = (~np.isnan(sizes)).mean(axis=1, keepdims=True)
+            total = seasonal.mean(np.nan_to_num(sizes))[:, np.newaxis]
+            np.divide(total, share, out=usual, where=share > 0)
+        # `noise` already allows for the bars before a window's first value.
+        has_begun = np.arange(recent, season, -1) <= self.lengths[:, np.newaxis]
+        is_gap = is_filled & (has_begun | is_filled.all(axis=1, keepdims=True))
+        noise = np.where(is_gap.any(axis=1, keepdims=True), usual + _LEAST_NOISE, self.noise)
+        return np.where(is_gap, usual, self.changes), noise
+
     def outcomes(self, stop: int) -> Floats:
         """Return what happened at each step, scaled. It is NaN from the column `stop` on."""
         bars = self.columns(np.array(self.layout.steps))

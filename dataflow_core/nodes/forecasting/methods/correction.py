@@ -105,6 +105,11 @@ def require_regressor(estimator: Any) -> None:
         return
     from sklearn.base import BaseEstimator, is_classifier
 
+    if isinstance(estimator, str):
+        raise DataFlowError(
+            f"Forecaster's estimator is the text {estimator!r}. Give a regressor like "
+            "LGBMRegressor(), which in system.yaml is {use: lightgbm.LGBMRegressor}."
+        )
     is_estimator = not isinstance(estimator, type) and hasattr(estimator, "fit")
     if not is_estimator or (isinstance(estimator, BaseEstimator) and is_classifier(estimator)):
         raise DataFlowError(

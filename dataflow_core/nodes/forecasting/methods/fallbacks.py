@@ -104,7 +104,8 @@ def forecast_mostly_zero(
 ) -> dict[float | None, Floats]:
     """Return each window's mean and quantiles, in which recent bars count for more.
 
-    The median would be 0, and a sum of such forecasts would be too.
+    The median would be 0, and a sum of such forecasts would be too. The quantiles on either
+    side of the median are moved, where needed, so that the band holds the mean.
     """
     from dataflow_core.kernels.forecasting import seasonal
 
@@ -112,11 +113,14 @@ def forecast_mostly_zero(
     fading = np.cumprod(np.full(layout.window, 1 - 1.5 / (layout.recent + 1)))[::-1]
     weights = np.where(np.isnan(raw), 0.0, fading)
     mean = seasonal.mean(np.nan_to_num(raw) * weights) / seasonal.mean(weights)
-    forecasts: dict[float | None, Floats] = {None: mean[:, np.newaxis]}
+    point = mean[:, np.newaxis]
+    forecasts: dict[float | None, Floats] = {None: point}
     if quantiles:
         order = np.argsort(raw, axis=1, kind="stable")
         below = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
         for quantile in quantiles:
             rank = (below < quantile * below[:, -1:]).sum(axis=1, keepdims=True)
-            forecasts[quantile] = np.take_along_axis(raw, np.take_along_axis(order, rank, 1), 1)
+            value = np.take_along_axis(raw, np.take_along_axis(order, rank, 1), 1)
+            keep = np.minimum if quantile < 0.5 else np.maximum
+            forecasts[quantile] = value if quantile == 0.5 else keep(value, point)
     return forecasts

@@ -40,11 +40,11 @@ def error_unit(windows: Windows) -> Floats:
     """
     from dataflow_core.kernels.forecasting import seasonal
 
-    layout, changes = windows.layout, windows.changes
+    layout, (changes, noise) = windows.layout, windows.observed_changes()
     lately = seasonal.mean(changes[:, -max(layout.season, 6) :])[:, np.newaxis]
     phases = layout.seasonal_offsets(layout.season, 8, changes.shape[1])
     at_phase = sum(changes[:, one - 1] for one in phases) / len(phases) if phases else lately
-    unit = 0.4 * windows.noise + 0.1 * lately + 0.5 * at_phase
+    unit = 0.4 * noise + 0.1 * lately + 0.5 * at_phase
     return np.broadcast_to(unit, (len(windows), len(layout.steps)))
 
 

@@ -7,7 +7,7 @@ A trial (`trial.py`) decides how much each addition counts, and its errors calib
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ from dataflow_core.nodes.forecasting.methods.trial import Samples, run_trial
 _ROUNDS, _ROWS = 10, 160_000
 # On the scale of asinh, this is ten times a window's spread.
 _LEAST_LIMIT = 3.0
+# A band may always reach this far from its forecast, which is about four times that spread.
+_LEAST_BAND_LIMIT = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Recipe:
         share: How much of the correction is added.
         limits: The range of a scaled forecast, so that a wild input cannot make a wilder one.
         offsets: Each quantile's distance from the forecast at each step, in `error_unit`.
+        band_limit: How far a scaled quantile may lie from the forecast. Undoing asinh is
+            exponential, so a restless window could get a band beyond any error ever made.
     """
 
     regression: Regression | None = None
@@ -45,6 +49,7 @@ class Recipe:
     share: float = 1.0
     limits: tuple[float, float] = (-np.inf, np.inf)
     offsets: tuple[tuple[float, Floats], ...] = ()
+    band_limit: float = np.inf
 
     def predict(self, windows: Windows, estimator: Any = None) -> dict[float | None, Floats]:
         """Return the scaled forecasts as (windows, steps) by quantile, and the point's at None.
@@ -61,31 +66,37 @@ class Recipe:
         forecasts = {key: np.clip(array, *self.limits) for key, array in forecasts.items()}
         if self.offsets:
             unit = intervals.error_unit(windows)
-            forecasts |= {q: forecasts[None] + offsets * unit for q, offsets in self.offsets}
+            for quantile, offsets in self.offsets:
+                distance = np.clip(offsets * unit, -self.band_limit, self.band_limit)
+                forecasts[quantile] = forecasts[None] + distance
         return forecasts
 
-    def calibrate(
+    def calibrated(
         self, windows: Windows, stop: int, quantiles: Sequence[float], estimator: Any = None
-    ) -> tuple[tuple[float, Floats], ...]:
-        """Return the `offsets` that its errors give on these windows, which it has not seen."""
+    ) -> Recipe:
+        """Return it with the band that its errors give on these windows, which it has not seen."""
         if not quantiles:
-            return ()
+            return self
+        band_limit = _LEAST_BAND_LIMIT if "scale" in windows.layout.transforms else np.inf
         errors = np.empty((len(windows), len(windows.layout.steps)))
         for part in windows.batches():
             batch = windows.take(part)
             missed = batch.outcomes(stop) - self.predict(batch, estimator)[None]
             errors[part] = missed / intervals.error_unit(batch)
+            band_limit = float(np.nanmax(abs(missed), initial=band_limit))
         offsets = intervals.calibrate(errors, windows.layout.steps, quantiles)
-        return tuple(zip(quantiles, offsets, strict=True))
+        return replace(
+            self, offsets=tuple(zip(quantiles, offsets, strict=True)), band_limit=band_limit
+        )
 
 
 def fit_recipe(data: TrainingSet, estimator: Any, quantiles: Sequence[float]) -> Recipe:
     """Fit the models, with the user's estimator or, if that is None, the default trees."""
     own_quantiles = quantiles if quantile_argument(estimator) else ()
-    calibrated = () if own_quantiles else quantiles
-    trial = run_trial(data, estimator, needs_errors=bool(calibrated))
+    conformal = () if own_quantiles else quantiles
+    trial = run_trial(data, estimator, needs_errors=bool(conformal))
     tried = Recipe(trial.regression, trial.correction, trial.correction_share)
-    offsets = tried.calibrate(data.calibration, data.stop, calibrated, estimator)
+    tried = tried.calibrated(data.calibration, data.stop, conformal, estimator)
 
     samples = Samples.of(data.windows, data.stop)
     regression = samples.problem().solve(trial.penalty, _ROUNDS).shrunk(trial.regression_share)
@@ -99,4 +110,4 @@ def fit_recipe(data: TrainingSet, estimator: Any, quantiles: Sequence[float]) ->
     if "scale" in data.windows.layout.transforms:
         widest = max(float(np.nanmax(abs(samples.outcomes))), _LEAST_LIMIT) + 1
         limits = -widest, widest
-    return Recipe(regression, correction, trial.correction_share, limits, offsets)
+    return replace(tried, regression=regression, correction=correction, limits=limits)
