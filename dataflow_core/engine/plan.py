@@ -254,6 +254,11 @@ class Plan:
             grid = self.grids[step.streams[0]]
             if self.as_of is not None:
                 stop = grid.first_incomplete(self.as_of)
+            elif step.aggregates and step.has_target:
+                # An issue is one bar of its target, and so is complete whenever that is.
+                target, stop = self.grids[step.target_stream], grid.stop
+                if stops[step.target_stream] < target.stop:
+                    stop = grid.first_incomplete(target.completion(stops[step.target_stream] - 1))
             elif step.aggregates:
                 stop = self.extents[step.streams[0]].stop
             else:

@@ -152,7 +152,10 @@ class IssueGrid(Grid):
 def _list_issues(grid: IssueGrid) -> tuple[Ints, int]:
     """Return all the base's bars that are issues, and the index of the first since 1970."""
     times = [_IssueTime.parse(text) for text in grid.at]
-    bars = np.unique(np.concatenate([time.bars(grid.base, _ALL_DAYS) for time in times]))
+    bars = np.concatenate([time.bars(grid.base, _ALL_DAYS) for time in times])
+    # A stable sort merges the sorted runs, where `np.unique` would hash millions of bars.
+    bars.sort(kind="stable")
+    bars = bars[np.append(True, bars[1:] != bars[:-1])]
     return bars, int(np.searchsorted(bars, grid.base.first_from(0)))
 
 

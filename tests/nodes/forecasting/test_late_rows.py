@@ -7,6 +7,7 @@ from sklearn.linear_model import Ridge
 
 from dataflow_core import Dag, DataFlowError, ReplayClock, nodes, research
 from dataflow_core.sources import Table
+from tests.frames import assert_same_bits
 
 DAYS = pd.date_range("2023-01-02", periods=400, tz="UTC")
 RANDOM = np.random.default_rng(0)
@@ -46,6 +47,7 @@ def shop(sales=None, signal=None, **settings):
     return dag
 
 
+@pytest.mark.slow
 def test_a_fit_as_known_does_not_trust_a_past_input_that_is_right_only_later(tmp_path):
     def error(forecasts):
         return abs(forecasts["sales+1"].to_numpy()[:-1] - SALES[341:]).mean()
@@ -85,6 +87,25 @@ def test_every_mode_notes_a_row_that_was_missing_at_the_decision():
         assert [note for note in result.notes if note.startswith("'f'")] == expected
     assert not dag.predict(DAYS[390]).notes
     assert not dag.simulate(DAYS[390], embargo="6h").notes
+
+
+def test_an_issue_that_is_asked_for_is_made_though_the_target_ends_before_it():
+    dag = shop(rows("sales", SALES)[:-2], at="Mon").fit(end=DAYS[390])
+    interval = {"start": DAYS[-1], "end": ON_TIME[-1], "embargo": "1h"}
+    (decision,) = dag.stream(**interval, clock=ReplayClock())
+    simulated = dag.simulate(**interval)
+    assert_same_bits(simulated["f"], decision["f"])
+    assert "the target is missing at the time of issue" in simulated.notes[0]
+    assert dag.predict()["f"].index[-1] == DAYS[-8]
+
+
+def test_an_issue_waits_for_a_bar_of_its_target_that_is_still_being_summed():
+    hours = pd.date_range(DAYS[0], DAYS[-1] - pd.Timedelta("3h"), freq="1h")
+    dag = Dag()
+    dag.add("hourly", Table(pd.DataFrame({"sales": RANDOM.random(len(hours))}, hours), freq="1h"))
+    dag.add("sales", nodes.Resample("1D", "sum"), "hourly")
+    dag.add("f", nodes.Forecaster(1, at="Mon", estimator=Ridge(), lags=14), "sales")
+    assert dag.fit().predict(DAYS[-9], ON_TIME[-1])["f"].index.tolist() == [DAYS[-8]]
 
 
 def test_a_warm_up_before_the_data_is_no_missing_forecast():
