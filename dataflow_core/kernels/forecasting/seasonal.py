@@ -14,6 +14,34 @@ from dataflow_core.kernels.logarithm import log
 _WRITABLE = types.float64[:, ::1]
 
 
+@kernel(_WRITABLE, INT, INT)
+def blank_lone_outlier(windows: Floats, recent: int, least_bars: int) -> None:
+    """Blank a window's highest or lowest value, if it is further from all others than they span.
+
+    Only one of the `recent` bars can be blanked, and only if a later value shows that it passed.
+    A window whose values began fewer than `least_bars` ago stays as it is.
+    """
+    width = windows.shape[1]
+    for row in windows:
+        # The two highest values and the two lowest, and where the extremes and the ends are.
+        high, next_high, low, next_low = -np.inf, -np.inf, np.inf, np.inf
+        high_bar, low_bar, first_bar, last_bar = 0, 0, width, 0
+        for bar, value in enumerate(row):
+            if np.isnan(value):
+                continue
+            next_high, next_low = max(next_high, min(high, value)), min(next_low, max(low, value))
+            if value > high:
+                high, high_bar = value, bar
+            if value < low:
+                low, low_bar = value, bar
+            first_bar, last_bar = min(first_bar, bar), bar
+        span = next_high - next_low
+        if width - first_bar >= least_bars and span > 0:
+            for bar, distance in ((high_bar, high - next_high), (low_bar, next_low - low)):
+                if distance > span and width - recent <= bar < last_bar:
+                    row[bar] = np.nan
+
+
 @kernel(_WRITABLE, INT, FLOAT)
 def fill_gaps(windows: Floats, season: int, decay: float) -> None:
     """Fill each missing value from the season before or, at a window's start, from the one after.

@@ -189,3 +189,13 @@ def test_attributes_that_no_model_reads_are_noted():
     dag = chain(pd.concat({"x": SERIES[["usual"]]}, axis=1), forecaster, freq="1D")
     (note,) = dag.fit(end=DAYS[100]).predict(DAYS[-1]).notes
     assert note.startswith("'n0' makes no use of 'attribute' for 1 entity (usual): only the trees")
+
+
+@pytest.mark.parametrize("glitch", [0.0, 5_000.0])
+def test_a_lone_outlier_is_forecast_like_a_gap(dag, glitch):
+    def forecast(value):
+        data = pd.concat({"x": SERIES[["usual"]].copy()}, axis=1)
+        data.iloc[-3] = value
+        return only(chain(data, dag["n0"], freq="1D").predict(DAYS[-1]))
+
+    assert_same_bits(forecast(glitch), forecast(np.nan))

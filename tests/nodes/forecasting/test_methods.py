@@ -116,3 +116,21 @@ def test_holidays_are_those_of_the_local_days_in_each_bar(freq, place, first, ex
     bars = type(bars)(bars.start, bars.start + 3)
     holidays = list_holidays(parse_places(place), grid, bars)
     assert describe_bars(grid, bars, ["holiday"], holidays)["holiday"].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("window", "blanked"),
+    [
+        ([1, 2, 1, 2, 9, NAN, 1, 2], [4]),
+        ([1, 2, 1, 2, -9, 9, 1, 2], [4, 5]),
+        # It may be a new level, it recurs, it is not recent, or the window is too short to tell.
+        ([1, 2, 1, 2, 1, 2, 9, NAN], []),
+        ([9, 2, 1, 2, 9, 2, 1, 2], []),
+        ([1, 9, 1, 2, 1, 2, 1, 2], []),
+        ([NAN, NAN, NAN, 2, 9, 1, 2, 1], []),
+    ],
+)
+def test_only_a_lone_outlier_that_has_passed_is_blanked(window, blanked):
+    windows = np.array([window], float)
+    seasonal.blank_lone_outlier(windows, 5, 6)
+    assert np.flatnonzero(np.isnan(windows[0]) & ~np.isnan(window)).tolist() == blanked

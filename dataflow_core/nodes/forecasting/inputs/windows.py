@@ -196,10 +196,17 @@ class Windows:
 
     @cached_property
     def _history(self) -> Floats:
-        """The target with its gaps, along the clock."""
-        history = self._along_clock(self.raw, np.arange(1 - self.layout.window, 1))
+        """The target along the clock, with its gaps. A lone outlier, such as a glitch, is one."""
+        from dataflow_core.kernels.forecasting import seasonal
+
+        layout = self.layout
+        history = self._along_clock(self.raw, np.arange(1 - layout.window, 1))
         # A window's only values may lie in the hour that is passed over.
-        return np.where(np.isnan(history).all(axis=1, keepdims=True), self.raw, history)
+        history = np.where(np.isnan(history).all(axis=1, keepdims=True), self.raw, history)
+        # It takes two seasons to tell an outlier from a peak that each season has.
+        seasons = [season for season in layout.seasons if 2 * season <= layout.window]
+        seasonal.blank_lone_outlier(history, layout.recent, 2 * max([*seasons, 6]))
+        return history
 
     def _along_clock(self, array: Array, offsets: Ints) -> Array:
         """Return an array of consecutive bars, at these offsets, as the clock counts them."""
