@@ -34,7 +34,12 @@ from dataflow_core.cli.commands import (
     replay,
     research,
 )
-from dataflow_core.cli.verbosity import logging_to_stderr, raise_verbosity, with_verbose_option
+from dataflow_core.cli.verbosity import (
+    logging_to_stderr,
+    plain_warnings,
+    raise_verbosity,
+    with_verbose_option,
+)
 from dataflow_core.errors import DataFlowError, user_code_location
 from dataflow_core.redaction import redact
 
@@ -92,7 +97,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with logging_to_stderr():
+        with logging_to_stderr(), plain_warnings():
             app(arguments, prog_name="dataflow")
     except (DataFlowError, OSError, MemoryError) as error:
         if os.environ.get("DATAFLOW_DEBUG"):

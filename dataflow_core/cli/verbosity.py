@@ -1,4 +1,4 @@
-"""The option `--verbose`, and the handler that shows the library's log on stderr."""
+"""The option `--verbose`, and the handlers that show the library's log and warnings on stderr."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ import functools
 import inspect
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
+
+from dataflow_core.errors import DataFlowWarning
 
 Verbose = Annotated[
     int,
@@ -44,6 +47,25 @@ def logging_to_stderr() -> Iterator[None]:
         _logger.removeHandler(handler)
         _logger.setLevel(level)
         _logger.propagate = propagate
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each `DataFlowWarning` once, as a sentence. In a command, no line of code caused it."""
+    show_other, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, DataFlowWarning):
+            show_other(message, category, *where, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+    try:
+        yield
+    finally:
+        warnings.showwarning = show_other
 
 
 def show_log_times() -> None:
