@@ -13,6 +13,7 @@ from dataflow_core.graph.data.values import Floats
 from dataflow_core.scoring.pairing import take_bars
 from dataflow_core.timeline.grid import Grid
 from dataflow_core.timeline.moments import DAY, Ints
+from dataflow_core.timeline.seasons import natural_seasons
 from dataflow_core.timeline.span import Span
 
 LAST_VALUE = "the last value"
@@ -64,6 +65,13 @@ class History:
             return self.values
         latest = np.maximum.accumulate(np.where(is_gap, 0, np.arange(len(self.span))), axis=1)
         return np.take_along_axis(self.values, latest, axis=1)
+
+
+def baseline_seasons(grid: Grid) -> tuple[int, ...]:
+    """Return the seasons, in bars, that may serve as the seasonal baseline, shortest first."""
+    seasons = natural_seasons(grid)
+    # A daily series' year follows either the weekdays, after 364 days, or the dates.
+    return (*seasons, 365) if seasons == (7, 364) else seasons
 
 
 def name_seasonal_baseline(grid: Grid, bar: int, season: int) -> str:

@@ -39,6 +39,7 @@ class RankingFacts:
         rmse_factor: The same for its RMSE.
         unit_note: A note if the forecast seems not to be in the unit of its truth, or else "".
         has_step_fields: Its fields are named for their steps, as "y+3" is.
+        is_summed: The model's entities were summed into totals.
     """
 
     name: str
@@ -53,36 +54,36 @@ class RankingFacts:
     rmse_factor: float
     unit_note: str
     has_step_fields: bool = True
+    is_summed: bool = False
 
     @classmethod
     def of(cls, scores: Scores, unit_note: str = "") -> RankingFacts:
         """Take the facts from a forecast's scores."""
-        sums, by_entity, last = scores.total_sums, scores.sums("entity"), scores.pairings[-1]
+        forecast, sums, by_entity = scores.forecast, scores.total_sums, scores.sums("entity")
         count, missing = float(sums["values"]), float(sums["missing"])
-
         are_hard = sums["missing_naive"] * sums["compared"] > _HARD_RATIO * sums["naive"] * missing
 
         def factor(own: float, naive: float, power: int) -> float:
+            """Return how a mean error grows, from the sums of its own and the charged errors."""
             if not are_hard or not 0 < own < math.inf:
                 return 1.0
             charge = _CHARGE**power * max(naive, missing * own / count)
             return float(((own + charge) / (count + missing) / (own / count)) ** (1 / power))
 
         return cls(
-            scores.forecast.name,
-            scores.forecast.target,
-            str(last.truth.grid),
-            scores.forecast.horizons,
-            list(scores.quantiles),
-            _sample_truth(scores),
-            missing / max(count + missing, 1),
-            int(((by_entity["values"] == 0) & (by_entity["missing"] > 0)).sum()),
-            factor(sums["absolute"], sums["missing_naive"], 1),
-            factor(sums["squared"], sums["missing_naive_squared"], 2),
-            unit_note,
-            any(
-                split_field_name(field)[1] is not None for field in scores.forecast.fields.values()
-            ),
+            name=forecast.name,
+            target=forecast.target,
+            grid=str(scores.pairings[-1].truth.grid),
+            horizons=forecast.horizons,
+            quantiles=list(scores.quantiles),
+            truth_sample=_sample_truth(scores),
+            empty_share=missing / max(count + missing, 1),
+            empty_entities=int(((by_entity["values"] == 0) & (by_entity["missing"] > 0)).sum()),
+            mae_factor=factor(sums["absolute"], sums["missing_naive"], 1),
+            rmse_factor=factor(sums["squared"], sums["missing_naive_squared"], 2),
+            unit_note=unit_note,
+            has_step_fields=any(split_field_name(f)[1] for f in forecast.fields.values()),
+            is_summed=bool(forecast.regrouped_by),
         )
 
     def gives_far_less_than(self, other: RankingFacts) -> bool:
@@ -99,6 +100,8 @@ class RankingFacts:
         if self.grid != other.grid:
             return f"{self.target!r} on different grids: {self.grid} and {other.grid}"
         shared = sorted(self.truth_sample.keys() & other.truth_sample.keys())
+        if (self.is_summed or other.is_summed) and self.truth_sample and not shared:
+            return f"{self.target!r} summed over different groups of entities"
         pairs = [(self.truth_sample[key], other.truth_sample[key]) for key in shared]
         differing = [pair for pair in pairs if not math.isclose(*pair, rel_tol=1e-6)]
         # A few may differ, as where one config fills gaps or clips outliers.

@@ -15,11 +15,10 @@ from dataflow_core.errors import DataFlowError, choices
 from dataflow_core.graph.data import values
 from dataflow_core.graph.data.block import Block, all_entities
 from dataflow_core.graph.graph import blame_node
-from dataflow_core.scoring.baselines import LAST_VALUE, name_seasonal_baseline
+from dataflow_core.scoring.baselines import LAST_VALUE, baseline_seasons, name_seasonal_baseline
 from dataflow_core.scoring.error_sums import CALENDAR_GROUPS, GROUPS, Part, Rules, sum_errors
 from dataflow_core.scoring.metrics import compute_metrics
 from dataflow_core.scoring.pairing import Pairing, concatenate_bars
-from dataflow_core.timeline.seasons import natural_seasons
 from dataflow_core.timeline.span import Span
 
 
@@ -39,7 +38,7 @@ class Scores:
     ) -> None:
         self.pairings, self.forecast = pairings, pairings[0].forecast
         levels = sorted({level for one in pairings for level in one.forecast.quantiles})
-        seasons = natural_seasons(pairings[0].truth.grid)
+        seasons = baseline_seasons(pairings[0].truth.grid)
         self._rules = Rules(seasons, levels, unknown_bars, _are_labels(pairings[0]))
         self._trained = trained
         self._sums: dict[tuple[str, ...], pd.DataFrame] = {}

@@ -89,3 +89,12 @@ def test_a_sweep_over_one_horizon_runs_with_a_warning():
 
 def test_the_metric_of_one_step_compares_lists_that_share_it():
     assert len(sweep(build, {"horizon": [[1, 3], [2, 3]]}, metric="n2.x+3.mae").leaderboard) == 2
+
+
+def test_entities_are_not_ranked_against_their_total():
+    def summed(totals):
+        total = [nodes.SumBy(dict.fromkeys("abc", "all"))] * totals
+        return chain(panel(), nodes.Model(Ridge(), 1), *total)
+
+    with pytest.raises(DataFlowError, match="'x' summed over different groups"):
+        sweep(summed, {"totals": [0, 1]})

@@ -413,3 +413,12 @@ def test_the_summary_of_many_notes_fits_on_a_screen_and_names_unscored_entities(
     assert "embargo of 5h" in summary
     assert "1 of 8 entities: h." in summary
     assert sum(len(line) // 100 + 1 for line in summary.splitlines()) <= 36
+
+
+def test_a_daily_series_that_follows_the_dates_is_compared_with_last_years_date():
+    days = pd.date_range("2021-01-01", "2023-12-31", tz="UTC")
+    pattern = np.random.default_rng(0).normal(100, 10, 365)
+    frame = pd.DataFrame({"x": np.tile(pattern, 3) + np.repeat([0, 1, 2], 365)}, days)
+    result = backtest(chain(frame, nodes.Model(Ridge(), 1), freq="1D"))
+    assert result.metrics["baseline_mae"] == pytest.approx(1)
+    assert "loses to the better baseline, the value a year earlier" in str(result)

@@ -34,9 +34,10 @@ def format_figure(value: object, name: object = "") -> str:
         return f"{value:%Y-%m-%d %H:%M}"
     if not isinstance(value, float):
         return "" if value is None else f"{value:,}" if type(value) is int else str(value)
-    if value != value:
+    if math.isnan(value):
         return ""
-    return f"{value:,.1%}" if str(name).rpartition(".")[2] in _PERCENTAGES else format_number(value)
+    is_percentage = str(name).rpartition(".")[2] in _PERCENTAGES and math.isfinite(value)
+    return f"{value:,.1%}" if is_percentage else format_number(value)
 
 
 def name_forecast(scores: Scores) -> str:
