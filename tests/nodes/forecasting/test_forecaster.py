@@ -11,7 +11,7 @@ from xgboost import XGBRegressor
 
 from dataflow_core import Dag, DataFlowError, Tile, nodes
 from dataflow_core.sources import Table
-from tests.frames import assert_same_bits, chain, only, series
+from tests.frames import assert_same_bits, chain, only, panel, series
 
 DAYS = pd.date_range("2022-01-03", periods=730, tz="UTC", name="time")
 END = DAYS[600]
@@ -106,6 +106,13 @@ def test_a_past_input_is_used_up_to_the_time_of_issue():
 def test_each_transform_is_undone(transform):
     sales = wide("sales", (100 + WEEK + NOISE) * 1e9)
     assert error(forecaster(sales, transform=transform, estimator=Ridge()), sales) < 1
+
+
+def test_an_estimator_that_overfits_does_little_harm():
+    walk = panel(200, seed=1)
+    dag = chain(walk, nodes.Forecaster(1, estimator=Ridge())).fit(end=walk.index[140])
+    missed = only(dag.predict(walk.index[140]))["x+1"] - walk["x"].shift(-1)
+    assert abs(missed).mean(axis=None) < 1.5 * abs(walk["x"].diff()).mean(axis=None)
 
 
 def test_each_entity_can_have_its_own_model():

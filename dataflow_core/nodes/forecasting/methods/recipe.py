@@ -94,7 +94,7 @@ def fit_recipe(data: TrainingSet, estimator: Any, quantiles: Sequence[float]) ->
     """Fit the models, with the user's estimator or, if that is None, the default trees."""
     own_quantiles = quantiles if quantile_argument(estimator) else ()
     conformal = () if own_quantiles else quantiles
-    trial = run_trial(data, estimator, needs_errors=bool(conformal))
+    trial = run_trial(data, estimator, has_own_quantiles=bool(own_quantiles))
     tried = Recipe(trial.regression, trial.correction, trial.correction_share)
     tried = tried.calibrated(data.calibration, data.stop, conformal, estimator)
 

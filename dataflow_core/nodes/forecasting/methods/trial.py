@@ -60,7 +60,7 @@ class Trial:
     """The chosen settings, and the models that they gave without the latest data.
 
     Attributes:
-        correction: None if the default trees are of no use, or nothing needs the user's estimator.
+        correction: None if the default trees are of no use, or the estimator was not tried.
     """
 
     penalty: float
@@ -70,10 +70,11 @@ class Trial:
     correction: Correction | None = None
 
 
-def run_trial(data: TrainingSet, estimator: Any, needs_errors: bool) -> Trial:
+def run_trial(data: TrainingSet, estimator: Any, has_own_quantiles: bool) -> Trial:
     """Fit on the early windows, and choose the settings on the late ones.
 
-    A user's estimator counts in full, so it is tried only if the caller `needs_errors`.
+    A user's estimator is never left out. If it gives the quantiles it counts in full, since a share
+    of them would be no quantile.
     """
     early, late = Samples.of(data.early, data.cut), Samples.of(data.late, data.stop)
     lags = len(data.early.layout.lags)
@@ -84,17 +85,15 @@ def run_trial(data: TrainingSet, estimator: Any, needs_errors: bool) -> Trial:
     regression = problem.solve(penalty, _ROUNDS)
     share = judge.choose_share(late.windows.baseline, regression.predict(late.features))
     trial = Trial(penalty, share, regression.shrunk(share))
-    if not (len(data.early) >= _LEAST_WINDOWS_FOR_TREES if estimator is None else needs_errors):
+    if has_own_quantiles or (estimator is None and len(data.early) < _LEAST_WINDOWS_FOR_TREES):
         return trial
     linear = early.linear(trial.regression)
     correction = fit_correction(early.features, linear, early.outcomes, estimator, _ROWS)
-    if estimator is not None:
-        return replace(trial, correction=correction)
     linear = late.linear(trial.regression)
-    share = judge.choose_share(linear, correction.predict(late.features, linear, None)[None])
-    if share < _LEAST_SHARE:
+    share = judge.choose_share(linear, correction.predict(late.features, linear, estimator)[None])
+    if share < _LEAST_SHARE and estimator is None:
         return trial
-    return replace(trial, correction_share=share, correction=correction)
+    return replace(trial, correction_share=max(share, _LEAST_SHARE), correction=correction)
 
 
 @dataclass(frozen=True)
