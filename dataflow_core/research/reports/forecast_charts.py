@@ -56,7 +56,7 @@ def draw_errors(scores: Scores, fold_starts: pd.Series) -> str | None:
         return None
     figure = charts.new_figure(8, 2.5)
     for panel, level in zip(figure.subplots(1, len(levels), squeeze=False)[0], levels, strict=True):
-        table = scores.table(level)
+        table = _by_usual_horizon(scores) if level == "horizon" else scores.table(level)
         x = table.index if level == "horizon" else fold_starts[table.index].dt.to_pydatetime()
         style = {"marker": "o" if len(table) <= _MOST_MARKERS else "", "ms": 2.5, "lw": 1.2}
         panel.plot(x, table["naive_mae"], color=charts.GREY, label="the last value", **style)
@@ -91,7 +91,7 @@ def draw_calibration(scores: Scores) -> str | None:
     panels[0].set_ylim(-4, 104)
     panels[0].set_xlabel("quantile, in %", fontsize=8.5, color="#52606d")
     if by_step and nominal is not None:
-        coverage = scores.table("horizon")["coverage"]
+        coverage = _by_usual_horizon(scores)["coverage"]
         panels[1].axhline(100 * nominal, **ideal)
         panels[1].plot(coverage.index, 100 * coverage, "o-", color=charts.BLUE, ms=2.5, lw=1.2)
         charts.style_axes(panels[1], f"Coverage of the {100 * nominal:g}% band by horizon, in %")
@@ -171,6 +171,15 @@ def _last_paths(table: pd.DataFrame, scores: Scores) -> list[pd.DataFrame]:
         if path["target_time"].iloc[-1] < paths[-1]["target_time"].iloc[0]:
             paths.append(path)
     return paths[::-1]
+
+
+def _by_usual_horizon(scores: Scores) -> pd.DataFrame:
+    """Return the scores by horizon, without a rare step such as a day's 25th hour.
+
+    Its few values would draw a spike that means nothing.
+    """
+    table = scores.table("horizon")
+    return table[table["values"] >= 0.05 * table["values"].median()]
 
 
 def _finish(figure: Any) -> str:
