@@ -30,7 +30,7 @@ from dataflow_core.graph.node import Node
 from dataflow_core.research.experiment import Experiment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
-from dataflow_core.verify.contract.check import last_bars
+from dataflow_core.verify.contract.check import last_bars, last_forecast_bars
 from dataflow_core.verify.contract.examination import Examination, is_empty, runs_own_code
 from dataflow_core.verify.contract.isolated_node import IsolatedNode
 from dataflow_core.verify.contract.report import CheckReport, report_from_json, report_to_json
@@ -114,6 +114,7 @@ def _choose_bars(plan: Plan, experiment: Experiment) -> tuple[Span, Span]:
     before_test = range(whole.start, tested.start if tested else whole.stop)
     first = whole.start + bisect.bisect_left(before_test, True, key=is_unpadded)
     widest = last_bars(plan, name, Span(first, whole.stop).or_previous_bar(), _MIN_BARS)
+    widest = last_forecast_bars(plan, name, widest)
     return widest, (tested & widest) or widest
 
 

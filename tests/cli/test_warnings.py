@@ -25,4 +25,4 @@ def test_a_warning_of_each_fold_is_shown_once_without_a_line_of_code(tmp_path, m
     result = command("backtest", tmp_path)
     assert result.code == 0
     assert result.err.count("learned no model") == 1
-    assert result.err.startswith("Warning: 'forecast' learned no model")
+    assert "\nWarning: 'forecast' learned no model" in f"\n{result.err}"

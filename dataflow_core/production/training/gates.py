@@ -34,7 +34,7 @@ from dataflow_core.timeline.clocks import WallClock
 from dataflow_core.timeline.moments import timestamp
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import compare
-from dataflow_core.verify.contract.check import check
+from dataflow_core.verify.contract.check import check, last_forecast_bars
 
 _log = get_logger(__name__)
 PASSED = "passed"
@@ -72,7 +72,8 @@ def run_fit_gates(dag: Dag, bundle: Bundle, plan: Plan) -> dict[str, str]:
     tolerance = bundle.definition.spec.production.tolerance
     report = check(dag, as_of=timestamp(bundle.training.as_of), tolerance=tolerance)
     last_bars = {
-        name: span & Span(span.stop - _BARS_RELOADED, span.stop) for name, span in wanted.items()
+        name: last_forecast_bars(plan, name, span & Span(span.stop - _BARS_RELOADED, span.stop))
+        for name, span in wanted.items()
     }
     outcomes = {
         "check": PASSED if report.ok else str(report)[:_LONGEST_TAG],

@@ -23,6 +23,7 @@ from dataflow_core.scoring.verdicts import seems_in_another_unit
 from dataflow_core.sources.tabular import table_columns
 from dataflow_core.timeline.moments import format_moment
 from dataflow_core.timeline.span import Span
+from dataflow_core.verify.contract.check import last_forecast_bars
 
 # The training error is taken on the last bars that have no more values than this.
 _MOST_VALUES_SCORED = 5_000_000
@@ -89,7 +90,7 @@ def _training_metrics(
     def last_bars(name: str) -> Span:
         span = plan.wanted(name, start, end) & plan.extents[name]
         count = _MOST_VALUES_SCORED // (entities * len(field_forecasts(plan.graph, name)))
-        return span & Span(span.stop - max(count, 1), span.stop)
+        return last_forecast_bars(plan, name, span & Span(span.stop - max(count, 1), span.stop))
 
     metrics = {}
     forecasts = score_outputs(plan, outputs, last_bars, before=end)

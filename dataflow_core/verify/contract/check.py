@@ -16,6 +16,7 @@ from dataflow_core.errors import DataFlowError, NodeError, plural, require_whole
 from dataflow_core.graph.carry import CarryNode
 from dataflow_core.graph.data.block import Block, entity_count
 from dataflow_core.graph.source import Source, source_delay
+from dataflow_core.nodes.forecasting.forecaster import Forecaster
 from dataflow_core.timeline.moments import Moment
 from dataflow_core.timeline.span import Span
 from dataflow_core.verify.compare import TOLERANCE
@@ -32,6 +33,10 @@ from dataflow_core.verify.contract.report import CheckReport
 _MAX_CELLS = 400_000
 # but at least this many bars.
 _MIN_BARS = 2_000
+# A `Forecaster` runs trees for each value. So it gives about this many, on at least so many bars,
+_MAX_FORECASTS, _MIN_FORECAST_BARS = 400_000, 12
+# and the probes of that node itself, which run it dozens of times, take this share of those bars.
+_SHARE_PROBED = 0.05
 # The number of past moments as of which a graph with late rows is also run.
 _EARLIER_MOMENTS = 6
 
@@ -60,7 +65,8 @@ def check(
     if need be, and sinks are off.
 
     Args:
-        start: The first bar to check. By default the last 400,000 or so source cells are checked.
+        start: The first bar to check. By default the last 400,000 or so source cells are checked,
+            and as many values of a `Forecaster`.
         as_of: Check on the data as it was known at this moment.
         seed: Another seed tries other bars.
         effort: About how many bars of each node are run alone.
@@ -77,8 +83,14 @@ def check(
     plan = plan.at(plan.moment(as_of, "as_of"))
     wanted = _choose_bars(plan, *plan.interval(start, end))
     _fit_where_needed(plan, wanted)
-    spans = plan.spans(wanted)
-    streams = run_with_warm_up(plan, wanted, keep=plan.grids)
+    # What feeds a Forecaster is still checked on all these bars.
+    spans, feeds = plan.spans(wanted), {}
+    for step in (step for step in plan.steps if isinstance(step.node, Forecaster)):
+        feeds |= {name: spans[plan.graph.producers[name].id] for name in step.inputs}
+    if start is None:
+        wanted = {name: last_forecast_bars(plan, name, span) for name, span in wanted.items()}
+    spans = plan.spans(feeds | wanted)
+    streams = run_with_warm_up(plan, feeds | wanted, keep=plan.grids)
     random = np.random.default_rng(seed)
     earlier_runs = list(_run_as_known_earlier(plan, wanted, random))
     findings, unchecked, rounding, notes = [], [], [], []
@@ -99,6 +111,9 @@ def check(
             for run in earlier_runs
             if name in run.streams
         ]
+        if isinstance(step.node, Forecaster):
+            bars = len(last_forecast_bars(plan, name, isolated.span))
+            isolated, earlier = isolated.on_last_bars(max(int(bars * _SHARE_PROBED), 3)), []
         node_effort = effort if runs_own_code(step) else effort // 4
         examination = Examination(isolated, random, node_effort)
         examination.probe_thoroughly(earlier)
@@ -132,6 +147,18 @@ def last_bars(plan: Plan, stream: str, span: Span, at_least: int = _MIN_BARS) ->
         if id in needed
     )
     count = max(len(span) * _MAX_CELLS // cells, at_least)
+    return span & Span(span.stop - count, span.stop)
+
+
+def last_forecast_bars(plan: Plan, stream: str, span: Span) -> Span:
+    """Return as many of a stream's last bars as the fitted Forecasters behind it give quickly."""
+    steps = [step for step in plan.graph.upstream([stream]) if isinstance(step.node, Forecaster)]
+    if not steps or not span:
+        return span
+    needed = plan.spans({stream: span})
+    entities = max(entity_count(reader.entities) for reader in plan.readers.values())
+    values = entities * sum(len(needed[step.id]) * len(step.forecasts()) for step in steps)
+    count = max(len(span) * _MAX_FORECASTS // max(values, 1), _MIN_FORECAST_BARS)
     return span & Span(span.stop - count, span.stop)
 
 

@@ -1,5 +1,7 @@
 """Forecaster through the public API: what it learns, its exactness, and its settings."""
 
+import sys
+
 import holidays
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from xgboost import XGBRegressor
 
-from dataflow_core import Dag, DataFlowError, Tile, nodes
+from dataflow_core import Dag, DataFlowError, Tile, check, node, nodes
 from dataflow_core.sources import Table
 from tests.frames import assert_same_bits, chain, only, panel, series
 
@@ -280,3 +282,15 @@ def test_a_state_of_other_settings_or_inputs_is_refused(fitted, tmp_path, change
     settings = {"ahead": PROMOTION, "quantiles": [0.9, 0.1, 0.5], "holidays": "DE", **changes}
     with pytest.raises(DataFlowError, match=message):
         forecaster(**settings).load_state(tmp_path).predict(DAYS[-1])
+
+
+def test_check_runs_a_forecaster_on_few_bars_and_what_feeds_it_on_all(monkeypatch):
+    @node
+    def peeks_early(x):
+        return x.mask((x.index < DAYS[100])[:, None] & x.notna(), x.shift(-1))
+
+    monkeypatch.setattr(sys.modules[check.__module__], "_MAX_FORECASTS", 800)
+    dag = chain(SALES, peeks_early(), nodes.Forecaster(2, lags=14, estimator=Ridge()), freq="1D")
+    report = check(dag, effort=64)
+    assert [(found.node, found.kind) for found in report.findings] == [("n0", "future_peeking")]
+    assert f"the bars {DAYS[-100]:%Y-%m-%d}" in str(report.covered)
