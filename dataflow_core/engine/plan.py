@@ -10,6 +10,7 @@ from functools import cached_property
 from dataflow_core.engine import embargoes
 from dataflow_core.engine.cache.node_cache import NodeCache
 from dataflow_core.errors import DataFlowError, NodeError, listing, warn
+from dataflow_core.graph.data.block import entity_count
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import Reader, open_source, steps_ahead
@@ -139,6 +140,11 @@ class Plan:
     def tz(self) -> str:
         """The zone in which the user's naive times are read."""
         return self.grid.tz
+
+    @property
+    def most_entities(self) -> int:
+        """The number of entities of the widest source, by which callers size their work."""
+        return max(entity_count(reader.entities) for reader in self.readers.values())
 
     @property
     def unfitted(self) -> list[Step]:

@@ -14,7 +14,7 @@ from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.tiles import Tile, column_cut, time_tiles
 from dataflow_core.errors import DataFlowError
 from dataflow_core.graph.carry import CarryNode, origin_bar
-from dataflow_core.graph.data.block import all_entities, entity_count
+from dataflow_core.graph.data.block import all_entities
 from dataflow_core.graph.graph import Graph, blame_node
 from dataflow_core.graph.node import Node, Step
 from dataflow_core.graph.source import steps_ahead
@@ -243,7 +243,7 @@ def below_carries(plan: Plan, cut: Graph, outputs: Iterable[str]) -> Plan:
 
 
 def _in_stretches(plan: Plan, bars: Span) -> list[Span]:
-    entities = max(entity_count(reader.entities) for reader in plan.readers.values())
+    entities = plan.most_entities
     size = max(_CELLS_PER_CARRY_STRETCH // entities, 1)
     # Even before its origin a node has columns, which consuming no bar tells.
     firsts = range(bars.start, bars.stop, size) or [bars.start]

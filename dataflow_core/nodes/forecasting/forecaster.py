@@ -182,10 +182,8 @@ class Forecaster(Builtin):
     def _due_steps(self, call: Call) -> dict[int, Mask]:
         """Return, for each step, a mask of the call's bars that forecast it."""
         bars, steps = call.span.positions(), self._fitted_.layout.steps
-        if self._request.period is None:
-            return dict.fromkeys(steps, np.ones(len(bars), bool))
-        first, last = issues.steps_of_next_period(call.grid, bars, self._request.period)
-        return {step: (first <= step) & (step <= last) for step in steps}
+        period = self._request.period
+        return {step: issues.is_forecast(call.grid, bars, step, period) for step in steps}
 
 
 def _origins(call: Call) -> Ints:

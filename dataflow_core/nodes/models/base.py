@@ -179,6 +179,13 @@ def require_method(estimator: Any, method: str) -> None:
         )
 
 
+def choose_target_field(y: Block, target: str | None) -> str:
+    """Return the name of the field to forecast: `target`, or else the input's only field."""
+    if target is None and len(y.fields) > 1:
+        raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
+    return target or next(iter(y.fields))
+
+
 def _describe_entity(entity: Entity | None) -> str:
     if entity is None:
         return "a stream without entities"

@@ -19,7 +19,14 @@ from dataflow_core.graph.data.values import Array, Kind, Mask
 from dataflow_core.graph.node import Node, Traced
 from dataflow_core.kernels import formula
 from dataflow_core.nodes.models import categories, estimators, fitting
-from dataflow_core.nodes.models.base import Cells, Learning, Missing, require_method, select_cells
+from dataflow_core.nodes.models.base import (
+    Cells,
+    Learning,
+    Missing,
+    choose_target_field,
+    require_method,
+    select_cells,
+)
 
 
 class Model(Learning):
@@ -104,7 +111,7 @@ class Model(Learning):
         x, y = call.inputs[0].for_entities(entities), call.inputs[-1].for_entities(entities)
         self.features_ = list(self.features or x.fields)
         self._require_distinct_integers(x)
-        self.target_ = self._target_field(y)
+        self.target_ = choose_target_field(y, self.target)
         if len(call.input_names) == 1 and 0 in self._horizons and self.target_ in self.features_:
             raise DataFlowError(
                 f"With horizon 0 its target {self.target_!r} is one of its own features. "
@@ -142,12 +149,6 @@ class Model(Learning):
         """Return the labels of one classifier, in the order of its probabilities."""
         classes = estimators.classes_of(self.estimators_[key])
         return list(self._labels_.get(key, classes).tolist())
-
-    def _target_field(self, y: Block) -> str:
-        """Return the name of the field to forecast: `target`, or else the input's only field."""
-        if self.target is None and len(y.fields) > 1:
-            raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
-        return self.target or next(iter(y.fields))
 
     def _explain_no_samples(self, x: Block, has_target: Mask, horizon: int) -> str:
         """Return the error message for a fit without samples, naming any field that is empty."""

@@ -16,7 +16,7 @@ from dataflow_core.engine.dag import graph_of
 from dataflow_core.engine.plan import Plan
 from dataflow_core.engine.planner import output_groups
 from dataflow_core.errors import DataFlowError, listing, plural
-from dataflow_core.graph.data.block import entity_count, join_in_time
+from dataflow_core.graph.data.block import join_in_time
 from dataflow_core.graph.forecast_steps import step_masks
 from dataflow_core.graph.forecasts import field_forecasts
 from dataflow_core.production.job import Job, set_run_model
@@ -308,7 +308,7 @@ def shorten_notes(notes: Sequence[str]) -> list[str]:
 
 def _split_into_chunks(group: Plan, bars: Sequence[int]) -> list[Span]:
     """Split ascending bars into spans without gaps, each small enough for one ledger run."""
-    entities = max(entity_count(reader.entities) for reader in group.readers.values())
+    entities = group.most_entities
     fields = sum(len(field_forecasts(group.graph, output)) for output in group.outputs)
     most_bars = max(min(_MOST_BARS_A_RUN, _MOST_CELLS_A_RUN // (entities * max(fields, 1))), 1)
     chunks: list[Span] = []

@@ -85,7 +85,7 @@ def _training_metrics(
     edges = [(plan.grids[name], span) for name, span in trained.items()]
     start = min(grid.label(span.start) for grid, span in edges)
     end = max(grid.label(span.stop - 1) for grid, span in edges) + 1
-    entities = max(len(reader.entities or [""]) for reader in plan.readers.values())
+    entities = max(plan.most_entities, 1)
 
     def last_bars(name: str) -> Span:
         span = plan.wanted(name, start, end) & plan.extents[name]

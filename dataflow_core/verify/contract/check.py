@@ -156,7 +156,7 @@ def last_forecast_bars(plan: Plan, stream: str, span: Span) -> Span:
     if not steps or not span:
         return span
     needed = plan.spans({stream: span})
-    entities = max(entity_count(reader.entities) for reader in plan.readers.values())
+    entities = plan.most_entities
     values = entities * sum(len(needed[step.id]) * len(step.forecasts()) for step in steps)
     count = max(len(span) * _MAX_FORECASTS // max(values, 1), _MIN_FORECAST_BARS)
     return span & Span(span.stop - count, span.stop)

@@ -18,6 +18,7 @@ from dataflow_core.nodes.cross_section import entity_order
 from dataflow_core.nodes.forecasting.inputs.calendar import choose_features, describe_bars
 from dataflow_core.nodes.forecasting.inputs.clock import clock_shifts, follows_clock
 from dataflow_core.nodes.forecasting.inputs.layout import Layout
+from dataflow_core.nodes.models.base import choose_target_field
 from dataflow_core.timeline.moments import Ints
 from dataflow_core.timeline.span import Span
 
@@ -75,9 +76,7 @@ class Columns:
     ) -> Columns:
         """Return the columns of a fit's inputs. `target` is needless if there is only one."""
         y = call.inputs[0]
-        if target is None and len(y.fields) > 1:
-            raise DataFlowError(f"Say which field to forecast with target=: {listing(y.fields)}.")
-        target = target or next(iter(y.fields))
+        target = choose_target_field(y, target)
         series = _read_target(y, target, layout)
         on_clock = follows_clock(series, clock_shifts(y.grid, y.span), layout.seasons)
         sample = _sample(y.with_fields({target: series}), target).stack()
